@@ -1,0 +1,12 @@
+"""Gymnasium environments for boundary control of freeway traffic. Importing registers them."""
+
+from importlib.metadata import version as _version
+
+from lwr_gym import flux
+from lwr_gym.control.controller import BoundaryController
+from lwr_gym.envs.tasks import register as _register
+from lwr_gym.envs.wrapper import Shield
+from lwr_gym.scenario import OnRamp, Pulses, Schedule, Wave
+
+__version__ = _version("lwr-gym")
+_register()

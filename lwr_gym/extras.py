@@ -1,0 +1,18 @@
+"""Optional dependencies, and the message for when one is missing."""
+
+from importlib.util import find_spec
+
+_MODULES = {
+    "train": ("stable_baselines3", "torch", "tensorboard", "filelock"),
+    "data": ("pandas", "openpyxl"),
+    "cluster": ("distributed",),
+}
+
+
+def require(extra: str) -> None:
+    for module in _MODULES[extra]:
+        if find_spec(module) is None:
+            raise ImportError(
+                f"this needs the '{extra}' extra, lwr-gym[{extra}]: {module} is not installed. "
+                f'In a clone of lwr-gym, run: pip install ".[{extra}]"'
+            )

@@ -1,0 +1,137 @@
+"""What every flux gives, and what follows from f, f′ and f″."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lwr_gym import checks
+from lwr_gym.arrays import Floats
+from lwr_gym.flux import kernel, table
+
+Intervals = list[tuple[float, float]]
+
+
+class Convexity(NamedTuple):
+    """Where dV/dt (C) and −dB/dt (I) are convex in the left (a) and the right (b) density."""
+
+    C_a: Intervals
+    C_b: Intervals
+    I_a: Intervals
+    I_b: Intervals
+
+
+class Flux(ABC):
+    """A concave flow-density relation f on [0, u_max] with f(0) = f(u_max) = 0.
+
+    `flux(u)` is f(u). Every method takes a number or an array.
+    """
+
+    u_max: float
+
+    @abstractmethod
+    def __call__(self, u: ArrayLike) -> Any:
+        """f(u)"""
+
+    @abstractmethod
+    def derivative(self, u: ArrayLike) -> Any:
+        """f′(u), the speed of waves."""
+
+    @abstractmethod
+    def second_derivative(self, u: ArrayLike) -> Any:
+        """f″(u)"""
+
+    @abstractmethod
+    def primitive(self, u: ArrayLike) -> Any:
+        """F(u), the integral of f from 0."""
+
+    @cached_property
+    def critical_density(self) -> float:
+        """û, where the flow peaks."""
+        return _edge(lambda u: self.derivative(u) > 0, 0.0, self.u_max)
+
+    @cached_property
+    def capacity(self) -> float:
+        return float(self(self.critical_density))
+
+    @cached_property
+    def max_wave_speed(self) -> float:
+        return float(max(self.derivative(0.0), -self.derivative(self.u_max)))
+
+    @property
+    def smooth(self) -> bool:
+        """False for a flux with a kink."""
+        return True
+
+    def convexity_intervals(self, u_star: float) -> Convexity:
+        """The paper's four sets, each a list of intervals (low, high)."""
+        u_star = checks.number("u_star", u_star, 0.0, self.u_max)
+        return Convexity(*self._split_by_convexity(u_star), *self._split_by_convexity(0.0))
+
+    def _split_by_convexity(self, centre: float) -> tuple[Intervals, Intervals]:
+        """Where (u − centre) f″ + f′ is positive, and where it is not."""
+
+        def convex(u: Any) -> Any:
+            # The threshold keeps rounding on a flat stretch from making hundreds of intervals.
+            curvature = (u - centre) * self.second_derivative(u) + self.derivative(u)
+            return curvature > (0.0 if self.smooth else 1e-7 * self.max_wave_speed)
+
+        u = np.linspace(0.0, self.u_max, 4 * kernel.PIECES + 1)
+        signs = convex(u)
+        edges = [_edge(convex, u[i], u[i + 1]) for i in np.flatnonzero(signs[1:] != signs[:-1])]
+        intervals = list(pairwise([0.0, *edges, self.u_max]))
+        return intervals[0::2], intervals[1::2]  # f′(0) > 0, so the first one is convex
+
+    @cached_property
+    def _packed(self) -> Floats:
+        """The array that the compiled kernels read; see `lwr_gym.flux.kernel`."""
+        form, body = self._form()
+        padding = np.zeros(max(0, kernel.MAX_DEGREE - len(body)))
+        packed = np.concatenate([[form, self.u_max, self.critical_density, 0.0], body, padding])
+        # The compiled f at û, so that demand and supply are continuous there.
+        packed[kernel.CAPACITY] = kernel.flow(packed, self.critical_density)
+        return packed
+
+    def _form(self) -> tuple[int, Floats]:
+        curve, _ = table.interpolate(self(table.nodes(self.u_max)), self.u_max)
+        return kernel.TABLE, table.rows(curve)
+
+
+def _edge(holds: Callable[[float], Any], low: float, high: float) -> float:
+    """Where `holds` changes in [low, high]. Bisection, because a kink has no root."""
+    at_low = holds(low)
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) == at_low else (low, middle)
+    return float(high)
+
+
+def check_shape(samples: Floats, u_max: float) -> None:
+    """Refuse samples on `table.nodes` that are no fundamental diagram, naming the place."""
+    u = table.nodes(u_max)
+    if not np.isfinite(samples).all():
+        place = np.isfinite(samples).argmin()
+        raise ValueError(
+            f"flux must be finite on [0, u_max], but f({u[place]:.6g}) = {samples[place]}"
+        )
+    size = np.abs(samples).max()
+    for end in (0, -1):
+        if abs(samples[end]) > 1e-9 * size:
+            raise ValueError(
+                f"flux must be zero at both ends, but f({u[end]:g}) = {samples[end]:.6g}. "
+                "Check the formula and u_max."
+            )
+    bend = np.diff(samples, 2)
+    convex = bend > 1e-12 * size
+    if convex.any():
+        places = u[1:-1][convex]
+        raise ValueError(
+            f"flux must be concave, but it curves upward between u = {places[0]:.4g} and "
+            f"u = {places[-1]:.4g}, most at u = {u[1 + bend.argmax()]:.4g}"
+        )
+    if samples.max() <= 0:
+        raise ValueError(f"flux must be positive inside (0, {u_max:g}), but it is zero throughout")

@@ -1,0 +1,48 @@
+"""The one way this package compiles a function with Numba."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _source_digest() -> str:
+    digest = hashlib.sha256(os.environ.get("NUMBA_BOUNDSCHECK", "").encode())
+    here = Path(__file__)
+    for path in [here, *sorted(here.parent.glob("*/*kernel.py"))]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:10]
+
+
+_DIGEST = _source_digest()
+
+
+def kernel(*, inline: bool = False, reorder: bool = False) -> Callable[[Function], Function]:
+    """Compile a serial function that allocates nothing. It must live in a `*kernel.py` file.
+
+    `reorder` lets a sum be split over vector lanes. Full fastmath would make `isnan` false.
+    """
+
+    def compile_function(function: Function) -> Function:
+        # Numba names cache files after the function and misses edits to a callee in another
+        # file, so the name carries a digest of all compiled source.
+        function.__qualname__ += f"_{_DIGEST}"
+        options = {
+            "error_model": "numpy",
+            "fastmath": {"contract", "reassoc"} if reorder else {"contract"},
+            "forceinline": inline,
+            "no_cfunc_wrapper": True,
+            # Without the runtime, array views cost no atomic reference counts.
+            "_nrt": False,
+        }
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # no writable cache folder: compile in every process
+            return numba.njit(**options)(function)
+
+    return compile_function

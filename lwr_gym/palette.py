@@ -1,0 +1,32 @@
+"""What every picture shares: colours, text and saving."""
+
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lwr_gym.files import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#666666"
+LINES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
+DENSITY_MAP = "viridis"
+
+
+def plain(text: str) -> str:
+    """Keep a user's text from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def save(figure: "Figure", path: Path, dpi: int = 110) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix.lstrip(".") or "png", dpi=dpi)
+    write_atomically(path, picture.getvalue())
