@@ -1,0 +1,89 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lwr_gym.arrays import Floats, Singles
+from lwr_gym.control.shield_kernel import STATUSES
+from lwr_gym.envs import spaces
+from lwr_gym.envs.kernel import INTERVENED, REWARD, STATUS
+from lwr_gym.envs.rendering import METADATA, Renderer
+from lwr_gym.envs.roads import KNOWN_AT_RESET, MEASURES, Roads
+from lwr_gym.envs.tasks import make_scenario
+
+
+class LWREnv(gym.Env):
+    """A freeway under the LWR law u_t + f(u)_x = 0, controlled through a boundary density.
+
+    Action
+        One number per controlled end, left first. With `action_mode="normalized"`, [−1, 1] maps
+        linearly onto the densities that have an effect; −1 is the safest. With `"density"` it is
+        the density itself. A finite action out of range is clipped.
+    Observation
+        float32: the density of each cell or section over u_max; the next `preview` steps of each
+        varying disturbance, densities over u_max and flows over capacity; B/ū², cut off at −1.
+    Reward
+        −(100/N) (V/V₀ + violation_weight · max(0, −B)/ū² + shield_penalty · correction), with N
+        steps in an episode, V₀ = ½ L (u_max/10)², and the correction as a share of the action's
+        range.
+    Start
+        `initial` and the disturbances are drawn from the seed. `options={"initial": ...}` sets
+        the cells for one episode.
+    End
+        `truncated` at the horizon; never `terminated`.
+    Arguments
+        `scenario`, and any field of `lwr_gym.Scenario` as an override. See docs/tasks.md.
+    """
+
+    metadata = METADATA
+
+    def __init__(self, scenario: Any = None, render_mode: str | None = None, **keywords: Any):
+        self._roads = Roads(make_scenario(scenario, **keywords), 1)
+        self._renderer = Renderer(render_mode)
+        self._ended = False
+        self.scenario = self._roads.scenario
+        self.render_mode = render_mode
+        self.action_space = spaces.action_space(self.scenario)
+        self.observation_space = spaces.observation_space(self.scenario)
+
+    @property
+    def density(self) -> Floats:
+        """A copy of the cells."""
+        return self._roads.density[0]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Singles, dict[str, Any]]:
+        initial = self._roads.check_options(options)
+        super().reset(seed=seed)
+        self._roads.reset(0, self.np_random, initial)
+        self._ended = False
+        seen, report = self._roads.observe()
+        if self.render_mode == "human":
+            self.render()
+        return seen[0], dict(zip(KNOWN_AT_RESET, report[:, 0].tolist(), strict=False))
+
+    def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
+        if self._ended:
+            raise gym.error.ResetNeeded("the episode has ended: call reset() before step()")
+        roads = self._roads
+        seen, report, ended = roads.step(action)
+        column = report.ravel()
+        values = column.tolist()
+        info = dict(zip(MEASURES, values, strict=False))
+        info["proposed"] = column[roads.proposed_rows]
+        info["applied"] = column[roads.applied_rows]
+        info["intervened"] = values[INTERVENED] > 0
+        info["shield_status"] = STATUSES[int(values[STATUS])]
+        self._ended = ended > 0
+        if self.render_mode == "human":
+            self.render()
+        return seen[0], values[REWARD], False, self._ended, info
+
+    def render(self) -> np.ndarray | None:  # type: ignore[override]
+        return self._renderer.render(self._roads, 0)
+
+    def close(self) -> None:
+        self._renderer.close()

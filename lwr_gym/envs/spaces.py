@@ -1,0 +1,50 @@
+"""The actions, observations and reward scale of a scenario."""
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from lwr_gym.arrays import Floats
+from lwr_gym.envs.kernel import Interface
+from lwr_gym.scenario import Scenario
+
+
+def action_space(scenario: Scenario) -> Box:
+    shape = (len(scenario.controlled),)
+    if scenario.action_mode == "density":
+        return Box(0.0, scenario.flux.u_max, shape, np.float64)
+    return Box(-1.0, 1.0, shape, np.float32)
+
+
+def observation_space(scenario: Scenario) -> Box:
+    size = (scenario.sections or scenario.cells) + len(scenario.varying) * scenario.preview
+    low = np.zeros(size + scenario.observe_margin, dtype=np.float32)
+    low[size:] = -1.0
+    return Box(low, np.ones_like(low), dtype=np.float32)
+
+
+def to_action(scenario: Scenario, densities: Floats) -> np.ndarray:
+    """The actions that have the effect of these densities, one column per controlled end."""
+    if scenario.action_mode == "density":
+        return densities
+    low, high = np.array([scenario.effective_range(end) for end in scenario.controlled]).T
+    return np.clip(2 * (densities - low) / (high - low) - 1, -1, 1).astype(np.float32)
+
+
+def build_interface(scenario: Scenario) -> Interface:
+    u_max = scenario.flux.u_max
+    ranges = []
+    for end in (0, 1):
+        effective = scenario.effective_range(end)
+        mapping = (0, u_max, 0, u_max) if scenario.action_mode == "density" else (-1, 1, *effective)
+        ranges.append((*mapping, *effective))
+    sections = scenario.sections or scenario.cells
+    return Interface(
+        ranges=np.array(ranges, dtype=np.float64),
+        edges=np.arange(sections + 1, dtype=np.int64) * scenario.cells // sections,
+        noise=scenario.noise,
+        observe_margin=scenario.observe_margin,
+        # A road that is a tenth of u_max off its target throughout has a return of −100.
+        V_weight=1 / (scenario.length * (0.1 * u_max) ** 2 / 2),
+        violation_weight=scenario.violation_weight / scenario.u_bar**2,
+        step_weight=100 / scenario.steps,
+    )

@@ -1,0 +1,86 @@
+"""The registered tasks, and every way to name a scenario."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from lwr_gym import checks
+from lwr_gym.control.windows import keep_recoverable_starts
+from lwr_gym.flux import Greenberg, Polynomial
+from lwr_gym.scenario import OnRamp, Pulses, Scenario, Wave
+
+ROAD_ID = "LWR/Road-v0"
+
+
+def _anticipation(u_star: float, **keywords: Any) -> Scenario:
+    """What the tasks on which learning matters have in common."""
+    return Scenario(
+        u_star=u_star,
+        initial=Wave(mean=(u_star - 0.1, u_star), amplitude=0.05),
+        control_interval=0.15,
+        horizon=30.0,
+        preview=30,
+        sections=20,
+        **keywords,
+    )
+
+
+_RAMP_FLOW = Pulses(level=(0.04, 0.12), on=(15, 40), off=(15, 40))
+_JAMS = Pulses(level=(0.7, 0.85), on=(15, 30), off=(20, 50))
+
+# A released task never changes: new dynamics, spaces or rewards get a new version.
+TASKS: dict[str, Callable[[], Scenario]] = {
+    "LWR/Greenshields-v0": Scenario,
+    "LWR/Sextic-v0": lambda: Scenario(
+        flux=Polynomial([0, 5, -1, -1, -1, -1, -1]), u_star=1 / 4, u_bar=1 / 5
+    ),
+    "LWR/Greenberg-v0": partial(Scenario, flux=Greenberg(epsilon=0.1), u_star=1 / 4, u_bar=1 / 5),
+    "LWR/Ramp-v0": partial(
+        _anticipation, 0.3, u_bar=0.5, downstream=0.0, ramps=[OnRamp(-0.6, _RAMP_FLOW)]
+    ),
+    "LWR/Jam-v0": partial(_anticipation, 1 / 3, u_bar=0.55, downstream=_JAMS),
+    "LWR/Exit-v0": partial(
+        _anticipation, 0.7, side="right", u_bar=1.05, upstream=0.35, ramps=[OnRamp(0.0, _RAMP_FLOW)]
+    ),
+}
+
+
+def make_scenario(source: Any, /, **keywords: Any) -> Scenario:
+    """The scenario that an env id, a scenario file or a `Scenario` names, with overrides."""
+    if source == ROAD_ID:
+        source = keywords.pop("scenario", None)
+    if source is None:
+        raise ValueError(
+            f"{ROAD_ID} needs scenario='road.toml'. Write such a file with lwr-gym calibrate --out."
+        )
+    if isinstance(source, Scenario):
+        return source.override(**keywords)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            f"scenario must be an env id, a file or a Scenario, not {checks.brief(source)}"
+        )
+    if source in TASKS:
+        return TASKS[str(source)]().override(**keywords)
+    path = Path(source)
+    if not path.is_file():
+        hint = checks.suggestion(source, TASKS) or f" The ids are {', '.join(TASKS)}."
+        if path.suffix == ".toml":
+            hint = " Check the path."
+        raise ValueError(f"scenario {str(source)!r} is neither an env id nor a file.{hint}")
+    from lwr_gym.scenario.road_file import read_road
+
+    return keep_recoverable_starts(Scenario(**read_road(path)).override(**keywords))
+
+
+def register() -> None:
+    for env_id in (*TASKS, ROAD_ID):
+        gym.register(
+            env_id,
+            entry_point="lwr_gym.envs.single:LWREnv",
+            vector_entry_point="lwr_gym.envs.vector:LWRVectorEnv",
+            kwargs={"scenario": env_id} if env_id in TASKS else {},
+        )

@@ -1,0 +1,156 @@
+"""The native vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode
+from gymnasium.vector.utils import batch_space
+
+from lwr_gym import checks
+from lwr_gym.arrays import Floats, Singles
+from lwr_gym.control.shield_kernel import STATUSES
+from lwr_gym.envs import spaces
+from lwr_gym.envs.kernel import INTERVENED, REWARD, STATUS
+from lwr_gym.envs.rendering import METADATA, Renderer
+from lwr_gym.envs.roads import KNOWN_AT_RESET, MEASURES, Roads
+from lwr_gym.envs.tasks import make_scenario
+
+INFO_KEYS = (*MEASURES, "proposed", "applied", "intervened", "shield_status")
+_MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
+_STATUS_NAMES = np.array(STATUSES, dtype=object)
+_AT_RESET = len(KNOWN_AT_RESET)
+
+
+class LWRVectorEnv(gym.vector.VectorEnv):
+    """`num_envs` copies of `LWREnv`, stepped by one compiled call.
+
+    With `reset(seed=s)`, road i repeats a single env with seed s + i, through later episodes too.
+    """
+
+    metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Any = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        if not isinstance(autoreset_mode, AutoresetMode):
+            checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
+        self._roads = Roads(make_scenario(scenario, **keywords), num_envs)
+        self._renderer = Renderer(render_mode)
+        self._generators: list[Any] = [None] * num_envs
+        self._ended: np.ndarray | None = None  # the roads that await a reset, if any do
+        self.scenario = self._roads.scenario
+        self.num_envs = self._roads.count
+        self.render_mode = render_mode
+        self.single_action_space = spaces.action_space(self.scenario)
+        self.single_observation_space = spaces.observation_space(self.scenario)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+
+    @property
+    def density(self) -> Floats:
+        """A copy of the cells, one row per road."""
+        return self._roads.density
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Singles, dict[str, Any]]:
+        options = dict(options or {})
+        chosen = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if chosen.dtype != bool or chosen.shape != (self.num_envs,):
+            raise ValueError(f"reset_mask must be a boolean array of shape ({self.num_envs},)")
+        if not (self._roads.started or chosen.all()):
+            raise gym.error.ResetNeeded("reset every road once before using reset_mask")
+        initial = self._roads.check_options(options)
+        for road, road_seed in enumerate(self._seeds(seed)):
+            if chosen[road] and (road_seed is not None or self._generators[road] is None):
+                self._generators[road] = seeding.np_random(road_seed)[0]
+        seen, report = self._restart(chosen, initial)
+        info = dict(zip(KNOWN_AT_RESET, report, strict=False))
+        return seen, info | {f"_{key}": chosen.copy() for key in KNOWN_AT_RESET}
+
+    def _seeds(self, seed: Any) -> Sequence[int | None]:
+        if seed is None:
+            return [None] * self.num_envs
+        if np.isscalar(seed):
+            first = checks.integer("seed", seed, high=2**128)
+            return range(first, first + self.num_envs)
+        if len(seed) != self.num_envs:
+            raise ValueError(f"seed must list {self.num_envs} seeds, not {len(seed)}")
+        return [None if s is None else checks.integer("seed", s, high=2**128) for s in seed]
+
+    def _restart(self, chosen: np.ndarray, initial: Any = None) -> tuple[Singles, Floats]:
+        for road in np.flatnonzero(chosen).tolist():
+            self._roads.reset(road, self._generators[road], initial)
+        ended = self._roads.state.clock == self._roads.task.steps
+        self._ended = ended if ended.any() else None
+        return self._roads.observe()
+
+    def step(self, actions: Any) -> tuple[Singles, Floats, np.ndarray, np.ndarray, dict[str, Any]]:
+        restarted = self._ended
+        if restarted is not None and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                "an episode has ended: call reset(options={'reset_mask': truncated}) before step()"
+            )
+        seen, report, ended = self._roads.step(actions)
+        terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
+        final: dict[str, Any] = {}
+        if ended:
+            truncated = self._roads.state.clock == self._roads.task.steps
+            self._ended = truncated.copy()
+            if restarted is not None:
+                truncated &= ~restarted
+                report[REWARD, restarted] = 0.0
+            elif self.autoreset_mode is AutoresetMode.SAME_STEP:
+                restarted = truncated
+                final = self._final_info(seen, report, truncated)
+        reward = report[REWARD]
+        masks = np.ones((len(INFO_KEYS), self.num_envs), dtype=bool)
+        if restarted is not None:
+            reward = reward.copy()
+            seen, fresh = self._restart(restarted)
+            report = np.where(restarted, fresh, report)
+            masks[_AT_RESET:] = ~restarted
+        if self.render_mode == "human":
+            self.render()
+        return seen, reward, terminated, truncated, self._info(report, masks) | final
+
+    def _info(self, report: Floats, masks: np.ndarray) -> dict[str, Any]:
+        info: dict[str, Any] = dict(zip(MEASURES, report, strict=False))
+        info["proposed"] = report[self._roads.proposed_rows].T
+        info["applied"] = report[self._roads.applied_rows].T
+        info["intervened"] = report[INTERVENED] > 0
+        info["shield_status"] = _STATUS_NAMES.take(report[STATUS].astype(np.intp))
+        info.update(zip(_MASK_KEYS, masks, strict=True))
+        return info
+
+    def _final_info(self, seen: Singles, report: Floats, ended: np.ndarray) -> dict[str, Any]:
+        observations = np.full(self.num_envs, None, dtype=object)
+        for road in np.flatnonzero(ended):
+            observations[road] = seen[road]
+        return {
+            "final_obs": observations,
+            "_final_obs": ended.copy(),
+            "final_info": self._info(report * ended, np.tile(ended, (len(INFO_KEYS), 1))),
+            "_final_info": ended.copy(),
+        }
+
+    def render(self) -> Any:
+        if self.render_mode != "rgb_array":
+            return self._renderer.render(self._roads, 0)
+        return tuple(self._renderer.render(self._roads, road) for road in range(self.num_envs))
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._renderer.close()

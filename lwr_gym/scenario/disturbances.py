@@ -1,0 +1,140 @@
+"""What acts on the road from outside: densities at an uncontrolled end, flows at an on-ramp."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lwr_gym import checks, limits
+from lwr_gym.arrays import Floats
+
+
+@dataclass(frozen=True, repr=False)
+class Schedule:
+    """A piecewise constant signal: `values[i]` holds from `times[i]`.
+
+    It is read at the start of each control step and held through that step. Past the preview the
+    predictive shield assumes `upper_bound`, which defaults to the largest value.
+    """
+
+    times: Sequence[float]
+    values: Sequence[float]
+    upper_bound: float | None = None
+
+    def __post_init__(self) -> None:
+        times = checks.numbers("times", self.times)
+        values = checks.numbers("values", self.values, low=0.0)
+        if len(times) != len(values) or not len(times):
+            raise ValueError(
+                f"times and values must have the same length, at least 1, not {len(times)} "
+                f"and {len(values)}"
+            )
+        if (np.diff(times) <= 0).any():
+            index = int((np.diff(times) <= 0).argmax()) + 1
+            raise ValueError(f"times must increase, but times[{index}] = {times[index]:g} does not")
+        bound = values.max() if self.upper_bound is None else self.upper_bound
+        checks.settle(
+            self,
+            times=tuple(times.tolist()),
+            values=tuple(values.tolist()),
+            upper_bound=checks.number("upper_bound", bound, low=values.max()),
+        )
+
+    def __repr__(self) -> str:
+        return f"Schedule({checks.brief(self.times[:20])}, {checks.brief(self.values[:20])})"
+
+    @cached_property
+    def _arrays(self) -> tuple[Floats, Floats]:
+        return np.array(self.times), np.array(self.values)
+
+    def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
+        times, values = self._arrays
+        # The nudge keeps a switch on a step's boundary from slipping to the next by rounding.
+        instants = start + (np.arange(steps) + 1e-6) * dt
+        return values[np.searchsorted(times, instants, side="right") - 1]
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """Random rectangular pulses over `base`.
+
+    Each pulse draws its height from `level`, and its length and the gap before it from `on` and
+    `off`, all uniformly; each is a number or a range (least, most). Lengths count control steps.
+    The first gap begins after `delay` steps.
+    """
+
+    level: float | tuple[float, float]
+    on: int | tuple[int, int] = (15, 40)
+    off: int | tuple[int, int] = (15, 40)
+    base: float = 0.0
+    delay: int = 10
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self,
+            level=checks.span("level", self.level, low=0.0),
+            on=_step_range("on", self.on, least=1),
+            off=_step_range("off", self.off, least=0),
+            base=checks.number("base", self.base, low=0.0),
+            delay=checks.integer("delay", self.delay, 0, limits.MAX_EPISODE_STEPS),
+        )
+
+    @property
+    def upper_bound(self) -> float:
+        return max(self.base, float(np.max(self.level)))
+
+    @cached_property
+    def _ranges(self) -> tuple[Floats, Floats]:
+        """Offsets and widths that turn three uniform draws into a gap, a length and a height."""
+        low, high = np.array([self.off, self.on, self.level], dtype=np.float64).T
+        return low, high - low + [1, 1, 0]
+
+    def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
+        low, width = self._ranges
+        draws = low + width * rng.random((steps // int(low[0] + low[1]) + 1, 3))
+        signal = np.full(steps, self.base)
+        end = self.delay
+        for gap, length, height in draws.tolist():
+            begin = end + int(gap)
+            end = begin + int(length)
+            signal[begin:end] = height
+        return signal
+
+
+def _step_range(name: str, value: Any, least: int) -> tuple[int, int]:
+    low, high = checks.span(name, value, least)
+    if low % 1 or high % 1:
+        raise ValueError(f"{name} counts control steps and must be whole, not {value!r}")
+    return int(low), int(high)
+
+
+Signal = float | Schedule | Pulses
+
+
+def check_signal(name: str, signal: Any, most: float = np.inf) -> Signal:
+    if isinstance(signal, Schedule | Pulses):
+        checks.number(f"the upper bound of {name}", signal.upper_bound, 0.0, most)
+        return signal
+    try:
+        return checks.number(name, signal, 0.0, most)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a number, a Schedule or Pulses, not {checks.brief(signal)}"
+        ) from None
+
+
+@dataclass(frozen=True)
+class OnRamp:
+    """An on-ramp that feeds the cell at `position`, with priority over the mainline.
+
+    Flow that exceeds the cell's supply is turned away, and reported in `info["turned_away"]`.
+    """
+
+    position: float
+    flow: Signal
+
+    def __post_init__(self) -> None:
+        position = checks.number("position", self.position)
+        checks.settle(self, position=position, flow=check_signal("flow", self.flow))

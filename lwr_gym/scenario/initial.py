@@ -1,0 +1,80 @@
+"""Initial densities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lwr_gym import checks
+from lwr_gym.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Wave:
+    """The initial density mean + amplitude · sin(2πx/wavelength + phase).
+
+    `mean`, `amplitude` and `phase` are each a number, or a range (least, most) from which every
+    episode draws uniformly.
+    """
+
+    mean: float | tuple[float, float]
+    amplitude: float | tuple[float, float] = 0.0
+    phase: float | tuple[float, float] = (0.0, 2 * np.pi)
+    wavelength: float = 2.0
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self,
+            mean=checks.span("mean", self.mean),
+            amplitude=checks.span("amplitude", self.amplitude),
+            phase=checks.span("phase", self.phase),
+            wavelength=checks.positive("wavelength", self.wavelength),
+        )
+
+    @property
+    def _ranges(self) -> Any:
+        return self.mean, self.amplitude, self.phase
+
+    def _sample(self, rng: np.random.Generator, x: Floats) -> Floats:
+        draws = zip(self._ranges, rng.random(3).tolist(), strict=True)
+        mean, amplitude, phase = (low + (high - low) * draw for (low, high), draw in draws)
+        return mean + amplitude * np.sin(x * (2 * np.pi / self.wavelength) + phase)
+
+
+Initial = float | str | Sequence[float] | Wave
+
+
+def check_initial(initial: Any, x: Floats, u_max: float) -> Initial:
+    """A function becomes its values at the cell centres `x`, so that a scenario is plain data."""
+    if isinstance(initial, Wave):
+        swing = np.abs(initial.amplitude).max()
+        if np.min(initial.mean) < swing or np.max(initial.mean) + swing > u_max:
+            raise ValueError(f"initial must stay in [0, {u_max:g}], which {initial} does not")
+        return initial
+    if isinstance(initial, str):
+        if initial != "ends":
+            raise ValueError(
+                "initial must be a number, an array of cell values, a function of x, a Wave or "
+                f"'ends', not {checks.brief(initial)}"
+            )
+        return initial
+    if callable(initial):
+        initial = _evaluate(initial, x)
+    if isinstance(initial, Real) or getattr(initial, "ndim", None) == 0:
+        return checks.number("initial", np.asarray(initial).item(), 0.0, u_max)
+    values = checks.numbers("initial", initial, 0.0, u_max)
+    if len(values) != len(x):
+        raise ValueError(f"initial has {len(values)} values, but cells is {len(x)}")
+    return tuple(values.tolist())
+
+
+def _evaluate(function: Any, x: Floats) -> Any:
+    try:
+        return function(x.copy())
+    except (TypeError, ValueError):  # written for one x at a time, with `if` or `math`
+        try:
+            return [function(point) for point in x.tolist()]
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"initial must be a function of x alone: {error}") from error
