@@ -6,7 +6,25 @@ from lwr_gym import flux
 from lwr_gym.control.controller import BoundaryController
 from lwr_gym.envs.tasks import register as _register
 from lwr_gym.envs.wrapper import Shield
-from lwr_gym.scenario import OnRamp, Pulses, Schedule, Wave
+from lwr_gym.evaluation import evaluate
+from lwr_gym.policies import load_policy
+from lwr_gym.scenario import OnRamp, Pulses, Scenario, Schedule, Wave
+from lwr_gym.training import resume, train
 
+__all__ = [
+    "BoundaryController",
+    "OnRamp",
+    "Pulses",
+    "Scenario",
+    "Schedule",
+    "Shield",
+    "Wave",
+    "evaluate",
+    "flux",
+    "load_policy",
+    "resume",
+    "train",
+]
 __version__ = _version("lwr-gym")
+
 _register()

@@ -8,14 +8,13 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.control.program_kernel import nearest
+from lwr_gym.control.program_kernel import SMALLEST, nearest
 from lwr_gym.flux import Flux
 from lwr_gym.flux.base import Intervals
 from lwr_gym.scenario.description import check_flux
 
 Gain = float | Callable[[float], float]
 STATUSES = ("optimal", "stability_relaxed", "infeasible")
-_SMALLEST = -1.0
 
 
 class Solution(NamedTuple):
@@ -78,7 +77,7 @@ class BoundaryController:
         C = _apply("alpha(V)", self._alpha, checks.number("V", V, 0.0))
         D = _apply("beta(B)", self._beta, checks.number("B", B))
         density, status = nearest(
-            self._flux._packed, self._pieces, self._end, self._u_star, trace, C, D, _SMALLEST
+            self._flux._packed, self._pieces, self._end, self._u_star, trace, C, D, SMALLEST
         )
         return Solution(density, STATUSES[status])
 

@@ -13,6 +13,8 @@ from lwr_gym.flux.kernel import flow, primitive
 from lwr_gym.jit import kernel
 
 OPTIMAL, STABILITY_RELAXED, INFEASIBLE = range(3)
+# As the wanted density, this asks for the paper's choice: nothing admissible lies below it.
+SMALLEST = -1.0
 
 
 @kernel(inline=True)
@@ -59,7 +61,7 @@ def nearest(
     """The admissible density nearest to `wanted` with g ≤ −C and k ≤ D, and a status.
 
     `trace` is the density at the other end. C = −∞ drops the stability constraint. Where only the
-    barrier can hold, the paper's controller (`wanted` < 0) takes the least g that keeps it, and
+    barrier can hold, the paper's controller (SMALLEST) takes the least g that keeps it, and
     a filter the nearest density that does. Where the barrier cannot hold, both take the least k.
     """
     sign = -1.0 if end else 1.0
@@ -72,7 +74,7 @@ def nearest(
         low, high = _restrict(flux, sign, 0.0, k_limit, pieces[piece, 0], pieces[piece, 1])
         if low > high:
             continue
-        if wanted < 0:
+        if wanted == SMALLEST:
             for w in (low, high):
                 relaxed = _lesser(relaxed, sign * _entropy_flux(flux, u_star, w), w)
         else:

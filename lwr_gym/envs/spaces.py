@@ -43,8 +43,7 @@ def build_interface(scenario: Scenario) -> Interface:
         edges=np.arange(sections + 1, dtype=np.int64) * scenario.cells // sections,
         noise=scenario.noise,
         observe_margin=scenario.observe_margin,
-        # A road that is a tenth of u_max off its target throughout has a return of −100.
-        V_weight=1 / (scenario.length * (0.1 * u_max) ** 2 / 2),
+        V_weight=1 / scenario.reference_V,
         violation_weight=scenario.violation_weight / scenario.u_bar**2,
         step_weight=100 / scenario.steps,
     )

@@ -13,7 +13,12 @@ from lwr_gym.control.windows import keep_recoverable_starts
 from lwr_gym.flux import Greenberg, Polynomial
 from lwr_gym.scenario import OnRamp, Pulses, Scenario, Wave
 
+DEFAULT_ID = "LWR/Ramp-v0"
 ROAD_ID = "LWR/Road-v0"
+_PROBLEM = (
+    *("flux", "side", "u_star", "u_bar", "domain"),
+    *("upstream", "downstream", "ramps", "control_interval"),
+)
 
 
 def _anticipation(u_star: float, **keywords: Any) -> Scenario:
@@ -74,6 +79,15 @@ def make_scenario(source: Any, /, **keywords: Any) -> Scenario:
     from lwr_gym.scenario.road_file import read_road
 
     return keep_recoverable_starts(Scenario(**read_road(path)).override(**keywords))
+
+
+def task_id(scenario: Scenario) -> str | None:
+    """The registered task that poses the same control problem, if there is one."""
+    for env_id, make in TASKS.items():
+        task = make()
+        if all(getattr(task, keyword) == getattr(scenario, keyword) for keyword in _PROBLEM):
+            return env_id
+    return None
 
 
 def register() -> None:

@@ -88,6 +88,18 @@ def slope(flux: Floats, u: float) -> float:
 
 
 @kernel(inline=True)
+def slopes(flux: Floats, u: Floats, out: Floats) -> None:
+    """f′ of every density."""
+    if flux[FORM] == QUADRATIC:
+        c1, c2 = flux[BODY], flux[BODY + 1]
+        for i in range(len(u)):
+            out[i] = c1 + 2 * c2 * u[i]
+    else:
+        for i in range(len(u)):
+            out[i] = slope(flux, u[i])
+
+
+@kernel(inline=True)
 def primitive(flux: Floats, u: float) -> float:
     """F(u), the integral of f from 0."""
     if flux[FORM] == TABLE:

@@ -16,7 +16,7 @@ from lwr_gym.flux.kernel import (
     U_MAX,
     flow,
     flows,
-    slope,
+    slopes,
 )
 from lwr_gym.jit import kernel
 
@@ -73,10 +73,18 @@ def _godunov(flux: Floats, u: Floats, f: Floats, faces: Floats) -> None:
 def _rusanov(plant: Plant, u: Floats, faces: Floats) -> None:
     f, speed = plant.work[1], plant.work[2]
     flows(plant.flux, u, f)
+    slopes(plant.flux, u, speed)
     for i in range(len(u)):
-        speed[i] = max(abs(slope(plant.flux, u[i])), plant.least_speed)
+        speed[i] = max(abs(speed[i]), plant.least_speed)
     for i in range(len(u) - 1):
         faces[i] = (f[i] + f[i + 1] - max(speed[i], speed[i + 1]) * (u[i + 1] - u[i])) / 2
+
+
+@kernel(inline=True)
+def set_ghosts(u: Floats, inputs: Floats) -> None:
+    last = len(u) - 1
+    u[0] = u[1] if inputs[LEFT] == FREE else inputs[LEFT]
+    u[last] = u[last - 1] if inputs[RIGHT] == FREE else inputs[RIGHT]
 
 
 @kernel(inline=True)
@@ -84,8 +92,7 @@ def substep(plant: Plant, u: Floats, inputs: Floats) -> tuple[float, float, floa
     """Advance `u` in place. Returns the flow in at the left, out at the right, and from ramps."""
     flux, ratio, cells = plant.flux, plant.ratio, len(u) - 2
     faces, merging = plant.work[0], plant.work[2]
-    u[0] = u[1] if inputs[LEFT] == FREE else inputs[LEFT]
-    u[cells + 1] = u[cells] if inputs[RIGHT] == FREE else inputs[RIGHT]
+    set_ghosts(u, inputs)
     if plant.scheme == GODUNOV:
         _godunov(flux, u, plant.work[1], faces)
     else:

@@ -170,6 +170,11 @@ class Scenario:
     def dx(self) -> float:
         return self.length / self.cells
 
+    @property
+    def reference_V(self) -> float:
+        """V of a road that is a tenth of u_max off its target throughout."""
+        return self.length * (0.1 * self.flux.u_max) ** 2 / 2
+
     @cached_property
     def centres(self) -> Floats:
         centres = self.domain[0] + (np.arange(self.cells) + 0.5) * self.dx

@@ -12,8 +12,9 @@ _UNITS = {
 }
 
 
+def unit(scenario: Scenario, quantity: str) -> str:
+    return _UNITS[quantity].format(**vars(scenario.units)) if scenario.units else ""
+
+
 def label(scenario: Scenario, name: str, quantity: str) -> str:
-    if scenario.units is None:
-        return name
-    unit = _UNITS[quantity].format(length=scenario.units.length, time=scenario.units.time)
-    return f"{name} ({unit})"
+    return f"{name} ({unit(scenario, quantity)})" if scenario.units else name

@@ -1,0 +1,3 @@
+from lwr_gym.cli import main
+
+main()

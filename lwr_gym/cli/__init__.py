@@ -1,0 +1,53 @@
+"""The `lwr-gym` command."""
+
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from lwr_gym import __version__
+from lwr_gym.cli.calibrate import calibrate
+from lwr_gym.cli.evaluate import evaluate
+from lwr_gym.cli.sweep import sweep
+from lwr_gym.cli.train import train
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (train, evaluate, sweep, calibrate):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Train, shield and evaluate boundary controllers for freeway traffic."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. Bad input ends in one message and a non-zero exit."""
+    # SIGTERM, as a job scheduler sends it, gets the orderly stop of Ctrl-C.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if hasattr(sys.stdout, "reconfigure"):  # a legacy code page has no ∫
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        app(args=arguments, prog_name="lwr-gym")
+    except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+        print(f"Error: {str(error) or type(error).__name__}", file=sys.stderr)
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

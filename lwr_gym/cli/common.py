@@ -1,0 +1,54 @@
+"""Options and output that several commands share."""
+
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.table import Table
+
+from lwr_gym import checks
+from lwr_gym.files import json_bytes
+from lwr_gym.scenario.description import KEYWORDS, SHIELDS
+from lwr_gym.scenario.parsing import parse_settings
+
+ENV_HELP = "An env id or a scenario file."
+SHIELD_HELP = "predictive, cbf, clf-cbf or none."
+
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override an env keyword, such as cells=200 or 'flux=Newell()'. Repeatable.",
+    ),
+]
+Hyperparameters = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--hyper",
+        metavar="KEY=VALUE",
+        help="Override a hyperparameter, such as gamma=0.99. Repeatable.",
+    ),
+]
+Steps = Annotated[
+    int | None, typer.Option(help="Env steps to train for. The default depends on the algorithm.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+
+def env_keywords(settings: list[str] | None, shield: str | None) -> dict[str, Any]:
+    keywords = parse_settings(settings or [])
+    checks.refuse_unknown("keyword", keywords, [*KEYWORDS, "scenario"])
+    if shield is not None:
+        checks.choice("--shield", shield.lower(), [*SHIELDS[1:], "none"])
+        keywords["shield"] = None if shield.lower() == "none" else shield.lower()
+    return keywords
+
+
+def print_json(value: dict[str, Any]) -> None:
+    print(json_bytes(value).decode(), end="")
+
+
+def print_table(table: Table) -> None:
+    # A narrow terminal may wrap a line, but no figure is ever cut short.
+    Console(width=10_000).print(table)

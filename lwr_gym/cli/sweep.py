@@ -1,0 +1,129 @@
+"""`lwr-gym sweep`"""
+
+import itertools
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from lwr_gym.cli import common
+from lwr_gym.envs.tasks import DEFAULT_ID
+from lwr_gym.policies.run_folder import RESULT, RunFolder
+from lwr_gym.scenario.labels import unit
+from lwr_gym.scenario.parsing import parse_settings
+from lwr_gym.training import sweep as sweeping
+from lwr_gym.training.request import describe_run
+
+_MANY = " Repeat it, or separate values with commas."
+_MOST_SEEDS = 10_000
+
+
+def sweep(
+    env: Annotated[
+        list[str] | None, typer.Option(help=common.ENV_HELP + _MANY, show_default=DEFAULT_ID)
+    ] = None,
+    algo: Annotated[
+        list[str] | None, typer.Option(help="ppo, sac or td3." + _MANY, show_default="ppo")
+    ] = None,
+    shield: Annotated[
+        list[str] | None, typer.Option(help=common.SHIELD_HELP + _MANY, show_default="predictive")
+    ] = None,
+    seed: Annotated[
+        list[str] | None, typer.Option(help="A seed or a range: 0-4." + _MANY, show_default="0")
+    ] = None,
+    steps: common.Steps = None,
+    out: Annotated[Path, typer.Option(help="The folder for all runs.")] = Path("runs/sweep"),
+    settings: common.Settings = None,
+    hyper: common.Hyperparameters = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Local processes.", show_default="one per core")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Train on this Dask cluster.")
+    ] = None,
+    as_json: common.AsJson = False,
+) -> None:
+    """Train every combination of tasks, algorithms, shields and seeds.
+
+    A rerun skips finished runs and resumes the others.
+    """
+    hyperparameters = parse_settings(hyper or [])
+    seeds = [number for text in _values(seed or ["0"]) for number in _seeds(text)]
+    combinations = itertools.product(
+        _values(env or [DEFAULT_ID]), _values(algo or ["ppo"]), _values(shield or []) or [None]
+    )
+    runs = [
+        describe_run(
+            task, name.lower(), steps, n, hyperparameters, common.env_keywords(settings, s)
+        )
+        for task, name, s in combinations
+        for n in seeds
+    ]
+    outcomes = []
+    try:
+        for outcome in sweeping.sweep(runs, out, workers, scheduler):
+            cause = f": {outcome.error}" if outcome.error else ""
+            print(f"{outcome.status} {outcome.folder}{cause}", file=sys.stderr)
+            outcomes.append(outcome)
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command to go on.", file=sys.stderr)
+        raise
+
+    rows = [_row(outcome) for outcome in sorted(outcomes)]
+    if as_json:
+        common.print_json({"runs": rows})
+    else:
+        common.print_table(_table(rows))
+    if any(outcome.error for outcome in outcomes):
+        raise typer.Exit(1)
+
+
+def _values(given: list[str]) -> list[Any]:
+    parts = (text.split(",") if not Path(text).is_file() else [text] for text in given)
+    return [value.strip() for part in parts for value in part]
+
+
+def _seeds(text: str) -> range:
+    match = re.fullmatch(r"(\d{1,10})(?:-(\d{1,10}))?", text)
+    seeds = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+    if not 0 < len(seeds) <= _MOST_SEEDS:
+        raise ValueError(
+            f"--seed must be a seed or a range such as 0-4, of at most {_MOST_SEEDS:,}, "
+            f"not {text!r}"
+        )
+    return seeds
+
+
+def _row(outcome: sweeping.Outcome) -> dict[str, Any]:
+    row = {"run": str(outcome.folder), "status": outcome.status, "error": outcome.error}
+    if outcome.error:
+        return row
+    folder = RunFolder(outcome.folder)
+    run, result = folder.read_run(), folder.read_json(RESULT)
+    shield = run.scenario.shield or "none"
+    scores = next(row for row in result["results"] if row["shield"] == shield)
+    return row | {
+        "env": run.env,
+        "seed": run.seed,
+        "training_violations": result["training_violations"],
+        "integral_V_unit": unit(run.scenario, "integral"),
+        **scores,
+    }
+
+
+def _table(rows: list[dict[str, Any]]) -> Table:
+    table = Table("run", "status", box=box.SIMPLE_HEAD)
+    for heading in ("∫V dt", "unsafe episodes", "unsafe training steps"):
+        table.add_column(heading, justify="right")
+    for row in rows:
+        cells = [row["run"], row["status"]]
+        if not row["error"]:
+            cells.append(f"{row['integral_V']:.4g} {row['integral_V_unit']}".strip())
+            cells += [f"{row['violating_episodes']:.1%}", f"{row['training_violations']:,}"]
+        table.add_row(*map(Text, cells))
+    return table

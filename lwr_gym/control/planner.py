@@ -1,0 +1,79 @@
+"""Open-loop optimisation of the boundary densities on the true model."""
+
+import numpy as np
+
+from lwr_gym import limits
+from lwr_gym.arrays import Floats
+from lwr_gym.control.planner_kernel import plan_cost
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.lowering import lower
+
+# At û the flow is flat in the density, and a plan that got there would have no gradient back.
+_CLEARANCE = 0.01
+
+
+class Planner:
+    """L-BFGS-B with adjoint gradients. The cost is not convex, so a plan is a local optimum."""
+
+    def __init__(self, scenario: Scenario, steps: int) -> None:
+        self._scenario = scenario
+        self._plant, self._task = lower(scenario)
+        rows, width = steps * self._plant.substeps + 1, scenario.cells + 2
+        limits.check_values(rows * width, "lookahead, control_interval and cells")
+        self._history = np.zeros((rows, width))
+        self._work = np.zeros((7, width))
+        self._ends = list(scenario.controlled)
+        self._low, self._high = np.array([scenario.effective_range(end) for end in self._ends]).T
+        if scenario.scheme == "godunov":
+            gap = _CLEARANCE * (self._high - self._low)
+            self._low += gap * self._ends
+            self._high -= gap * np.logical_not(self._ends)
+
+    def forecast(self, signals: Floats, steps: int) -> Floats:
+        """The plant's inputs per step: `signals` while they last, and then their last value.
+
+        With no signal known at all, its upper bound stands in.
+        """
+        inputs = np.tile(self._task.bounds, (steps, 1))
+        if signals.size:
+            known = np.minimum(np.arange(steps), signals.shape[1] - 1)
+            inputs[:, self._task.varying] = signals[:, known].T
+        return inputs
+
+    def cost(self, u: Floats, inputs: Floats, plan: Floats, penalty: float) -> tuple[float, Floats]:
+        """The cost of a plan from the road `u`, and its gradient."""
+        inputs[:, self._ends] = plan
+        gradient = np.empty((len(plan), 2))
+        cost = plan_cost(
+            self._plant,
+            self._task,
+            u,
+            inputs,
+            1 / self._scenario.reference_V,
+            float(penalty),
+            self._history,
+            self._work,
+            gradient,
+        )
+        return cost, gradient[:, self._ends]
+
+    def improve(
+        self, u: Floats, inputs: Floats, plan: Floats, penalty: float, iterations: int
+    ) -> Floats:
+        """A better plan than `plan`, which has a row per step and a column per controlled end."""
+        from scipy.optimize import fmin_l_bfgs_b
+
+        width = self._high - self._low
+
+        def densities(shares: Floats) -> Floats:
+            return self._low + width * shares.reshape(plan.shape)
+
+        def objective(shares: Floats) -> tuple[float, Floats]:
+            cost, gradient = self.cost(u, inputs, densities(shares), penalty)
+            return cost, (gradient * width).ravel()
+
+        first = np.clip((plan - self._low) / width, 0, 1).ravel()
+        shares, _, _ = fmin_l_bfgs_b(
+            objective, first, bounds=[(0, 1)] * first.size, maxiter=iterations, factr=1e9
+        )
+        return densities(shares)

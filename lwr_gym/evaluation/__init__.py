@@ -1,0 +1,5 @@
+"""Scoring policies on shared seeds."""
+
+from lwr_gym.evaluation.comparison import evaluate
+
+__all__ = ["evaluate"]

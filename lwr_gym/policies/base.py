@@ -1,0 +1,49 @@
+"""What every policy shares."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from lwr_gym.arrays import Floats
+from lwr_gym.envs.roads import Roads
+from lwr_gym.envs.spaces import to_action
+
+
+class Policy(ABC):
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, None]:
+        """The action for one observation, or the actions for a batch of them."""
+        seen = np.asarray(observation)
+        actions = self._act(np.atleast_2d(seen))
+        return (actions[0] if seen.ndim < 2 else actions), None
+
+    @abstractmethod
+    def _act(self, observations: np.ndarray) -> np.ndarray:
+        """One row of actions per row of observations."""
+
+
+class ModelBased(Policy):
+    """A policy that reads the true state of the roads it is bound to."""
+
+    def __init__(self, roads: Roads) -> None:
+        self._roads = roads
+        self._scenario = roads.scenario
+
+    def _act(self, observations: np.ndarray) -> np.ndarray:
+        if len(observations) != self._roads.count:
+            raise ValueError(
+                f"this policy reads the env it was loaded with, which has {self._roads.count} "
+                f"road(s), but got {len(observations)} observation(s). Load it with the env that "
+                "you step."
+            )
+        return to_action(self._scenario, self._densities())
+
+    @abstractmethod
+    def _densities(self) -> Floats:
+        """One row per road, one column per controlled end."""

@@ -1,0 +1,58 @@
+"""Model predictive control."""
+
+import math
+
+import numpy as np
+
+from lwr_gym import checks
+from lwr_gym.arrays import Floats
+from lwr_gym.control.planner import Planner
+from lwr_gym.envs.roads import Roads
+from lwr_gym.policies.base import ModelBased
+
+
+class MPC(ModelBased):
+    """At every step, improve a plan for `lookahead` steps and apply its first density.
+
+    It knows the true model and state, and the same preview as an agent; past the preview it holds
+    the last value. `lookahead` defaults to three crossings of the road at free-flow speed. B ≥ 0
+    enters through a quadratic `penalty`, so only a shield makes it a guarantee.
+    """
+
+    def __init__(
+        self,
+        roads: Roads,
+        lookahead: int | None = None,
+        iterations: int = 10,
+        penalty: float = 1000.0,
+    ) -> None:
+        super().__init__(roads)
+        scenario = roads.scenario
+        if lookahead is None:
+            crossing = scenario.length / scenario.flux.derivative(0.0)
+            lookahead = math.ceil(3 * crossing / scenario.control_interval - 1e-9)
+        self._lookahead = min(checks.integer("lookahead", lookahead, 1), scenario.steps)
+        self._iterations = checks.integer("iterations", iterations, 1)
+        self._penalty = checks.number("penalty", penalty, 0.0)
+        self._planner = Planner(scenario, self._lookahead)
+        self._plans = np.full((roads.count, self._lookahead, roads.width), scenario.u_star)
+        self._clock = np.zeros(roads.count, dtype=np.int64)
+
+    def _densities(self) -> Floats:
+        state, scenario = self._roads.state, self._scenario
+        for road, now in enumerate(state.clock.tolist()):
+            plan = self._plans[road]
+            if now == 0:
+                plan[:] = scenario.u_star
+            elif now > self._clock[road]:
+                plan[:-1] = plan[1:]
+            steps = max(1, min(self._lookahead, scenario.steps - now))
+            known = state.signals[road, :, now : now + scenario.preview]
+            inputs = self._planner.forecast(known, steps)
+            # The first plan has no earlier one to start from.
+            iterations = self._iterations * (5 if now == 0 else 1)
+            plan[:steps] = self._planner.improve(
+                state.u[road], inputs, plan[:steps], self._penalty, iterations
+            )
+        self._clock = state.clock.copy()
+        return self._plans[:, 0].copy()

@@ -1,0 +1,51 @@
+"""A trained policy in plain NumPy."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lwr_gym.envs.spaces import action_space, observation_space
+from lwr_gym.policies.base import Policy
+from lwr_gym.scenario import Scenario
+
+_ACTIVATIONS = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
+
+
+class Network(Policy):
+    """A multilayer perceptron's most likely action, from the arrays of a run's `policy.npz`.
+
+    `mean`, `scale`      the input is (observation − mean) · scale
+    `weight_i`, `bias_i` layer i maps x to weight_i x + bias_i
+    `activation`         "tanh" or "relu", between layers
+    `squash`             whether the output passes tanh onto the action range, or is clipped to it
+    """
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], scenario: Scenario) -> None:
+        self._mean, self._scale = arrays["mean"], arrays["scale"]
+        count = sum(key.startswith("weight_") for key in arrays)
+        self._layers = [(arrays[f"weight_{i}"].T.copy(), arrays[f"bias_{i}"]) for i in range(count)]
+        self._activation = str(arrays["activation"])
+        self._squash = bool(arrays["squash"])
+        self._space = action_space(scenario)
+        # One trial finds missing, misshapen and non-finite arrays alike.
+        trial = self._outputs(np.ones((1, *observation_space(scenario).shape), dtype=np.float32))
+        if trial.shape != (1, *self._space.shape) or not np.isfinite(trial).all():
+            raise ValueError("its weights do not give a finite action")
+
+    def _outputs(self, observations: np.ndarray) -> np.ndarray:
+        x = (observations - self._mean) * self._scale
+        for index, (weight, bias) in enumerate(self._layers):
+            x = (_ACTIVATIONS[self._activation](x) if index else x) @ weight + bias
+        return x
+
+    def _act(self, observations: np.ndarray) -> np.ndarray:
+        if observations.shape[1:] != self._mean.shape:
+            raise ValueError(
+                f"this policy takes observations of shape {self._mean.shape}, "
+                f"not {observations.shape[1:]}"
+            )
+        low, high = self._space.low, self._space.high
+        x = self._outputs(observations)
+        if self._squash:
+            x = low + (np.tanh(x) + 1) / 2 * (high - low)
+        return np.minimum(np.maximum(x, low), high).astype(self._space.dtype)

@@ -1,0 +1,156 @@
+"""The run folder. It holds JSON and NumPy arrays, never a pickle, and each write is atomic.
+
+run.json        what was asked for; written once
+policy.npz      the best policy so far
+checkpoint.npz  all that resuming needs; removed at the end
+result.json     the learning curve and the final scores; marks the run as finished
+"""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lwr_gym import checks, limits
+from lwr_gym.files import PARTIAL_SUFFIX, json_bytes, write_atomically
+from lwr_gym.policies.network import Network
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.storage import from_json, to_json
+
+FORMAT = 1
+DESCRIPTION, POLICY, CHECKPOINT, RESULT = "run.json", "policy.npz", "checkpoint.npz", "result.json"
+_DAMAGE = (
+    AttributeError,
+    EOFError,
+    KeyError,
+    MemoryError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+@dataclass(frozen=True)
+class Run:
+    """What was trained, and how. Two runs are equal if they ask for the same."""
+
+    env: str = field(compare=False)  # the name only: the scenario is complete without it
+    algo: str
+    steps: int
+    seed: int
+    hyperparameters: dict[str, Any]
+    validation_seeds: dict[str, int]
+    test_seeds: dict[str, int]
+    versions: dict[str, str] = field(compare=False)
+    scenario: Scenario
+
+    def differences(self, other: "Run") -> list[str]:
+        names = [f.name for f in fields(Run) if f.compare and f.name != "scenario"]
+        keywords = [f.name for f in fields(Scenario)]
+        return [name for name in names if getattr(self, name) != getattr(other, name)] + [
+            key for key in keywords if getattr(self.scenario, key) != getattr(other.scenario, key)
+        ]
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    @property
+    def vacant(self) -> bool:
+        """Whether a new run would overwrite nothing here."""
+        if not self.path.is_dir():
+            return not self.path.exists()
+        return all(entry.suffix == PARTIAL_SUFFIX for entry in self.path.iterdir())
+
+    def create(self, run: Run) -> None:
+        content = {f.name: getattr(run, f.name) for f in fields(Run)}
+        content["scenario"] = to_json(run.scenario)
+        if not self.vacant:
+            raise FileExistsError(
+                f"{self.path} already exists, and a run is never overwritten. Choose another "
+                "--out, or pass --resume to go on with an unfinished run."
+            )
+        self.write_json(DESCRIPTION, content)
+
+    def read_run(self) -> Run:
+        if not self.has(DESCRIPTION):
+            cause = f"it has no {DESCRIPTION}" if self.path.exists() else "it does not exist"
+            raise ValueError(f"{self.path} is not a run folder, or is damaged: {cause}")
+        content = self.read_json(DESCRIPTION)
+        with self.reading(DESCRIPTION):
+            scenario = from_json(content.pop("scenario"))
+            if not isinstance(scenario, Scenario):
+                raise TypeError("it holds no scenario")
+            return Run(scenario=scenario, **content)
+
+    def read_policy(self, scenario: Scenario) -> Network:
+        if not self.has(POLICY) and not self.has(RESULT):
+            raise ValueError(
+                f"{self.path} has no {POLICY} yet. Finish it: lwr-gym train --resume {self.path}"
+            )
+        arrays = self.read_arrays(POLICY)
+        with self.reading(POLICY):
+            return Network(arrays, scenario)
+
+    def write_json(self, name: str, content: Mapping[str, Any]) -> None:
+        write_atomically(self.path / name, json_bytes({"format": FORMAT, **content}))
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        with self.reading(name):
+            limits.check_file_size(self.path / name, limits.MAX_SCENARIO_BYTES)
+            content = json.loads((self.path / name).read_bytes())
+        self._check_format(name, content)
+        return content
+
+    def write_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, format=FORMAT, **arrays)
+        write_atomically(self.path / name, buffer.getvalue())
+
+    def read_arrays(self, name: str) -> dict[str, np.ndarray]:
+        with self.reading(name):
+            with zipfile.ZipFile(self.path / name) as archive:
+                if sum(item.file_size for item in archive.infolist()) > limits.MAX_RUN_FILE_BYTES:
+                    raise ValueError("it unpacks to more than the file size limit")
+            with np.load(self.path / name, allow_pickle=False) as stored:
+                arrays = dict(stored)
+            arrays["format"] = arrays["format"].item()
+        self._check_format(name, arrays)
+        return arrays
+
+    def _check_format(self, name: str, content: Any) -> None:
+        with self.reading(name):
+            version = checks.integer("format", content.pop("format"), 1)
+        if version > FORMAT:
+            raise ValueError(
+                f"{self.path / name} has format {version}, newer than format {FORMAT}, which this "
+                "version of lwr-gym reads. Upgrade lwr-gym."
+            )
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[None]:
+        """Report whatever goes wrong inside as damage to the file `name`."""
+        try:
+            yield
+        except PermissionError:
+            raise
+        except _DAMAGE as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(
+                f"{self.path / name} is damaged: {cause}. Restore it from a copy, or train again."
+            ) from error

@@ -1,0 +1,39 @@
+"""Policies that ignore the road."""
+
+from typing import Any
+
+import numpy as np
+
+from lwr_gym import checks
+from lwr_gym.envs.roads import Roads
+from lwr_gym.envs.spaces import action_space, to_action
+from lwr_gym.policies.base import Policy
+
+
+class Constant(Policy):
+    """Always `density`: one for all controlled ends, or a pair. The default is u*."""
+
+    def __init__(self, roads: Roads, density: Any = None) -> None:
+        scenario = roads.scenario
+        density = scenario.u_star if density is None else density
+        if np.isscalar(density):
+            density = [checks.number("density", density, 0.0, scenario.flux.u_max)] * roads.width
+        densities = checks.numbers("density", density, 0.0, scenario.flux.u_max)
+        if len(densities) != roads.width:
+            raise ValueError(f"density must be one number per controlled end, not {density}")
+        self._action = to_action(scenario, densities)
+
+    def _act(self, observations: np.ndarray) -> np.ndarray:
+        return np.tile(self._action, (len(observations), 1))
+
+
+class Random(Policy):
+    """Uniform over the action space, from `seed`."""
+
+    def __init__(self, roads: Roads, seed: int = 0) -> None:
+        self._space = action_space(roads.scenario)
+        self._rng = np.random.default_rng(checks.integer("seed", seed))
+
+    def _act(self, observations: np.ndarray) -> np.ndarray:
+        shape = (len(observations), *self._space.shape)
+        return self._rng.uniform(self._space.low, self._space.high, shape).astype(self._space.dtype)

@@ -1,0 +1,106 @@
+"""A Stable-Baselines3 `VecEnv` over the native vector env. Needs the `train` extra."""
+
+# ruff: noqa: E402
+from lwr_gym.extras import require
+
+require("train")
+
+import time
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecEnv
+
+from lwr_gym import checks
+from lwr_gym.envs.roads import KNOWN_AT_RESET
+from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.envs.vector import INFO_KEYS, LWRVectorEnv
+
+__all__ = ["LWRVecEnv"]
+
+
+class LWRVecEnv(VecEnv):
+    """`num_envs` roads of an env id, a scenario file or a `Scenario`, with any env keywords.
+
+    An ended episode restarts within the same step. Its info then holds `terminal_observation`,
+    `TimeLimit.truncated` and the `episode` summary that a `Monitor` would add.
+    """
+
+    def __init__(
+        self, env: Any, num_envs: int = 1, render_mode: str | None = None, **keywords: Any
+    ) -> None:
+        scenario = make_scenario(env, **keywords)
+        self._env = LWRVectorEnv(num_envs, scenario, AutoresetMode.DISABLED, render_mode)
+        self._roads = self._env._roads
+        self._returns = np.zeros(num_envs)
+        self._began = time.time()
+        super().__init__(
+            num_envs, self._env.single_observation_space, self._env.single_action_space
+        )
+
+    def reset(self) -> np.ndarray:
+        shared = all(options is self._options[0] or not options for options in self._options)
+        everyone = np.ones(self.num_envs, dtype=bool)
+        seen = self._restart(everyone, self._seeds, self._options[0] if shared else {})
+        for road, options in enumerate([] if shared else self._options):
+            seen = self._restart(np.arange(self.num_envs) == road, self._seeds, options)
+        self._reset_seeds()
+        self._reset_options()
+        return seen
+
+    def _restart(self, chosen: np.ndarray, seeds: Any, options: dict[str, Any]) -> np.ndarray:
+        seen, info = self._env.reset(seed=seeds, options={**options, "reset_mask": chosen})
+        self._returns[chosen] = 0.0
+        for road in np.flatnonzero(chosen):
+            self.reset_infos[road] = {key: float(info[key][road]) for key in KNOWN_AT_RESET}
+        return seen
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+        seen, rewards, _, ended, info = self._env.step(self._actions)
+        self._returns += rewards
+        columns = [info[key] if info[key].ndim > 1 else info[key].tolist() for key in INFO_KEYS]
+        keys = (*INFO_KEYS, "TimeLimit.truncated")
+        rows = zip(*columns, ended.tolist(), strict=True)
+        infos = [dict(zip(keys, row, strict=True)) for row in rows]
+        if ended.any():
+            for road in np.flatnonzero(ended):
+                infos[road]["terminal_observation"] = seen[road]
+                infos[road]["episode"] = {
+                    "r": float(self._returns[road]),
+                    "l": self._roads.task.steps,
+                    "t": time.time() - self._began,
+                }
+            seen = self._restart(ended, None, {})
+        return seen, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self._env.close()
+
+    def get_images(self) -> Any:
+        return self._env.render()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        if attr_name == "density":
+            return list(self._env.density[list(self._get_indices(indices))])
+        if attr_name in ("action_space", "observation_space"):
+            attr_name = f"single_{attr_name}"
+        return [getattr(self._env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        raise AttributeError(
+            f"cannot set {attr_name!r}: the roads share one frozen scenario. Make a new LWRVecEnv."
+        )
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        checks.choice("method_name", method_name, ["render"])
+        frames = self._env.render() or [None] * self.num_envs
+        return [frames[road] for road in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]

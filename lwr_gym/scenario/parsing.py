@@ -1,0 +1,46 @@
+"""Keyword values as typed on a command line. Nothing is evaluated: the syntax tree is only read."""
+
+import ast
+from collections.abc import Iterable
+from typing import Any
+
+from lwr_gym import checks
+from lwr_gym.scenario.storage import CLASSES
+
+_WORDS = {"none": None, "true": True, "false": False}
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """From ["cells=200", "flux=Greenberg(epsilon=0.2)"] to keywords."""
+    keywords = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals and text):
+            raise ValueError(f"expected KEY=VALUE, such as cells=200, not {setting!r}")
+        keywords[key] = _parse_value(key, text)
+    return keywords
+
+
+def _parse_value(key: str, text: str) -> Any:
+    if text.replace("-", "_").isidentifier() and not text.startswith("-"):
+        return _WORDS.get(text.lower(), text)
+    try:
+        return _read(ast.parse(text, mode="eval").body)
+    except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError) as error:
+        raise ValueError(f"cannot read {key}={text}: {error}") from None
+
+
+def _read(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value):
+            return value
+        case ast.List(items) | ast.Tuple(items):
+            return [_read(item) for item in items]
+        case ast.UnaryOp(ast.USub(), operand):
+            return -_read(operand)
+        case ast.BinOp(left, ast.Div(), right):
+            return _read(left) / _read(right)
+        case ast.Call(ast.Name(name), arguments, keywords):
+            kind = CLASSES[checks.choice("the class", name, CLASSES)]
+            return kind(*map(_read, arguments), **{str(k.arg): _read(k.value) for k in keywords})
+    raise ValueError("write a number, a fraction, a word, a list, or a part such as Newell(1, 1)")

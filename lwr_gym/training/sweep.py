@@ -1,0 +1,99 @@
+"""Many runs, on local processes or on a Dask cluster."""
+
+import os
+from collections.abc import Iterator, Sequence
+from multiprocessing.pool import ThreadPool
+from pathlib import Path
+from typing import NamedTuple
+
+from lwr_gym import checks
+from lwr_gym.extras import require
+from lwr_gym.policies.run_folder import CHECKPOINT, RESULT, Run, RunFolder
+from lwr_gym.training import worker
+from lwr_gym.training.request import short_name
+
+
+class Outcome(NamedTuple):
+    folder: Path
+    status: str  # "trained", "skipped" or "failed"
+    error: str | None = None
+
+
+def sweep(
+    runs: Sequence[Run], out: Path, workers: int | None = None, scheduler: str | None = None
+) -> Iterator[Outcome]:
+    """Finish each run in its own folder under `out`, yielding outcomes as they come."""
+    workers = checks.integer("workers", (os.cpu_count() or 1) if workers is None else workers, 1)
+    if scheduler is not None:
+        require("cluster")
+    folders: dict[Path, Run] = {}
+    for run in runs:
+        if folders.setdefault(out / short_name(run), run) != run:
+            raise ValueError(
+                f"two different runs would share the folder {short_name(run)}. Rename a scenario "
+                "file."
+            )
+
+    pending = []
+    for path, run in folders.items():
+        try:
+            finished = _claim(RunFolder(path), run)
+        except (OSError, ValueError) as error:
+            yield Outcome(path, "failed", str(error))
+            continue
+        if finished:
+            yield Outcome(path, "skipped")
+        else:
+            pending.append(path)
+    if pending:
+        ended = _locally(pending, workers) if scheduler is None else _on_dask(pending, scheduler)
+        for path, failure in ended:
+            yield Outcome(path, "failed" if failure else "trained", failure)
+
+
+def _claim(folder: RunFolder, run: Run) -> bool:
+    """Make the folder hold this run. Returns whether it is finished already."""
+    if folder.vacant:
+        folder.create(run)
+    elif differences := folder.read_run().differences(run):
+        raise ValueError(
+            f"{folder.path} holds a run that differs in {', '.join(differences)}. Choose another "
+            "--out."
+        )
+    if folder.has(RESULT):
+        folder.read_json(RESULT)
+        folder.read_policy(run.scenario)
+    return folder.has(RESULT)
+
+
+def _locally(folders: list[Path], workers: int) -> Iterator[tuple[Path, str | None]]:
+    # A ThreadPool's threads are daemons, so an interrupted sweep exits at once.
+    with ThreadPool(min(workers, len(folders))) as pool:
+        yield from pool.imap_unordered(lambda f: (f, worker.finish_in_subprocess(f)), folders)
+
+
+def _on_dask(folders: list[Path], scheduler: str) -> Iterator[tuple[Path, str | None]]:
+    from distributed import Client, as_completed
+
+    try:
+        client = Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"cannot reach a Dask scheduler at {scheduler}: {error}. Check --scheduler."
+        ) from None
+    with client:
+        futures = {
+            client.submit(worker.finish_elsewhere, worker.pack(path), pure=False): path
+            for path in folders
+        }
+        for future in as_completed(futures, loop=client.loop):
+            path = futures[future]
+            try:
+                files, failure = future.result()
+                # The result marks a run as finished, so it is written last.
+                worker.unpack(dict(sorted(files.items(), key=lambda f: f[0] == RESULT)), path)
+                if RESULT in files:
+                    (path / CHECKPOINT).unlink(missing_ok=True)
+            except Exception as error:  # a lost worker, or whatever it raised
+                failure = repr(error)
+            yield path, failure
