@@ -1,0 +1,196 @@
+"""lwr-gym calibrate"""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from lwr_gym import checks
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_FIGURES = {
+    "free_flow_speed": ("free-flow speed", "km/h"),
+    "capacity": ("capacity", "veh/h"),
+    "critical_density": ("critical density", "veh/km"),
+    "jam_density": ("jam density", "veh/km"),
+    "wave_speed": ("wave speed in a jam", "km/h"),
+}
+
+
+def _column(meaning: str) -> Any:
+    return typer.Option(metavar="COLUMN", help=meaning, rich_help_panel="Columns and rows")
+
+
+def _reading(metavar: str, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, help=meaning, rich_help_panel="Units and notation")
+
+
+def _rows(metavar: str, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, help=meaning, rich_help_panel="Columns and rows")
+
+
+def calibrate(
+    files: Annotated[list[Path], typer.Argument(help="CSV, TSV, space-separated text or xlsx.")],
+    flux: Annotated[
+        str, typer.Option(help="greenshields, greenberg, newell or triangular.")
+    ] = "greenshields",
+    fit: Annotated[str, typer.Option(help="Least squares on speed or on flow.")] = "speed",
+    out: Annotated[Path | None, typer.Option(help="Write a scenario file, road.toml.")] = None,
+    out_unit: Annotated[str, typer.Option(help="The scenario file's unit: km or mi.")] = "km",
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing --out.")] = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the fit: png, pdf, svg or jpg.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    time: Annotated[str | None, _column("Times, with or without dates.")] = None,
+    date: Annotated[str | None, _column("Dates, where they stand apart.")] = None,
+    flow: Annotated[str | None, _column("Flows or counts.")] = None,
+    speed: Annotated[str | None, _column("Mean speeds.")] = None,
+    density: Annotated[str | None, _column("Densities; otherwise flow/speed.")] = None,
+    position: Annotated[str | None, _column("Positions or ids of stations.")] = None,
+    lane: Annotated[str | None, _column("Lanes, which are summed per station.")] = None,
+    where: Annotated[
+        list[str] | None, _rows("COLUMN=VALUE", "Keep only these rows. Repeatable.")
+    ] = None,
+    station: Annotated[
+        list[str] | None,
+        _rows("ID=KM", "Keep this station, by a part of its id; =KM places it. Repeatable."),
+    ] = None,
+    direction: Annotated[
+        str, _rows("WAY", "Traffic runs towards rising or falling positions.")
+    ] = "rising",
+    flow_unit: Annotated[str | None, _reading("UNIT", "veh/h, or count per interval.")] = None,
+    speed_unit: Annotated[str | None, _reading("UNIT", "km/h, mph or m/s.")] = None,
+    density_unit: Annotated[str | None, _reading("UNIT", "veh/km, veh/mi or veh/m.")] = None,
+    position_unit: Annotated[str | None, _reading("UNIT", "km, mi or m.")] = None,
+    time_unit: Annotated[str | None, _reading("UNIT", "s, min, h or day.")] = None,
+    dates: Annotated[str | None, _reading("ORDER", "day-first or month-first.")] = None,
+    decimal: Annotated[str | None, _reading("MARK", "point or comma.")] = None,
+    encoding: Annotated[str | None, _reading("NAME", "Such as cp1251 or gbk.")] = None,
+    sheet: Annotated[str | None, _reading("NAME", "The workbook's sheet.")] = None,
+) -> None:
+    """Fit a fundamental diagram to detector files, and write a scenario file of the road.
+
+    Columns and units come from the headers. Otherwise name a column by header or by number from 1.
+    """
+    from lwr_gym import data
+
+    checks.choice("--out-unit", out_unit, ("km", "mi"))
+    _check_outputs(files, out, plot, force)
+    result = data.calibrate(
+        files,
+        flux=flux,
+        fit=fit,
+        direction=direction,
+        time=time,
+        date=date,
+        flow=flow,
+        speed=speed,
+        density=density,
+        position=position,
+        lane=lane,
+        flow_unit=flow_unit,
+        speed_unit=speed_unit,
+        density_unit=density_unit,
+        position_unit=position_unit,
+        time_unit=time_unit,
+        where=_filters(where or []),
+        stations=_stations(station or []),
+        dates=dates,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    summary = result.summary()
+    if plot:
+        result.plot(plot)
+    if out:
+        summary["warnings"] += result.write_road(out, out_unit, force)
+    if as_json:
+        typer.echo(json.dumps(summary, allow_nan=False))
+    else:
+        _report(summary, [path for path in (out, plot) if path])
+    for warning in summary["warnings"]:
+        typer.echo(f"Warning: {warning}", err=True)
+
+
+def _check_outputs(files: list[Path], out: Path | None, plot: Path | None, force: bool) -> None:
+    """Before the reading, which may take a while."""
+    if plot and plot.suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}, unlike {plot}")
+    if out and any(out.resolve() == file.resolve() for file in files):
+        raise ValueError(f"--out {out} is one of the detector files. Choose another name.")
+    if out and out.suffix.lower() != ".toml":
+        raise ValueError(f"--out must end in .toml, unlike {out}")
+    if out and out.exists() and not force:
+        raise FileExistsError(f"{out} exists. Pass --force to replace it, or choose another name.")
+
+
+def _filters(conditions: list[str]) -> dict[str, list[str]]:
+    filters: dict[str, list[str]] = {}
+    for condition in conditions:
+        column, equals, value = condition.partition("=")
+        if not equals:
+            raise ValueError(f"--where takes COLUMN=VALUE, not {condition!r}")
+        filters.setdefault(column, []).append(value)
+    return filters
+
+
+def _stations(entries: list[str]) -> dict[str, float | None]:
+    stations: dict[str, float | None] = {}
+    for entry in entries:
+        name, equals, km = entry.partition("=")
+        if name in stations:
+            raise ValueError(f"--station names {name!r} twice")
+        try:
+            stations[name] = float(km) if equals else None
+        except ValueError:
+            raise ValueError(f"--station takes ID or ID=KM, as in A=13.7, not {entry!r}") from None
+    return stations
+
+
+def _report(summary: dict[str, Any], written: list[Path]) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+
+    def say(line: str) -> None:
+        console.print(_text(line), soft_wrap=True)
+
+    for file, columns in summary["columns"].items():
+        say(f"{file}: {', '.join(f'{role} from {name!r}' for role, name in columns.items())}")
+    reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in summary["dropped"].items())
+    say(
+        f"{summary['rows_used']:,} rows used in {summary['samples']:,} samples, "
+        f"{summary['rows_dropped']:,} dropped" + (f" ({reasons})" if reasons else "")
+    )
+    table = Table(f"{summary['flux'].capitalize()}, fitted to {summary['fit']}")
+    table.add_column("value", justify="right")
+    table.add_column("unit")
+    for key, (name, unit) in _FIGURES.items():
+        table.add_row(name, f"{summary[key]:,.2f}", unit)
+    unit = "km/h" if summary["fit"] == "speed" else "veh/h"
+    table.add_row("root-mean-square error", f"{summary['rmse']:,.2f}", unit)
+    console.print(table)
+
+    if road := summary["road"]:
+        say(
+            f"Traffic runs {road['length']:.4g} km from station {road['upstream']} to "
+            f"{road['downstream']}; --direction reverses it."
+        )
+    if summary["validation"]:
+        table = Table(title="Replay: mean absolute density error (veh/km)", title_justify="left")
+        table.add_column("station", overflow="fold")
+        for heading in ("km", "mean density", "LWR", "interpolation"):
+            table.add_column(heading, justify="right")
+        for row in summary["validation"]:
+            keys = ("position", "mean_density", "model_error", "interpolation_error")
+            table.add_row(_text(row["station"]), *(f"{row[key]:.2f}" for key in keys))
+        console.print(table)
+    for path in written:
+        say(f"Wrote {path}")
+
+
+def _text(words: str) -> Text:
+    """Names from a file are neither markup nor terminal codes."""
+    return Text("".join(letter if letter.isprintable() else " " for letter in words))

@@ -1,0 +1,169 @@
+"""`calibrate`, and what it returns."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lwr_gym import checks, palette
+from lwr_gym.data.corridor import DIRECTIONS, Corridor, UnknownCorridor, find_corridor
+from lwr_gym.data.fit import MODELS, TARGETS, fit_flux, judge_coverage, speed_at
+from lwr_gym.data.options import Notes, Options
+from lwr_gym.data.replay import Replay, replay
+from lwr_gym.data.road import design_road
+from lwr_gym.data.samples import read_samples
+from lwr_gym.files import write_atomically
+from lwr_gym.flux import Flux
+from lwr_gym.scenario.road_writer import KM_PER_UNIT, road_toml
+
+File = str | os.PathLike[str]
+_EXPECTED_DROPS = ("filtered out", "other station", "no vehicles")
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A flux in km, hours and vehicles, and how well it describes the data."""
+
+    flux: Flux
+    fit: str
+    rmse: float  # in km/h or veh/h, as `fit` says
+    rows_used: int
+    dropped: dict[str, int]
+    warnings: list[str]
+    columns: dict[str, dict[str, str]] = field(repr=False)  # by file, then by role
+    points: pd.DataFrame = field(repr=False)  # the density, flow and speed that were fitted
+    _corridor: Corridor | UnknownCorridor | None = field(repr=False)
+    _replays: list[Replay] = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """What `lwr-gym calibrate --json` prints."""
+        flux, corridor = self.flux, self._corridor
+        road = None
+        if isinstance(corridor, Corridor):
+            road = {
+                "upstream": corridor.names[0],
+                "downstream": corridor.names[-1],
+                "length": round(corridor.length, 9),
+                "interval_s": corridor.interval,
+            }
+        return {
+            "flux": type(flux).__name__.lower(),
+            "fit": self.fit,
+            "free_flow_speed": float(flux.derivative(0.0)),
+            "capacity": flux.capacity,
+            "critical_density": flux.critical_density,
+            "jam_density": flux.u_max,
+            "wave_speed": -float(flux.derivative(flux.u_max)),
+            "rmse": self.rmse,
+            "samples": len(self.points),
+            "rows_used": self.rows_used,
+            "rows_dropped": sum(self.dropped.values()),
+            "dropped": dict(self.dropped),
+            "columns": self.columns,
+            "road": road,
+            "validation": [station.summary() for station in self._replays],
+            "warnings": list(self.warnings),
+        }
+
+    def write_road(self, path: File, length_unit: str = "km", force: bool = False) -> list[str]:
+        """Write a scenario file. Returns warnings about what in it is not as measured."""
+        checks.choice("length_unit", length_unit, KM_PER_UNIT)
+        path = Path(path)
+        if path.exists() and not force:
+            raise FileExistsError(f"{path} exists. Pass force=True to replace it.")
+        if isinstance(self._corridor, UnknownCorridor):
+            raise ValueError(f"cannot write {path}: {self._corridor}")
+        road, warnings = design_road(self.flux, self._corridor)
+        remarks = [
+            f"Calibrated from {self._sources()}, by least squares on {self.fit}.",
+            *road.remarks,
+            *(f"Warning: {warning}" for warning in [*self.warnings, *warnings]),
+        ]
+        write_atomically(path, road_toml(replace(road, remarks=remarks), length_unit).encode())
+        return warnings
+
+    def plot(self, path: File) -> None:
+        """Save the fit over the data, and the replay if there is one."""
+        from lwr_gym.data.plot import draw
+
+        title = f"{type(self.flux).__name__} fitted to the {self.fit} in {self._sources()}"
+        palette.save(draw(title, self.flux, self.points, self._replays), Path(path))
+
+    def _sources(self) -> str:
+        names = [Path(file).name for file in self.columns]
+        return ", ".join(names) if len(names) <= 3 else f"{len(names)} files"
+
+
+def calibrate(
+    *files: File | Sequence[File],
+    flux: str = "greenshields",
+    fit: str = "speed",
+    direction: str = "rising",
+    **reading: Any,
+) -> Calibration:
+    """Fit a flux to detector files, and replay the stations between the outermost two.
+
+    flux: "greenshields", "greenberg", "newell" or "triangular".
+    fit: least squares on "speed" or on "flow".
+    direction: whether traffic runs towards "rising" or "falling" positions.
+    time, date, flow, speed, density, position, lane: a column, by header or by number from 1.
+    flow_unit, speed_unit, density_unit, position_unit, time_unit: where the header has none.
+    where: {column: value or list of values}, the rows to keep.
+    stations: {part of an id: km, or None for the file's own position}, the stations to keep.
+    dates: "day-first" or "month-first". decimal: "point" or "comma".
+    encoding: of text files. sheet: of workbooks.
+    """
+    checks.choice("flux", flux, MODELS)
+    checks.choice("fit", fit, TARGETS)
+    checks.choice("direction", direction, DIRECTIONS)
+    keywords = ["flux", "fit", "direction", *(option.name for option in fields(Options))]
+    checks.refuse_unknown("keyword", reading, keywords)
+    notes = Notes()
+    samples = read_samples(_paths(files), Options(**reading), notes)
+
+    rows = samples.rows
+    silent = (rows["density"] == 0) & (rows["speed"] == 0)
+    notes.count("no vehicles", rows["lanes"][silent].sum())
+    points = rows.loc[~silent, ["density", "flow", "speed"]]
+    if points.empty:
+        raise ValueError(f"no usable row is left. Dropped: {notes.describe_drops()}.")
+    rows_used = int(rows["lanes"][~silent].sum())
+    lost = sum(count for reason, count in notes.dropped.items() if reason not in _EXPECTED_DROPS)
+    if lost > 0.2 * (lost + rows_used):
+        notes.warn(f"{lost / (lost + rows_used):.0%} of the rows could not be used.")
+
+    density, measured = points["density"].to_numpy(), points[fit].to_numpy()
+    fitted = fit_flux(flux, fit, density, measured, notes)
+    judge_coverage(fitted, density, points["speed"].to_numpy(), notes)
+    errors = (speed_at(fitted, density) if fit == "speed" else fitted(density)) - measured
+
+    corridor: Corridor | UnknownCorridor | None
+    try:
+        corridor = find_corridor(samples, direction, notes)
+    except UnknownCorridor as reason:  # the fit stands without a road
+        corridor = reason.with_traceback(None)
+        notes.warn(f"The stations make no road to validate or to write: {reason}")
+    replays = replay(corridor, fitted, notes) if isinstance(corridor, Corridor) else []
+    return Calibration(
+        flux=fitted,
+        fit=fit,
+        rmse=float(np.sqrt(np.mean(errors**2))),
+        rows_used=rows_used,
+        dropped=dict(notes.dropped),
+        warnings=notes.warnings,
+        columns=samples.columns,
+        points=points,
+        _corridor=corridor,
+        _replays=replays,
+    )
+
+
+def _paths(files: Sequence[Any]) -> list[Path]:
+    given = [f for item in files for f in (item if isinstance(item, list | tuple) else [item])]
+    if not given or not all(isinstance(file, str | os.PathLike) for file in given):
+        raise TypeError(f"calibrate takes the paths of detector files, not {checks.brief(given)}")
+    return list(dict.fromkeys(map(Path, given)))

@@ -1,0 +1,101 @@
+"""Categorical columns of cells as numbers or as labels."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lwr_gym.arrays import Floats
+from lwr_gym.data.tables import Table
+
+MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", ".")
+UNREADABLE = np.inf
+
+# 1.234 and 1,234 may each be a little over one or over a thousand.
+_EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_WRITTEN_WITH = {
+    "point": r"[-+]?(?:(?:\d{1,3}(?:,\d{3})+|\d*)\.\d+(?:[eE][-+]?\d+)?|\d{1,3}(?:,\d{3}){2,})",
+    "comma": r"[-+]?(?:(?:\d{1,3}(?:\.\d{3})+|\d*),\d+(?:[eE][-+]?\d+)?|\d{1,3}(?:\.\d{3}){2,})",
+}
+
+
+def distinct_text(column: pd.Series) -> pd.Series:
+    return pd.Series(column.cat.categories.astype(str)).str.strip()
+
+
+def per_row(column: pd.Series, per_category: Any) -> Any:
+    return np.asarray(per_category)[column.cat.codes.to_numpy()]
+
+
+def labels(column: pd.Series) -> list[str]:
+    """One label a category; empty where the cell is missing."""
+    return [label(text) for text in distinct_text(column)]
+
+
+def label(cell: object) -> str:
+    """The same label for 2, 2.0 and 2,0."""
+    text = str(cell).strip()
+    if text.casefold() in MISSING:
+        return ""
+    try:
+        return text if text.isdigit() else f"{float(text.replace(',', '.')):.15g}"
+    except ValueError:
+        return text
+
+
+class NumberReader:
+    """Reads the numeric columns of one table, which settle the decimal mark between them."""
+
+    def __init__(self, table: Table, columns: Iterable[pd.Series], decimal: str | None) -> None:
+        self._table, self._columns, self._decimal = table, list(columns), decimal
+
+    def __call__(self, column: pd.Series) -> Floats:
+        """One number a row: NaN where missing, UNREADABLE where the cell is something else."""
+        text = _typed_numbers(column)
+        either = text.str.fullmatch(_EITHER)
+        comma = ~either & text.str.fullmatch(_WRITTEN_WITH["comma"])
+        if either.any() and self._decimal_mark(column, text[either].iloc[0]) == "comma":
+            comma |= either
+        grouped = ~comma & (either | text.str.fullmatch(_WRITTEN_WITH["point"]))
+        text[comma] = text[comma].str.replace(".", "").str.replace(",", ".")
+        text[grouped] = text[grouped].str.replace(",", "")
+
+        cells = pd.Series(column.cat.categories, dtype=object)
+        cells[text.index] = text
+        numbers = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, copy=True)
+        odd = np.flatnonzero(~np.isfinite(numbers))
+        missing = cells[odd].astype(str).str.casefold().isin(MISSING)
+        numbers[odd] = np.where(missing, np.nan, UNREADABLE)
+        return per_row(column, numbers)
+
+    def _decimal_mark(self, column: pd.Series, example: str) -> str:
+        if self._decimal:
+            return self._decimal
+        for witnesses in ([column], self._columns):
+            marks = set().union(*map(_marks_shown, witnesses))
+            if len(marks) == 1:
+                return marks.pop()
+        if self._table.separator == "," and "." in example:
+            return "point"
+        raise ValueError(
+            f"{self._table.path}: {example!r} in {self._table.name(int(str(column.name)))} is "
+            "ambiguous: its mark may be a decimal mark or separate thousands. "
+            "Pass --decimal point or --decimal comma."
+        )
+
+
+def _typed_numbers(column: pd.Series) -> pd.Series:
+    """The distinct cells that are text, without spaces or apostrophes between their digits."""
+    cells = pd.Series(column.cat.categories, dtype=object)
+    text = cells[np.array([isinstance(cell, str) for cell in cells], dtype=bool)].astype(str)
+    odd = text.str.contains(r"[^-0-9.,]")
+    tidy = text[odd].str.normalize("NFKC").str.strip().str.replace("−", "-")
+    text[odd] = tidy.str.replace(r"(?<=\d)[ '’](?=\d{3})", "", regex=True)
+    return text
+
+
+def _marks_shown(column: pd.Series) -> set[str]:
+    text = _typed_numbers(column)
+    clear = text[~text.str.fullmatch(_EITHER)]
+    return {mark for mark, form in _WRITTEN_WITH.items() if clear.str.fullmatch(form).any()}

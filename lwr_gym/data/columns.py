@@ -1,0 +1,150 @@
+"""Which column holds what, and in which unit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lwr_gym import checks
+from lwr_gym.data import headers, units
+from lwr_gym.data.options import QUANTITIES, ROLES, Notes, Options, listing
+from lwr_gym.data.tables import Table
+from lwr_gym.data.units import Unit
+
+
+@dataclass(frozen=True)
+class Columns:
+    table: Table
+    keys: dict[str, int]  # time, date, position, lane
+    quantities: dict[str, dict[str | None, int]]  # by lane where lanes stand side by side
+    filters: dict[int, Sequence[object]]
+
+    def describe(self) -> dict[str, str]:
+        roles = {role: [column] for role, column in self.keys.items()}
+        roles |= {role: list(lanes.values()) for role, lanes in self.quantities.items()}
+        return {
+            role: ", ".join(self.table.header[c] or f"column {c + 1}" for c in columns)
+            for role, columns in roles.items()
+        }
+
+
+def assign_columns(tables: Sequence[Table], options: Options) -> list[Columns]:
+    named = {f"--{role}": getattr(options, role) for role in ROLES}
+    for flag, name in [*named.items(), *(("--where", name) for name in options.where)]:
+        if name is not None and all(_locate(table, name) is None for table in tables):
+            known = [header for table in tables for header in table.header]
+            hint = checks.suggestion(name, known) or f" {tables[0].describe_columns()}"
+            files = ", ".join(str(table.path) for table in tables)
+            raise ValueError(f"{flag}: there is no column {name!r} in {files}.{hint}")
+    assigned = [_assign(table, options) for table in tables]
+    _require_two_quantities(assigned)
+    return assigned
+
+
+def _locate(table: Table, name: str | int) -> int | None:
+    """A column by header or by number from 1; 'FILE:COLUMN' looks in that file alone."""
+    text = str(name).strip()
+    for prefix in (f"{table.path}:", f"{table.path.name}:"):
+        text = text.removeprefix(prefix)
+    for simplify in (str.strip, units.words, lambda header: units.words(header.split("(")[0])):
+        found = [c for c, h in enumerate(table.header) if h and simplify(h) == simplify(text) != ""]
+        if len(found) > 1:
+            raise ValueError(
+                f"{table.path}: {name!r} fits columns {listing([c + 1 for c in found])}. "
+                "Name the one you mean by its number."
+            )
+        if found:
+            return found[0]
+    return int(text) - 1 if text.isdecimal() and 1 <= int(text) <= len(table.header) else None
+
+
+def _assign(table: Table, options: Options) -> Columns:
+    found: dict[str, dict[str | None, int]] = {}
+    taken: dict[int, str] = {}
+    for role in ROLES:
+        name = getattr(options, role)
+        if name is not None and (column := _locate(table, name)) is not None:
+            if column in taken:
+                raise ValueError(
+                    f"{table.path}: --{taken[column]} and --{role} both name {table.name(column)}. "
+                    f"To name a column of one file, write --{role} FILE:COLUMN."
+                )
+            found[role], taken[column] = {None: column}, role
+    meanings = {
+        column: meaning
+        for column, header in enumerate(table.header)
+        if column not in taken and (meaning := headers.meaning(header))
+    }
+    for role in ROLES:
+        if role not in found and (lanes := _recognise(table, role, meanings)):
+            found[role] = lanes
+    if "position" not in found and (ids := _recognise(table, "station", meanings)):
+        found["position"] = ids
+    if "time" not in found and "date" in found:
+        found["time"] = found.pop("date")
+
+    quantities = {role: found.pop(role) for role in QUANTITIES if role in found}
+    if len({frozenset(lanes) for lanes in quantities.values()}) > 1:
+        raise ValueError(
+            f"{table.path} gives {' and '.join(quantities)} for different lanes. Name the columns "
+            f"to use with --flow, --speed or --density. {table.describe_columns()}"
+        )
+    filters = {
+        column: wanted if isinstance(wanted, list | tuple | set) else [wanted]
+        for name, wanted in options.where.items()
+        if (column := _locate(table, name)) is not None
+    }
+    keys = {role: lanes[None] for role, lanes in found.items()}
+    return Columns(table, keys, quantities, filters)  # type: ignore[arg-type]
+
+
+def _recognise(
+    table: Table, role: str, meanings: dict[int, headers.Meaning]
+) -> dict[str | None, int]:
+    """The column of the whole carriageway if there is one, and otherwise one for each lane."""
+    mine = {column: meaning for column, meaning in meanings.items() if meaning.role == role}
+    lanes = dict.fromkeys(meaning.lane for meaning in mine.values())
+    chosen = {}
+    for lane in [None] if None in lanes else lanes:
+        doubts = {column: meaning.doubt for column, meaning in mine.items() if meaning.lane == lane}
+        best = [column for column in doubts if doubts[column] == min(doubts.values())]
+        # Two clocks, or a station's id and its name, say the same thing.
+        if len(best) > 1 and role not in ("time", "date", "station"):
+            rivals = " or ".join(f"{table.name(c)} (--{role} {c + 1})" for c in best)
+            raise ValueError(f"{table.path}: the {role} could be {rivals}. Name the one you mean.")
+        chosen[lane] = best[0]
+    return chosen
+
+
+def _require_two_quantities(files: Sequence[Columns]) -> None:
+    for file in files:
+        if not file.quantities:
+            raise ValueError(
+                f"{file.table.path}: found no flow, speed or density column. Name them with "
+                f"--flow, --speed or --density, by header or by number from 1. "
+                f"{file.table.describe_columns()}"
+            )
+    present = {role for file in files for role in file.quantities}
+    if len(present) < 2:
+        first, second = (role for role in QUANTITIES if role not in present)
+        raise ValueError(
+            f"{files[0].table.path} has {present.pop()} but no {first} or {second}, and a "
+            f"fundamental diagram needs two of the three. Add a file with the {first}, or name "
+            f"its column with --{first}. {files[0].table.describe_columns()}"
+        )
+
+
+def unit_of(table: Table, role: str, column: int, options: Options, notes: Notes) -> Unit | None:
+    """The unit from the option, or else from the header."""
+    stated, _ = units.split_unit(role, table.header[column])
+    name = getattr(options, f"{role}_unit")
+    if name is None:
+        return stated
+    given = units.named(role, name)
+    if stated and stated.size and given.size is None and stated.name != "veh/h":
+        return stated  # a count, and the header says per how long
+    if stated and not math.isclose(stated.size or 0, given.size or 0):
+        notes.warn(
+            f"{table.path}: {table.name(column)} says {stated.name}, but was read as {name} "
+            f"because of --{role}-unit."
+        )
+    return given

@@ -1,0 +1,107 @@
+"""The stretch of road between the outermost stations, with densities on one grid of times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lwr_gym.arrays import Floats, Integers
+from lwr_gym.data.options import Notes, listing
+from lwr_gym.data.samples import Samples
+from lwr_gym.data.times import Clock
+from lwr_gym.data.units import HOUR
+
+DIRECTIONS = ("rising", "falling")
+_LENGTH_RANGE = (0.05, 200.0)
+_MOST_IMBALANCE = 0.05
+_MOST_VALUES = 20_000_000
+
+
+class UnknownCorridor(ValueError):
+    """There are several stations, but the files leave open how they make a road."""
+
+
+@dataclass(frozen=True)
+class Corridor:
+    """Stations in the order of travel, at the times when both ends were measured."""
+
+    names: list[str]
+    km: Floats
+    slots: Integers  # time = origin + slot × interval
+    density: Floats  # (slots, stations); NaN where an inner station has no sample
+    origin: float
+    interval: float
+    clock: Clock
+
+    @property
+    def distances(self) -> Floats:
+        return np.abs(self.km - self.km[0])
+
+    @property
+    def length(self) -> float:
+        return float(self.distances[-1])
+
+
+def unbroken_runs(slots: Integers) -> list[slice]:
+    edges = [0, *(np.flatnonzero(np.diff(slots) != 1) + 1).tolist(), len(slots)]
+    return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
+
+
+def find_corridor(samples: Samples, direction: str, notes: Notes) -> Corridor | None:
+    """None with one station or without times."""
+    if len(samples.stations) < 2 or samples.clock is None:
+        return None
+    order = _in_order_of_travel(samples, direction)
+    if samples.clock is Clock.UNKNOWN_UNIT:
+        raise UnknownCorridor("the times have no unit. Pass --time-unit s, min, h or day.")
+    if samples.interval is None:
+        raise UnknownCorridor("the stations have no common interval. Export them at the same one.")
+    if samples.interval > HOUR:
+        raise UnknownCorridor(
+            f"the samples are {samples.interval:g} s apart, and a road needs one an hour at "
+            "least. Check --time and --time-unit."
+        )
+    rows, interval = samples.rows, samples.interval
+    origin = float(rows["time"].min())
+    slot = np.rint((rows["time"].to_numpy() - origin) / interval).astype(np.int64)
+    station = rows["station"].to_numpy()
+    shared = np.intersect1d(slot[station == order[0]], slot[station == order[-1]])
+    names = [samples.stations[number][0] for number in order]
+    if not len(shared):
+        raise UnknownCorridor(
+            f"the end stations {listing([names[0], names[-1]])} have no time in common. "
+            "Pick others with --station."
+        )
+
+    shared = shared[: _MOST_VALUES // len(order)]
+    row = np.minimum(np.searchsorted(shared, slot), len(shared) - 1)
+    kept = shared[row] == slot
+    column = np.zeros(max(order) + 1, dtype=np.int64)
+    column[order] = np.arange(len(order))
+    density = np.full((len(shared), len(order)), np.nan)
+    density[row[kept], column[station[kept]]] = rows["density"].to_numpy()[kept]
+    entering, leaving = (rows["flow"][kept & (station == order[end])].mean() for end in (0, -1))
+    if abs(leaving - entering) > _MOST_IMBALANCE * max(entering, leaving):
+        notes.warn(
+            f"On average {entering:,.0f} veh/h enter the road and {leaving:,.0f} leave it. The "
+            "model has no ramps between the end stations: pick a stretch without with --station."
+        )
+    km = np.array([samples.stations[number][1] for number in order], dtype=np.float64)
+    return Corridor(names, km, shared, density, origin, interval, samples.clock)
+
+
+def _in_order_of_travel(samples: Samples, direction: str) -> list[int]:
+    km = {number: place for number, (_, place) in samples.stations.items() if place is not None}
+    if unplaced := [name for name, place in samples.stations.values() if place is None]:
+        raise UnknownCorridor(
+            f"the positions of the stations {listing(unplaced, most=3)} are unknown. Give them "
+            "with --station ID=KM or, if those are distances, pass --position-unit km, mi or m."
+        )
+    if len(set(km.values())) < len(km):
+        raise UnknownCorridor("two stations have the same position. Pick one with --station.")
+    length = max(km.values()) - min(km.values())
+    if not _LENGTH_RANGE[0] <= length <= _LENGTH_RANGE[1]:
+        raise UnknownCorridor(
+            f"the end stations are {length:g} km apart, outside {_LENGTH_RANGE[0]:g} to "
+            f"{_LENGTH_RANGE[1]:g} km. Check --position-unit, or pick others with --station."
+        )
+    return sorted(km, key=km.__getitem__, reverse=direction == "falling")

@@ -1,0 +1,98 @@
+"""Where the header and the data are among the first rows of a table."""
+
+import re
+from typing import NamedTuple
+
+from lwr_gym.data import headers
+
+Rows = list[list[str]]
+
+# A number, a date or a time of day, however it is punctuated, or a missing one.
+_VALUE = re.compile(
+    r"[-+−]?[.,]?\d[\d\s.,:'’/+\-TZeE]*(?:[ap]m)?|nan|null|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}.*",
+    re.I,
+)
+_CLOCK = re.compile(r"\d{1,2}:\d\d.*")
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
+
+
+class Layout(NamedTuple):
+    header: list[str]  # empty without a header
+    first_row: int
+    width: int
+    value_columns: int
+    known_names: int
+
+
+def find_layout(rows: Rows, spaced: bool = False) -> Layout | None:
+    """None where the rows hold neither numbers nor a known header. `spaced`: split at spaces."""
+    filled = [row for row in rows if any(row)]
+    body = [row for row in filled[len(filled) // 2 :] if any(map(_is_value, row))]
+    widths = [len(row) for row in body]
+    width = max(widths, key=widths.count, default=0)
+    numeric = [
+        column
+        for column in range(width)
+        if 2 * sum(_is_value(_cell(row, column)) for row in body)
+        > sum(bool(_cell(row, column)) for row in body)
+    ]
+
+    def values(row: list[str]) -> int:
+        return sum(_is_value(_cell(row, column)) for column in numeric)
+
+    def is_heading(row: list[str]) -> bool:
+        named = sum(bool(_cell(row, column)) for column in numeric)
+        return not values(row) and 2 * named > len(numeric)
+
+    if spaced:
+        rows = [_rejoin_header(row, body) if not any(map(_is_value, row)) else row for row in rows]
+    known = [_known_names(row) if is_heading(row) or not numeric else 0 for row in rows]
+    if any(known):
+        header_row: int | None = known.index(max(known))
+    elif numeric:
+        first = next((i for i, row in enumerate(rows) if 2 * values(row) > len(numeric)), 0)
+        header_row = max((i for i in range(first) if is_heading(rows[i])), default=None)
+    else:
+        return None
+    if header_row is None:
+        return Layout([], first, width, len(numeric), 0)
+
+    header, first = rows[header_row], header_row + 1
+    if first < len(rows) and _is_unit_row(rows[first]):
+        header = [
+            f"{name} ({unit})" if (unit := _cell(rows[first], column)) else name
+            for column, name in enumerate(header)
+        ]
+        first += 1
+    return Layout(header, first, width or len(header), len(numeric), max(known))
+
+
+def _cell(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+def _is_value(cell: str) -> bool:
+    return _VALUE.fullmatch(cell) is not None
+
+
+def _known_names(row: list[str]) -> int:
+    return len({found.role for cell in row if (found := headers.meaning(cell))})
+
+
+def _is_unit_row(row: list[str]) -> bool:
+    return not any(map(_is_value, row)) and any(map(headers.is_unit, row))
+
+
+def _rejoin_header(row: list[str], body: Rows) -> list[str]:
+    """Undo the splitting of '# flow (veh/h)', and of one time column into a date and a time."""
+    names: list[str] = []
+    for cell in row:
+        if names and cell.startswith(("(", "[")) and not row[0].startswith(("(", "[")):
+            names[-1] += f" {cell}"
+        elif cell != "#":
+            names.append(cell)
+    if body and len(names) == len(body[0]) - 1:
+        for column, cell in enumerate(body[0][:-1]):
+            if _DATE.fullmatch(cell) and _CLOCK.fullmatch(body[0][column + 1]):
+                return [*names[:column], "date", *names[column:]]
+    return names

@@ -1,0 +1,229 @@
+"""One file as rows of time, station, lane and quantities in veh/h, km/h and veh/km."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from lwr_gym.arrays import Floats, Integers
+from lwr_gym.data import cells, times, units
+from lwr_gym.data.columns import Columns, unit_of
+from lwr_gym.data.options import Notes, Options, listing
+from lwr_gym.data.stations import NO_STATION, Stations
+from lwr_gym.data.times import Clock, Times
+
+_SUMMARY = r"(?i)(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
+_ASK_FOR = {
+    "flow": "--flow-unit veh/h, or --flow-unit count for vehicles per interval",
+    "speed": "--speed-unit km/h or --speed-unit mph",
+    "density": "--density-unit veh/km or --density-unit veh/mi",
+}
+
+
+@dataclass(frozen=True)
+class Records:
+    path: Path
+    rows: pd.DataFrame  # station, lane, time if there is one, and one to three quantities
+    clock: Clock | None
+    interval: float | None
+    density_unit_implied: bool
+
+
+class Reader:
+    """Reads files one by one, and gives their stations and lanes the same numbers."""
+
+    def __init__(self, files: list[Columns], options: Options, notes: Notes) -> None:
+        self.options, self.notes = options, notes
+        self.stations = Stations()
+        self.lanes: dict[str, int] = {}
+        self._units = _find_units(files, options, notes)
+
+    def read(self, file: Columns) -> Records:
+        table, notes = file.table, self.notes
+        measured = [column for lanes in file.quantities.values() for column in lanes.values()]
+        raw = self._wanted_rows(file, measured)
+        placed = [file.keys["position"]] if "position" in file.keys else []
+        numbers = cells.NumberReader(
+            table, [raw[column] for column in measured + placed], self.options.decimal
+        )
+        rows = pd.DataFrame(
+            {
+                "station": self.stations.number_rows(file, raw, numbers, self.options, notes),
+                "lane": self._lane_numbers(file, raw),
+            }
+        )
+        series = _series(rows)
+        clock = interval = None
+        if "time" in file.keys:
+            rows["time"], clock = self._times(file, raw, numbers, series)
+            interval = self._interval(file, rows["time"].to_numpy(), series)
+
+        parts = []
+        for lane in next(iter(file.quantities.values())):
+            part = rows if lane is None else rows.assign(lane=self._lane_number(lane))
+            for role, lanes in file.quantities.items():
+                size = self._units[table.path, lanes[lane]].size
+                size = size or _count_to_hourly(file, clock, interval)
+                part[role] = _measurements(file, raw[lanes[lane]], numbers) * size
+            parts.append(part)
+        rows = pd.concat(parts, ignore_index=True)
+        if clock:
+            rows = notes.drop(rows, "no time", rows["time"].isna())
+        rows = notes.drop(rows, "no position", rows["station"] == NO_STATION)
+        rows = notes.drop(rows, "no lane", rows["lane"] < 0)
+        implied = any(
+            not unit_of(table, "density", column, self.options, notes)
+            for column in file.quantities.get("density", {}).values()
+        )
+        return Records(table.path, rows, clock, interval, implied)
+
+    def _wanted_rows(self, file: Columns, measured: list[int]) -> pd.DataFrame:
+        """Without blank rows, totals and the rows that the filters leave out."""
+        used = sorted({0, *file.keys.values(), *measured, *file.filters})
+        raw = file.table.read(used, self.notes)
+        if len(raw):
+            raw = raw[~np.logical_and.reduce([_matches(raw[column], "") for column in used])]
+        if raw.empty:
+            raise ValueError(f"{file.table.path} has a header but no rows of data")
+        for column, wanted in file.filters.items():
+            present = cells.labels(raw[column])
+            accepted = {cells.label(value).casefold() for value in wanted}
+            keep = cells.per_row(raw[column], [name.casefold() in accepted for name in present])
+            if not keep.any():
+                left = cells.labels(raw[column].cat.remove_unused_categories())
+                raise ValueError(
+                    f"--where: no row of {file.table.path} has {listing(list(wanted))} in "
+                    f"{file.table.name(column)}, which holds {listing(left)}"
+                )
+            raw = self.notes.drop(raw, "filtered out", ~keep)
+        totals = _matches(raw[0], _SUMMARY)
+        if "lane" in file.keys:
+            totals |= _matches(raw[file.keys["lane"]], f"{_SUMMARY}|all(?: lanes)?")
+        if not totals.all():
+            raw = self.notes.drop(raw, "summary row", totals)
+        return pd.DataFrame({c: raw[c].cat.remove_unused_categories() for c in used})
+
+    def _lane_number(self, name: str) -> int:
+        return self.lanes.setdefault(name, len(self.lanes)) if name else -1
+
+    def _lane_numbers(self, file: Columns, raw: pd.DataFrame) -> Integers:
+        if "lane" not in file.keys:
+            return np.full(len(raw), self._lane_number("all"))
+        column = raw[file.keys["lane"]]
+        return cells.per_row(column, [self._lane_number(name) for name in cells.labels(column)])
+
+    def _times(
+        self, file: Columns, raw: pd.DataFrame, numbers: cells.NumberReader, series: Integers
+    ) -> Times:
+        seconds, clock = self._time_column(file, "time", raw, numbers)
+        if "date" in file.keys and clock in (Clock.TIME_OF_DAY, Clock.ELAPSED):
+            days, calendar = self._time_column(file, "date", raw, numbers)
+            days = days if calendar is Clock.DATED else times.from_serial(days)
+            return Times(days + seconds, Clock.DATED)
+        if clock is Clock.TIME_OF_DAY:
+            seconds = times.count_days(seconds, series)
+        return Times(seconds, clock)
+
+    def _time_column(
+        self, file: Columns, role: str, raw: pd.DataFrame, numbers: cells.NumberReader
+    ) -> Times:
+        table, index = file.table, file.keys[role]
+        place = f"{table.path}, {table.name(index)}"
+        sample = raw[index].iloc[:: max(1, len(raw) // 100)].astype(str).str.strip()
+        if sample.str.fullmatch(r"-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?").mean() > 0.5:
+            unit = None
+            if role == "time":
+                unit = unit_of(table, role, index, self.options, self.notes)
+            found = times.from_numbers(numbers(raw[index]), unit)
+        else:
+            found = times.from_text(raw[index], self.options.dates, place, self.notes)
+        unread = np.isnan(found.seconds)
+        if unread.mean() > 0.5:
+            raise ValueError(
+                f"{place}: cannot read {listing([raw[index][unread].iloc[0]])} as a {role}. Write "
+                f"it like 2024-01-31 07:05, or name another column with --{role}."
+            )
+        return found
+
+    def _interval(self, file: Columns, seconds: Floats, series: Integers) -> float | None:
+        spacing = times.spacing(seconds, series)
+        if spacing is None:
+            return None
+        path = file.table.path
+        flows = file.quantities.get("flow", {}).values()
+        counted = any(self._units[path, column].size is None for column in flows)
+        if counted and spacing.others:
+            raise ValueError(
+                f"{path} has counts at intervals of {spacing.interval:g} s and of "
+                f"{spacing.others[0]:g} s. Keep one kind with --where, or give flows in veh/h."
+            )
+        if counted and spacing.regular_share < 0.9:
+            self.notes.warn(
+                f"{path}: only {spacing.regular_share:.0%} of its times are "
+                f"{spacing.interval:g} s apart. Every count was taken to cover that long."
+            )
+        return spacing.interval
+
+
+def _find_units(
+    files: list[Columns], options: Options, notes: Notes
+) -> dict[tuple[Path, int], units.Unit]:
+    """The unit of every measured column. All that are unknown are asked for at once."""
+    measured = [
+        (file.table, role, column, unit_of(file.table, role, column, options, notes))
+        for file in files
+        for role, lanes in file.quantities.items()
+        for column in lanes.values()
+    ]
+    found, questions = {}, {}
+    for table, role, column, unit in measured:
+        speeds = [(t is not table, u) for t, r, _, u in measured if r == "speed"]
+        if role == "density" and not unit and (speeds or options.speed_unit):
+            speed = min(speeds, key=lambda pair: pair[0])[1] if speeds else None
+            name = speed.name if speed else options.speed_unit
+            if name is None:
+                continue  # the question about the speed settles this one too
+            unit = units.named(role, units.DENSITY_OF_SPEED[name])
+        if unit:
+            found[table.path, column] = unit
+        else:
+            questions[role] = (
+                f"{table.path}: the unit of the {role} in {table.name(column)} is not stated. "
+                f"Pass {_ASK_FOR[role]}."
+            )
+    if questions:
+        raise ValueError("\n".join(questions.values()))
+    return found
+
+
+def _series(rows: pd.DataFrame) -> Integers:
+    """One number for each lane of each station."""
+    return (rows["station"] * (rows["lane"].max() + 2) + rows["lane"]).to_numpy()
+
+
+def _matches(column: pd.Series, pattern: str) -> np.ndarray:
+    return cells.per_row(column, cells.distinct_text(column).str.fullmatch(pattern))
+
+
+def _measurements(file: Columns, column: pd.Series, read_numbers: cells.NumberReader) -> Floats:
+    values = read_numbers(column)
+    unread = values == cells.UNREADABLE
+    if unread.mean() > 0.5:
+        raise ValueError(
+            f"{file.table.path}: {file.table.name(int(str(column.name)))} holds "
+            f"{listing([column[unread].iloc[0]])}, which is not a number. Keep units in the "
+            "header and out of the cells, or name another column."
+        )
+    return np.where(values < 0, np.nan, values)
+
+
+def _count_to_hourly(file: Columns, clock: Clock | None, interval: float | None) -> float:
+    problem = f"{file.table.path}: a count is per interval of the time column"
+    if clock is None:
+        raise ValueError(f"{problem}, and none was found. Name it with --time.")
+    if clock is Clock.UNKNOWN_UNIT:
+        raise ValueError(f"{problem}, whose unit is not stated. Pass --time-unit s, min, h or day.")
+    if interval is None or interval >= times.DAY:
+        raise ValueError(f"{problem}, which has no two times within a day. Check --time.")
+    return units.HOUR / interval

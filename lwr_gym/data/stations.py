@@ -1,0 +1,93 @@
+"""Which station each row belongs to, and where that station is."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from lwr_gym.arrays import Integers
+from lwr_gym.data import cells
+from lwr_gym.data.columns import Columns, unit_of
+from lwr_gym.data.options import Notes, Options, listing
+
+NO_STATION = -1
+_MOST_STATIONS = 10_000
+
+
+@dataclass
+class Stations:
+    """The stations of all files. A station's number is its place in `km`."""
+
+    km: dict[str, float | None] = field(default_factory=dict)
+
+    def number_rows(
+        self,
+        file: Columns,
+        rows: pd.DataFrame,
+        read_numbers: cells.NumberReader,
+        options: Options,
+        notes: Notes,
+    ) -> Integers:
+        if "position" not in file.keys:
+            return np.full(len(rows), self._add([_named_by_file(file, options)], [None])[0])
+        index = file.keys["position"]
+        column = rows[index]
+        if len(column.cat.categories) > _MOST_STATIONS:
+            raise ValueError(
+                f"{file.table.path}: {file.table.name(index)} has over {_MOST_STATIONS:,} "
+                "values, too many to be stations. Name another column with --position."
+            )
+        unit = unit_of(file.table, "position", index, options, notes)
+        if unit and unit.size:
+            numbers = read_numbers(column)
+            if np.isfinite(numbers).mean() > 0.5:
+                codes, places = pd.factorize(np.where(np.isfinite(numbers), numbers, np.nan))
+                known = self._add([cells.label(x) for x in places], list(places * unit.size))
+                return np.append(known, NO_STATION)[codes]
+            if not options.stations:
+                raise ValueError(
+                    f"{file.table.path}: {file.table.name(index)} holds "
+                    f"{listing([column.iloc[0]])}, which is not a number. Keep units in the "
+                    "header and out of the cells, or place the stations with --station ID=KM."
+                )
+        names = cells.labels(column)
+        return cells.per_row(column, self._add(names, [None] * len(names)))
+
+    def _add(self, names: list[str], places: list[float | None]) -> Integers:
+        for name, km in zip(names, places, strict=True):
+            if name:
+                self.km.setdefault(name, km)
+        numbers = {name: number for number, name in enumerate(self.km)}
+        return np.array([numbers.get(name, NO_STATION) for name in names], dtype=np.int64)
+
+    def pick(self, options: Options) -> list[int]:
+        """The numbers of the stations that the options name, which may also place them."""
+        names = list(self.km)
+        picked: list[int] = []
+        for part, km in options.stations.items():
+            exact = [name for name in names if name in (str(part), cells.label(part))]
+            found = exact or [name for name in names if str(part).casefold() in name.casefold()]
+            if len(found) != 1:
+                raise ValueError(
+                    f"--station {part!r} fits {len(found) or 'none'} of the stations "
+                    f"{listing(found or names)}. Give a part of exactly one id; --position "
+                    "names the column of ids."
+                )
+            if names.index(found[0]) in picked:
+                raise ValueError(f"--station names {found[0]!r} twice")
+            picked.append(names.index(found[0]))
+            if km is not None:
+                self.km[found[0]] = float(km)
+        return picked
+
+
+def _named_by_file(file: Columns, options: Options) -> str:
+    """A file without a position column is one station, which a part of its name may pick."""
+    name = file.table.path.name.casefold()
+    parts = [str(part) for part in options.stations if str(part).casefold() in name]
+    if options.stations and len(parts) != 1:
+        raise ValueError(
+            f"{file.table.path} has no position column, so exactly one --station must be a part "
+            "of its file name. If it has such a column, name it with --position."
+        )
+    return parts[0] if parts else "unnamed"

@@ -1,0 +1,177 @@
+"""Time columns as seconds, and the interval between measurements."""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lwr_gym.arrays import Floats, Integers
+from lwr_gym.data import cells, units
+from lwr_gym.data.options import Notes
+
+DAY = 24 * units.HOUR
+_SPREADSHEET_DAY_OF_1970 = 25569
+_DATE_AND_CLOCK = r"^(.*?)[\sT,_]*((?<![\d:])\d{1,2}:\d\d.*)?$"
+_CLOCK = (
+    r"(?i)^(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
+    r"\s*(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?$"
+)
+_PERIOD_END = r"(?<=:\d\d)\s*[-–]\s*(\d{1,2}:\d\d)(?::\d\d)?$"
+_YEAR_LAST = r"^(\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d\d)$"
+
+
+class Clock(Enum):
+    DATED = "dates"  # seconds since 1970
+    TIME_OF_DAY = "times of day"
+    ELAPSED = "elapsed times"
+    UNKNOWN_UNIT = "numbers without a unit"
+
+
+class Times(NamedTuple):
+    seconds: Floats  # NaN where unreadable
+    clock: Clock
+
+
+def from_numbers(numbers: Floats, unit: units.Unit | None) -> Times:
+    """Without a unit, only the ranges that calendars use are read as times."""
+    numbers = np.where(np.isfinite(numbers), numbers, np.nan)
+    typical = np.nanmedian(numbers)
+    if unit and unit.size:
+        seconds = numbers * unit.size
+        return Times(_unround(seconds) if unit.size > 60 else seconds.round(1), Clock.ELAPSED)
+    for digits, form in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
+        if 1990 <= typical / 10 ** (digits - 4) < 2100:
+            codes, distinct = pd.factorize(numbers, use_na_sentinel=False)
+            return Times(_epoch(pd.Series(distinct).map("{:.0f}".format), form)[codes], Clock.DATED)
+    for per_second in (1, 1000):
+        if 6e8 < typical / per_second < 4e9:
+            return Times(numbers / per_second, Clock.DATED)
+    if 32_000 < typical < 73_000 and np.nanmin(numbers) > 32_000 and np.nanmax(numbers % 1) > 0:
+        return Times(from_serial(numbers), Clock.DATED)
+    return Times(numbers, Clock.UNKNOWN_UNIT)
+
+
+def from_serial(days: Floats) -> Floats:
+    return _unround((days - _SPREADSHEET_DAY_OF_1970) * DAY)
+
+
+def _unround(seconds: Floats) -> Floats:
+    """Five minutes are written as 0.083 h or 0.08 h: two decimals of an hour are up to 18 s off."""
+    minutes = 60 * np.rint(seconds / 60)
+    return np.rint(seconds) if (np.abs(seconds - minutes) > 18).any() else minutes
+
+
+def from_text(column: pd.Series, order: str | None, place: str, notes: Notes) -> Times:
+    text = cells.distinct_text(column)
+    # 08:00-08:15 looks like a time with a zone, but a zone takes two values a year.
+    if text.iloc[:200].str.extract(_PERIOD_END)[0].nunique() > 2:
+        text = text.str.replace(_PERIOD_END, "", regex=True)
+    is_iso = text.str.match(r"\d{4}-\d\d-\d\d")
+    seconds = np.full(len(text), np.nan)
+    seconds[is_iso] = _epoch(text[is_iso], "ISO8601")
+    rest = np.isnan(seconds)
+    parts = text[rest].str.extract(_DATE_AND_CLOCK).fillna("")
+    date_codes, dates = pd.factorize(parts[0])
+    clock_codes, clocks = pd.factorize(parts[1])
+    days = _dates(pd.Series(dates), order, place, notes)[date_codes]
+    of_day = _clocks(pd.Series(clocks))[clock_codes]
+    if rest.all() and np.isnan(days).all():
+        of_day[(parts[0] != "").to_numpy()] = np.nan
+        return Times(cells.per_row(column, np.round(of_day)), Clock.TIME_OF_DAY)
+    # Spreadsheets write midnight as the bare date.
+    seconds[rest] = days + np.where(parts[1] == "", 0.0, of_day)
+    return Times(cells.per_row(column, np.round(seconds)), Clock.DATED)
+
+
+def _epoch(text: pd.Series, form: str) -> Floats:
+    stamps = pd.to_datetime(text, format=form, errors="coerce", utc=True)
+    stamps = stamps.where(stamps.dt.year.between(1900, 2200))
+    return (stamps - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(np.float64)
+
+
+def _clocks(text: pd.Series) -> Floats:
+    parts = text.str.replace(",", ".").str.extract(_CLOCK)
+    hours = parts[0].astype(float)
+    minutes, seconds, zone_hours, zone_minutes = (
+        parts[group].astype(float).fillna(0) for group in (1, 2, 5, 6)
+    )
+    hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["p", "P"]))
+    zone = np.where(parts[4] == "-", -1, 1) * (60 * zone_hours + zone_minutes)
+    return (60 * (60 * hours + minutes - zone) + seconds).to_numpy(np.float64, copy=True)
+
+
+def _dates(text: pd.Series, order: str | None, place: str, notes: Notes) -> Floats:
+    parts = text.str.extract(_YEAR_LAST).fillna("")
+    year_last = (parts[0] != "").to_numpy()
+    # Left to itself, pandas would take a lone month or number for a date.
+    spelt_out = text.str.fullmatch(r"\d{4}\D?\d+\D?\d+|(?=.*[A-Za-z]{3})\D*\d+\D+\d+")
+    days = _epoch(text.where(spelt_out & ~year_last, ""), "mixed").copy()
+    if year_last.any():
+        days[year_last] = _year_last(parts[year_last], order, place, notes)
+    return days
+
+
+def _year_last(parts: pd.DataFrame, order: str | None, place: str, notes: Notes) -> Floats:
+    year = parts[3].where(parts[3].str.len() == 4, "20" + parts[3])
+    text = parts[0] + "/" + parts[2] + "/" + year
+    readings = {"day-first": _epoch(text, "%d/%m/%Y"), "month-first": _epoch(text, "%m/%d/%Y")}
+    failures = {name: np.isnan(days).sum() for name, days in readings.items()}
+    possible = [name for name in readings if failures[name] == min(failures.values())]
+    if order and order not in possible:
+        raise ValueError(
+            f"{place}: {text[np.isnan(readings[order])].iloc[0]!r} is not a {order} date. "
+            f"Pass --dates {possible[0]}."
+        )
+    same = np.array_equal(readings["day-first"], readings["month-first"], equal_nan=True)
+    if order or same or len(possible) == 1 or (parts[1] == ".").all():
+        return readings[order or possible[0]]
+    doubt = f"{place}: dates such as {text.iloc[0]!r} may be day-first or month-first."
+    for name, days in readings.items():
+        if (np.diff(np.unique(days[~np.isnan(days)])) == DAY).all():
+            notes.warn(f"{doubt} Read as {name}, which leaves no day out; --dates sets it.")
+            return days
+    raise ValueError(f"{doubt} Pass --dates day-first or --dates month-first.")
+
+
+def count_days(of_day: Floats, series: Integers) -> Floats:
+    """Times without a date, with a day added whenever a series in time order starts again."""
+    by_series = pd.Series(of_day).groupby(series)
+    steps = by_series.diff()
+    forward = steps[steps > 0]
+    in_order = (forward <= 3 * forward.min()).sum()
+    if 2 * in_order <= steps.count():
+        return of_day
+    restarts = (steps < -DAY / 2) | ((steps < 0) & (of_day <= by_series.transform("first")))
+    return of_day + DAY * restarts.groupby(series).cumsum().to_numpy()
+
+
+class Spacing(NamedTuple):
+    interval: float
+    regular_share: float  # of the steps from one measurement to the next
+    others: list[float]  # intervals of series that keep another one
+
+
+def spacing(seconds: Floats, series: Integers) -> Spacing | None:
+    """The commonest step within a series; None where no series has two times."""
+    order = np.lexsort((seconds, series))
+    steps, owner = np.round(np.diff(seconds[order]), 3), series[order]
+    within = (steps > 0) & (owner[1:] == owner[:-1])
+    if not within.any():
+        return None
+    steps, owner = steps[within], owner[1:][within]
+    interval = float(pd.Series(steps).mode().iloc[0])
+    regular = np.abs(steps - interval) <= 0.2 * interval
+    by_series = pd.Series(steps).groupby(owner).agg(["min", "median", "size"])
+    strays = by_series[(by_series["size"] >= 10) & (by_series["min"] == by_series["median"])]
+    others = strays["median"][(strays["median"] - interval).abs() > 0.2 * interval]
+    return Spacing(interval, float(regular.mean()), sorted(set(others)))
+
+
+def describe(seconds: float, clock: Clock) -> str:
+    if clock is Clock.DATED:
+        return str(pd.Timestamp(round(seconds), unit="s"))
+    if clock is Clock.TIME_OF_DAY:
+        day, rest = divmod(round(seconds), round(DAY))
+        return f"day {day + 1}, {pd.Timestamp(rest, unit='s'):%H:%M:%S}"
+    return f"{seconds:.10g} s" if clock is Clock.ELAPSED else f"{seconds:.10g}"

@@ -1,0 +1,78 @@
+"""Units as headers spell them, and their size in veh/h, km/h, veh/km, km and seconds."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+MILE = 1.609344
+HOUR = 3600.0
+
+# A count has no size of its own: it is per interval of the time column.
+FLOW = {"veh/h": 1.0, "count": None}
+SPEED = {"km/h": 1.0, "mph": MILE, "m/s": 3.6}
+DENSITY = {"veh/km": 1.0, "veh/mi": 1 / MILE, "veh/m": 1000.0}
+POSITION = {"km": 1.0, "mi": MILE, "m": 0.001}
+TIME = {"s": 1.0, "min": 60.0, "h": HOUR, "day": 24 * HOUR}
+DENSITY_OF_SPEED = {"km/h": "veh/km", "mph": "veh/mi", "m/s": "veh/m"}
+
+
+class Unit(NamedTuple):
+    name: str
+    size: float | None
+
+
+_VEHICLES = r"(?:veh(?:icles?|icules?|s)?|cars?|kfz|fz|m?vtg?|flow|volume|counts?)"
+_PER = r" ?(?:per |p )?"
+_KM, _MI, _M = r"(?:km|kilomet(?:er|re)s?)", r"(?:mi|miles?)", r"(?:m|met(?:er|re)s?)"
+_S, _MIN, _H = r"(?:s|secs?|seconds?)", r"(?:mins?|minutes?)", r"(?:h|hrs?|hours?|u|uur|std)"
+_PER_PERIOD = re.compile(rf"\b{_VEHICLES}{_PER}(\d+)? ?(?:({_S})|({_MIN})|({_H}))\b")
+_SPELLINGS = {
+    "flow": {"veh/h": r"v(?:eh)?ph(?:pl)?|hourly", "count": r"counts?"},
+    "speed": {
+        "km/h": rf"{_KM}{_PER}{_H}|km?ph",
+        "mph": rf"mph|{_MI}{_PER}{_H}",
+        "m/s": rf"{_M}(?: per | |p){_S}",
+    },
+    "density": {
+        "veh/km": rf"(?:{_VEHICLES}{_PER}|per ){_KM}|vpkm?",
+        "veh/mi": rf"(?:{_VEHICLES}{_PER}|per ){_MI}|vpm(?:i|pl)",
+        "veh/m": rf"{_VEHICLES}{_PER}{_M}",
+    },
+    "position": {"km": _KM, "mi": rf"{_MI}|post ?mile|mile ?(?:post|marker)|abs pm", "m": _M},
+    "time": {"s": _S, "min": _MIN, "h": r"h|hrs?|hours?", "day": r"days"},
+}
+SIZES: dict[str, dict[str, float] | dict[str, float | None]] = {
+    "flow": FLOW,
+    "speed": SPEED,
+    "density": DENSITY,
+    "position": POSITION,
+    "time": TIME,
+}
+
+
+def words(header: str) -> str:
+    """Lower-case words without accents or punctuation: 'AvgSpeed_(km/h)' is 'avg speed km h'."""
+    text = unicodedata.normalize("NFKD", header)
+    text = "".join(letter for letter in text if not unicodedata.combining(letter))
+    text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", text)
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", text.casefold()))
+
+
+def split_unit(role: str, header: str) -> tuple[Unit | None, str]:
+    """The unit that a header states for this role, and the header's other words."""
+    text = words(header)
+    if role == "flow" and (period := _PER_PERIOD.search(text)):
+        name = "s" if period[2] else "min" if period[3] else "h"
+        seconds = int(period[1] or 1) * TIME[name]
+        if seconds:
+            label = f"veh/{period[1]} {name}" if period[1] else f"veh/{name}"
+            return Unit(label, HOUR / seconds), text.replace(period[0], " ")
+    for name, spelling in _SPELLINGS.get(role, {}).items():
+        rest, found = re.subn(rf"\b(?:{spelling})\b", " ", text)
+        if found:
+            return named(role, name), rest
+    return None, text
+
+
+def named(role: str, name: str) -> Unit:
+    return Unit(name, SIZES[role][name])
