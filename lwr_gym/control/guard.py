@@ -6,7 +6,6 @@ from lwr_gym.control.ceilings import find_ceilings, lookout_with
 from lwr_gym.control.controller import admissible_set, monotone_pieces
 from lwr_gym.control.shield_kernel import CBF, CLF_CBF, PREDICTIVE, Guard
 from lwr_gym.scenario.description import SHIELDS, Scenario
-from lwr_gym.scenario.lowering import lower
 
 
 def build_guard(scenario: Scenario) -> Guard:
@@ -17,5 +16,5 @@ def build_guard(scenario: Scenario) -> Guard:
         left, right = (
             monotone_pieces(flux, u_star, admissible_set(flux, u_star, end)) for end in (0, 1)
         )
-    lookout = find_ceilings(*lower(scenario)) if kind == PREDICTIVE else lookout_with([], 0)
+    lookout = find_ceilings(scenario) if kind == PREDICTIVE else lookout_with([], 0)
     return Guard(kind, scenario.shield_penalty, scenario.alpha, scenario.beta, left, right, lookout)

@@ -8,7 +8,7 @@ docs/shields.md has the proof.
 import math
 from typing import NamedTuple
 
-from lwr_gym.arrays import Floats, Integers
+from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import CRITICAL, U_MAX
 from lwr_gym.jit import kernel
 from lwr_gym.plant.kernel import (
@@ -30,78 +30,85 @@ TOLERANCE = 8e-4
 SAFE, CORRECTED, UNRECOVERABLE = range(3)
 
 
+class Road(NamedTuple):
+    """One road at one step, with the proposed densities. An end that is not controlled has 0."""
+
+    u: Floats
+    signals: Floats
+    now: int
+    left: float
+    right: float
+
+
 class Lookout(NamedTuple):
     ceilings: Floats  # states that stay safe under the backup for a whole episode
-    witnesses: Integers  # per ceiling, the cell that last exceeded it; a hint only
     trial: Floats  # scratch, as long as a road
 
 
 @kernel(inline=True)
 def _under_a_ceiling(lookout: Lookout, u: Floats) -> bool:
+    cells = len(u) - 2
+    near, middle, far = 1 + cells // 8, 1 + cells // 2, cells - cells // 8
     for index in range(len(lookout.ceilings)):
-        ceiling, witness = lookout.ceilings[index], lookout.witnesses[index]
-        if u[witness] > ceiling[witness]:
-            continue
-        highest = 0.0
-        for cell in range(1, len(u) - 1):
-            if u[cell] - ceiling[cell] > highest:
-                highest = u[cell] - ceiling[cell]
-                lookout.witnesses[index] = cell
-        if highest == 0.0:
-            return True
+        ceiling = lookout.ceilings[index]
+        # Three cells rule out most ceilings.
+        if u[near] <= ceiling[near] and u[middle] <= ceiling[middle] and u[far] <= ceiling[far]:
+            above = 0
+            for cell in range(cells):
+                above += u[cell + 1] > ceiling[cell + 1]
+            if above == 0:
+                return True
     return False
 
 
 @kernel()
-def lowest_barrier(
-    plant: Plant,
-    task: Task,
-    lookout: Lookout,
-    u: Floats,
-    signals: Floats,
-    now: int,
-    left: float,
-    right: float,
-) -> float:
-    """The least B/ū² under this action, then the backup, against the worst disturbance.
+def _roll_out(
+    plant: Plant, task: Task, lookout: Lookout, road: Road, share: float, stop: int
+) -> tuple[float, int]:
+    """The least B/ū² before step `stop`, and its step.
 
-    The rollout stops once its verdict is known. The result is then on the same side of 0 and of
-    MARGIN as that of a rollout to the episode's end.
+    It applies a share of the action, then the backup, against the worst disturbance. If `stop` is
+    past the episode's end, the rollout ends as soon as its verdict is known: the result is then on
+    the same side of 0 and of MARGIN as that of a full rollout.
     """
-    trial = lookout.trial
-    copy(u, trial)
-    lowest = math.inf
-    for step in range(now, task.steps):
-        known = step < now + task.preview
-        fill_inputs(task, signals, step, known, left, right)
+    trial, left, right = lookout.trial, share * road.left, share * road.right
+    copy(road.u, trial)
+    lowest, when = math.inf, road.now
+    for step in range(road.now, min(stop, task.steps)):
+        fill_inputs(task, road.signals, step, step < road.now + task.preview, left, right)
         advance(plant, trial, task.inputs)
         left = right = 0.0
         barrier = functionals(trial, plant.dx, task.u_star, task.u_bar)[1] / task.u_bar**2
         falling = barrier < lowest - 1e-6
-        lowest = min(lowest, barrier)
+        if barrier < lowest:
+            lowest, when = barrier, step
         if lowest < 0:
             if not falling:  # the depth of the dip guides the search
                 break
-        elif _under_a_ceiling(lookout, trial):
+        elif stop > task.steps and _under_a_ceiling(lookout, trial):
             break
-    return lowest
-
-
-@kernel(inline=True)
-def _opening(plant: Plant, left: float, right: float, share: float) -> float:
-    """How much an action lets onto the road. B is nearly linear in this, unlike in density."""
-    if plant.scheme != GODUNOV:
-        return share
-    return demand(plant.flux, share * left) - supply(plant.flux, share * right)
+    return lowest, when
 
 
 @kernel()
-def _share_with_opening(
-    plant: Plant, left: float, right: float, opening: float, low: float, high: float
-) -> float:
+def backup_barrier(plant: Plant, task: Task, lookout: Lookout, u: Floats, signals: Floats) -> float:
+    """The verdict on an episode that starts from `u`: below 0, no policy is sure to stay safe."""
+    return _roll_out(plant, task, lookout, Road(u, signals, 0, 0.0, 0.0), 0.0, task.steps + 1)[0]
+
+
+@kernel(inline=True)
+def _opening(plant: Plant, road: Road, share: float) -> float:
+    """How much an action lets onto the road. B is closer to linear in this than in density."""
+    if plant.scheme != GODUNOV:
+        return share
+    return demand(plant.flux, share * road.left) - supply(plant.flux, share * road.right)
+
+
+@kernel()
+def _share_with_opening(plant: Plant, road: Road, opening: float, low: float, high: float) -> float:
     for _ in range(16):
         middle = (low + high) / 2
-        if _opening(plant, left, right, middle) <= opening:
+        if _opening(plant, road, middle) <= opening:
             low = middle
         else:
             high = middle
@@ -109,49 +116,56 @@ def _share_with_opening(
 
 
 @kernel()
-def boldest_safe(
+def _bracket(
     plant: Plant,
     task: Task,
     lookout: Lookout,
-    u: Floats,
-    signals: Floats,
-    now: int,
-    left: float,
-    right: float,
-) -> tuple[float, int]:
-    """The largest safe share of the action (left, right), and a status. An unused end is 0."""
-    at_high = lowest_barrier(plant, task, lookout, u, signals, now, left, right)
-    if at_high >= MARGIN:
-        return 1.0, SAFE
-    at_low = lowest_barrier(plant, task, lookout, u, signals, now, 0.0, 0.0)
-    if at_low < 0:
-        return 0.0, UNRECOVERABLE
+    road: Road,
+    stop: int,
+    low: float,
+    high: float,
+    at_high: float,
+) -> float:
+    """The largest share in [low, high) that is safe before step `stop`, or else `low`.
 
-    # Under Godunov a density up to û opens the exit as fully as the backup does.
-    exit_only = plant.scheme == GODUNOV and task.first_end == RIGHT
-    equals_backup = plant.flux[CRITICAL] if exit_only else 0.0
-    size = max(left, right)
-    if size <= equals_backup:
-        return 1.0, SAFE
-    low, high = equals_backup / size, 1.0
-    if at_low < MARGIN:
-        return low, CORRECTED
-
-    # The secant method, kept inside the bracket. Only verdicts move the bracket.
-    tolerance = TOLERANCE * plant.flux[U_MAX] / size
-    older = _opening(plant, left, right, low), at_low
-    newer = _opening(plant, left, right, high), at_high
+    This is the secant method, kept inside a bracket that only verdicts move.
+    """
+    at_low = _roll_out(plant, task, lookout, road, low, stop)[0]
+    tolerance = TOLERANCE * plant.flux[U_MAX] / max(road.left, road.right)
+    older, newer = (_opening(plant, road, low), at_low), (_opening(plant, road, high), at_high)
     probes = 0
-    while high - low > tolerance:
+    while at_low >= MARGIN and high - low > tolerance:
         root = newer[0] - newer[1] * (newer[0] - older[0]) / (newer[1] - older[1])
-        inside = _opening(plant, left, right, low) <= root <= _opening(plant, left, right, high)
+        inside = _opening(plant, road, low) <= root <= _opening(plant, road, high)
         if inside and (probes < 4 or probes % 2):
-            guess = _share_with_opening(plant, left, right, root, low, high)
+            guess = _share_with_opening(plant, road, root, low, high)
             share = min(max(guess - tolerance / 4, low + 0.9 * tolerance), high - 0.9 * tolerance)
         else:
             share = (low + high) / 2
-        barrier = lowest_barrier(plant, task, lookout, u, signals, now, share * left, share * right)
+        barrier = _roll_out(plant, task, lookout, road, share, stop)[0]
         low, high = (share, high) if barrier >= MARGIN else (low, share)
-        older, newer = newer, (_opening(plant, left, right, share), barrier)
+        older, newer = newer, (_opening(plant, road, share), barrier)
         probes += 1
-    return low, CORRECTED
+    return low
+
+
+@kernel()
+def boldest_safe(plant: Plant, task: Task, lookout: Lookout, road: Road) -> tuple[float, int]:
+    """The largest safe share of the proposed action, and a status."""
+    # Under Godunov a density up to û opens the exit as fully as the backup does.
+    exit_only = plant.scheme == GODUNOV and task.first_end == RIGHT
+    like_backup = plant.flux[CRITICAL] if exit_only else 0.0
+    size = max(road.left, road.right)
+    least = like_backup / size if size > like_backup else 1.0
+
+    share, stop = 1.0, road.now
+    while True:
+        barrier, when = _roll_out(plant, task, lookout, road, share, task.steps + 1)
+        if barrier >= MARGIN or (share == least and barrier >= 0):
+            return share, SAFE if share == 1 else CORRECTED
+        if share == least:
+            return 0.0, UNRECOVERABLE
+        # Search with short rollouts that reach just past this dip, then put the result to the
+        # full test. If that finds a later dip, look at least twice as far.
+        stop = min(max(when + 1, 2 * stop - road.now), task.steps)
+        share = _bracket(plant, task, lookout, road, stop, least, share, barrier)

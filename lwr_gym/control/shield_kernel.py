@@ -47,24 +47,16 @@ def _filter_end(
 
 @kernel()
 def shield(
-    plant: Plant,
-    task: Task,
-    guard: Guard,
-    u: Floats,
-    signals: Floats,
-    now: int,
-    left: float,
-    right: float,
+    plant: Plant, task: Task, guard: Guard, road: predictive.Road
 ) -> tuple[float, float, int]:
     """The densities to apply in place of the proposed ones, and a status."""
+    left, right = road.left, road.right
     if guard.kind == PREDICTIVE:
-        share, verdict = predictive.boldest_safe(
-            plant, task, guard.lookout, u, signals, now, left, right
-        )
+        share, verdict = predictive.boldest_safe(plant, task, guard.lookout, road)
         return share * left, share * right, (SAFE, CORRECTED, UNRECOVERABLE)[verdict]
     left_status = right_status = OFF
     if task.first_end == LEFT:
-        left, left_status = _filter_end(plant, task, guard, u, task.first_end, left)
+        left, left_status = _filter_end(plant, task, guard, road.u, task.first_end, left)
     if task.last_end == RIGHT:
-        right, right_status = _filter_end(plant, task, guard, u, task.last_end, right)
+        right, right_status = _filter_end(plant, task, guard, road.u, task.last_end, right)
     return left, right, max(left_status, right_status)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lwr_gym.control.ceilings import find_ceilings
-from lwr_gym.control.predictive_kernel import MARGIN, lowest_barrier
+from lwr_gym.control.predictive_kernel import MARGIN, backup_barrier
 from lwr_gym.plant.kernel import functionals
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
@@ -15,7 +15,7 @@ def keep_recoverable_starts(scenario: Scenario) -> Scenario:
     if scenario.initial != "ends":
         return scenario
     plant, task = lower(scenario)
-    lookout = find_ceilings(plant, task)
+    lookout = find_ceilings(scenario)
     rng = np.random.default_rng(0)
     u = np.zeros(scenario.cells + 2)
 
@@ -24,7 +24,7 @@ def keep_recoverable_starts(scenario: Scenario) -> Scenario:
         signals = np.array(series).reshape(len(series), scenario.steps + scenario.preview)
         if functionals(u, plant.dx, task.u_star, task.u_bar)[1] < 0:
             return False
-        return lowest_barrier(plant, task, lookout, u, signals, 0, 0.0, 0.0) >= MARGIN
+        return backup_barrier(plant, task, lookout, u, signals) >= MARGIN
 
     kept = {}
     for name in ("starts", "held_out_starts"):

@@ -7,17 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lwr_gym.arrays import Floats, Integers, Singles
+from lwr_gym.control.predictive_kernel import Road
 from lwr_gym.control.shield_kernel import NO_SHIELD, OFF, RESOLUTION, Guard, shield
 from lwr_gym.flux.kernel import CAPACITY, U_MAX
 from lwr_gym.jit import kernel
 from lwr_gym.plant.kernel import FIRST_RAMP, LEFT, RIGHT, Plant, advance, functionals
 from lwr_gym.scenario.kernel import Task, fill_inputs
 
-# The rows of a report. Proposed and applied densities take two rows each: left and right.
-V_ROW, B_ROW, COST, INFLOW, OUTFLOW, RAMP_INFLOW, TURNED_AWAY = range(7)
+# The columns of a report. Proposed and applied densities take two each: left and right.
+V_AFTER, B_AFTER, COST, INFLOW, OUTFLOW, RAMP_INFLOW, TURNED_AWAY = range(7)
 REWARD, INTERVENED, STATUS, PROPOSED = range(7, 11)
 APPLIED = PROPOSED + 2
-REPORT_ROWS = APPLIED + 2
+REPORT_COLUMNS = APPLIED + 2
 NOT_FINITE = -1
 
 
@@ -69,7 +70,7 @@ def _observe(
     """Write one road's observation and its V, B and cost."""
     u, now, edges = state.u[road], state.clock[road], view.edges
     V, B = functionals(u, plant.dx, task.u_star, task.u_bar)
-    out[V_ROW, road], out[B_ROW, road], out[COST, road] = V, B, B < 0
+    out[V_AFTER], out[B_AFTER], out[COST] = V, B, B < 0
 
     per_density, sections = 1 / plant.flux[U_MAX], len(edges) - 1
     if sections == len(u) - 2:
@@ -97,10 +98,10 @@ def _observe(
 
 @kernel()
 def observe(
-    plant: Plant, task: Task, view: Interface, state: State, seen: Singles, out: Floats
+    plant: Plant, task: Task, view: Interface, state: State, seen: Singles, report: Floats
 ) -> None:
     for road in range(len(state.u)):
-        _observe(plant, task, view, state, road, seen[road], out)
+        _observe(plant, task, view, state, road, seen[road], report[road])
 
 
 @kernel(inline=True)
@@ -126,7 +127,7 @@ def step(
     state: State,
     actions: Floats,
     seen: Singles,
-    out: Floats,
+    report: Floats,
 ) -> int:
     """Step every road whose episode has not ended. Returns how many have ended afterwards.
 
@@ -137,7 +138,7 @@ def step(
             return NOT_FINITE
     width, ended = task.last_end - task.first_end + 1, 0
     for road in range(len(state.u)):
-        u, signals, now = state.u[road], state.signals[road], state.clock[road]
+        u, signals, now, out = state.u[road], state.signals[road], state.clock[road], report[road]
         if now >= task.steps:
             ended += 1
             continue
@@ -149,7 +150,7 @@ def step(
 
         left, right, status, penalty = wanted_left, wanted_right, OFF, 0.0
         if guard.kind != NO_SHIELD:
-            left, right, status = shield(plant, task, guard, u, signals, now, left, right)
+            left, right, status = shield(plant, task, guard, Road(u, signals, now, left, right))
             penalty = guard.penalty * (
                 _correction(view.ranges, LEFT, wanted_left, left)
                 + _correction(view.ranges, RIGHT, wanted_right, right)
@@ -166,11 +167,11 @@ def step(
             arriving += task.inputs[ramp]
         moved = max(abs(left - wanted_left), abs(right - wanted_right))
         loss = view.V_weight * V + view.violation_weight * max(0.0, -B) + penalty
-        out[REWARD, road] = -view.step_weight * loss
-        out[INFLOW, road], out[OUTFLOW, road], out[RAMP_INFLOW, road] = inflow, outflow, merged
-        out[TURNED_AWAY, road] = arriving - merged if arriving > merged * (1 + 1e-12) else 0.0
-        out[INTERVENED, road], out[STATUS, road] = moved > RESOLUTION * plant.flux[U_MAX], status
-        out[PROPOSED + LEFT, road], out[PROPOSED + RIGHT, road] = wanted_left, wanted_right
-        out[APPLIED + LEFT, road], out[APPLIED + RIGHT, road] = left, right
+        out[REWARD] = -view.step_weight * loss
+        out[INFLOW], out[OUTFLOW], out[RAMP_INFLOW] = inflow, outflow, merged
+        out[TURNED_AWAY] = arriving - merged if arriving > merged * (1 + 1e-12) else 0.0
+        out[INTERVENED], out[STATUS] = moved > RESOLUTION * plant.flux[U_MAX], status
+        out[PROPOSED + LEFT], out[PROPOSED + RIGHT] = wanted_left, wanted_right
+        out[APPLIED + LEFT], out[APPLIED + RIGHT] = left, right
         state.applied[road, LEFT], state.applied[road, RIGHT] = left, right
     return ended

@@ -9,14 +9,16 @@ from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.control.guard import build_guard
 from lwr_gym.envs import kernel, spaces
+from lwr_gym.jit import undispatched
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.lowering import lower
 
-# The first rows of a report, under their names in `info`.
+# The first columns of a report, under their names in `info`.
 MEASURES = ("V", "B", "cost", "inflow", "outflow", "ramp_inflow", "turned_away")
 KNOWN_AT_RESET = MEASURES[:3]
+_observe, _step = undispatched(kernel.observe), undispatched(kernel.step)
 
 
 class Roads:
@@ -39,9 +41,10 @@ class Roads:
         )
         self.started = False
         self._observation_shape = (self.count, *spaces.observation_space(scenario).shape)
+        self._report_shape = (self.count, kernel.REPORT_COLUMNS)
         first, stop = self.task.first_end, self.task.last_end + 1
-        self.proposed_rows = slice(kernel.PROPOSED + first, kernel.PROPOSED + stop)
-        self.applied_rows = slice(kernel.APPLIED + first, kernel.APPLIED + stop)
+        self.proposed_columns = slice(kernel.PROPOSED + first, kernel.PROPOSED + stop)
+        self.applied_columns = slice(kernel.APPLIED + first, kernel.APPLIED + stop)
         self.width = stop - first
 
     @property
@@ -72,8 +75,8 @@ class Roads:
     def observe(self) -> tuple[Singles, Floats]:
         """Fresh observations, and a report that holds only V, B and the cost."""
         seen = np.empty(self._observation_shape, np.float32)
-        report = np.zeros((kernel.REPORT_ROWS, self.count))
-        kernel.observe(self.plant, self.task, self.interface, self.state, seen, report)
+        report = np.zeros(self._report_shape)
+        _observe(self.plant, self.task, self.interface, self.state, seen, report)
         return seen, report
 
     def step(self, actions: Any) -> tuple[Singles, Floats, int]:
@@ -85,8 +88,8 @@ class Roads:
             raise ResetNeeded("call reset() before step()")
         flat = self._flatten(actions)
         seen = np.empty(self._observation_shape, np.float32)
-        report = np.empty((kernel.REPORT_ROWS, self.count))
-        ended = kernel.step(
+        report = np.empty(self._report_shape)
+        ended = _step(
             self.plant, self.task, self.guard, self.interface, self.state, flat, seen, report
         )
         if ended == kernel.NOT_FINITE:

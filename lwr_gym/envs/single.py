@@ -63,18 +63,18 @@ class LWREnv(gym.Env):
         seen, report = self._roads.observe()
         if self.render_mode == "human":
             self.render()
-        return seen[0], dict(zip(KNOWN_AT_RESET, report[:, 0].tolist(), strict=False))
+        return seen[0], dict(zip(KNOWN_AT_RESET, report[0].tolist(), strict=False))
 
     def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
         if self._ended:
             raise gym.error.ResetNeeded("the episode has ended: call reset() before step()")
         roads = self._roads
         seen, report, ended = roads.step(action)
-        column = report.ravel()
-        values = column.tolist()
+        row = report[0]
+        values = row.tolist()
         info = dict(zip(MEASURES, values, strict=False))
-        info["proposed"] = column[roads.proposed_rows]
-        info["applied"] = column[roads.applied_rows]
+        info["proposed"] = row[roads.proposed_columns]
+        info["applied"] = row[roads.applied_columns]
         info["intervened"] = values[INTERVENED] > 0
         info["shield_status"] = STATUSES[int(values[STATUS])]
         self._ended = ended > 0

@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats, Singles
-from lwr_gym.control.shield_kernel import STATUSES
+from lwr_gym.control.shield_kernel import OFF, STATUSES
 from lwr_gym.envs import spaces
 from lwr_gym.envs.kernel import INTERVENED, REWARD, STATUS
 from lwr_gym.envs.rendering import METADATA, Renderer
@@ -21,7 +21,7 @@ from lwr_gym.envs.tasks import make_scenario
 INFO_KEYS = (*MEASURES, "proposed", "applied", "intervened", "shield_status")
 _MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
 _STATUS_NAMES = np.array(STATUSES, dtype=object)
-_AT_RESET = len(KNOWN_AT_RESET)
+_MEASURE_COLUMNS = tuple((key, np.s_[:, column]) for column, key in enumerate(MEASURES))
 
 
 class LWRVectorEnv(gym.vector.VectorEnv):
@@ -48,6 +48,9 @@ class LWRVectorEnv(gym.vector.VectorEnv):
         self._renderer = Renderer(render_mode)
         self._generators: list[Any] = [None] * num_envs
         self._ended: np.ndarray | None = None  # the roads that await a reset, if any do
+        # Copying these is quicker than making them anew in every step.
+        self._everybody, self._nobody = np.ones(num_envs, bool), np.zeros(num_envs, bool)
+        self._all_off = _STATUS_NAMES[np.full(num_envs, OFF)]
         self.scenario = self._roads.scenario
         self.num_envs = self._roads.count
         self.render_mode = render_mode
@@ -68,7 +71,7 @@ class LWRVectorEnv(gym.vector.VectorEnv):
         options: dict[str, Any] | None = None,
     ) -> tuple[Singles, dict[str, Any]]:
         options = dict(options or {})
-        chosen = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        chosen = np.asarray(options.pop("reset_mask", self._everybody))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,):
             raise ValueError(f"reset_mask must be a boolean array of shape ({self.num_envs},)")
         if not (self._roads.started or chosen.all()):
@@ -78,8 +81,8 @@ class LWRVectorEnv(gym.vector.VectorEnv):
             if chosen[road] and (road_seed is not None or self._generators[road] is None):
                 self._generators[road] = seeding.np_random(road_seed)[0]
         seen, report = self._restart(chosen, initial)
-        info = dict(zip(KNOWN_AT_RESET, report, strict=False))
-        return seen, info | {f"_{key}": chosen.copy() for key in KNOWN_AT_RESET}
+        info = dict(zip(KNOWN_AT_RESET, report.T, strict=False))
+        return seen, info | _masks_at_reset(chosen)
 
     def _seeds(self, seed: Any) -> Sequence[int | None]:
         if seed is None:
@@ -105,35 +108,44 @@ class LWRVectorEnv(gym.vector.VectorEnv):
                 "an episode has ended: call reset(options={'reset_mask': truncated}) before step()"
             )
         seen, report, ended = self._roads.step(actions)
-        terminated, truncated = np.zeros((2, self.num_envs), dtype=bool)
-        final: dict[str, Any] = {}
+        reward, terminated = report[:, REWARD].copy(), self._nobody.copy()
         if ended:
-            truncated = self._roads.state.clock == self._roads.task.steps
-            self._ended = truncated.copy()
-            if restarted is not None:
-                truncated &= ~restarted
-                report[REWARD, restarted] = 0.0
-            elif self.autoreset_mode is AutoresetMode.SAME_STEP:
-                restarted = truncated
-                final = self._final_info(seen, report, truncated)
-        reward = report[REWARD]
-        masks = np.ones((len(INFO_KEYS), self.num_envs), dtype=bool)
-        if restarted is not None:
-            reward = reward.copy()
-            seen, fresh = self._restart(restarted)
-            report = np.where(restarted, fresh, report)
-            masks[_AT_RESET:] = ~restarted
+            seen, truncated, info = self._autoreset(seen, report, reward, restarted)
+        else:
+            truncated, info = self._nobody.copy(), self._info(report, self._everybody.copy())
         if self.render_mode == "human":
             self.render()
-        return seen, reward, terminated, truncated, self._info(report, masks) | final
+        return seen, reward, terminated, truncated, info
 
-    def _info(self, report: Floats, masks: np.ndarray) -> dict[str, Any]:
-        info: dict[str, Any] = dict(zip(MEASURES, report, strict=False))
-        info["proposed"] = report[self._roads.proposed_rows].T
-        info["applied"] = report[self._roads.applied_rows].T
-        info["intervened"] = report[INTERVENED] > 0
-        info["shield_status"] = _STATUS_NAMES.take(report[STATUS].astype(np.intp))
-        info.update(zip(_MASK_KEYS, masks, strict=True))
+    def _autoreset(
+        self, seen: Singles, report: Floats, reward: Floats, restarted: np.ndarray | None
+    ) -> tuple[Singles, np.ndarray, dict[str, Any]]:
+        """The observations, truncations and info of a step on which some episode is over."""
+        self._ended = self._roads.state.clock == self._roads.task.steps
+        truncated, final = self._ended.copy(), {}
+        if restarted is not None:
+            truncated &= ~restarted
+            reward[restarted] = 0.0
+        elif self.autoreset_mode is AutoresetMode.SAME_STEP:
+            restarted, final = truncated, self._final_info(seen, report, truncated)
+        else:
+            return seen, truncated, self._info(report, self._everybody.copy())
+        seen, fresh = self._restart(restarted)
+        info = self._info(np.where(restarted[:, None], fresh, report), ~restarted)
+        return seen, truncated, info | _masks_at_reset(self._everybody) | final
+
+    def _info(self, report: Floats, stepped: np.ndarray) -> dict[str, Any]:
+        roads = self._roads
+        info: dict[str, Any] = dict.fromkeys(_MASK_KEYS, stepped)
+        for key, column in _MEASURE_COLUMNS:
+            info[key] = report[column]
+        info["proposed"] = report[:, roads.proposed_columns]
+        info["applied"] = report[:, roads.applied_columns]
+        if self.scenario.shield is None:
+            info["intervened"], info["shield_status"] = self._nobody.copy(), self._all_off.copy()
+        else:
+            info["intervened"] = report[:, INTERVENED] > 0
+            info["shield_status"] = _STATUS_NAMES.take(report[:, STATUS].astype(np.intp))
         return info
 
     def _final_info(self, seen: Singles, report: Floats, ended: np.ndarray) -> dict[str, Any]:
@@ -143,7 +155,7 @@ class LWRVectorEnv(gym.vector.VectorEnv):
         return {
             "final_obs": observations,
             "_final_obs": ended.copy(),
-            "final_info": self._info(report * ended, np.tile(ended, (len(INFO_KEYS), 1))),
+            "final_info": self._info(report * ended[:, None], ended.copy()),
             "_final_info": ended.copy(),
         }
 
@@ -154,3 +166,7 @@ class LWRVectorEnv(gym.vector.VectorEnv):
 
     def close_extras(self, **kwargs: Any) -> None:
         self._renderer.close()
+
+
+def _masks_at_reset(chosen: np.ndarray) -> dict[str, np.ndarray]:
+    return {f"_{key}": chosen.copy() for key in KNOWN_AT_RESET}

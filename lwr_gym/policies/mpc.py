@@ -29,8 +29,7 @@ class MPC(ModelBased):
         super().__init__(roads)
         scenario = roads.scenario
         if lookahead is None:
-            crossing = scenario.length / scenario.flux.derivative(0.0)
-            lookahead = math.ceil(3 * crossing / scenario.control_interval - 1e-9)
+            lookahead = math.ceil(3 * scenario.crossing_steps - 1e-9)
         self._lookahead = min(checks.integer("lookahead", lookahead, 1), scenario.steps)
         self._iterations = checks.integer("iterations", iterations, 1)
         self._penalty = checks.number("penalty", penalty, 0.0)

@@ -13,7 +13,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, Greenshields
 from lwr_gym.plant.grid import SCHEMES, count_substeps
 from lwr_gym.scenario.disturbances import OnRamp, Schedule, Signal, check_signal
-from lwr_gym.scenario.initial import Initial, Wave, check_initial
+from lwr_gym.scenario.initial import Initial, Wave, check_initial, fixed_cells
 
 SIDES = {"left": (0,), "right": (1,), "both": (0, 1)}
 SHIELDS = (None, "cbf", "clf-cbf", "predictive")
@@ -181,10 +181,19 @@ class Scenario:
         centres.flags.writeable = False
         return centres
 
+    @cached_property
+    def fixed_cells(self) -> Floats | None:
+        return fixed_cells(self.initial, self.centres)
+
     @property
     def steps(self) -> int:
         """Control steps in an episode."""
         return math.ceil(self.horizon / self.control_interval * (1 - 1e-12))
+
+    @property
+    def crossing_steps(self) -> float:
+        """Control steps that a vehicle needs for the road at free-flow speed."""
+        return float(self.length / self.flux.derivative(0.0) / self.control_interval)
 
     @property
     def controlled(self) -> tuple[int, ...]:

@@ -17,9 +17,9 @@ def draw_episode(
         starts = (scenario.split == "test" and scenario.held_out_starts) or scenario.starts
         start = starts[rng.integers(len(starts))] if len(starts) > 1 else starts[0]
 
-    initial: Any = scenario.initial
+    initial: Any = scenario.initial if scenario.fixed_cells is None else scenario.fixed_cells
     if isinstance(initial, Wave):
-        initial = initial._sample(rng, scenario.centres)
+        initial = initial._cells(rng.random(3).tolist(), scenario.centres)
     if not scenario.varying and not isinstance(initial, str):
         return initial, []
 

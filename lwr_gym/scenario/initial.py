@@ -37,13 +37,22 @@ class Wave:
     def _ranges(self) -> Any:
         return self.mean, self.amplitude, self.phase
 
-    def _sample(self, rng: np.random.Generator, x: Floats) -> Floats:
-        draws = zip(self._ranges, rng.random(3).tolist(), strict=True)
-        mean, amplitude, phase = (low + (high - low) * draw for (low, high), draw in draws)
+    def _cells(self, draws: Sequence[float], x: Floats) -> Floats:
+        """The wave that three uniform draws from [0, 1) pick."""
+        pairs = zip(self._ranges, draws, strict=True)
+        mean, amplitude, phase = (low + (high - low) * draw for (low, high), draw in pairs)
         return mean + amplitude * np.sin(x * (2 * np.pi / self.wavelength) + phase)
 
 
 Initial = float | str | Sequence[float] | Wave
+
+
+def fixed_cells(initial: Initial, x: Floats) -> Floats | None:
+    """The initial cells if every episode has the same."""
+    if isinstance(initial, Wave):
+        random = any(low < high for low, high in initial._ranges)
+        return None if random else initial._cells([0, 0, 0], x)
+    return None if isinstance(initial, str) else np.full(len(x), initial)
 
 
 def check_initial(initial: Any, x: Floats, u_max: float) -> Initial:
