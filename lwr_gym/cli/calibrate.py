@@ -21,16 +21,8 @@ _FIGURES = {
 }
 
 
-def _column(meaning: str) -> Any:
-    return typer.Option(metavar="COLUMN", help=meaning, rich_help_panel="Columns and rows")
-
-
-def _reading(metavar: str, meaning: str) -> Any:
-    return typer.Option(metavar=metavar, help=meaning, rich_help_panel="Units and notation")
-
-
-def _rows(metavar: str, meaning: str) -> Any:
-    return typer.Option(metavar=metavar, help=meaning, rich_help_panel="Columns and rows")
+def _option(metavar: str, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, help=meaning)
 
 
 def calibrate(
@@ -44,32 +36,32 @@ def calibrate(
     force: Annotated[bool, typer.Option("--force", help="Replace an existing --out.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit: png, pdf, svg or jpg.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
-    time: Annotated[str | None, _column("Times, with or without dates.")] = None,
-    date: Annotated[str | None, _column("Dates, where they stand apart.")] = None,
-    flow: Annotated[str | None, _column("Flows or counts.")] = None,
-    speed: Annotated[str | None, _column("Mean speeds.")] = None,
-    density: Annotated[str | None, _column("Densities; otherwise flow/speed.")] = None,
-    position: Annotated[str | None, _column("Positions or ids of stations.")] = None,
-    lane: Annotated[str | None, _column("Lanes, which are summed per station.")] = None,
+    time: Annotated[str | None, _option("COLUMN", "Times, with or without dates.")] = None,
+    date: Annotated[str | None, _option("COLUMN", "Dates, where they stand apart.")] = None,
+    flow: Annotated[str | None, _option("COLUMN", "Flows or counts.")] = None,
+    speed: Annotated[str | None, _option("COLUMN", "Mean speeds.")] = None,
+    density: Annotated[str | None, _option("COLUMN", "Densities; otherwise flow/speed.")] = None,
+    position: Annotated[str | None, _option("COLUMN", "Positions or ids of stations.")] = None,
+    lane: Annotated[str | None, _option("COLUMN", "Lanes, which are summed per station.")] = None,
     where: Annotated[
-        list[str] | None, _rows("COLUMN=VALUE", "Keep only these rows. Repeatable.")
+        list[str] | None, _option("COLUMN=VALUE", "Keep only these rows. Repeatable.")
     ] = None,
     station: Annotated[
         list[str] | None,
-        _rows("ID=KM", "Keep this station, by a part of its id; =KM places it. Repeatable."),
+        _option("ID=KM", "Keep this station, by a part of its id; =KM places it. Repeatable."),
     ] = None,
     direction: Annotated[
-        str, _rows("WAY", "Traffic runs towards rising or falling positions.")
+        str, _option("WAY", "Traffic runs towards rising or falling positions.")
     ] = "rising",
-    flow_unit: Annotated[str | None, _reading("UNIT", "veh/h, or count per interval.")] = None,
-    speed_unit: Annotated[str | None, _reading("UNIT", "km/h, mph or m/s.")] = None,
-    density_unit: Annotated[str | None, _reading("UNIT", "veh/km, veh/mi or veh/m.")] = None,
-    position_unit: Annotated[str | None, _reading("UNIT", "km, mi or m.")] = None,
-    time_unit: Annotated[str | None, _reading("UNIT", "s, min, h or day.")] = None,
-    dates: Annotated[str | None, _reading("ORDER", "day-first or month-first.")] = None,
-    decimal: Annotated[str | None, _reading("MARK", "point or comma.")] = None,
-    encoding: Annotated[str | None, _reading("NAME", "Such as cp1251 or gbk.")] = None,
-    sheet: Annotated[str | None, _reading("NAME", "The workbook's sheet.")] = None,
+    flow_unit: Annotated[str | None, _option("UNIT", "veh/h, or count per interval.")] = None,
+    speed_unit: Annotated[str | None, _option("UNIT", "km/h, mph or m/s.")] = None,
+    density_unit: Annotated[str | None, _option("UNIT", "veh/km, veh/mi or veh/m.")] = None,
+    position_unit: Annotated[str | None, _option("UNIT", "km, mi or m.")] = None,
+    time_unit: Annotated[str | None, _option("UNIT", "s, min, h or day.")] = None,
+    dates: Annotated[str | None, _option("ORDER", "day-first or month-first.")] = None,
+    decimal: Annotated[str | None, _option("MARK", "point or comma.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "Such as cp1251 or gbk.")] = None,
+    sheet: Annotated[str | None, _option("NAME", "The workbook's sheet.")] = None,
 ) -> None:
     """Fit a fundamental diagram to detector files, and write a scenario file of the road.
 

@@ -11,6 +11,7 @@ from lwr_gym.data.tables import Table
 
 MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", ".")
 UNREADABLE = np.inf
+_WITNESSES = 20_000
 
 # 1.234 and 1,234 may each be a little over one or over a thousand.
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
@@ -52,21 +53,23 @@ class NumberReader:
 
     def __call__(self, column: pd.Series) -> Floats:
         """One number a row: NaN where missing, UNREADABLE where the cell is something else."""
-        text = _typed_numbers(column)
+        cells = column.cat.categories.to_numpy()
+        numbers = np.array(pd.to_numeric(cells, errors="coerce"), dtype=np.float64)
+        # Most cells need no more than that, and patterns are slow on millions of them.
+        doubtful = [isinstance(cell, str) and cell.rstrip()[-4:-3] == "." for cell in cells]
+        text = _tidy(pd.Series(cells)[~np.isfinite(numbers) | np.array(doubtful, dtype=bool)])
+
         either = text.str.fullmatch(_EITHER)
         comma = ~either & text.str.fullmatch(_WRITTEN_WITH["comma"])
-        if either.any() and self._decimal_mark(column, text[either].iloc[0]) == "comma":
-            comma |= either
         grouped = ~comma & (either | text.str.fullmatch(_WRITTEN_WITH["point"]))
+        if either.any() and self._decimal_mark(column, text[either].iloc[0]) == "comma":
+            comma, grouped = comma | either, grouped & ~either
         text[comma] = text[comma].str.replace(".", "").str.replace(",", ".")
         text[grouped] = text[grouped].str.replace(",", "")
-
-        cells = pd.Series(column.cat.categories, dtype=object)
-        cells[text.index] = text
-        numbers = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, copy=True)
-        odd = np.flatnonzero(~np.isfinite(numbers))
-        missing = cells[odd].astype(str).str.casefold().isin(MISSING)
-        numbers[odd] = np.where(missing, np.nan, UNREADABLE)
+        read = pd.to_numeric(text, errors="coerce").astype(np.float64)
+        missing = text[~np.isfinite(read)].str.casefold().isin(MISSING)
+        read[missing.index] = np.where(missing, np.nan, UNREADABLE)
+        numbers[text.index] = read
         return per_row(column, numbers)
 
     def _decimal_mark(self, column: pd.Series, example: str) -> str:
@@ -85,17 +88,18 @@ class NumberReader:
         )
 
 
-def _typed_numbers(column: pd.Series) -> pd.Series:
-    """The distinct cells that are text, without spaces or apostrophes between their digits."""
-    cells = pd.Series(column.cat.categories, dtype=object)
-    text = cells[np.array([isinstance(cell, str) for cell in cells], dtype=bool)].astype(str)
+def _tidy(cells: pd.Series) -> pd.Series:
+    """The cells as text, without spaces or apostrophes between their digits."""
+    text = cells.astype(str)
     odd = text.str.contains(r"[^-0-9.,]")
-    tidy = text[odd].str.normalize("NFKC").str.strip().str.replace("−", "-")
-    text[odd] = tidy.str.replace(r"(?<=\d)[ '’](?=\d{3})", "", regex=True)
+    plain = text[odd].str.normalize("NFKC").str.strip().str.replace("−", "-")
+    text[odd] = plain.str.replace(r"(?<=\d)[ '’](?=\d{3})", "", regex=True)
     return text
 
 
 def _marks_shown(column: pd.Series) -> set[str]:
-    text = _typed_numbers(column)
+    """A workbook's own numbers are no witnesses: they have no mark."""
+    typed = [cell for cell in column.cat.categories[:_WITNESSES] if isinstance(cell, str)]
+    text = _tidy(pd.Series(typed, dtype=object))
     clear = text[~text.str.fullmatch(_EITHER)]
     return {mark for mark, form in _WRITTEN_WITH.items() if clear.str.fullmatch(form).any()}

@@ -88,7 +88,7 @@ def fit_flux(name: str, target: str, density: Floats, measured: Floats, notes: N
 
 def judge_coverage(flux: Flux, density: Floats, speed: Floats, notes: Notes) -> None:
     """Warn where the data says little about the congested branch, or contradicts it."""
-    slow = speed < 0.7 * flux.derivative(0.0)
+    slow = speed < 0.6 * flux.derivative(0.0)
     congested = int((slow & (density > flux.critical_density)).sum())
     if congested < max(2, _LEAST_CONGESTED_SHARE * len(density)):
         notes.warn(

@@ -13,7 +13,7 @@ from lwr_gym.data.options import Notes, Options, listing
 from lwr_gym.data.stations import NO_STATION, Stations
 from lwr_gym.data.times import Clock, Times
 
-_SUMMARY = r"(?i)(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
+_SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 _ASK_FOR = {
     "flow": "--flow-unit veh/h, or --flow-unit count for vehicles per interval",
     "speed": "--speed-unit km/h or --speed-unit mph",
@@ -82,8 +82,10 @@ class Reader:
         """Without blank rows, totals and the rows that the filters leave out."""
         used = sorted({0, *file.keys.values(), *measured, *file.filters})
         raw = file.table.read(used, self.notes)
-        if len(raw):
-            raw = raw[~np.logical_and.reduce([_matches(raw[column], "") for column in used])]
+        blank = raw
+        for column in raw:
+            blank = blank[_matches(blank[column], "")]
+        raw = raw.drop(index=blank.index)
         if raw.empty:
             raise ValueError(f"{file.table.path} has a header but no rows of data")
         for column, wanted in file.filters.items():
@@ -203,7 +205,9 @@ def _series(rows: pd.DataFrame) -> Integers:
 
 
 def _matches(column: pd.Series, pattern: str) -> np.ndarray:
-    return cells.per_row(column, cells.distinct_text(column).str.fullmatch(pattern))
+    column = column.cat.remove_unused_categories()
+    found = column.cat.categories.astype(str).str.fullmatch(rf"\s*(?:{pattern})\s*", case=False)
+    return cells.per_row(column, found).astype(bool)
 
 
 def _measurements(file: Columns, column: pd.Series, read_numbers: cells.NumberReader) -> Floats:

@@ -12,7 +12,8 @@ from lwr_gym.data.options import Notes
 
 DAY = 24 * units.HOUR
 _SPREADSHEET_DAY_OF_1970 = 25569
-_DATE_AND_CLOCK = r"^(.*?)[\sT,_]*((?<![\d:])\d{1,2}:\d\d.*)?$"
+_CLOCK_PART = r"(?:^|[\sT,_]+)\d{1,2}:\d\d.*"
+_DATE_PART = r"^(?:[^:]*[\sT,_](?=\d{1,2}:\d\d)|[^:]*$)"
 _CLOCK = (
     r"(?i)^(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?$"
@@ -71,23 +72,22 @@ def from_text(column: pd.Series, order: str | None, place: str, notes: Notes) ->
     seconds = np.full(len(text), np.nan)
     seconds[is_iso] = _epoch(text[is_iso], "ISO8601")
     rest = np.isnan(seconds)
-    parts = text[rest].str.extract(_DATE_AND_CLOCK).fillna("")
-    date_codes, dates = pd.factorize(parts[0])
-    clock_codes, clocks = pd.factorize(parts[1])
+    date_codes, dates = pd.factorize(text[rest].str.replace(_CLOCK_PART, "", regex=True))
+    clock_codes, clocks = pd.factorize(text[rest].str.replace(_DATE_PART, "", n=1, regex=True))
     days = _dates(pd.Series(dates), order, place, notes)[date_codes]
     of_day = _clocks(pd.Series(clocks))[clock_codes]
     if rest.all() and np.isnan(days).all():
-        of_day[(parts[0] != "").to_numpy()] = np.nan
+        of_day[(dates != "")[date_codes]] = np.nan
         return Times(cells.per_row(column, np.round(of_day)), Clock.TIME_OF_DAY)
     # Spreadsheets write midnight as the bare date.
-    seconds[rest] = days + np.where(parts[1] == "", 0.0, of_day)
+    seconds[rest] = days + np.where((clocks == "")[clock_codes], 0.0, of_day)
     return Times(cells.per_row(column, np.round(seconds)), Clock.DATED)
 
 
 def _epoch(text: pd.Series, form: str) -> Floats:
     stamps = pd.to_datetime(text, format=form, errors="coerce", utc=True)
     stamps = stamps.where(stamps.dt.year.between(1900, 2200))
-    return (stamps - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(np.float64)
+    return np.array((stamps - pd.Timestamp(0, tz="UTC")).dt.total_seconds(), dtype=np.float64)
 
 
 def _clocks(text: pd.Series) -> Floats:
@@ -98,7 +98,7 @@ def _clocks(text: pd.Series) -> Floats:
     )
     hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["p", "P"]))
     zone = np.where(parts[4] == "-", -1, 1) * (60 * zone_hours + zone_minutes)
-    return (60 * (60 * hours + minutes - zone) + seconds).to_numpy(np.float64, copy=True)
+    return np.array(60 * (60 * hours + minutes - zone) + seconds, dtype=np.float64)
 
 
 def _dates(text: pd.Series, order: str | None, place: str, notes: Notes) -> Floats:
@@ -106,7 +106,7 @@ def _dates(text: pd.Series, order: str | None, place: str, notes: Notes) -> Floa
     year_last = (parts[0] != "").to_numpy()
     # Left to itself, pandas would take a lone month or number for a date.
     spelt_out = text.str.fullmatch(r"\d{4}\D?\d+\D?\d+|(?=.*[A-Za-z]{3})\D*\d+\D+\d+")
-    days = _epoch(text.where(spelt_out & ~year_last, ""), "mixed").copy()
+    days = _epoch(text.where(spelt_out & ~year_last, ""), "mixed")
     if year_last.any():
         days[year_last] = _year_last(parts[year_last], order, place, notes)
     return days
