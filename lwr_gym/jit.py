@@ -46,3 +46,19 @@ def kernel(*, inline: bool = False, reorder: bool = False) -> Callable[[Function
             return numba.njit(**options)(function)
 
     return compile_function
+
+
+def undispatched(function: Any) -> Callable[..., Any]:
+    """A kernel without Numba's check of argument types, which can cost ten times the kernel.
+
+    Every call must pass the types of the first.
+    """
+    entry = function if numba.config.DISABLE_JIT else None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = function.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return call

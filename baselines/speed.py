@@ -1,0 +1,225 @@
+"""Measure every speed figure in one run, as ratios. Run nothing else meanwhile."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from importlib.util import find_spec
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import peers
+from publish import LEARNING_TASKS, env_id, machine, publish, table
+
+from lwr_gym import BoundaryController, flux
+from lwr_gym.plant.grid import COURANT, build_plant
+from lwr_gym.plant.kernel import advance
+from lwr_gym.training.request import describe_run
+
+Row = list[str]
+Work = Callable[[], Any]
+ROADS, STEPS = 256, 1001  # one whole episode and its reset
+
+
+def seconds(*works: Work, rounds: int = 15) -> list[float]:
+    """The median time of each. They take turns, so that drift of the machine hits all alike."""
+    times = np.empty((rounds + 1, len(works)))
+    for turn in times:
+        for index, work in enumerate(works):
+            began = time.perf_counter()
+            work()
+            turn[index] = time.perf_counter() - began
+    return np.median(times[1:], axis=0).tolist()  # the first round warms up
+
+
+def row(
+    measure: str, ours: str, other: str, ratio: float, target: float, most: bool = False
+) -> Row:
+    met = ratio <= target if most else ratio >= target
+    verdict = f"{'≤' if most else '≥'} {target:g}" + ("" if met else ", **missed**")
+    return [measure, ours, other, f"{ratio:.2f}" if ratio < 100 else f"{ratio:.0f}", verdict]
+
+
+def rates(measure: str, count: int, ours: float, name: str, other: float, target: float) -> Row:
+    def rate(elapsed: float) -> str:
+        value = count / elapsed
+        size, prefix = (1e6, "M") if value >= 1e6 else (1e3, "k")
+        return f"{value / size:.3g}{prefix}/s"
+
+    return row(measure, rate(ours), f"{name}, {rate(other)}", other / ours, target)
+
+
+def stepping(env: Any, steps: int = STEPS) -> Work:
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+    single = isinstance(env, gym.Env)
+
+    def work() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if single and (terminated or truncated):
+                env.reset()
+
+    return work
+
+
+def repeated(step: Work) -> Work:
+    def work() -> None:
+        for _ in range(STEPS):
+            step()
+
+    return work
+
+
+def single_env() -> Iterator[Row]:
+    ours = stepping(gym.make(env_id("Greenshields")))
+    own, cartpole = seconds(ours, stepping(gym.make("CartPole-v1")))
+    yield rates("one env, default wrappers", STEPS, own, "CartPole-v1", cartpole, 1)
+    if find_spec("clawpack") is None:
+        print("clawpack is not installed: no comparison with PyClaw", file=sys.stderr)
+        return
+    env: Any = gym.make(env_id("Greenshields"), action_mode="density")
+    env.reset()
+    step = peers.pyclaw_road(env.unwrapped.density, 0.4)
+    for _ in range(200):
+        cells = step()
+        env.step([0.4])
+    gap = np.abs(cells - env.unwrapped.density).max()
+    own, pyclaw = seconds(ours, repeated(step))
+    yield rates("one env", STEPS, own, f"PyClaw (same cells to {gap:.0e})", pyclaw, 4)
+
+
+def vector_env() -> Iterator[Row]:
+    arrays = np.full((ROADS, 102), 0.1), np.full(ROADS, 0.2), np.empty(101)
+    seen = np.empty((ROADS, 100), dtype=np.float32)
+    own, cartpole, bare = seconds(
+        stepping(gym.make_vec(env_id("Greenshields"), ROADS)),
+        stepping(gym.make_vec("CartPole-v1", ROADS)),
+        repeated(lambda: peers.bare_kernel(*arrays, seen)),
+    )
+    yield rates(f"{ROADS} roads", ROADS * STEPS, own, "vector CartPole", cartpole, 2)
+    yield rates(f"{ROADS} roads", ROADS * STEPS, own, "bare kernel", bare, 0.5)
+
+
+def fluxes() -> Iterator[Row]:
+    substeps = 20_000
+
+    def updating(diagram: flux.Flux) -> Work:
+        interval = substeps * COURANT * 0.02 / diagram.max_wave_speed
+        plant = build_plant(diagram, "godunov", 100, 0.02, interval)
+        return lambda: advance(plant, np.linspace(0, 1, 102), np.array([0.3, 0.8]))
+
+    others = {
+        "sextic": flux.Polynomial([0, 5, -1, -1, -1, -1, -1]),
+        "Greenberg": flux.Greenberg(),
+        "Newell": flux.Newell(),
+        "triangular": flux.Triangular(),
+        "a user's function": flux.from_function(lambda u: np.sin(np.pi * u), 1.0),
+    }
+    reference, *times = seconds(*map(updating, [flux.Greenshields(), *others.values()]))
+    for name, own in zip(others, times, strict=True):
+        yield rates(f"cell updates, {name}", 100 * substeps, own, "Greenshields", reference, 0.25)
+
+
+def controller() -> Iterator[Row]:
+    solve = BoundaryController(flux.Greenshields(), 1 / 3, "left").solve
+    drawn = np.random.default_rng(0).uniform(0, [0.3, 0.03, 0.06], (600, 3)).tolist()
+    states = [state for state in drawn if solve(*state).status == "optimal"]
+    gap = max(abs(solve(*state).density - peers.slsqp_solve(*state)) for state in states)
+    own, slsqp = seconds(
+        lambda: [solve(*state) for state in states],
+        lambda: [peers.slsqp_solve(*state) for state in states],
+        rounds=5,
+    )
+    yield rates("`solve`", len(states), own, f"SLSQP (same density to {gap:.0e})", slsqp, 100)
+
+
+def training() -> Iterator[Row]:
+    import torch
+
+    from lwr_gym.training.model import build_model
+
+    torch.set_num_threads(1)
+    rounds, steps = 8, 12_800
+
+    def learning(task: str, shield: str | None) -> Work:
+        model = build_model(describe_run(env_id(task), "ppo", None, 0, {}, {"shield": shield}))
+        return lambda: model.learn(steps, reset_num_timesteps=False)
+
+    for task in LEARNING_TASKS:
+        own, plain = seconds(learning(task, "predictive"), learning(task, None), rounds=rounds)
+        yield rates(f"PPO on {task}, predictive shield", steps, own, "no shield", plain, 0.7)
+
+
+def scaling() -> Iterator[Row]:
+    def episode(roads: int = 16, **keywords: Any) -> Work:
+        def work() -> None:
+            env: Any = gym.make_vec(env_id("Ramp"), roads, shield="predictive", **keywords)
+            env.reset(seed=0)
+            for _ in range(env.scenario.steps):
+                env.step(np.full((roads, 1), 0.3))
+
+        return work
+
+    def peak(work: Work) -> int:
+        tracemalloc.start()
+        work()
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    # Ten times the cells need 84 substeps in place of 9.
+    cases = [
+        ("cells, per substep", episode(cells=1000), 84 / 9),
+        ("roads", episode(160), 1),
+        ("horizon", episode(horizon=300), 1),
+    ]
+    for name, larger, substeps in cases:
+        small, large = seconds(episode(), larger, rounds=3)
+        large /= substeps
+        yield row(
+            f"time, 10× the {name}", f"{large:.3f} s", f"{small:.3f} s", large / small, 12, True
+        )
+        sizes = [peak(larger), peak(episode())]
+        more, less = (f"{size / 1e3:,.0f} kB" for size in sizes)
+        yield row(
+            f"memory, 10× the {name.split(',')[0]}", more, less, sizes[0] / sizes[1], 12, True
+        )
+
+
+FIRST_STEP = """
+import sys, time
+began = time.perf_counter()
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    import gymnasium, lwr_gym
+    flux = lwr_gym.flux.from_function(lambda u: u - u ** float(sys.argv[1]), 1.0)
+    env = gymnasium.make("LWR/Jam-v0", flux=flux, shield="predictive")
+    env.reset(seed=0)
+    env.step(env.action_space.sample())
+print(len(compiled.buffer) // 2, time.perf_counter() - began)
+"""
+
+
+def start_up() -> Iterator[Row]:
+    for power in ("2", "3"):
+        output = subprocess.check_output([sys.executable, "-c", FIRST_STEP, power], text=True)
+    compiled, elapsed = map(float, output.split())
+    measure = "functions compiled in a second process, with a new user's flux"
+    yield row(measure, f"first step after {elapsed:.1f} s", "", compiled, 0, most=True)
+
+
+def main() -> None:
+    parts = [single_env, vector_env, fluxes, controller, scaling, start_up]
+    if find_spec("stable_baselines3") is not None:
+        parts.insert(4, training)
+    rows = [measured for part in parts for measured in part()]
+    figures = table(["measure", "lwr-gym", "compared with", "ratio", "target"], rows)
+    publish("speed.md", "figures", f"{figures}\n\n{machine('numpy', 'scipy')}")
+
+
+if __name__ == "__main__":
+    main()

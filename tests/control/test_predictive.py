@@ -1,0 +1,160 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from oracles import TASK_IDS, small_scenarios, worst_case_barrier
+
+from lwr_gym import OnRamp, Schedule
+from lwr_gym.control.ceilings import lookout_with
+from lwr_gym.control.predictive_kernel import backup_barrier
+from lwr_gym.envs.single import LWREnv
+from lwr_gym.envs.vector import LWRVectorEnv
+
+JAM = Schedule([0, 6, 9], [0, 0.95, 0])
+# The oracle evaluates the formula, and the plant a table of it.
+SLACK = 1e-9
+
+
+def started(scenario):
+    env = LWREnv(scenario)
+    env.reset(seed=0)
+    return env, np.zeros(len(scenario.controlled))
+
+
+@settings(max_examples=150)
+@given(small_scenarios(), st.integers(0, 2**32))
+def test_sound_without_tolerance(scenario, seed):
+    env, backup = started(scenario)
+    assume(worst_case_barrier(env, 0, backup) > SLACK)
+    roads, rng = LWRVectorEnv(12, scenario), np.random.default_rng(seed)
+    roads.reset(seed=0)
+    for _ in range(scenario.steps):
+        actions = rng.random(roads.action_space.shape)
+        actions[0], actions[1:6] = 1.0, actions[1:6].round()  # full throttle, and bang-bang
+        info = roads.step(actions * scenario.flux.u_max)[4]
+        assert (info["B"] >= 0).all()
+        assert "unrecoverable" not in info["shield_status"]
+
+
+@settings(max_examples=60)
+@given(small_scenarios(), st.integers(0, 2**32))
+def test_least_restrictive(scenario, seed):
+    (env, backup), rng, u_max = started(scenario), np.random.default_rng(seed), scenario.flux.u_max
+    for now in range(min(scenario.steps, 10)):
+        wanted = rng.random(backup.shape) ** 0.5 * u_max
+        before = LWREnv(scenario)
+        before.reset(options={"initial": env.density})
+        info = env.step(wanted)[4]
+        applied, status = info["applied"], info["shield_status"]
+        if status == "unrecoverable":
+            assert worst_case_barrier(before, now, backup) < SLACK
+            assert (applied == 0).all()
+            continue
+        assert worst_case_barrier(before, now, applied) > -SLACK
+        if status == "safe":
+            assert (applied == wanted).all()
+        else:
+            bolder = np.minimum(applied + 1e-3 * u_max * wanted / wanted.max(), wanted)
+            assert worst_case_barrier(before, now, bolder) < SLACK
+
+
+def assert_early_exits_change_nothing(scenario, steps):
+    quick, full = LWRVectorEnv(4, scenario), LWRVectorEnv(4, scenario)
+    none = lookout_with([], scenario.cells + 2)
+    full._roads.guard = full._roads.guard._replace(lookout=none)
+    quick.reset(seed=0)
+    full.reset(seed=0)
+    quick.action_space.seed(0)
+    for _ in range(steps):
+        actions = quick.action_space.sample()
+        early, late = quick.step(actions)[4], full.step(actions)[4]
+        assert (early["shield_status"] == late["shield_status"]).all()
+        assert (early["applied"] == late["applied"]).all()
+    return quick._roads.guard.lookout.ceilings
+
+
+@settings(max_examples=100)
+@given(small_scenarios())
+def test_early_exits_give_the_verdict_of_the_full_rollout(scenario):
+    assert_early_exits_change_nothing(scenario, scenario.steps)
+
+
+@pytest.mark.parametrize("env_id", TASK_IDS)
+def test_early_exits_on_the_tasks(env_id):
+    scenario = gym.make(env_id, shield="predictive").unwrapped.scenario
+    scenario = scenario.override(horizon=200 * scenario.control_interval)
+    assert len(assert_early_exits_change_nothing(scenario, 200)) > 1
+
+
+@settings(max_examples=40)
+@given(small_scenarios())
+def test_every_ceiling_is_safe_in_the_oracle(scenario):
+    blind = LWREnv(scenario.override(preview=0, shield=None))
+    env, backup = started(scenario)
+    for ceiling in env._roads.guard.lookout.ceilings[::4]:
+        blind.reset(options={"initial": ceiling[1:-1]})
+        assert worst_case_barrier(blind, 0, backup) > -SLACK
+
+
+def full_throttle(env, steps):
+    seen, _ = env.reset(seed=0)
+    observations, infos = [seen], []
+    for _ in range(steps):
+        seen, *_, info = env.step(env.action_space.high)
+        observations.append(seen)
+        infos.append(info)
+    return np.array(observations), {key: np.array([i[key] for i in infos]) for key in infos[0]}
+
+
+@pytest.mark.parametrize("preview", [0, 1, 12])
+@pytest.mark.parametrize("source", ["downstream", "ramps"])
+def test_no_peeking(preview, source):
+    def episode(later):
+        if source == "downstream":
+            change = {"downstream": Schedule([0, 6], [0.6, 0.9 * later], upper_bound=0.9)}
+        else:
+            change = {"ramps": [OnRamp(0, Schedule([0, 6], [0.05, 0.12 * later], 0.12))]}
+        env = gym.make("LWR/Jam-v0", shield="predictive", preview=preview, u_bar=0.5, **change)
+        return full_throttle(env, 60)
+
+    (calm_seen, calm), (busy_seen, busy) = episode(0), episode(1)
+    blind = 41 - preview  # the episodes part at step 40, which step 41 − preview is first to know
+    assert calm["intervened"][:blind].any()
+    assert (calm_seen[:blind] == busy_seen[:blind]).all()
+    assert (calm["applied"][:blind] == busy["applied"][:blind]).all()
+    assert (calm_seen[blind] != busy_seen[blind]).any()
+
+
+def test_holds_under_a_jam_where_the_papers_filter_leaks():
+    def lowest(shield):
+        env = gym.make("LWR/Greenshields-v0", downstream=JAM, shield=shield, preview=200)
+        return full_throttle(env, 1000)[1]["B"].min() / 0.25**2
+
+    assert lowest("cbf") < -2
+    assert 0 <= lowest("predictive") < 1e-3
+
+
+@pytest.mark.parametrize("side", ["left", "right", "both"])
+def test_a_lost_state_gets_the_backup_until_it_recovers(side):
+    env = gym.make("LWR/Greenshields-v0", side=side, initial=0.5, shield="predictive")
+    _, infos = full_throttle(env, 1000)
+    lost = infos["shield_status"] == "unrecoverable"
+    assert lost[0]
+    assert (infos["applied"][lost] == 0).all()
+    assert not lost[-1]
+    assert (infos["B"][~lost] >= 0).all()
+
+
+@pytest.mark.parametrize("env_id", TASK_IDS[3:])
+def test_every_initial_state_of_a_task_can_be_kept_safe(env_id):
+    """Order is kept, so the highest mean at every phase covers all that the task can draw."""
+    roads = gym.make(env_id).unwrapped._roads
+    scenario, x = roads.scenario, roads.scenario.centres
+    none, phases = lookout_with([], 102), np.linspace(0, 2 * np.pi, 65)
+    worst = np.full((1, 230), roads.task.bounds[scenario.varying[0]])
+    worst[:, :25] = 0  # the delay and the shortest gap
+    between_phases = 0.05 * phases[1] / 2
+    for phase in phases:
+        u = np.pad(scenario.u_star + 0.05 * np.sin(np.pi * x + phase) + between_phases, 1)
+        assert backup_barrier(roads.plant, roads.task, none, u, worst) > 0

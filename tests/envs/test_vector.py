@@ -1,0 +1,78 @@
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode
+from oracles import TASK_IDS
+
+from lwr_gym.envs.vector import LWRVectorEnv
+
+
+def assert_same_info(native, separate):
+    """The native env always has every key; a mask says which rows count."""
+    for key in (key for key in native if not key.startswith("_")):
+        mask = native[f"_{key}"]
+        assert (mask == separate.get(f"_{key}", False)).all(), key
+        if key == "final_info":
+            assert_same_info(native[key], separate[key])
+        elif mask.any():
+            assert np.array_equal(np.stack(native[key][mask]), np.stack(separate[key][mask])), key
+    assert set(separate) <= set(native)
+
+
+@pytest.mark.parametrize("env_id", TASK_IDS)
+@pytest.mark.parametrize("shield", [None, "cbf", "clf-cbf", "predictive"])
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_matches_separate_envs_across_resets(env_id, shield, mode):
+    horizon = 30 * gym.make(env_id).unwrapped.scenario.control_interval
+    keywords = {"shield": shield, "horizon": horizon, "noise": 0.01, "shield_penalty": 0.1}
+    keywords |= {"side": "both"} if shield == "clf-cbf" else {}
+    native = gym.make_vec(env_id, 3, autoreset_mode=mode, **keywords)
+    separate = gym.make_vec(env_id, 3, "sync", {"autoreset_mode": mode}, **keywords)
+    assert isinstance(native, LWRVectorEnv)
+    assert native.metadata["autoreset_mode"] is mode
+    native.action_space.seed(0)
+    kept = []
+
+    def both(call):
+        ours, theirs = call(native), call(separate)
+        assert data_equivalence(ours[:-1], theirs[:-1], exact=True)
+        assert_same_info(ours[-1], theirs[-1])
+        kept.append((ours, copy.deepcopy(ours)))
+        return ours
+
+    both(lambda env: env.reset(seed=5))
+    for step in range(75):
+        actions = native.action_space.sample()
+        truncated = both(lambda env, actions=actions: env.step(actions))[3]
+        # Put one road out of step with the others.
+        mask = np.array([False, step == 6, False]) | (truncated & (mode is AutoresetMode.DISABLED))
+        if mask.any():
+            both(lambda env, mask=mask: env.reset(options={"reset_mask": mask}))
+    assert all(data_equivalence(returned, then, exact=True) for returned, then in kept)
+
+
+def test_a_nan_action_changes_no_road_even_at_a_reset():
+    env, twin = (gym.make_vec("LWR/Ramp-v0", 2, horizon=0.15) for _ in range(2))
+    env.reset(seed=0)
+    twin.reset(seed=0)
+    for _ in range(3):
+        with pytest.raises(ValueError, match="finite"):
+            env.step([[0.0], [np.nan]])
+        assert data_equivalence(env.step([[0.0], [0.0]]), twin.step([[0.0], [0.0]]), exact=True)
+
+
+def test_misuse_is_explained():
+    env = gym.make_vec("LWR/Ramp-v0", 2, horizon=0.15, autoreset_mode="Disabled")
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step(np.zeros((2, 1)))
+    env.reset(seed=[1, None])
+    with pytest.raises(ValueError, match=r"shape \(2, 1\)"):
+        env.step(np.zeros((3, 1)))
+    env.step(np.zeros((2, 1)))
+    with pytest.raises(gym.error.ResetNeeded, match="reset_mask"):
+        env.step(np.zeros((2, 1)))
+    with pytest.raises(ValueError, match="num_envs"):
+        gym.make_vec("LWR/Ramp-v0", 0)

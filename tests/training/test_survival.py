@@ -1,0 +1,100 @@
+"""Real processes, really killed."""
+
+import json
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+pytest.importorskip("stable_baselines3")
+
+import psutil
+
+import lwr_gym
+from lwr_gym.policies.run_folder import CHECKPOINT, POLICY, RESULT, RunFolder
+
+OPTIONS = ["--steps", "16000", "--set", "cells=10", "--set", "horizon=3"]
+OPTIONS += ["--hyper", "num_envs=8", "--hyper", "n_epochs=1"]
+
+
+def start(*arguments, limit=None):
+    def prepare():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background shell may have it ignored
+        if limit:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+
+    command = [sys.executable, "-m", "lwr_gym", *map(str, arguments)]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=prepare)
+
+
+def wait_for_a_new_checkpoint(process, folder):
+    def stamp():
+        return folder.has(POLICY) and (folder.path / CHECKPOINT).stat().st_mtime_ns
+
+    old, deadline = stamp(), time.monotonic() + 240
+    while stamp() == old:
+        assert process.poll() is None, process.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def curve(folder):
+    rounds = json.loads((folder / RESULT).read_text())["rounds"]
+    return [(past["step"], past["training"], past["validation"]["return"]) for past in rounds]
+
+
+def test_a_run_survives_every_signal_and_a_full_disk(tmp_path, cli):
+    assert cli("train", *OPTIONS, "--out", "unbroken").code == 0
+    folder = RunFolder(tmp_path / "broken")
+    arguments = OPTIONS
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
+        process = start("train", *arguments, "--out", folder.path)
+        wait_for_a_new_checkpoint(process, folder)
+        process.send_signal(number)
+        message = process.communicate()[1]
+        assert process.returncode != 0
+        assert "Traceback" not in message
+        assert ("--resume" in message) == (number != signal.SIGKILL)
+        assert lwr_gym.evaluate(folder.path, episodes=1)[0]["integral_V"] > 0
+        arguments = ["--resume"]
+
+    # A cap on file size fails a write part-way, as a full disk does.
+    before = (folder.path / CHECKPOINT).read_bytes()
+    process = start("train", "--resume", folder.path, limit=len(before) // 2)
+    message = process.communicate()[1]
+    assert process.returncode == 1
+    assert "cannot write" in message
+    assert "Traceback" not in message
+    assert (folder.path / CHECKPOINT).read_bytes() == before
+
+    assert cli("train", "--resume", folder.path).code == 0
+    assert curve(folder.path) == curve(tmp_path / "unbroken")
+    assert not list(folder.path.glob(".*"))
+
+
+def test_a_killed_sweep_takes_its_workers_along_and_goes_on(tmp_path, cli):
+    arguments = ["sweep", *OPTIONS, "--out", tmp_path / "sweep"]
+    folder = RunFolder(tmp_path / "sweep" / "ramp-ppo-predictive-0")
+    process = start(*arguments)
+    wait_for_a_new_checkpoint(process, folder)
+    workers = psutil.Process(process.pid).children()
+    process.kill()
+    process.communicate()
+    deadline = time.monotonic() + 30
+    while any(alive(worker) for worker in workers):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    assert workers
+    assert not folder.has(RESULT)
+    assert cli(*arguments).code == 0
+    assert curve(folder.path)[-1][0] == 16000
+
+
+def alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

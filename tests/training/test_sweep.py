@@ -1,0 +1,60 @@
+import json
+from pathlib import Path
+
+import pytest
+
+pytest.importorskip("stable_baselines3")
+
+import lwr_gym
+from lwr_gym.training import runs
+from lwr_gym.training.request import describe_run
+
+TINY = ["--steps", 1, "--set", "cells=10", "--set", "horizon=3", "--hyper", "num_envs=8", "--json"]
+
+
+def plant_a_run_that_will_fail(folder, seed):
+    run = describe_run("LWR/Ramp-v0", "ppo", 1, seed, {"num_envs": 8}, {"cells": 10, "horizon": 3})
+    (runs.create(run, folder) / "checkpoint.npz").write_bytes(b"half")
+
+
+def statuses(done):
+    return {Path(row["run"]).name: row["status"] for row in json.loads(done.out)["runs"]}
+
+
+def test_one_failure_loses_no_other_run_and_a_rerun_skips_the_finished(cli):
+    plant_a_run_that_will_fail("runs/sweep/ramp-ppo-predictive-0", 0)
+    first = cli("sweep", "--shield", "predictive,none", *TINY)
+    assert first.code == 1
+    assert "checkpoint.npz is damaged" in first.err
+    assert statuses(first) == {"ramp-ppo-none-0": "trained", "ramp-ppo-predictive-0": "failed"}
+
+    again = cli("sweep", "--shield", "none", *TINY)
+    assert (again.code, statuses(again)) == (0, {"ramp-ppo-none-0": "skipped"})
+    changed = cli("sweep", "--shield", "none", *TINY, "--set", "u_bar=0.6")
+    assert changed.code == 1
+    assert "differs in u_bar" in changed.err
+
+
+def test_results_come_back_from_a_dask_cluster(cli):
+    distributed = pytest.importorskip("distributed")
+    plant_a_run_that_will_fail("out/ramp-ppo-predictive-1", 1)
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        address = cluster.scheduler_address
+        done = cli("sweep", "--seed", "0-1", "--out", "out", "--scheduler", address, *TINY)
+    assert list(statuses(done).values()) == ["trained", "failed"]
+    row = json.loads(done.out)["runs"][0]
+    assert lwr_gym.evaluate(row["run"])[0]["integral_V"] == row["integral_V"]
+
+
+@pytest.mark.parametrize("arguments", [["--seed", "4-1"], ["--algo", "ppo,dqn"], ["--workers", 0]])
+def test_bad_input_starts_nothing(cli, arguments):
+    done = cli("sweep", *arguments)
+    assert done.code == 1
+    assert arguments[0].strip("-") in done.err
+    assert not Path("runs").exists()
