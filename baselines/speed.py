@@ -45,7 +45,7 @@ def row(
 def rates(measure: str, count: int, ours: float, name: str, other: float, target: float) -> Row:
     def rate(elapsed: float) -> str:
         value = count / elapsed
-        size, prefix = (1e6, "M") if value >= 1e6 else (1e3, "k")
+        size, prefix = (1e9, "G") if value >= 1e9 else (1e6, "M") if value >= 1e6 else (1e3, "k")
         return f"{value / size:.3g}{prefix}/s"
 
     return row(measure, rate(ours), f"{name}, {rate(other)}", other / ours, target)

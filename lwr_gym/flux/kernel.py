@@ -10,6 +10,7 @@ TABLE                   per piece: c0 … c3 of a cubic in u, and the constant o
 import numpy as np
 
 from lwr_gym.arrays import Floats
+from lwr_gym.flux.lanes_kernel import ENABLED, LANES, four_cubics
 from lwr_gym.jit import kernel
 
 FORM, U_MAX, CRITICAL, CAPACITY, BODY = range(5)
@@ -58,9 +59,14 @@ def flows(flux: Floats, u: Floats, out: Floats) -> None:
         for i in range(len(u)):
             out[i] = min(c[0] * u[i], c[1] * (u_max - u[i]))
     else:
-        scale = PIECES / u_max
+        scale, rows = PIECES / u_max, out.view(np.uint64)
         for i in range(len(u)):
-            out[i] = _cubic(flux, _row(u[i], scale), u[i])
+            rows[i] = _row(u[i], scale)
+        whole = len(u) // LANES * LANES if ENABLED else 0
+        for first in range(0, whole, LANES):
+            four_cubics(flux, u, out, first)
+        for i in range(whole, len(u)):
+            out[i] = _cubic(flux, rows[i], u[i])
 
 
 @kernel(inline=True)

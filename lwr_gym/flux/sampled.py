@@ -1,4 +1,4 @@
-"""A user's own flux, kept as samples: it pickles, is stored in run folders and needs no compiler."""
+"""A user's own flux, kept as samples: it pickles, fits in a run folder and needs no compiler."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -145,6 +145,7 @@ def test_substeps_are_the_fewest_that_are_monotone(name, scheme, interval, subst
     bool(numba.config.BOUNDSCHECK) or platform.machine() not in ("x86_64", "AMD64"),
     reason="reads x86 assembly, and bounds checks keep loops scalar",
 )
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_inner_loops_use_vector_instructions():
     # Cached code cannot be inspected, so compile it again with the same options.
     fresh = numba.jit(**kernel.substep.targetoptions)(kernel.substep.py_func)
