@@ -8,7 +8,7 @@ from lwr_gym.envs.tasks import register as _register
 from lwr_gym.envs.wrapper import Shield
 from lwr_gym.evaluation import evaluate
 from lwr_gym.policies import load_policy
-from lwr_gym.scenario import OnRamp, Pulses, Scenario, Schedule, Wave
+from lwr_gym.scenario import OnRamp, Pulses, Scenario, Schedule, Units, Wave
 from lwr_gym.training import resume, train
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Scenario",
     "Schedule",
     "Shield",
+    "Units",
     "Wave",
     "evaluate",
     "flux",

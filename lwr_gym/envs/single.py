@@ -82,7 +82,7 @@ class LWREnv(gym.Env):
             self.render()
         return seen[0], values[REWARD], False, self._ended, info
 
-    def render(self) -> np.ndarray | None:  # type: ignore[override]
+    def render(self) -> np.ndarray | None:
         return self._renderer.render(self._roads, 0)
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """A trained policy in plain NumPy."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from lwr_gym.envs.spaces import action_space, observation_space
 from lwr_gym.policies.base import Policy
 from lwr_gym.scenario import Scenario
 
-_ACTIVATIONS = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
+_ACTIVATIONS: dict[str, Any] = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
 
 
 class Network(Policy):

@@ -177,7 +177,7 @@ class Scenario:
 
     @cached_property
     def centres(self) -> Floats:
-        centres = self.domain[0] + (np.arange(self.cells) + 0.5) * self.dx
+        centres: Floats = self.domain[0] + (np.arange(self.cells, dtype=np.float64) + 0.5) * self.dx
         centres.flags.writeable = False
         return centres
 

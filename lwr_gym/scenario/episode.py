@@ -15,7 +15,7 @@ def draw_episode(
     """The initial cells, and each varying signal per step, on to the last step's preview."""
     if start is None:
         starts = (scenario.split == "test" and scenario.held_out_starts) or scenario.starts
-        start = starts[rng.integers(len(starts))] if len(starts) > 1 else starts[0]
+        start = starts[int(rng.integers(len(starts)))] if len(starts) > 1 else starts[0]
 
     initial: Any = scenario.initial if scenario.fixed_cells is None else scenario.fixed_cells
     if isinstance(initial, Wave):

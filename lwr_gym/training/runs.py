@@ -14,7 +14,7 @@ from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation import evaluate
 from lwr_gym.extras import require
 from lwr_gym.files import PARTIAL_SUFFIX
-from lwr_gym.policies.run_folder import CHECKPOINT, RESULT, Run, RunFolder
+from lwr_gym.policies.run_folder import CHECKPOINT, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
 
 BASELINES = ("paper", "constant", "alinea")
@@ -56,6 +56,8 @@ def resume(run_folder: str | os.PathLike[str], *, progress: bool = True) -> Path
     if folder.has(RESULT):
         return folder.path
     require("train")
+    with folder.reading(DESCRIPTION):  # its values go on to Stable-Baselines3
+        describe_run(run.scenario, run.algo, run.steps, run.seed, run.hyperparameters, {})
     from lwr_gym.plots.learning import plot_learning_curve
     from lwr_gym.training.loop import learn, validate
 

@@ -54,7 +54,7 @@ def test_a_run_survives_every_signal_and_a_full_disk(tmp_path, cli):
         process = start("train", *arguments, "--out", folder.path)
         wait_for_a_new_checkpoint(process, folder)
         process.send_signal(number)
-        message = process.communicate()[1]
+        message = process.communicate(timeout=120)[1]
         assert process.returncode != 0
         assert "Traceback" not in message
         assert ("--resume" in message) == (number != signal.SIGKILL)
@@ -64,7 +64,7 @@ def test_a_run_survives_every_signal_and_a_full_disk(tmp_path, cli):
     # A cap on file size fails a write part-way, as a full disk does.
     before = (folder.path / CHECKPOINT).read_bytes()
     process = start("train", "--resume", folder.path, limit=len(before) // 2)
-    message = process.communicate()[1]
+    message = process.communicate(timeout=240)[1]
     assert process.returncode == 1
     assert "cannot write" in message
     assert "Traceback" not in message

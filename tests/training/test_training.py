@@ -39,8 +39,9 @@ def weights(folder):
 def test_the_numpy_policy_gives_the_models_actions(algo, keywords):
     run = describe(algo, **keywords)
     model = build_model(run).learn(run.steps)
-    space = model.observation_space
-    seen = np.random.default_rng(0).uniform(0, 0.5, (200, *space.shape)).astype(np.float32)
+    usual = model.get_env().obs_rms  # far from these, a squashed action is always 1
+    draws = np.random.default_rng(0).normal(size=(200, len(usual.mean)))
+    seen = (usual.mean + np.sqrt(usual.var) * draws).astype(np.float32)
     expected, _ = model.predict(model.get_env().normalize_obs(seen), deterministic=True)
     actions, _ = Network(export_policy(model), run.scenario).predict(seen)
     assert actions == pytest.approx(expected, abs=1e-5)
@@ -135,3 +136,10 @@ def test_bad_input_leaves_no_folder(cli, arguments, message):
     assert done.code == 1
     assert message in done.err
     assert not Path("runs").exists()
+
+
+def test_an_edited_description_is_checked_before_it_is_resumed(tmp_path):
+    path = runs.create(describe("ppo"), tmp_path / "run") / "run.json"
+    path.write_text(path.read_text().replace('"gamma"', '"tensorboard_log"'))
+    with pytest.raises(ValueError, match=r"run\.json is damaged.*tensorboard_log"):
+        lwr_gym.resume(path.parent)

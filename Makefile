@@ -1,0 +1,29 @@
+PYTHON ?= python3
+# Byte-compiling all of torch would take longer than the training run.
+INSTALL = .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+	--constraint constraints.txt
+
+.PHONY: train test lint
+
+train: .venv/train.done
+	.venv/bin/lwr-gym train $(ARGS)
+
+test: .venv/all.done
+	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: .venv/all.done
+	.venv/bin/ruff check
+	.venv/bin/ruff format --check
+	.venv/bin/mypy
+
+.venv/train.done: pyproject.toml constraints.txt | .venv/bin/pip
+	$(INSTALL) torch==2.13.0 --editable ".[train]"
+	touch $@
+
+.venv/all.done: pyproject.toml constraints.txt | .venv/bin/pip
+	$(INSTALL) torch==2.13.0 --editable ".[train,data,cluster,dev]"
+	touch $@ .venv/train.done
+
+.venv/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.exit("lwr-gym needs Python 3.11 or newer. Name one: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv

@@ -1,0 +1,126 @@
+"""What released programs rely on. These lists may grow; no entry may go, move or be renamed."""
+
+import inspect
+import pkgutil
+
+import gymnasium as gym
+import pytest
+import typer
+
+import lwr_gym
+from lwr_gym.cli import app
+
+KEYWORDS = (
+    "flux side u_star u_bar domain cells initial upstream downstream ramps scheme control_interval "
+    "horizon preview starts held_out_starts split action_mode sections noise observe_margin "
+    "violation_weight shield shield_penalty alpha beta units"
+)
+# The parameters that may be given by position, in order, and after a star the keyword-only ones.
+SIGNATURES = {
+    "lwr_gym:BoundaryController": "flux u_star side alpha beta",
+    "lwr_gym:BoundaryController.solve": "self trace V B",
+    "lwr_gym:OnRamp": "position flow",
+    "lwr_gym:Pulses": "level on off base delay",
+    "lwr_gym:Scenario": f"* {KEYWORDS}",
+    "lwr_gym:Scenario.override": "self",
+    "lwr_gym:Schedule": "times values upper_bound",
+    "lwr_gym:Shield": "env kind penalty",
+    "lwr_gym:Units": "length time",
+    "lwr_gym:Wave": "mean amplitude phase wavelength",
+    "lwr_gym:evaluate": "policies env * episodes seed",
+    "lwr_gym:load_policy": "name_or_run_folder env",
+    "lwr_gym:resume": "run_folder * progress",
+    "lwr_gym:train": "env * algo steps seed out hyperparameters progress",
+    "lwr_gym.flux:Flux.convexity_intervals": "self u_star",
+    "lwr_gym.flux:Greenberg": "epsilon u_max speed",
+    "lwr_gym.flux:Greenshields": "free_flow_speed u_max",
+    "lwr_gym.flux:Newell": "free_flow_speed u_max wave_speed",
+    "lwr_gym.flux:Polynomial": "coefficients u_max",
+    "lwr_gym.flux:Triangular": "free_flow_speed u_max wave_speed",
+    "lwr_gym.flux:from_function": "f u_max",
+    "lwr_gym.sb3:LWRVecEnv": "env num_envs render_mode",
+    "lwr_gym.data:calibrate": "* flux fit direction",
+    "lwr_gym.data:Calibration.plot": "self path",
+    "lwr_gym.data:Calibration.summary": "self",
+    "lwr_gym.data:Calibration.write_road": "self path length_unit force",
+    "lwr_gym.data.options:Options": (  # the other keywords of calibrate
+        "* time date flow speed density position lane flow_unit speed_unit density_unit "
+        "position_unit time_unit where stations dates decimal encoding sheet"
+    ),
+}
+FLAGS = {
+    "train": "env algo steps seed shield out set hyper resume json",
+    "evaluate": "env episodes seed shield set csv plot json",
+    "sweep": "env algo shield seed steps out set hyper workers scheduler json",
+    "calibrate": (
+        "flux fit out out-unit force plot json time date flow speed density position lane where "
+        "station direction flow-unit speed-unit density-unit position-unit time-unit dates decimal "
+        "encoding sheet"
+    ),
+}
+POLICY_OPTIONS = {
+    "paper": {"alpha": 1, "beta": 2, "tuned": True},
+    "constant": {"density": 0.2},
+    "random": {"seed": 1},
+    "alinea": {"kp": 0.1, "ki": 0.1, "setpoint": 0.3, "position": 0.0},
+    "mpc": {"lookahead": 3, "iterations": 1, "penalty": 10.0},
+}
+INFO = "V B cost inflow outflow ramp_inflow turned_away proposed applied intervened shield_status"
+SCORES = (
+    "policy shield integral_V final_V min_B violating_steps violating_episodes intervention_rate "
+    "throughput return seconds_per_decision"
+)
+# The observation's size, and the return of seed 0 under action 0.2. To change one, add a new -vN.
+TASKS = {
+    "LWR/Greenshields-v0": (101, -1660.597139),
+    "LWR/Sextic-v0": (101, -6397.766503),
+    "LWR/Greenberg-v0": (101, -1645.611355),
+    "LWR/Ramp-v0": (51, -895.296982),
+    "LWR/Jam-v0": (51, -285.201536),
+    "LWR/Exit-v0": (51, -419.192476),
+}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    pytest.importorskip(name.partition(":")[0], exc_type=ImportError)
+    parameters = inspect.signature(pkgutil.resolve_name(name)).parameters
+    positional, _, by_keyword = (part.split() for part in SIGNATURES[name].partition("*"))
+    assert list(parameters)[: len(positional)] == positional
+    assert set(by_keyword) <= set(parameters)
+
+
+def test_every_export_is_pinned():
+    pinned = {name.partition(":")[2].partition(".")[0] for name in SIGNATURES}
+    assert {*lwr_gym.__all__, *lwr_gym.flux.__all__} - pinned == {"flux"}
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command):
+    options = typer.main.get_command(app).commands[command].params
+    offered = {name for option in options for name in option.opts}
+    assert {f"--{flag}" for flag in FLAGS[command].split()} <= offered
+
+
+@pytest.mark.parametrize("env_id", TASKS)
+def test_a_released_task_stays_as_it_is(env_id):
+    env = gym.make(env_id)
+    observation, _ = env.reset(seed=0)
+    steps = [env.step([0.2]) for _ in range(env.unwrapped.scenario.steps)]
+    assert (len(observation), sum(step[1] for step in steps)) == pytest.approx(TASKS[env_id])
+    assert set(INFO.split()) <= set(steps[-1][4])
+
+
+def test_every_env_id_is_pinned():
+    assert {name for name in gym.registry if name.startswith("LWR/")} == {*TASKS, "LWR/Road-v0"}
+
+
+@pytest.mark.parametrize("name", POLICY_OPTIONS)
+def test_policy_options(name):
+    env = gym.make("LWR/Ramp-v0")
+    policy = lwr_gym.load_policy(name, env, **POLICY_OPTIONS[name])
+    assert policy.predict(env.reset(seed=0)[0], deterministic=True)[0] in env.action_space
+
+
+def test_score_keys():
+    assert set(SCORES.split()) <= set(lwr_gym.evaluate("constant", episodes=1)[0])
