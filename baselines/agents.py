@@ -12,12 +12,12 @@ from publish import LEARNING_TASKS, PAPER_TASKS, ROOT, env_id
 
 RUNS = ROOT / "runs" / "leaderboard"
 STEPS = 1_024_000
-SEEDS = {"predictive": range(5), "cbf": range(2), "none": range(2)}
-EXAMPLE_SEEDS = range(1)
+SHIELDS = ("none", "cbf", "predictive")
+SEEDS, EXAMPLE_SEEDS = range(5), range(3)
 
 
 def run_folders(task: str, shield: str = "predictive") -> list[Path]:
-    seeds = SEEDS[shield] if task in LEARNING_TASKS else EXAMPLE_SEEDS
+    seeds = SEEDS if task in LEARNING_TASKS else EXAMPLE_SEEDS
     return [RUNS / f"{task.lower()}-ppo-{shield}-{seed}" for seed in seeds]
 
 
@@ -28,8 +28,8 @@ def sweep(tasks: tuple[str, ...], shield: str, seeds: range, *options: str) -> N
 
 
 def main() -> None:
-    for shield, seeds in SEEDS.items():
-        sweep(LEARNING_TASKS, shield, seeds, "--steps", str(STEPS))
+    for shield in reversed(SHIELDS):
+        sweep(LEARNING_TASKS, shield, SEEDS, "--steps", str(STEPS))
     # Here the control interval is a tenth as long, and the best policy rides the shield's limit.
     options = ("--hyper", "gamma=0.995", "--set", "shield_penalty=0.05")
     sweep(PAPER_TASKS, "predictive", EXAMPLE_SEEDS, *options)

@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from agents import SEEDS, run_folders
+from agents import SHIELDS as TRAINING_SHIELDS
+from agents import run_folders
 from best_known import best_known
 from publish import LEARNING_TASKS, PAPER_TASKS, env_id, machine, publish, table
 
@@ -109,7 +110,7 @@ def agent_row(task: str, board: Board, seconds: dict[str, float]) -> list[str]:
 
 def training_row(task: str) -> list[str]:
     cells = [task]
-    for shield in reversed(SEEDS):
+    for shield in TRAINING_SHIELDS:
         results = [RunFolder(path).read_json(RESULT) for path in run_folders(task, shield)]
         unsafe, steps = (sum(r[key] for r in results) for key in ("training_violations", "steps"))
         own = [result["results"][0] for result in results]
@@ -136,7 +137,7 @@ def main() -> None:
         tables = [task_table(t, boards[t, SHIELDS[0]], boards[t, None], seconds[t]) for t in group]
         publish("results.md", section, "\n\n".join(tables))
     header = ["task"]
-    for shield in reversed(SEEDS):
+    for shield in TRAINING_SHIELDS:
         header += [f"`{shield}`: unsafe training steps", "then ∫V dt, unsafe episodes"]
     publish("results.md", "training", table(header, map(training_row, LEARNING_TASKS)))
     publish("results.md", "machine", machine("stable-baselines3", "torch"))

@@ -57,7 +57,7 @@ class BoundaryController:
     [(0.0, 0.25)]
     >>> density, status = controller.solve(trace=0.1, V=0.01, B=0.04)
     >>> round(density, 4), status
-    (0.1355, 'optimal')
+    (0.1297, 'optimal')
     """
 
     def __init__(

@@ -18,8 +18,8 @@ both_schemes = pytest.mark.parametrize("scheme", ["godunov", "rusanov"])
 # Two densities, on a scale with û at 1 and u_max at 2, and the least order in L¹. A fan's error is
 # O(h log h). Straight stretches of a flux carry contact discontinuities, which smear like √h.
 WAVES = {
-    "shock": (0.4, 1.1, 0.85),
-    "backward shock": (0.7, 1.9, 0.85),
+    "shock": (0.4, 1.1, 0.9),
+    "backward shock": (0.7, 1.9, 0.9),
     "rarefaction": (0.9, 0.1, 0.6),
     "transonic": (1.6, 0.2, 0.6),
 }
@@ -29,14 +29,18 @@ def observed_order(flux, scheme, left, right, jump):
     """The jump stands at 0, or at an end of [−1, 1], where the ghost cell holds its other side."""
     left, right = np.interp([left, right], [0, 1, 2], [0, flux.critical_density, flux.u_max])
     end, sizes, errors = 0.8 / flux.max_wave_speed, [100, 200, 400, 800, 1600], []
+    if left < right:  # the error varies with a shock's place in its cell, so stop it on a face
+        per_cell = 0.02 * (right - left) / abs(flux(right) - flux(left))
+        end = np.ceil(end / per_cell) * per_cell
     for cells in sizes:
         x = -1 + (np.arange(cells) + 0.5) * 2 / cells
         initial = np.where(x < jump, left, right)
         u = simulate(flux, initial, [left], [right], length=2, interval=end, scheme=scheme)[0]
-        exact = riemann(
-            flux, left, right, (np.add.outer(x, [-0.5 / cells, 0.5 / cells]) - jump) / end
-        )
-        errors.append(2 * np.abs(u - exact.reshape(cells, 2).mean(axis=1)).mean())
+        speeds = (np.linspace(-1, 1, cells + 1) - jump) / end
+        at_faces = riemann(flux, left, right, speeds)
+        # The exact cell means: ξu − f(u) is the primitive of a self-similar solution u(ξ).
+        exact = np.diff(speeds * at_faces - flux(at_faces)) / np.diff(speeds)
+        errors.append(2 * np.abs(u - exact).mean())
     return -np.polyfit(np.log(sizes), np.log(errors), 1)[0], errors[-1]
 
 
