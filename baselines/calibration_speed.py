@@ -1,8 +1,6 @@
 """Time and peak memory of `lwr-gym calibrate --out` on simulated files of growing size.
 
-    python baselines/calibration_speed.py [ROWS ...]
-
-The default sizes are one and ten million rows; the larger file takes 400 MB of temporary space.
+The larger file takes 400 MB of temporary space.
 Needs Linux or macOS, where the system reports a process's peak memory.
 """
 
@@ -16,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from publish import publish, table
 
 from lwr_gym.flux import Greenshields
 
@@ -44,11 +43,11 @@ def write_detectors(path: Path, rows: int) -> None:
         ).to_csv(path, mode="a", header=first == 0, index=False)
 
 
-def measure(rows: int) -> str:
+def measure(rows: int) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         data, road = Path(folder, "detectors.csv"), Path(folder, "road.toml")
         write_detectors(data, rows)
-        command = [sys.executable, "-c", "from lwr_gym.cli import main; main()", "calibrate"]
+        command = [sys.executable, "-m", "lwr_gym", "calibrate"]
         began = time.perf_counter()
         with subprocess.Popen(
             [*command, data, "--out", road, "--json"], stdout=subprocess.PIPE
@@ -61,14 +60,11 @@ def measure(rows: int) -> str:
             raise SystemExit(f"calibrate failed on {rows:,} rows")
         result = json.loads(output)
         peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        return (
-            f"| {result['rows_used']:,} | {data.stat().st_size / 1e6:.0f} | {seconds:.1f} "
-            f"| {peak / 1e6:,.0f} |"
-        )
+        megabytes = f"{data.stat().st_size / 1e6:.0f}"
+        return [f"{result['rows_used']:,}", megabytes, f"{seconds:.1f}", f"{peak / 1e6:,.0f}"]
 
 
 if __name__ == "__main__":
     measure(1000)  # compiles the plant, if that has not been done before
-    print("| rows | file (MB) | time (s) | peak memory (MB) |\n|---|---|---|---|")
-    for size in [int(argument) for argument in sys.argv[1:]] or [1_000_000, 10_000_000]:
-        print(measure(size), flush=True)
+    header = ["rows", "file (MB)", "time (s)", "peak memory (MB)"]
+    publish("speed.md", "calibration", table(header, map(measure, [1_000_000, 10_000_000])))
