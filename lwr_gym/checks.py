@@ -98,6 +98,11 @@ def brief(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
+def printable(text: str) -> str:
+    """A name from a file, without the line breaks and terminal codes that it may hold."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def settle(instance: Any, **values: Any) -> None:
     """Store checked values on a frozen dataclass, from its `__post_init__`."""
     for name, value in values.items():

@@ -1,6 +1,5 @@
-"""lwr-gym calibrate"""
+"""`lwr-gym calibrate`"""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,8 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym import checks
+from lwr_gym.cli import common
+from lwr_gym.scenario.road_file import KM_PER_UNIT
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _FIGURES = {
     "free_flow_speed": ("free-flow speed", "km/h"),
     "capacity": ("capacity", "veh/h"),
@@ -35,7 +35,7 @@ def calibrate(
     out_unit: Annotated[str, typer.Option(help="The scenario file's unit: km or mi.")] = "km",
     force: Annotated[bool, typer.Option("--force", help="Replace an existing --out.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit: png, pdf, svg or jpg.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: common.AsJson = False,
     time: Annotated[str | None, _option("COLUMN", "Times, with or without dates.")] = None,
     date: Annotated[str | None, _option("COLUMN", "Dates, where they stand apart.")] = None,
     flow: Annotated[str | None, _option("COLUMN", "Flows or counts.")] = None,
@@ -69,7 +69,7 @@ def calibrate(
     """
     from lwr_gym import data
 
-    checks.choice("--out-unit", out_unit, ("km", "mi"))
+    checks.choice("--out-unit", out_unit, KM_PER_UNIT)
     _check_outputs(files, out, plot, force)
     result = data.calibrate(
         files,
@@ -101,7 +101,7 @@ def calibrate(
     if out:
         summary["warnings"] += result.write_road(out, out_unit, force)
     if as_json:
-        typer.echo(json.dumps(summary, allow_nan=False))
+        common.print_json(summary)
     else:
         _report(summary, [path for path in (out, plot) if path])
     for warning in summary["warnings"]:
@@ -110,8 +110,7 @@ def calibrate(
 
 def _check_outputs(files: list[Path], out: Path | None, plot: Path | None, force: bool) -> None:
     """Before the reading, which may take a while."""
-    if plot and plot.suffix.lower() not in _PICTURES:
-        raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}, unlike {plot}")
+    common.check_picture(plot)
     if out and any(out.resolve() == file.resolve() for file in files):
         raise ValueError(f"--out {out} is one of the detector files. Choose another name.")
     if out and out.suffix.lower() != ".toml":
@@ -147,7 +146,7 @@ def _report(summary: dict[str, Any], written: list[Path]) -> None:
     console = Console(markup=False, emoji=False, highlight=False)
 
     def say(line: str) -> None:
-        console.print(_text(line), soft_wrap=True)
+        console.print(checks.printable(line), soft_wrap=True)
 
     for file, columns in summary["columns"].items():
         say(f"{file}: {', '.join(f'{role} from {name!r}' for role, name in columns.items())}")
@@ -177,12 +176,8 @@ def _report(summary: dict[str, Any], written: list[Path]) -> None:
             table.add_column(heading, justify="right")
         for row in summary["validation"]:
             keys = ("position", "mean_density", "model_error", "interpolation_error")
-            table.add_row(_text(row["station"]), *(f"{row[key]:.2f}" for key in keys))
+            station = Text(checks.printable(row["station"]))
+            table.add_row(station, *(f"{row[key]:.2f}" for key in keys))
         console.print(table)
     for path in written:
         say(f"Wrote {path}")
-
-
-def _text(words: str) -> Text:
-    """Names from a file are neither markup nor terminal codes."""
-    return Text("".join(letter if letter.isprintable() else " " for letter in words))

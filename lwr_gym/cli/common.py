@@ -1,5 +1,6 @@
 """Options and output that several commands share."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -43,6 +44,12 @@ def env_keywords(settings: list[str] | None, shield: str | None) -> dict[str, An
         checks.choice("--shield", shield.lower(), [*SHIELDS[1:], "none"])
         keywords["shield"] = None if shield.lower() == "none" else shield.lower()
     return keywords
+
+
+def check_picture(plot: Path | None) -> None:
+    if plot is not None:
+        endings = [".png", ".pdf", ".svg", ".jpg", ".jpeg"]
+        checks.choice("the ending of --plot", plot.suffix.lower(), endings)
 
 
 def print_json(value: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lwr_gym import checks, palette
+from lwr_gym import palette
 from lwr_gym.cli import common
 from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
 from lwr_gym.evaluation.report import score_table, to_csv
@@ -33,13 +33,12 @@ def evaluate(
     settings: common.Settings = None,
     csv: Annotated[Path | None, typer.Option(help="Also write the scores to this file.")] = None,
     plot: Annotated[
-        Path | None, typer.Option(help="Draw the first episode to this .png, .pdf or .svg file.")
+        Path | None, typer.Option(help="Draw the first episode to this png, pdf, svg or jpg file.")
     ] = None,
     as_json: common.AsJson = False,
 ) -> None:
     """Score policies on the same seeds, with the shield on and off."""
-    if plot is not None:
-        checks.choice("the ending of --plot", plot.suffix.lower(), [".png", ".pdf", ".svg"])
+    common.check_picture(plot)
     if any(":" in policy for policy in policies):
         sys.path.append(str(Path.cwd()))  # where a user's module lies
     comparison = prepare(policies, env, episodes, seed, common.env_keywords(settings, shield))

@@ -18,7 +18,8 @@ from lwr_gym.data.road import design_road
 from lwr_gym.data.samples import read_samples
 from lwr_gym.files import write_atomically
 from lwr_gym.flux import Flux
-from lwr_gym.scenario.road_writer import KM_PER_UNIT, road_toml
+from lwr_gym.scenario.road_file import KM_PER_UNIT
+from lwr_gym.scenario.road_writer import road_toml
 
 File = str | os.PathLike[str]
 _EXPECTED_DROPS = ("filtered out", "other station", "no vehicles")

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from lwr_gym.data import times
 from lwr_gym.data.corridor import Corridor
-from lwr_gym.data.units import HOUR
 from lwr_gym.data.windows import PREVIEW, STEPS, split_series
 from lwr_gym.flux import Flux
+from lwr_gym.scenario.road_file import HOUR
 from lwr_gym.scenario.road_writer import Road
 
 _DEFAULT_LENGTH = 2.0

@@ -4,8 +4,9 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-MILE = 1.609344
-HOUR = 3600.0
+from lwr_gym.scenario.road_file import HOUR, KM_PER_UNIT
+
+MILE = KM_PER_UNIT["mi"]
 
 # A count has no size of its own: it is per interval of the time column.
 FLOW = {"veh/h": 1.0, "count": None}

@@ -18,6 +18,7 @@ from lwr_gym.scenario.disturbances import OnRamp, Schedule
 
 FORMAT = 1
 HOUR = 3600.0
+KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
 _MOST_STARTS = 1_000_000
 _SHAPE_KEYS = {
     "greenshields": (),
@@ -121,7 +122,7 @@ def _keywords(document: dict[str, Any]) -> dict[str, Any]:
     _refuse_unknown("key", document, ("format", "length_unit", *_KEYS))
     if "format" not in document:
         raise ValueError(f"a scenario file begins with `format = {FORMAT}`, and this has none")
-    unit = checks.choice("length_unit", document.get("length_unit", "km"), ("km", "mi"))
+    unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)
     flux = _flux(_Section("flux", document.get("flux")))
     road, control, episodes, ends = (
         _Section(name, document.get(name)) for name in ("road", "control", "episodes", "ends")

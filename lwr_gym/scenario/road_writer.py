@@ -4,10 +4,10 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from lwr_gym.checks import printable
 from lwr_gym.flux import Flux, Greenberg, Newell, Triangular
-from lwr_gym.scenario.road_file import FORMAT, default_gains
+from lwr_gym.scenario.road_file import FORMAT, KM_PER_UNIT, default_gains
 
-KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
 Periods = Sequence[tuple[float, float]]
 
 
@@ -39,7 +39,7 @@ def road_toml(road: Road, unit: str = "km") -> str:
     critical = flux.critical_density * km
     series = "".join(
         f"    [{time:.12g}, {min(round(up * km, 2), jam)}, {min(round(down * km, 2), jam)}],"
-        f"  # {_printable(comment)}\n"
+        f"  # {printable(comment)}\n"
         for time, up, down, comment in road.series
     )
     return "".join(
@@ -47,7 +47,7 @@ def road_toml(road: Road, unit: str = "km") -> str:
             *(
                 f"# {line}\n"
                 for text in road.remarks
-                for line in textwrap.wrap(_printable(text), 98)
+                for line in textwrap.wrap(printable(text), 98)
             ),
             f"format = {FORMAT}\n",
             _entry("length_unit", f'"{unit}"', f"densities are in veh/{unit}, over all lanes"),
@@ -90,8 +90,3 @@ def _entry(key: str, value: object, comment: str) -> str:
 def _periods(key: str, periods: Periods) -> str:
     rows = "".join(f"    [{begin:.12g}, {end:.12g}],\n" for begin, end in periods)
     return f"{key} = [\n{rows}]\n" if rows else f"{key} = []\n"
-
-
-def _printable(text: str) -> str:
-    """A line break in a file's or a station's name must not end the comment."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -57,7 +57,7 @@ def test_out_replaces_a_file_only_by_force(tmp_path):
         (["--station", "10=nan"], "must be finite"),
         (["--flux", "greenshield"], "Did you mean 'greenshields'"),
         (["--speed-unit", "knots"], "must be one of"),
-        (["--plot", "fit.doc"], "--plot must end in"),
+        (["--plot", "fit.doc"], "ending of --plot"),
         (["--out", SAMPLE, "--force"], "one of the detector files"),
     ],
 )
