@@ -19,7 +19,7 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
+        raise type(error)(f"cannot write {path}: {error.strerror}") from None
     finally:
         if partial.exists():
             partial.unlink()

@@ -4,20 +4,20 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium.utils import seeding
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import set_random_seed
 
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.policies.network import Network
 from lwr_gym.policies.run_folder import CHECKPOINT, POLICY, Run, RunFolder
 from lwr_gym.training import checkpoint
+from lwr_gym.training.logs import write_scalars
 from lwr_gym.training.model import build_model, export_policy
 
 _ROUNDS = 20
@@ -47,15 +47,12 @@ def learn(folder: RunFolder, run: Run, on_progress: Callable[[int], None]) -> li
     # These networks are too small to gain from threads, and the result would depend on them.
     torch.set_num_threads(1)
     try:
-        with closing(Logger(None, [])) as logger:
-            return _learn(folder, run, on_progress, logger)
+        return _learn(folder, run, on_progress)
     finally:
         torch.set_num_threads(threads)
 
 
-def _learn(
-    folder: RunFolder, run: Run, on_progress: Callable[[int], None], logger: Logger
-) -> list[dict[str, Any]]:
+def _learn(folder: RunFolder, run: Run, on_progress: Callable[[int], None]) -> list[dict[str, Any]]:
     model = build_model(run)
     progress: dict[str, Any] = {"rounds": [], "best": None}
     if folder.has(CHECKPOINT):
@@ -63,8 +60,7 @@ def _learn(
         with folder.reading(CHECKPOINT):
             progress = checkpoint.restore(model, arrays)
         folder.write_arrays(POLICY, progress["best"])
-    logger.output_formats.append(TensorBoardOutputFormat(str(folder.path / "tensorboard")))
-    model.set_logger(logger)
+    model.set_logger(Logger(None, []))
 
     rounds = progress["rounds"]
     rollout = model.n_envs * run.hyperparameters.get("n_steps", 1)
@@ -92,13 +88,13 @@ def _learn(
                 "validation": scores,
             }
         )
+        scalars = dict(model.logger.name_to_value)  # the algorithm's losses
+        for group in ("training", "validation"):
+            scalars |= {f"{group}/{key}": value for key, value in rounds[-1][group].items()}
+        write_scalars(folder.path / "tensorboard", model.num_timesteps, scalars)
         folder.write_arrays(CHECKPOINT, checkpoint.capture(model, progress))
         if improved:
             folder.write_arrays(POLICY, policy)
-        for group in ("training", "validation"):
-            for key, value in rounds[-1][group].items():
-                logger.record(f"{group}/{key}", value)
-        logger.dump(model.num_timesteps)
     return rounds
 
 

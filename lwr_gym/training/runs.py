@@ -97,7 +97,7 @@ def _exclusive(folder: RunFolder) -> Iterator[None]:
             f"another process is training in {folder.path}. Wait for it, or stop it."
         ) from None
     with lock:
-        for leftover in folder.path.glob(f".*{PARTIAL_SUFFIX}"):
+        for leftover in folder.path.rglob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
         yield
 

@@ -12,6 +12,7 @@ import pytest
 pytest.importorskip("stable_baselines3")
 
 import psutil
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lwr_gym
 from lwr_gym.policies.run_folder import CHECKPOINT, POLICY, RESULT, RunFolder
@@ -72,7 +73,9 @@ def test_a_run_survives_every_signal_and_a_full_disk(tmp_path, cli):
 
     assert cli("train", "--resume", folder.path).code == 0
     assert curve(folder.path) == curve(tmp_path / "unbroken")
-    assert not list(folder.path.glob(".*"))
+    assert not list(folder.path.rglob(".*"))
+    logged = EventAccumulator(str(folder.path / "tensorboard")).Reload().Scalars("training/V")
+    assert [event.step for event in logged] == [step for step, *_ in curve(folder.path)]
 
 
 def test_a_killed_sweep_takes_its_workers_along_and_goes_on(tmp_path, cli):
