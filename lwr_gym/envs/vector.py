@@ -31,6 +31,7 @@ class LWRVectorEnv(gym.vector.VectorEnv):
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    _renderer = Renderer(None)  # older Gymnasium closes even an env whose constructor raised
 
     def __init__(
         self,

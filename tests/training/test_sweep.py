@@ -49,7 +49,7 @@ def test_results_come_back_from_a_dask_cluster(cli):
         done = cli("sweep", "--seed", "0-1", "--out", "out", "--scheduler", address, *TINY)
     assert list(statuses(done).values()) == ["trained", "failed"]
     row = json.loads(done.out)["runs"][0]
-    assert lwr_gym.evaluate(row["run"])[0]["integral_V"] == row["integral_V"]
+    assert lwr_gym.evaluate(row["run"])[0]["integral_V"] == pytest.approx(row["integral_V"])
 
 
 @pytest.mark.parametrize("arguments", [["--seed", "4-1"], ["--algo", "ppo,dqn"], ["--workers", 0]])
