@@ -1,13 +1,14 @@
 """Score every policy on every task, with the shield on and off. Run agents.py first."""
 
 import itertools
+import statistics
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from agents import SHIELDS as TRAINING_SHIELDS
-from agents import run_folders
+from agents import run_folders, shipped
 from best_known import best_known
 from publish import LEARNING_TASKS, PAPER_TASKS, env_id, machine, publish, table
 
@@ -26,6 +27,7 @@ RESAMPLES = 10_000
 
 def entrants(task: str) -> dict[str, tuple[list[Any], dict[str, Any]]]:
     return {
+        **({"shipped agent": ([shipped(task)], {})} if task in LEARNING_TASKS else {}),
         "MPC": (["mpc"], {}),
         "PPO": (run_folders(task), {}),
         "ALINEA": (["alinea"], {}),
@@ -71,7 +73,10 @@ def latencies(task: str) -> dict[str, float]:
     """Seconds per decision for one road, which is what a controller in the field would see."""
     scenario = make_scenario(env_id(task), shield="predictive")
     return {
-        name: run_episodes(sources[0], scenario, [0], options).seconds_per_decision
+        name: statistics.median(
+            run_episodes(sources[0], scenario, [seed], options).seconds_per_decision
+            for seed in range(5 if task in LEARNING_TASKS else 1)
+        )
         for name, (sources, options) in entrants(task).items()
     }
 
@@ -96,14 +101,14 @@ def task_table(task: str, on: Board, off: Board, seconds: dict[str, float]) -> s
 
 def agent_row(task: str, board: Board, seconds: dict[str, float]) -> list[str]:
     simple = min((totals(board[name]) for name in ("constant", "paper, tuned")), key=np.mean)
-    shipped = totals(board["PPO"][:1])
+    agent = totals(board["shipped agent"])
     rivals = (simple, totals(board["ALINEA"]), totals(board["MPC"]))
-    minutes = RunFolder(run_folders(task)[0]).read_json(RESULT)["training_seconds"] / 60
+    minutes = RunFolder(shipped(task)).read_json(RESULT)["training_seconds"] / 60
     return [
         task,
-        f"{shipped.mean():.4f}",
-        *(interval(shipped, rival, 3) for rival in rivals),
-        f"1/{seconds['MPC'] / seconds['PPO']:.0f}",
+        f"{agent.mean():.4f}",
+        *(interval(agent, rival, 3) for rival in rivals),
+        f"1/{seconds['MPC'] / seconds['shipped agent']:.0f}",
         f"{minutes:.1f} min",
     ]
 
@@ -113,7 +118,8 @@ def training_row(task: str) -> list[str]:
     for shield in TRAINING_SHIELDS:
         results = [RunFolder(path).read_json(RESULT) for path in run_folders(task, shield)]
         unsafe, steps = (sum(r[key] for r in results) for key in ("training_violations", "steps"))
-        own = [result["results"][0] for result in results]
+        rows = (row for result in results for row in result["results"])
+        own = [row for row in rows if (row["policy"], row["shield"]) == ("ppo", shield)]
         V, episodes = (np.mean([r[k] for r in own]) for k in ("integral_V", "violating_episodes"))
         cells += [
             f"{unsafe / len(results):,.0f} ({unsafe / steps:.1%})",

@@ -20,8 +20,9 @@ class Policy(ABC):
     ) -> tuple[np.ndarray, None]:
         """The action for one observation, or the actions for a batch of them."""
         seen = np.asarray(observation)
-        actions = self._act(np.atleast_2d(seen))
-        return (actions[0] if seen.ndim < 2 else actions), None
+        if seen.ndim < 2:
+            return self._act(seen.reshape(1, -1))[0], None
+        return self._act(seen), None
 
     @abstractmethod
     def _act(self, observations: np.ndarray) -> np.ndarray:

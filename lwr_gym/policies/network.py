@@ -22,12 +22,16 @@ class Network(Policy):
     """
 
     def __init__(self, arrays: Mapping[str, np.ndarray], scenario: Scenario) -> None:
-        self._mean, self._scale = arrays["mean"], arrays["scale"]
+        # As rows, because on a single observation broadcasting costs more than the arithmetic.
+        self._mean, self._scale = arrays["mean"][None], arrays["scale"][None]
         count = sum(key.startswith("weight_") for key in arrays)
-        self._layers = [(arrays[f"weight_{i}"].T.copy(), arrays[f"bias_{i}"]) for i in range(count)]
+        self._layers = [
+            (arrays[f"weight_{i}"].T.copy(), arrays[f"bias_{i}"][None]) for i in range(count)
+        ]
         self._activation = str(arrays["activation"])
         self._squash = bool(arrays["squash"])
         self._space = action_space(scenario)
+        self._range = self._space.low[None], self._space.high[None]
         # One trial finds missing, misshapen and non-finite arrays alike.
         trial = self._outputs(np.ones((1, *observation_space(scenario).shape), dtype=np.float32))
         if trial.shape != (1, *self._space.shape) or not np.isfinite(trial).all():
@@ -36,17 +40,17 @@ class Network(Policy):
     def _outputs(self, observations: np.ndarray) -> np.ndarray:
         x = (observations - self._mean) * self._scale
         for index, (weight, bias) in enumerate(self._layers):
-            x = (_ACTIVATIONS[self._activation](x) if index else x) @ weight + bias
+            x = (_ACTIVATIONS[self._activation](x) if index else x).dot(weight) + bias
         return x
 
     def _act(self, observations: np.ndarray) -> np.ndarray:
-        if observations.shape[1:] != self._mean.shape:
+        if observations.shape[1:] != self._mean.shape[1:]:
             raise ValueError(
-                f"this policy takes observations of shape {self._mean.shape}, "
+                f"this policy takes observations of shape {self._mean.shape[1:]}, "
                 f"not {observations.shape[1:]}"
             )
-        low, high = self._space.low, self._space.high
+        low, high = self._range
         x = self._outputs(observations)
         if self._squash:
             x = low + (np.tanh(x) + 1) / 2 * (high - low)
-        return np.minimum(np.maximum(x, low), high).astype(self._space.dtype)
+        return np.minimum(np.maximum(x, low), high).astype(low.dtype, copy=False)
