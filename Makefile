@@ -1,5 +1,7 @@
 PYTHON ?= python3
-# Byte-compiling all of torch would take longer than the training run.
+# Byte-compiling all of torch would take longer than the training run, so Python caches only what
+# it imports.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL = .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
 	--constraint constraints.txt
 
