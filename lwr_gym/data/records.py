@@ -12,6 +12,7 @@ from lwr_gym.data.columns import Columns, unit_of
 from lwr_gym.data.options import Notes, Options, listing
 from lwr_gym.data.stations import NO_STATION, Stations
 from lwr_gym.data.times import Clock, Times
+from lwr_gym.scenario.road_file import HOUR
 
 _SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 _ASK_FOR = {
@@ -230,4 +231,4 @@ def _count_to_hourly(file: Columns, clock: Clock | None, interval: float | None)
         raise ValueError(f"{problem}, whose unit is not stated. Pass --time-unit s, min, h or day.")
     if interval is None or interval >= times.DAY:
         raise ValueError(f"{problem}, which has no two times within a day. Check --time.")
-    return units.HOUR / interval
+    return HOUR / interval

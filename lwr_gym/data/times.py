@@ -9,8 +9,9 @@ import pandas as pd
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data import cells, units
 from lwr_gym.data.options import Notes
+from lwr_gym.scenario.road_file import HOUR
 
-DAY = 24 * units.HOUR
+DAY = 24 * HOUR
 _SPREADSHEET_DAY_OF_1970 = 25569
 _CLOCK_PART = r"(?:^|[\sT,_]+)\d{1,2}:\d\d.*"
 _DATE_PART = r"^(?:[^:]*[\sT,_](?=\d{1,2}:\d\d)|[^:]*$)"

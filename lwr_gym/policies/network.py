@@ -30,11 +30,11 @@ class Network(Policy):
         ]
         self._activation = str(arrays["activation"])
         self._squash = bool(arrays["squash"])
-        self._space = action_space(scenario)
-        self._range = self._space.low[None], self._space.high[None]
+        space = action_space(scenario)
+        self._range = space.low[None], space.high[None]
         # One trial finds missing, misshapen and non-finite arrays alike.
         trial = self._outputs(np.ones((1, *observation_space(scenario).shape), dtype=np.float32))
-        if trial.shape != (1, *self._space.shape) or not np.isfinite(trial).all():
+        if trial.shape != (1, *space.shape) or not np.isfinite(trial).all():
             raise ValueError("its weights do not give a finite action")
 
     def _outputs(self, observations: np.ndarray) -> np.ndarray:
