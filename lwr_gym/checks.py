@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.arrays import Floats
+from lwr_gym.limits import LARGEST, SMALLEST
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
@@ -31,6 +32,17 @@ def positive(name: str, value: Any) -> float:
     result = number(name, value)
     if result <= 0:
         raise ValueError(f"{name} must be above 0, not {result:g}")
+    return result
+
+
+def scale(name: str, value: Any, zero: bool = False) -> float:
+    """A number that is multiplied by others, and divided by unless it may be `zero`."""
+    result = number(name, value, 0.0) if zero else positive(name, value)
+    if result > LARGEST or (result < SMALLEST and not zero):
+        bound = f"at most {LARGEST:g}" if result > LARGEST else f"at least {SMALLEST:g}"
+        raise ValueError(
+            f"{name} must be {bound}, not {result:g}, or results could overflow. Check its unit."
+        )
     return result
 
 

@@ -14,6 +14,7 @@ from lwr_gym.plant.kernel import FIRST_RAMP
 from lwr_gym.scenario.description import SHIELDS, Scenario
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.initial import check_profile
+from lwr_gym.scenario.work import check_step
 from lwr_gym.shields import filter_kernel
 from lwr_gym.shields.belief import Beliefs
 from lwr_gym.shields.guard import build_guard
@@ -50,6 +51,7 @@ class SafetyFilter:
         if "control_interval" in keywords:  # which a scenario holds against its horizon
             keywords.setdefault("horizon", keywords["control_interval"])
         self._scenario = make_scenario(scenario, **keywords | {"shield": kind})
+        check_step(self._scenario, 1)
         self._guard = build_guard(self._scenario, endless=True)
         self._beliefs = Beliefs(self._scenario, 1)
         task, u_max = self._beliefs.task, self._scenario.flux.u_max

@@ -6,7 +6,7 @@ import pytest
 import lwr_gym
 
 PACKAGE = Path(lwr_gym.__file__).parent
-HELPERS = ["arrays", "checks", "extras", "files", "jit", "limits", "palette", "threads"]
+HELPERS = ["arrays", "limits", "checks", "extras", "files", "jit", "palette", "threads"]
 ORDER = [
     *HELPERS,
     *("flux", "plant", "scenario", "control", "shields", "planning", "sumo", "envs"),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.envs import adjoint_kernel as kernel
 from lwr_gym.envs.kernel import State
@@ -48,6 +49,9 @@ class DifferentiableRoads:
         self.count, self.size = roads.state.u.shape
         self.cells, self.queues = slice(1, scenario.cells + 1), slice(scenario.cells + 2, None)
         self._seen = roads.observe()[0].shape
+        limits.check_values(
+            roads.plant.substeps * self.size, "a gradient's cells and control_interval"
+        )
         self._scratch = np.zeros((roads.plant.substeps, self.size)), roads.task.bounds * 0.0
 
     def reset(self, generators: Sequence[np.random.Generator]) -> Floats:

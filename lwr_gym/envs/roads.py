@@ -20,6 +20,7 @@ from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import Task
 from lwr_gym.scenario.lowering import lower, with_own_scratch
+from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import build_guard
 from lwr_gym.shields.search_kernel import HINTS
 from lwr_gym.threads import check_threads, side_by_side
@@ -55,6 +56,7 @@ class Roads:
         limits.check_values(
             self.count * (scenario.cells + signals[0] * signals[1]), "num_envs, cells and horizon"
         )
+        check_step(scenario, self.count)
         self.plant, self.task = lower(scenario)
         self.guard = build_guard(scenario)
         self.interface = spaces.build_interface(scenario)

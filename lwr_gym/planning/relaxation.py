@@ -55,6 +55,7 @@ class Relaxation:
         cells, width = plant.cells, plant.cells + 1 + len(sources)
         per_unknown = max(2 * width, 20 * len(self._lines))
         limits.check_values(self._count * width * per_unknown, _WHO)
+        limits.check_work(self._count * width**3, _WHO, "in each of the solver's iterations")
 
         # Each of these maps one substep's counts to a number per cell or per source.
         kept = np.ones(cells)

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux
 from lwr_gym.plant.grid import SCHEMES, count_substeps
@@ -10,7 +12,7 @@ from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
 from lwr_gym.scenario.description import SHIELDS, SIDES, Scenario, Units
 from lwr_gym.scenario.disturbances import Schedule, check_signal
 from lwr_gym.scenario.goals import Barrier
-from lwr_gym.scenario.initial import check_initial, check_profile
+from lwr_gym.scenario.initial import Wave, check_initial, check_profile
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
 from lwr_gym.scenario.physical import si_units
 
@@ -32,6 +34,11 @@ def check_flux(flux: Any) -> Flux:
             f"flux must be an instance from lwr_gym.flux, such as Greenshields(), not "
             f"{checks.brief(flux)}. Wrap a function with lwr_gym.flux.from_function(f, u_max)."
         )
+    checks.scale("the u_max of flux", flux.u_max)
+    with np.errstate(all="ignore"):  # what overflows is reported by name
+        checks.scale("the free-flow speed of flux", float(flux.derivative(0.0)))
+        checks.scale("the fastest wave speed of flux", flux.max_wave_speed)
+        checks.scale("the capacity of flux", flux.capacity)
     return flux
 
 
@@ -55,11 +62,12 @@ def _grid(s: Scenario) -> None:
     domain = tuple(checks.numbers("domain", s.domain).tolist())
     if len(domain) != 2 or not 0 < domain[1] - domain[0] < math.inf:
         raise ValueError(f"domain must be (a, b) with a < b, not {checks.brief(s.domain)}")
+    checks.scale("the length of domain", domain[1] - domain[0])
     checks.settle(
         s,
         domain=domain,
         cells=checks.integer("cells", s.cells, 2, limits.MAX_CELLS),
-        control_interval=checks.positive("control_interval", s.control_interval),
+        control_interval=checks.scale("control_interval", s.control_interval),
         horizon=checks.positive("horizon", s.horizon),
     )
     refine = s.uncertainty.refine if s.uncertainty else 1
@@ -89,7 +97,7 @@ def _lanes(s: Scenario) -> None:
                 f"the stretch of lanes at {position:g} overlaps another, or holds no cell. List "
                 "them from upstream, or use more cells."
             )
-        lanes.append((position, checks.positive("each count of lanes", pair[1])))
+        lanes.append((position, checks.scale("each count of lanes", pair[1])))
     checks.settle(s, lanes=tuple(lanes))
 
 
@@ -133,6 +141,12 @@ def _traffic(s: Scenario) -> None:
             raise ValueError(f"{name} must be a density, 'free', a Schedule or Pulses, not {end!r}")
     if s.demand is not None:
         checks.settle(s, demand=check_signal("demand", s.demand))
+    for name, signal in s.signals.items():
+        if not isinstance(signal, str):
+            checks.scale(f"the peak of {name}", getattr(signal, "upper_bound", signal), zero=True)
+    if isinstance(s.initial, Wave):
+        checks.scale("the phase of initial", max(np.abs(np.ravel(s.initial.phase))), zero=True)
+        checks.number("the wavelength of initial", s.initial.wavelength, limits.SMALLEST)
     checks.settle(s, initial=check_initial(s.initial, s.centres, u_max))
     if s.initial == "ends" and "free" in (s.upstream, s.downstream):
         raise ValueError("initial='ends' needs densities upstream and downstream, not 'free'")
@@ -160,9 +174,9 @@ def _goal(s: Scenario) -> None:
         s,
         u_star=check_profile("u_star", s.u_star, s.centres, s.flux.u_max),
         u_bar=checks.number("u_bar", s.u_bar, 1e-50, 1e50),
-        violation_weight=checks.number("violation_weight", s.violation_weight, 0.0),
+        violation_weight=checks.scale("violation_weight", s.violation_weight, zero=True),
         shield_margin=checks.number("shield_margin", s.shield_margin, 0.0, 1.0),
-        shield_penalty=checks.number("shield_penalty", s.shield_penalty, 0.0),
+        shield_penalty=checks.scale("shield_penalty", s.shield_penalty, zero=True),
         alpha=checks.positive("alpha", s.alpha),
         beta=checks.positive("beta", s.beta),
     )

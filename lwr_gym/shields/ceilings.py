@@ -19,6 +19,7 @@ from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.kernel import Task, margin
+from lwr_gym.scenario.work import check_look_ahead
 from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, Lookout, Outlook, back_up, roll_out
 from lwr_gym.shields.typical import typical_rollouts
 
@@ -47,6 +48,7 @@ def find_doom(scenario: Scenario, plant: Plant, task: Task) -> int:
 
 def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Floats:
     """For a road whose last step is `end`."""
+    check_look_ahead(scenario, reach(scenario))
     size, u_max, settled = state_size(plant), plant.flux[U_MAX], reach(scenario)
     cells, queues, empty = slice(1, plant.cells + 1), slice(plant.cells + 2, size), np.zeros(size)
     # Past this, a state must show that it is safe for ever; that bounds the work.

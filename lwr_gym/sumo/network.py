@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import Any
 from xml.etree import ElementTree
 
+from lwr_gym import limits
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.physical import si_units
 from lwr_gym.sumo.drivers import Drivers, drivers_for
@@ -24,6 +25,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     _check(drivers)
     lanes = drivers.lanes * int(scenario.cell_lanes[0])
     step, steps = _steps(scenario.control_interval * seconds, drivers.headway)
+    moves = _check_size(scenario, lanes, scenario.length * metres / drivers.spacing, steps)
     # A ramp feeds its cell, so it joins at that cell's upstream face.
     merges = [cell * scenario.dx * metres for cell in scenario.ramp_cells]
     nodes = sorted({0.0, *merges, scenario.length * metres})
@@ -33,6 +35,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "merges": [nodes.index(merge) for merge in merges],
         "step": step,
         "steps": steps,
+        "moves": moves,
         **drivers._replace(lanes=lanes)._asdict(),
     }
 
@@ -44,6 +47,29 @@ def _check(drivers: Drivers) -> None:
                 f"plant='sumo' cannot take this flux: its drivers would need a {name} of "
                 f"{value:.3g} {unit}, outside {low} to {high} {unit}. Check flux against units."
             )
+
+
+def _check_size(scenario: Scenario, lanes: int, cars_per_lane: float, steps: int) -> float:
+    """Returns how often a car is moved in a control step, if the road is jammed."""
+    if lanes > limits.MAX_SUMO_LANES:
+        cause = "" if scenario.lanes else ", which the capacity of this flux needs"
+        raise ValueError(
+            f"plant='sumo' cannot take {lanes:,} lanes{cause}: the limit is "
+            f"{limits.MAX_SUMO_LANES}. Use fewer, or plant='lwr'."
+        )
+    cars = lanes * cars_per_lane
+    if cars > limits.MAX_SUMO_CARS:
+        raise ValueError(
+            f"plant='sumo' cannot take this domain and these lanes: they hold {cars:,.0f} cars, "
+            f"above the limit of {limits.MAX_SUMO_CARS:,}. Check domain against units."
+        )
+    limits.check_work(
+        cars * steps,
+        "with plant='sumo', domain, lanes and control_interval",
+        "on cars in each step",
+        limits.MAX_SUMO_MOVES,
+    )
+    return cars * steps
 
 
 def _steps(interval: float, headway: float) -> tuple[float, int]:

@@ -1,0 +1,46 @@
+"""Refusing a scenario whose compiled calls, which Ctrl-C cannot stop, would seem to hang.
+
+It is done where the work begins, and not in `Scenario`: a road too fine for the shield still runs
+without it, and a stored one still opens.
+"""
+
+from lwr_gym import limits
+from lwr_gym.plant.grid import count_substeps
+from lwr_gym.scenario.description import Scenario
+from lwr_gym.scenario.mismatch import Uncertainty
+
+# Beside its substeps, a control step of a rollout costs about this many more,
+_OVERHEAD = 3
+# and a road with fewer cells than this is no quicker.
+_FEWEST_CELLS = 100
+
+
+def _substeps(scenario: Scenario, refine: int = 1) -> int:
+    return count_substeps(
+        scenario.flux, scenario.scheme, scenario.dx / refine, scenario.control_interval
+    )
+
+
+def check_step(scenario: Scenario, count: int) -> None:
+    """One control step of `count` roads, without the shield."""
+    spread, keywords = scenario.uncertainty or Uncertainty(), "cells and control_interval"
+    work = scenario.cells * spread.refine * _substeps(scenario, spread.refine)
+    if scenario.sensed:  # two roads for each model, from the step of the last reading
+        steps = max(scenario.sensors.delay if scenario.sensors else 0, 1)
+        work += 2 * len(spread._models) * steps * scenario.cells * _substeps(scenario)
+        keywords = "cells, control_interval, the uncertainty's refine and the sensors' delay"
+    limits.check_work(work, f"{keywords}", "in each step of a road")
+    limits.check_work(count * work, f"num_envs, {keywords}", "in each step", limits.MAX_BATCH_WORK)
+
+
+def check_look_ahead(scenario: Scenario, steps: int) -> None:
+    """A rollout of so many control steps, for each flux that the shield reckons with."""
+    models = len((scenario.uncertainty or Uncertainty())._models)
+    each = max(scenario.cells, _FEWEST_CELLS) * (_substeps(scenario) + _OVERHEAD)
+    limits.check_work(
+        models * steps * each,
+        f"cells={scenario.cells:,} and control_interval={scenario.control_interval:g}",
+        f"for the predictive shield to look {steps:,} steps ahead"
+        + f" on each of the uncertainty's {models} fluxes" * (models > 1),
+        remedy="Lower cells, or raise control_interval. It is in the scenario's unit of time.",
+    )
