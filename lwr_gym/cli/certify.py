@@ -120,7 +120,7 @@ def _report(found: certificate.Certificate) -> Group:
         lines[:0] = [
             f"Certified: shield_margin={found.margin:g}. With {100 * found.confidence:g}% "
             f"confidence, at most {100 * found.risk:g}% of episodes are unsafe ({found.unsafe:,} "
-            f"of {found.episodes:,} were, which bounds the risk at {100 * found.risk_bound:.3g}%).",
+            f"of {found.episodes:,} were; the bound on the risk is {100 * found.risk_bound:.3g}%).",
             f"Scores at that margin: {scores}.",
         ]
     wrapped = (textwrap.fill(line, WIDTH).splitlines() for line in lines)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from bisect import bisect
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from itertools import islice
 from typing import Any
 
 from lwr_gym import checks, limits
+from lwr_gym.evaluation.generators import RunningGenerator, Watched, globals_kept, seed_globals
 from lwr_gym.evaluation.progress import progress_bar
 from lwr_gym.evaluation.subjects import Subject, subject_of
 from lwr_gym.evaluation.workers import can_fork, cores, in_order
@@ -26,7 +28,7 @@ class Certificate:
 
     `margin`      the least that passed; None, as are the next three, if the first one failed
     `episodes`    how many were played at that margin, of which `unsafe` had B < 0
-    `risk_bound`  the one-sided Clopper–Pearson bound that those two give
+    `risk_bound`  at most `risk`, and may stand for it; it allows for the margin's selection
     `scores`      of those episodes, as in a row of `evaluate`
     `trials`      "margin", "first_seed", "episodes", "unsafe" and "passed" of each margin tried
     `notes`       what it covers and what not, and what else must be said beside it
@@ -72,50 +74,81 @@ def certify(
 
     The `margins` are tried from large to small, each on `episodes` fresh seeds from `seed` on,
     until one fails. The default is the fewest episodes that can pass, if none is unsafe.
-    `threads` is how many cores to use: all, by default. It changes no result.
+    `threads` is how many cores to use: all, by default. It changes no result. The global
+    generators of NumPy, `random` and torch are seeded from the episodes' seeds, and put back.
     """
     risk, confidence = _share("risk", risk), _share("confidence", confidence)
     episodes = _episodes(episodes, risk, confidence)
     ladder, first = _ladder(margins), checks.integer("seed", seed)
     workers, shown = _workers(threads), checks.flag("progress", progress)
-    subject = subject_of(policy, env, ladder, keywords)
+    # The most unsafe episodes with which a margin passes.
+    allowed = bisect(range(1, episodes), risk, key=lambda n: risk_bound(n, episodes, confidence))
     seeds = [range(first + n * episodes, first + (n + 1) * episodes) for n in range(len(ladder))]
-    size, parts_each = subject.part_size, math.ceil(episodes / subject.part_size)
+    with globals_kept():
+        subject = subject_of(policy, env, ladder, keywords)
+        try:
+            trials, parts = _descend(subject, ladder, seeds, allowed, workers, shown)
+        except RunningGenerator:
+            warnings.warn(
+                "certify is using one core: your code draws from a generator that runs on between "
+                "episodes, and workers would all draw the same from their copies of it. Make one "
+                "from each episode's seed, use the global ones, or pass threads=1.",
+                stacklevel=2,
+            )
+            trials, parts = _descend(subject, ladder, seeds, allowed, 1, shown)
+
+    passed = [trial for trial in trials if trial["passed"]]
+    if not passed:
+        played = seeds[0][: trials[0]["episodes"]]
+        notes = [_failure(trials[0]), *subject.sum_up(ladder[0], played, parts)[1]]
+        return Certificate(None, None, None, None, risk, confidence, {}, trials, notes)
+    margin, unsafe = passed[-1]["margin"], passed[-1]["unsafe"]
+    scores, notes = subject.sum_up(margin, seeds[len(passed) - 1], parts)
+    # Where the search stops depends on the counts, so only its end may be judged by its own.
+    bound = risk_bound(unsafe if margin == ladder[-1] else allowed, episodes, confidence)
+    notes = [*_scope(subject), *notes]
+    return Certificate(margin, episodes, unsafe, bound, risk, confidence, scores, trials, notes)
+
+
+def _descend(
+    subject: Subject,
+    ladder: list[float],
+    seeds: list[range],
+    allowed: int,
+    workers: int,
+    shown: bool,
+) -> tuple[list[dict[str, Any]], list[Any]]:
+    """The trials, and the parts played at the last margin that passed, or else at the first."""
+    size, parts_each = subject.part_size, math.ceil(len(seeds[0]) / subject.part_size)
 
     def play(job: int) -> Any:
         rung, part = divmod(job, parts_each)
-        return subject.play(ladder[rung], seeds[rung][part * size : (part + 1) * size])
+        own_seeds = seeds[rung][part * size : (part + 1) * size]
+        seed_globals(own_seeds[0])
+        return subject.play(ladder[rung], own_seeds)
 
     trials: list[dict[str, Any]] = []
-    best: Any = None
+    best: list[Any] = []
+    job = play if workers == 1 else Watched(play)
     with (
-        closing(in_order(play, len(ladder) * parts_each, workers)) as results,
-        progress_bar(len(ladder) * episodes, shown, "Certifying") as tick,
+        closing(in_order(job, len(ladder) * parts_each, workers)) as results,
+        progress_bar(sum(map(len, seeds)), shown, "Certifying") as tick,
     ):
         for margin, own_seeds in zip(ladder, seeds, strict=True):
-            parts, played, unsafe, passed = [], 0, 0, True
+            parts, played, unsafe = [], 0, 0
             for part in islice(results, parts_each):
                 least = subject.least_B(part)
                 parts.append(part)
                 played, unsafe = played + len(least), unsafe + sum(B < 0 for B in least)
                 tick(len(least))
-                # Once it would fail even if all the rest were safe, they need not be played.
-                if unsafe and risk_bound(unsafe, episodes, confidence) > risk:
-                    passed = False
+                if unsafe > allowed:  # the rest cannot save it
                     break
-            counts = {"episodes": played, "unsafe": unsafe, "passed": passed}
+            counts = {"episodes": played, "unsafe": unsafe, "passed": unsafe <= allowed}
             trials.append({"margin": margin, "first_seed": own_seeds[0], **counts})
-            if not passed:
-                break
-            best = margin, own_seeds, parts, unsafe
-
-    if best is None:
-        notes = [_failure(trials[0]), *subject.sum_up(margin, own_seeds[:played], parts)[1]]
-        return Certificate(None, None, None, None, risk, confidence, {}, trials, notes)
-    margin, own_seeds, parts, unsafe = best
-    scores, notes = subject.sum_up(margin, own_seeds, parts)
-    bound, notes = risk_bound(unsafe, episodes, confidence), [*_scope(subject), *notes]
-    return Certificate(margin, episodes, unsafe, bound, risk, confidence, scores, trials, notes)
+            if unsafe > allowed:
+                return trials, best or parts
+            best = parts
+    return trials, best
 
 
 def _share(name: str, value: Any) -> float:

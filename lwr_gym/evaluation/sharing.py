@@ -19,6 +19,7 @@ from lwr_gym.evaluation.episodes import (
     join,
     play,
 )
+from lwr_gym.evaluation.generators import seed_globals
 from lwr_gym.evaluation.workers import can_fork, in_order
 from lwr_gym.policies.attached import Attached
 from lwr_gym.policies.base import ModelBased
@@ -45,6 +46,7 @@ def run_shared(
 
     def job(number: int) -> Played:
         (source, options, scenario), piece = jobs[number]
+        seed_globals(piece[0])  # in a worker, so the caller's stay as they are
         return play(source, scenario, piece, options, record)
 
     parts: list[list[Played]] = [[] for _ in matches]

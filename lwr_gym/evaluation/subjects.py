@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
@@ -12,9 +13,11 @@ from lwr_gym import checks
 from lwr_gym.evaluation.comparison import Comparison, prepare
 from lwr_gym.evaluation.envs import OwnEnv
 from lwr_gym.evaluation.episodes import Played, join, play
+from lwr_gym.policies.attached import Attached
 from lwr_gym.policies.custom import import_policy
 from lwr_gym.policies.loading import is_run_folder
 from lwr_gym.policies.notes import Note, note
+from lwr_gym.policies.simple import Random
 from lwr_gym.scenario import Scenario
 
 
@@ -85,8 +88,11 @@ class Shielded(Subject):
     def play(self, margin: float, seeds: range) -> Played:
         (scenario, own), policy = self._at(margin), self._base.contenders[0]
         source, options = policy.source, policy.options
-        if isinstance(source, str) and source == "random":  # or every part had the same actions
-            options = options | {"seed": options.get("seed", 0) + seeds[0]}
+        if isinstance(source, Attached) and isinstance(source.policy, Random):
+            source = "random"
+        if isinstance(source, str) and source == "random":
+            # Or every part had the same actions. An episode's seed would tie them to its draws.
+            options = options | {"seed": options.get("seed", 0) + random.getrandbits(62)}
         return play(source, scenario, seeds, options, own=own)
 
     def least_B(self, part: Played) -> list[float]:

@@ -1,7 +1,8 @@
 """Jobs on several cores, with their results in order.
 
 The workers are forks. So a job may be any closure, needs no `__main__` guard, is not held up by
-the GIL, and shares no global state, such as a simulator or a random seed, with one beside it.
+the GIL, and shares no global state, such as a simulator, with one beside it. But each begins with a
+copy of every random generator: see `generators.py`.
 """
 
 import multiprocessing

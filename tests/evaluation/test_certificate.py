@@ -1,11 +1,15 @@
 import json
 import math
 import os
+import random
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
 import gymnasium as gym
 import numpy as np
@@ -16,6 +20,8 @@ from scipy.stats import binom
 import lwr_gym
 from lwr_gym import Sensors, Uncertainty, certify
 from lwr_gym.evaluation.certificate import FIRST_SEED, risk_bound
+from lwr_gym.evaluation.generators import globals_kept
+from lwr_gym.policies.simple import Constant, Random
 
 # A coarse Jam whose plant is not the shield's model, so that it needs a margin.
 SMALL = {
@@ -61,6 +67,118 @@ def test_it_is_wrong_no_more_often_than_its_confidence_allows(episodes):
     assert abs(wrong / repeats - chance) < 3 * math.sqrt(chance * (1 - chance) / repeats)
 
 
+def with_unsafe(counts, episodes, **asked):
+    """The certificate if the last `counts[i]` episodes at the i-th margin are just unsafe."""
+
+    def least_B(margin, seed):
+        return -5e-324 if seed % episodes >= episodes - counts[seed // episodes] else 0.0
+
+    margins = range(len(counts))
+    return certify(least_B, margins=margins, episodes=episodes, seed=0, threads=1, **asked)
+
+
+@pytest.mark.parametrize("margins", [1, 2, 3])
+def test_the_risk_bound_holds_although_the_margin_was_selected(margins):
+    """Every outcome is played, and weighted by its exact chance under a grid of true risks."""
+    episodes, failing = 40, 4  # at a risk of 0.2, the fewest unsafe episodes that fail
+    assert binom.cdf(failing - 1, episodes, 0.2) < 0.05 < binom.cdf(failing, episodes, 0.2)
+    edges = [risk_bound(n, episodes, 0.95) + 1e-9 for n in range(failing)]  # the worst cases
+    risks = np.array(list(product([0, 0.03, *edges, 0.2001, 0.5], repeat=margins)))
+    below = np.zeros(len(risks))
+    for counts in product(range(failing + 1), repeat=margins):
+        found = with_unsafe(counts, episodes, risk=0.2)
+        if found.margin is not None:
+            rung, n = margins - 1 - int(found.margin), np.array(counts)
+            each = binom.pmf(n, episodes, risks) + (n == failing) * binom.sf(n, episodes, risks)
+            below += each.prod(axis=1) * (found.risk_bound < risks[:, rung])
+            assert (found.unsafe, found.risk_bound <= 0.2) == (counts[rung], True)
+    assert 0.0499 < below.max() <= 0.05
+
+
+def test_only_the_last_margin_is_judged_by_its_own_count():
+    assert with_unsafe([0, 5], 1000).risk_bound == pytest.approx(0.00913, abs=1e-5)  # as for 4
+    assert with_unsafe([4, 0], 1000).risk_bound == pytest.approx(1 - 0.05 ** (1 / 1000))
+
+
+def draw(source):
+    if source == "torch":
+        return pytest.importorskip("torch").rand(1, dtype=float).item()
+    return random.random() if source == "random" else np.random.random()  # noqa: NPY002
+
+
+@pytest.mark.parametrize("source", ["numpy", "random", "torch"])
+@pytest.mark.filterwarnings("error:certify is using one core")
+def test_global_generators_follow_the_seed_and_are_put_back(source, tmp_path):
+    def simulator(margin, seed):
+        with tempfile.NamedTemporaryFile(dir=tmp_path):  # whose names are drawn too
+            (tmp_path / f"{os.getpid()}.{seed}").write_text(repr(draw(source)))
+        return 1 / (margin - 1)
+
+    def drawn(**keywords):
+        certify(simulator, margins=[2], risk=0.1, **keywords)
+        files = sorted(tmp_path.iterdir(), key=lambda file: file.suffix)
+        return [(float(file.read_text()), file.unlink())[0] for file in files]
+
+    draw(source)
+    with globals_kept():
+        expected = draw(source)
+    alone = drawn(threads=1)
+    assert len(set(alone)) == 29
+    assert drawn(threads=2) == alone
+    assert drawn(threads=1, seed=FIRST_SEED + 1)[:-1] == alone[1:]
+    with pytest.raises(ValueError, match="ZeroDivisionError"):
+        certify(simulator, margins=[1], threads=1)
+    assert draw(source) == expected
+
+
+def test_no_two_generators_share_a_stream():
+    draws = []
+
+    def simulator(margin, seed):
+        own = uniform(seed), random.Random(seed).random(), np.random.RandomState(seed).random()
+        draws.extend([*own, draw("numpy"), draw("random")])
+        return 1.0
+
+    certify(simulator, margins=[0], risk=0.1, threads=1)
+    assert len(set(draws)) == len(draws) == 5 * 29
+
+
+@pytest.mark.parametrize("made_by_the_worker", [False, True])
+@pytest.mark.parametrize("kind", [np.random.default_rng, np.random.RandomState, random.Random])
+def test_a_generator_that_runs_on_is_not_copied_to_workers(kind, made_by_the_worker):
+    def found(threads):
+        generator = cache(lambda: kind(0))
+        if not made_by_the_worker:
+            generator()
+        return certify(lambda m, s: m - generator().random(), risk=0.2, threads=threads)
+
+    with pytest.warns(UserWarning, match="using one core"):
+        assert found(2) == found(1)
+
+
+def test_a_policy_that_draws_has_other_draws_in_every_batch(monkeypatch):
+    asked = {"margins": [0.0], "risk": 0.04, "threads": 1, "cells": 4, "horizon": 0.15}
+    actions, act = [], Random._act
+    monkeypatch.setattr(Random, "_act", lambda *a: actions.append(act(*a)) or actions[-1])
+    loaded = lwr_gym.load_policy("random", gym.make("LWR/Jam-v0", cells=4))
+    own = lambda _: actions.append(np.array([[draw("numpy")]])) or 0.0  # noqa: E731
+    for policy in ("random", "random:seed=3", loaded, own):
+        actions.clear()
+        assert certify(policy, "LWR/Jam-v0", **asked).episodes == 74
+        assert len(np.unique(np.concatenate(actions))) == 74
+        assert np.float32(2 * uniform(FIRST_SEED) - 1) not in np.concatenate(actions)
+
+
+def test_the_workers_of_evaluate_do_not_draw_alike(monkeypatch):
+    def drawing(self, observations):
+        return np.array([[draw("numpy")] for _ in observations])
+
+    monkeypatch.setattr(Constant, "_act", drawing)
+    for policy in ("constant", lambda _: draw("numpy")):
+        played = lwr_gym.rollout(policy, episodes=4, threads=2, record=True, horizon=0.15)
+        assert len(np.unique(played.traces["action"])) == 4
+
+
 def test_margins_are_tried_from_large_to_small_on_fresh_seeds_until_one_fails():
     calls = []
 
@@ -73,6 +191,16 @@ def test_margins_are_tried_from_large_to_small_on_fresh_seeds_until_one_fails():
     assert found.risk_bound == pytest.approx(1 - 0.05 ** (1 / 299))
     assert [margin for margin, _ in calls] == [0.5] * 299 + [0.4] * 299 + [0.3] * 10
     assert [seed for _, seed in calls] == list(range(FIRST_SEED, FIRST_SEED + 608))
+
+
+def test_every_episode_of_a_batch_counts():
+    """Some of these episodes begin too full to be saved."""
+    road = {"cells": 4, "horizon": 0.15, "u_bar": 0.42, "shield_margin": 0.0}
+    least = lwr_gym.rollout(FULL, "LWR/Jam-v0", episodes=70, **road).scores["min_B"]
+    del road["shield_margin"]
+    found = certify(FULL, "LWR/Jam-v0", margins=[0], risk=0.9, episodes=70, seed=0, **road)
+    assert (found.trials[0]["episodes"], found.unsafe) == (70, (least < 0).sum())
+    assert found.unsafe > 3
 
 
 def test_the_certified_episodes_are_those_of_rollout():
