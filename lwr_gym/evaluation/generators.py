@@ -63,12 +63,12 @@ class Watched(Generic[Result]):
 def _states() -> list[tuple[Any, Any]]:
     """Of NumPy's and `random`'s generators, but the global ones and that of temporary files."""
     names = getattr(tempfile, "_name_sequence", None)
-    known = np.random.get_bit_generator(), random.seed.__self__, getattr(names, "_rng", None)
+    known = np.random.get_bit_generator(), random.seed.__self__  # type: ignore[attr-defined]
+    ignored = {id(each) for each in (*known, getattr(names, "_rng", None))}
     objects = gc.get_objects()
     # isinstance would wake lazy proxies.
     kinds = {kind for kind in set(map(type, objects)) if issubclass(kind, _GENERATORS)}
-    found = (each for each in objects if type(each) in kinds)
-    return [(each, _state(each)) for each in found if not any(each is other for other in known)]
+    return [(one, _state(one)) for one in objects if type(one) in kinds and id(one) not in ignored]
 
 
 def _state(generator: Any) -> Any:
