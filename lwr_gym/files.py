@@ -2,12 +2,14 @@
 
 import json
 import os
+import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 PARTIAL_SUFFIX = ".partial"
+_MOST_LINKS = 64
 
 
 def write_atomically(path: Path, content: bytes, *, overwrite: bool = True) -> None:
@@ -32,6 +34,31 @@ def write_atomically(path: Path, content: bytes, *, overwrite: bool = True) -> N
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def write_output(path: Path, content: bytes) -> None:
+    """To a file that a user has named. A link, a named pipe or a device stays what it is.
+
+    The files of a run folder are not written so: a link in one must not lead a write astray.
+    """
+    try:
+        target = path
+        for _ in range(_MOST_LINKS):
+            folder = Path(os.path.realpath(target.parent))
+            if folder in (Path("/dev/fd"), Path(f"/proc/{os.getpid()}/fd")) and target.exists():
+                sys.stdout.flush()  # /dev/stdout goes on after what has been printed
+                with open(int(target.name), "wb", closefd=False) as stream:
+                    stream.write(content)
+                return
+            if not target.is_symlink():
+                break
+            target = folder / target.readlink()
+        if target.is_symlink() or (path.exists() and not path.is_file()):
+            path.write_bytes(content)  # which also reports a folder, and links that go round
+            return
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror}") from None
+    write_atomically(target, content)
 
 
 def _claim(partial: Path, path: Path) -> None:

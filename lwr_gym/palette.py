@@ -2,11 +2,12 @@
 
 import io
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lwr_gym import checks
-from lwr_gym.files import write_atomically
+from lwr_gym.files import write_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +39,12 @@ def check_picture(name: str, path: str | os.PathLike[str] | None) -> None:
     checks.choice(f"the ending of {name}", Path(path).suffix.lower(), endings)
 
 
-def save(figure: "Figure", path: Path, dpi: int = 110) -> None:
+def save(
+    figure: "Figure",
+    path: Path,
+    dpi: int = 110,
+    write: Callable[[Path, bytes], None] = write_output,
+) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix.lstrip(".") or "png", dpi=dpi)
-    write_atomically(path, picture.getvalue())
+    write(path, picture.getvalue())

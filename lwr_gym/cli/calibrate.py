@@ -115,8 +115,9 @@ def calibrate(
     if plot:
         result.plot(plot)
     if out:
-        summary["warnings"] += result.write_road(out, out_unit, force)
-        summary["starts"] = count_starts(out)
+        content, warnings = result._write_road(out, out_unit, force)
+        summary["warnings"] += warnings
+        summary["starts"] = count_starts(content)
     if as_json:
         common.print_json(summary)
     else:

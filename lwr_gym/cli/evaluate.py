@@ -1,5 +1,6 @@
 """`lwr-gym evaluate`"""
 
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +10,7 @@ import typer
 from lwr_gym.cli import common
 from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
 from lwr_gym.evaluation.report import episode_rows, score_table, to_csv
-from lwr_gym.files import write_atomically
+from lwr_gym.files import write_output
 
 
 def evaluate(
@@ -62,7 +63,7 @@ def evaluate(
 ) -> None:
     """Score policies on the same seeds, with the shield on and off."""
     common.check_picture(plot)
-    if csv is not None and per_episode is not None and csv.resolve() == per_episode.resolve():
+    if csv and per_episode and os.path.realpath(csv) == os.path.realpath(per_episode):
         raise ValueError(f"--csv and --per-episode both name {csv}. Give each a file of its own.")
     if any(":" in name for name in (*policies, env or "", against or "")):
         sys.path.append(str(Path.cwd()))  # where a user's module lies
@@ -80,8 +81,8 @@ def evaluate(
         title = f"{comparison.env}, seeds {seed} to {comparison.seeds[-1]}"
         common.print_table(score_table(rows, comparison.scenario, title))
     if csv is not None:
-        write_atomically(csv, to_csv(rows).encode())
+        write_output(csv, to_csv(rows).encode())
     if per_episode is not None:
-        write_atomically(per_episode, to_csv(episode_rows(results)).encode())
+        write_output(per_episode, to_csv(episode_rows(results)).encode())
     if plot is not None:
         comparison.plot(plot, progress=True)

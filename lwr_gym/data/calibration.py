@@ -1,6 +1,7 @@
 """`calibrate`, and what it returns."""
 
 import os
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -19,7 +20,7 @@ from lwr_gym.data.roads.counts import count_vehicles
 from lwr_gym.data.roads.design import design_road
 from lwr_gym.data.roads.replay import Replay, replay
 from lwr_gym.data.roads.stretch import DIRECTIONS, Stretch, UnknownStretch, find_stretch
-from lwr_gym.files import write_atomically
+from lwr_gym.files import write_output
 from lwr_gym.flux import Flux
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.corridor_writer import corridor_toml
@@ -82,6 +83,10 @@ class Calibration:
 
     def write_road(self, path: File, length_unit: str = "km", force: bool = False) -> list[str]:
         """Write a scenario file. Returns warnings about what in it is not as measured."""
+        return self._write_road(path, length_unit, force)[1]
+
+    def _write_road(self, path: File, length_unit: str, force: bool) -> tuple[bytes, list[str]]:
+        """Also returns what was written, since a named pipe cannot be read back."""
         checks.choice("length_unit", length_unit, KM_PER_UNIT)
         path = Path(path)
         if path.exists() and not force:
@@ -91,17 +96,17 @@ class Calibration:
         source = f"Calibrated from {self._sources()}, by least squares on {self.fit}."
         if self._corridor and self._stretch:
             remarks = [source, self._stretch.course, *(f"Warning: {w}" for w in self.warnings)]
-            write_atomically(
-                path, corridor_toml(self._corridor.file, remarks, length_unit).encode()
-            )
-            return []
+            content = corridor_toml(self._corridor.file, remarks, length_unit).encode()
+            write_output(path, content)
+            return content, []
         road, warnings = design_road(self.flux, self._stretch)
         remarks = [source, *road.remarks, *(f"Warning: {w}" for w in [*self.warnings, *warnings])]
-        write_atomically(path, road_toml(replace(road, remarks=remarks), length_unit).encode())
-        starts = count_starts(path)
+        content = road_toml(replace(road, remarks=remarks), length_unit).encode()
+        write_output(path, content)
+        starts = count_starts(content)
         if any(kept < total for kept, total in starts.values()):
             warnings.append(f"{describe_starts(starts)} From the others no policy keeps it safe.")
-        return warnings
+        return content, warnings
 
     def plot(self, path: File) -> None:
         """Save the fit over the data, and the replay if there is one."""
@@ -209,9 +214,11 @@ def _per_lane(samples: Samples) -> pd.DataFrame:
     return rows.assign(flow=rows["flow"] / lanes, density=rows["density"] / lanes)
 
 
-def count_starts(path: Path) -> dict[str, tuple[int, int]]:
+def count_starts(content: bytes) -> dict[str, tuple[int, int]]:
     """The starts of a scenario file that an env keeps, and their total."""
-    road = Scenario(**read_road(path))
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "road.toml").write_bytes(content)
+        road = Scenario(**read_road(Path(folder, "road.toml")))
     counts = {}
     for part, starts in (("training", road.starts), ("held_out", road.held_out_starts)):
         try:  # each part alone, since an env refuses a road of which either has no start left

@@ -10,6 +10,7 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from lwr_gym import palette
 from lwr_gym.evaluation.scores import SCORES, main_score
+from lwr_gym.files import write_atomically
 from lwr_gym.policies.run_folder import Run
 from lwr_gym.scenario.labels import label
 
@@ -20,7 +21,7 @@ def plot_learning_curve(
     run: Run,
     path: Path,
 ) -> None:
-    palette.save(learning_figure(rounds, baselines, run), path, dpi=90)
+    palette.save(learning_figure(rounds, baselines, run), path, dpi=90, write=write_atomically)
 
 
 def learning_figure(
