@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.envs import sensed_kernel as kernel
@@ -34,6 +35,7 @@ class SensedRoads(Roads):
             beliefs.watch, sensors.dropout, beliefs.pairs, beliefs.past, beliefs.fits, readings
         )
         self._prior = initial_bounds(scenario)
+        self._half_done: set[int] = set()  # the roads of a step or a reset that was cut short
         self._shares = [
             Share(share.first, share.stop, *with_own_scratch(beliefs.plant, beliefs.task))
             for share in self._shares
@@ -56,11 +58,33 @@ class SensedRoads(Roads):
         self.truth.close()
 
     def reset(self, road: int, rng: np.random.Generator, initial: Any = None) -> None:
+        self._half_done.add(road)
         super().reset(road, rng, initial)
         cells = self.state.u[road, 1 : self.plant.cells + 1].copy()
         self.truth.reset(road, int(self.state.noise_keys[road]), cells)
         self._beliefs.reset(road, *(self._prior if initial is None else (cells, cells)))
         _sense(self._beliefs.plant, self.state, self._sensing, self.truth.arrays.u[road], road)
+        self._half_done.remove(road)
+
+    def step(self, actions: Any) -> tuple[Singles, Floats, int]:
+        """Cut short, it has moved the bounds without the road, so it cannot just be repeated."""
+        if self._half_done:
+            raise ResetNeeded("a step or a reset was interrupted: call reset() before step()")
+        # Beside SUMO's step a copy costs little. Other threads might go on writing after it.
+        undoable = self.scenario.plant == "sumo" and len(self._shares) == 1
+        arrays = [self.state.applied, *self.memory.values()] if undoable else ()
+        before = arrays and [array.copy() for array in arrays]
+        try:
+            return super().step(actions)
+        except (ResetNeeded, TypeError, ValueError):  # refused before anything moved
+            raise
+        except BaseException:
+            self._half_done.update(range(self.count))
+            if undoable:
+                for array, kept in zip(arrays, before, strict=True):
+                    array[:] = kept
+                self._half_done.clear()
+            raise
 
     def observe(self) -> tuple[Singles, Floats]:
         seen, report = super().observe()

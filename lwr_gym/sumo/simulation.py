@@ -1,4 +1,4 @@
-"""One SUMO simulation, as a program that answers lines of JSON until its input ends.
+"""One SUMO simulation, as a program that answers lines of JSON on a socket until that closes.
 
 libsumo holds one simulation per process. This file runs as a script and imports nothing of
 lwr_gym, which would double the time that a process takes to start.
@@ -8,11 +8,12 @@ import json
 import math
 import os
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +34,19 @@ _OPTIONS = (
 
 
 @contextmanager
-def _on_disk(files: dict[str, str]) -> Iterator[Path]:
-    """SUMO reads only files. They exist for no longer than that takes."""
+def _on_disk(files: dict[str, str]) -> Iterator[None]:
+    """SUMO reads only files. They exist for no longer than that takes.
+
+    They lie in the current folder, because SUMO would split a whole path at its commas.
+    """
     with tempfile.TemporaryDirectory(prefix="lwr-gym-sumo-") as folder:
-        for name, text in files.items():
-            Path(folder, name).write_text(text, encoding="utf-8")
-        yield Path(folder)
+        os.chdir(folder)
+        try:
+            for name, text in files.items():
+                Path(name).write_text(text, encoding="utf-8")
+            yield
+        finally:
+            os.chdir(os.pardir)
 
 
 class Gate:
@@ -94,21 +102,21 @@ class Simulation:
         self._road, self._files = road, road["files"]
         self._nodes: list[float] = road["nodes"]
         self._exit = str(len(self._nodes) - 1)
-        netconvert = Path(sumo.SUMO_HOME, "bin", "netconvert")
-        with _on_disk(self._files) as folder:
+        netconvert = Path(sumo.SUMO_HOME, "bin", "netconvert").absolute()
+        with _on_disk(self._files):
             command = [str(netconvert), *_NETCONVERT.split()]
-            done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+            done = subprocess.run(command, capture_output=True, text=True)
             if done.returncode:
                 raise RuntimeError(f"netconvert: {done.stderr.strip()}")
-            net = (folder / "net.xml").read_text(encoding="utf-8")
+            net = Path("net.xml").read_text(encoding="utf-8")
         self._files = {"net.xml": net, "drivers.xml": self._files["drivers"]}
 
     def reset(self, seed: int, positions: list[float]) -> dict[str, Any]:
         """Begin with a car at each of `positions`, which ascend."""
         road = self._road
-        with _on_disk(self._files) as folder:
-            options = ["-n", str(folder / "net.xml"), "-a", str(folder / "drivers.xml")]
-            options += ["--seed", str(seed), "--step-length", str(road["step"]), *_OPTIONS.split()]
+        with _on_disk(self._files):
+            options = ["-n", "net.xml", "-a", "drivers.xml", "--seed", str(seed)]
+            options += ["--step-length", str(road["step"]), *_OPTIONS.split()]
             if libsumo.isLoaded():
                 libsumo.load(options)
             else:
@@ -170,22 +178,18 @@ class Simulation:
         }
 
 
-def serve() -> None:
+def serve(channel: socket.socket) -> None:
     # By unwinding, these remove the files of a load that is under way.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb", buffering=0)
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # for what SUMO itself may print
-    if not (road := sys.stdin.readline()):
-        return
-    simulation = Simulation(json.loads(road))
-    for line in sys.stdin:
-        method, *arguments = json.loads(line)
-        answer = json.dumps(getattr(simulation, method)(*arguments))
-        try:
-            answers.write(answer.encode() + b"\n")
-        except BrokenPipeError:  # whoever asked has gone
+    channel.setblocking(True)
+    with channel, channel.makefile("rb") as lines, suppress(ConnectionError):  # the owner has gone
+        requests = (json.loads(line) for line in lines if line.endswith(b"\n"))
+        if (road := next(requests, None)) is None:
             return
+        simulation = Simulation(road)
+        for method, *arguments in requests:
+            channel.sendall(json.dumps(getattr(simulation, method)(*arguments)).encode() + b"\n")
 
 
 if __name__ == "__main__":
-    serve()
+    serve(socket.socket(fileno=int(sys.argv[1])))

@@ -7,9 +7,11 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import closing
+import time
+from contextlib import closing, suppress
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 import gymnasium as gym
 import numpy as np
@@ -17,9 +19,10 @@ import psutil
 import pytest
 
 import lwr_gym
-from lwr_gym import Bottleneck, OffRamp, OnRamp, Schedule, Uncertainty, Units, extras
+from lwr_gym import Bottleneck, OffRamp, OnRamp, Schedule, Sensors, Uncertainty, Units, extras
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Triangular
+from lwr_gym.sumo import process
 
 pytestmark = pytest.mark.skipif(not find_spec("libsumo"), reason="needs the sumo extra")
 
@@ -30,7 +33,7 @@ SHORT = {"horizon": 20 * STEP}
 
 @pytest.fixture(autouse=True)
 def nothing_is_left(tmp_path_factory, monkeypatch):
-    scratch = tmp_path_factory.mktemp("scratch")
+    scratch = tmp_path_factory.mktemp("scratch, with a comma")
     monkeypatch.setenv("TMPDIR", str(scratch))
     monkeypatch.setattr(tempfile, "tempdir", None)
     yield
@@ -154,11 +157,82 @@ def test_a_copy_a_checkpoint_and_a_lost_process_go_on_with_the_same_episode():
         np.testing.assert_array_equal(play(env, 5)["density"], expected[5:])
 
 
+def test_what_its_process_prints_does_no_harm(tmp_path, monkeypatch, capfd):
+    (tmp_path / "sitecustomize.py").write_text("print('before any import')")
+    for name, value in (("PYTHONUNBUFFERED", 1), ("LIBSUMO_AS_TRACI", 1), ("PYTHONPATH", tmp_path)):
+        monkeypatch.setenv(name, str(value))
+    with closing(gym.make(TASK)) as env:
+        env.reset(seed=0)
+        assert play(env, 1)["inflow"] > 0
+    out, err = capfd.readouterr()
+    assert (out, "before any import" in err) == ("", True)
+
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
+def test_a_step_that_is_interrupted_or_frozen_can_be_repeated():
+    sparse = {"sensors": Sensors(positions=[1.9]), "shield": "predictive"}
+    with closing(gym.make(TASK, **SHORT, **sparse)) as env:
+        env.reset(seed=0)
+        expected = play(env, 8)
+        env.reset(seed=0)
+        parts = [play(env, 2)]
+        with patch.object(process.Process, "receive", interrupt), pytest.raises(KeyboardInterrupt):
+            play(env, 1, action=-1.0)
+        parts.append(play(env, 2))
+        simulations()[0].suspend()
+        env.unwrapped.roads.truth._processes[0]._wait_each = 0.0
+        with patch.object(process, "_WAIT", 0.01), pytest.raises(TimeoutError, match="answered"):
+            play(env, 1)
+        assert not simulations()
+        parts.append(play(env, 4))
+    for key, values in expected.items():
+        np.testing.assert_array_equal(np.concatenate([part[key] for part in parts]), values)
+
+
+@pytest.mark.parametrize("cut_short", ["advance", "reset"])
+def test_what_cannot_be_undone_asks_for_a_reset_of_every_road(cut_short):
+    env = gym.make_vec(TASK, 2, plant="lwr", **SHORT)
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="finite"):
+        play(env, 1, np.nan)  # which has changed nothing
+    expected = play(env, 3)["seen"]
+    with patch.object(env.roads.truth, cut_short, interrupt), pytest.raises(KeyboardInterrupt):
+        play(env, 1), env.reset()
+    env.reset(options={"reset_mask": np.array([False, True])})
+    with pytest.raises(gym.error.ResetNeeded, match="interrupted"):
+        play(env, 1)
+    env.reset(seed=0)
+    np.testing.assert_array_equal(play(env, 3)["seen"], expected)
+
+
+def test_a_frozen_process_takes_no_request_and_leaves_no_child(tmp_path, monkeypatch):
+    script = tmp_path / "simulation.py"  # which waits for a netconvert that never ends
+    script.write_text(
+        "import os, subprocess, sys\n"
+        "child = subprocess.Popen(['sleep', '600'])\n"
+        "os.write(int(sys.argv[1]), b'%d\\n' % child.pid), child.wait()"
+    )
+    monkeypatch.setattr(process, "_SCRIPT", script)
+    frozen = process.Process({"moves": 0})
+    child = psutil.Process(frozen.receive())
+    monkeypatch.setattr(process, "_WAIT", 0.01)
+    frozen._wait_each = 0.0
+    with pytest.raises(TimeoutError, match="not answered"):
+        frozen.send("more than a socket holds" * 10**6)
+    with suppress(psutil.NoSuchProcess):
+        while child.status() != psutil.STATUS_ZOMBIE:
+            assert time.time() < child.create_time() + 300
+            time.sleep(0.01)
+
+
 def test_a_scenario_file_and_a_policy_carry_over_and_few_processes_serve_many_episodes():
     road, seen = Path(__file__).parents[1] / "fixtures" / "road-format-1.toml", set()
 
     def policy(observation):
-        seen.update(process.pid for process in simulations())
+        seen.update(each.pid for each in simulations())
         return 0.0
 
     with pytest.warns(UserWarning, match="off this Newell flux"):
