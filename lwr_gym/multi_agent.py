@@ -6,7 +6,8 @@ from lwr_gym.extras import require
 require("multi-agent")
 
 from collections.abc import Mapping
-from copy import deepcopy
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pettingzoo import ParallelEnv
 
 from lwr_gym import checks
 from lwr_gym.arrays import Singles
+from lwr_gym.envs import spaces
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import ROAD_ID
 from lwr_gym.scenario import Scenario
@@ -31,18 +33,25 @@ class LWRParallelEnv(ParallelEnv):
     metadata: dict[str, Any] = {**LWREnv.metadata, "name": "lwr_gym_v0"}  # noqa: RUF012
 
     def __init__(
-        self, env: Any = "LWR/Corridor-v0", *, reach: int | None = None, **keywords: Any
+        self,
+        env: Any = "LWR/Corridor-v0",
+        *,
+        reach: int | None = None,
+        max_episode_steps: int | None = None,
+        **keywords: Any,
     ) -> None:
         single: Any = LWREnv(keywords.pop("scenario", env) if env == ROAD_ID else env, **keywords)
         self._env, self.state_space, joint = single, single.observation_space, single.action_space
         self.possible_agents = _names(self.scenario)
         self.agents: list[str] = []
-        if reach is None:
-            places = [np.arange(self.state_space.shape[0])] * len(self.possible_agents)
-        else:
-            sections = self.scenario.sections or self.scenario.cells
-            places = _local_places(self.scenario, checks.integer("reach", reach, 0, sections))
-        self._places = dict(zip(self.possible_agents, places, strict=True))
+        self.max_episode_steps = self.scenario.steps
+        if max_episode_steps not in (None, -1):
+            limit = checks.integer("max_episode_steps", max_episode_steps, 1)
+            self.max_episode_steps = min(limit, self.scenario.steps)
+        if reach is not None:
+            checks.integer("reach", reach, 0, self.scenario.sections or self.scenario.cells)
+        self._reach = reach
+        self._places = dict(zip(self.possible_agents, self.views(self.scenario), strict=True))
         low = np.append(self.state_space.low, np.float32(0))
         self.observation_spaces = {
             agent: Box(low[own], np.ones_like(low[own])) for agent, own in self._places.items()
@@ -65,6 +74,25 @@ class LWRParallelEnv(ParallelEnv):
     def render_mode(self, mode: str | None) -> None:
         self._env.render_mode = mode
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Draws the episodes, and is seeded by `reset`."""
+        return self._env.np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._env.np_random = generator
+
+    def views(self, scenario: Scenario) -> np.ndarray:
+        """For each agent on that road, the places of its entries in the single env's observation.
+
+        The place −1 stands for a zero.
+        """
+        if self._reach is not None:
+            return np.array(_local_places(scenario, self._reach))
+        whole = np.arange(spaces.observation_space(scenario).shape[0])
+        return np.tile(whole, (len(scenario.controls), 1))
+
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
 
@@ -84,16 +112,18 @@ class LWRParallelEnv(ParallelEnv):
         options = {key: value for key, value in (options or {}).items() if key != "options"}
         seen, info = self._env.reset(seed=seed, options=options)
         self.agents = self.possible_agents.copy()
-        return self._observe(seen), self._each(info)
+        return self._observe(seen), self._infos(info)
 
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         if not self.agents:
             raise ResetNeeded("no episode is under way: call reset() before step()")
         seen, reward, terminated, truncated, info = self._env.step(self._join(actions))
+        truncated = truncated or bool(self._env.roads.state.clock[0] >= self.max_episode_steps)
         if terminated or truncated:
             self.agents = []
-        each = self._each
-        return self._observe(seen), each(reward), each(terminated), each(truncated), each(info)
+        each = partial(dict.fromkeys, self.possible_agents)
+        infos = self._infos(info)
+        return self._observe(seen), each(reward), each(terminated), each(truncated), infos
 
     def render(self) -> np.ndarray | None:
         return self._env.render()
@@ -119,8 +149,8 @@ class LWRParallelEnv(ParallelEnv):
         self._state, padded = seen, np.append(seen, np.float32(0))
         return {agent: padded[own] for agent, own in self._places.items()}
 
-    def _each(self, value: Any) -> ByAgent:
-        return {agent: deepcopy(value) for agent in self.possible_agents}
+    def _infos(self, info: dict[str, Any]) -> ByAgent:
+        return {agent: {key: copy(info[key]) for key in info} for agent in self.possible_agents}
 
 
 def parallel_env(

@@ -130,3 +130,38 @@ def test_without_pettingzoo_the_import_names_the_extra():
     code = "import sys; sys.modules['pettingzoo'] = None; import lwr_gym.multi_agent"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "lwr-gym[multi-agent]" in done.stderr
+
+
+@pytest.mark.parametrize(("limit", "steps"), [(7, 7), (None, 30), (1000, 30)])
+def test_a_step_limit_is_that_of_gym_make(limit, steps):
+    keywords = {"horizon": 0.25, "max_episode_steps": limit}
+    team, single = parallel_env(**keywords), gym.make(CORRIDOR, **keywords)
+    assert team.max_episode_steps == steps
+    for seed in (0, None):
+        team.reset(seed=seed)
+        single.reset(seed=seed)
+        for _ in range(steps):
+            ours, theirs = team.step(dict.fromkeys(team.agents, 0.0)), single.step([0.0] * 3)
+            assert tuple(part["meter_0"] for part in ours[1:4]) == theirs[1:4]
+        assert not team.agents
+
+
+def test_an_assigned_generator_draws_the_episodes():
+    env = parallel_env("LWR/Ramp-v0")
+    seeded = env.reset(seed=5)[0]
+    env.np_random = np.random.default_rng(5)
+    assert data_equivalence(env.reset()[0], seeded, exact=True)
+
+
+def test_supersuit_skips_a_seeded_number_of_frames():
+    supersuit = pytest.importorskip("supersuit")
+    env = supersuit.frame_skip_v0(parallel_env(max_episode_steps=60), (2, 6))
+
+    def rewards(seed):
+        env.reset(seed=seed)
+        while env.agents:
+            yield env.step(dict.fromkeys(env.agents, 0.0))[1]["meter_0"]
+
+    first = list(rewards(0))
+    assert 10 < len(first) < 30
+    assert list(rewards(0)) == first != list(rewards(1))
