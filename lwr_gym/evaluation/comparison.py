@@ -145,10 +145,13 @@ def prepare(
     seeds = range(first, first + checks.integer("episodes", episodes, 1, limits.MAX_ROADS))
 
     # A misspelt last policy should not cost the run of all the others.
-    trial = own.make(scenario.shield) if own else LWRVectorEnv(1, scenario, shield=None)
-    with closing(trial):
-        for contender in contenders:
-            attach(contender.source, trial, contender.options)
+    for _, source, options, _ in contenders:
+        with (
+            own.open(scenario.shield, source)
+            if own
+            else closing(LWRVectorEnv(1, scenario, shield=None))
+        ) as trial:
+            attach(source, trial, options)
     return Comparison(name, scenario, own, contenders, seeds, against, threads)
 
 
@@ -240,8 +243,8 @@ def rollout(
     """The episodes behind a policy's first row in `evaluate`, which explains the arguments.
 
     So the shield is on unless `shield=None`. The result's `scores` maps each score to an array
-    over episodes. With `record`, its `traces` maps "density", "V", "B", "proposed", "applied" and
-    the rest of `info` to arrays by episode and step.
+    over episodes. With `record`, its `traces` maps "observation", the "action" that answered it,
+    "density" and the keys of `info` to arrays by episode and step.
     """
     comparison = prepare([policy], env, episodes, seed, keywords, threads=threads)
     return comparison.run(progress, unshielded=False, record=checks.flag("record", record))[0][1]

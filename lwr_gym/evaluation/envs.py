@@ -1,8 +1,8 @@
 """From what a user gives as `env` to a scenario, or to a maker of their own wrapped env."""
 
 import importlib
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,9 @@ from lwr_gym import checks
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import ROAD_ID, TASKS, make_scenario
 from lwr_gym.envs.wrapper import Shield
+from lwr_gym.policies.loading import is_ours
 from lwr_gym.policies.notes import Note, note
-from lwr_gym.policies.wrappers import layers
+from lwr_gym.policies.wrappers import inspect_wrappers, layers, steers
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.description import KEYWORDS
 
@@ -33,6 +34,11 @@ class OwnEnv:
                 isinstance(layer, gym.wrappers.NormalizeObservation) and layer.update_running_mean
                 for layer in layers(env)
             )
+            stack, wrapping = list(layers(env)), inspect_wrappers(env)
+            self.changes_actions = bool(wrapping.altering_actions or wrapping.rescalings)
+            depth = max((n + 1 for n, layer in enumerate(stack) if steers(layer)), default=0)
+            # The user's controller: the innermost wrapper that holds a policy, and all around it.
+            self._controller = [type(layer).__name__ for layer in reversed(stack[:depth])]
         asked = self.scenario.override(**{k: v for k, v in keywords.items() if k in KEYWORDS})
         if lost := [k for k in KEYWORDS if getattr(asked, k) != getattr(self.scenario, k)]:
             raise ValueError(f"env ignores {', '.join(lost)}. Pass its keywords on to gym.make.")
@@ -50,8 +56,13 @@ class OwnEnv:
                 text += " The return includes its correction penalty."
             self._notes.append(note("own_shield", text))
 
-    def notes(self, users_policy: bool) -> list[Note]:
+    def notes(self, source: Any, users_policy: bool) -> list[Note]:
         """The package's own policies read the road beneath a normalising wrapper."""
+        if self._controller and is_ours(source):
+            inner, *outer = (name for name in self._controller if name != Shield.__name__)
+            text = f"Plays without {inner}, which holds a policy and so is part of your controller"
+            text += f", and without {', '.join(outer)} around it." if outer else "."
+            return [*self._notes, note("plain", text, wrappers=[inner, *outer])]
         text = (
             "NormalizeObservation is still learning its statistics. Give it those of training, "
             "and set update_running_mean = False."
@@ -61,9 +72,15 @@ class OwnEnv:
     def offers(self, shield: str | None) -> bool:
         return self._bare or shield == self.scenario.shield
 
-    def make(self, shield: str | None) -> gym.Env:
-        env = self._make()
-        return Shield(env, shield, penalty=0.0) if shield and self._bare else env
+    @contextmanager
+    def open(self, shield: str | None, source: Any) -> Iterator[gym.Env]:
+        """The env for that policy. A residual's wrapper must not add its baseline to ours."""
+        with closing(self._make()) as env:
+            lacks_shield = self._bare
+            if self._controller and is_ours(source):
+                env = list(layers(env))[len(self._controller)]
+                lacks_shield = _scenario_of(env).shield is None
+            yield Shield(env, shield, penalty=0.0) if shield and lacks_shield else env
 
     def _ask(self, keyword: str, value: Any) -> bool:
         try:

@@ -13,27 +13,29 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from lwr_gym import limits
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.envs.roads import Roads
-from lwr_gym.envs.sensed import SensedRoads
+from lwr_gym.envs.spaces import observation_space
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation.envs import OwnEnv
 from lwr_gym.evaluation.notes import (
+    Identity,
+    Training,
+    action_notes,
     episodes_note,
-    fingerprint,
     outcome_notes,
     scenario_notes,
     starts_notes,
+    state_note,
 )
-from lwr_gym.evaluation.scores import SCORES, measure
+from lwr_gym.evaluation.scores import SCORES
+from lwr_gym.evaluation.tape import Tape
 from lwr_gym.policies.attached import Attached
 from lwr_gym.policies.custom import Function, Model
-from lwr_gym.policies.loading import attach
+from lwr_gym.policies.loading import attach, is_ours
+from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note
-from lwr_gym.policies.run_folder import Run
 from lwr_gym.scenario import Scenario
 
 _BATCH, _BATCH_STEPS = 256, 4_000_000  # the most roads, and the most steps of them all
-_SCORED = {score.trace for score in SCORES.values()}
 Advance = Callable[[int], None]
 
 
@@ -42,8 +44,8 @@ class Rollout:
     """One policy's episodes.
 
     `scores`  each score as an array over `seeds`. None includes the correction penalty.
-    `traces`  if recorded, arrays by episode and step: each key of `info`, `reward`, `action`,
-              `density` and `signals`
+    `traces`  if recorded, arrays by episode and step: each key of `info`, `reward`,
+              `observation`, the `action` that answered it, `density` and `signals`
     `groups`  equal numbers mark repeats of one episode
     `notes`   what must be said beside the scores
     """
@@ -60,55 +62,15 @@ class Rollout:
         return {key: float(SCORES[key].overall(values)) for key, values in self.scores.items()}
 
 
-class _Tape:
-    """The steps of a batch of episodes that have just been reset."""
-
-    def __init__(self, roads: Roads, record: bool) -> None:
-        self._roads, self._record = roads, record
-        self._steps = roads.scenario.steps
-        self._signals = roads.state.signals[:, :, : self._steps].copy()
-        first = roads.truth.first if isinstance(roads, SensedRoads) else roads.density
-        starts = zip(first, self._signals, strict=True)
-        self.prints = [fingerprint(roads.scenario, *start) for start in starts]
-        self._arrays: dict[str, np.ndarray] = {}
-        self.length = 0
-
-    def add(self, step: dict[str, Any]) -> None:
-        """`step` has a row per road under each key."""
-        if self._record:
-            step["density"] = self._roads.density
-        if not self.length:
-            for key in step if self._record else _SCORED & step.keys():
-                if not key.startswith("_"):
-                    first = np.asarray(step[key])
-                    kind = {"b": bool, "f": float, "i": float}.get(first.dtype.kind, object)
-                    self._arrays[key] = np.empty((self._steps, *first.shape), kind)
-        for key, array in self._arrays.items():
-            array[self.length] = step.get(key, np.nan)
-        self.length += 1
-
-    def finish(self) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
-        """The scores, and the traces if they were asked for."""
-        traces = {key: array.swapaxes(0, 1) for key, array in self._arrays.items()}
-        # Contiguous rows, so that an episode sums to the same digits in a batch of any size.
-        taken = {k: traces[k][:, : self.length].copy() for k in _SCORED & traces.keys()}
-        scores = measure(taken, self._roads.scenario)
-        if not self._record:
-            return scores, {}
-        for trace in traces.values():
-            trace[:, self.length :] = {"b": False, "f": np.nan}.get(trace.dtype.kind, "")
-        del traces["seconds"]
-        return scores, traces | {"signals": self._signals.transpose(0, 2, 1)}
-
-
 class Played(NamedTuple):
     """Episodes as plain data, which can come from another process and be joined to others."""
 
     scores: dict[str, Floats]
     traces: dict[str, np.ndarray]
-    prints: list[bytes]
+    episodes: list[Identity]
     lengths: list[int]
-    run: Run | None
+    training: Training
+    like_densities: bool  # whether the actions of a user's policy might all be meant as such
     notes: list[Note]  # on the env and the policy
 
 
@@ -128,8 +90,9 @@ def run_episodes(
 
 
 def check_recording(scenario: Scenario, seeds: Sequence[int]) -> None:
-    size = len(seeds) * scenario.steps * scenario.cells
-    limits.check_values(size, "a recording's episodes, horizon and cells")
+    width = max(scenario.cells, *observation_space(scenario).shape)
+    size = len(seeds) * scenario.steps * width
+    limits.check_values(size, "a recording's episodes, horizon and cells or preview")
 
 
 def batch_size(scenario: Scenario) -> int:
@@ -150,18 +113,32 @@ def play(
     if record:
         check_recording(scenario, seeds)
     job = _Job(policy, dict(options or {}), scenario, seeds, record, advance, threads)
-    batches, prints, lengths = [], [], []
+    batches, episodes, lengths, extremes = [], [], [], []
     for tape in job.in_batches() if own is None else job.one_by_one(own):
         batches.append(tape.finish())
-        prints += tape.prints
-        lengths += [tape.length] * len(tape.prints)
+        episodes += tape.episodes
+        lengths += [tape.length] * len(tape.episodes)
+        extremes.append(tape.action_range())
     scores, traces = map(_concatenate, zip(*batches, strict=True))
-    run = job.policy.run if isinstance(job.policy, Attached) else None
+    loaded = job.policy
     notes = [
-        *(own.notes(not isinstance(job.policy, Attached)) if own else []),
-        *(job.policy.notes if isinstance(job.policy, Attached | Model) else []),
+        *(own.notes(policy, not isinstance(loaded, Attached)) if own else []),
+        *(loaded.notes if isinstance(loaded, Attached | Model) else []),
+        *([state_note(loaded.made)] if job.keeps_state else []),
     ]
-    return Played(scores, traces, prints, lengths, run, notes)
+    knows_unit = isinstance(loaded, Attached | Network) or hasattr(loaded, "action_space")
+    knows_unit = knows_unit or (own is not None and own.changes_actions)
+    like_densities = not knows_unit and np.min(extremes) >= 0 and np.max(extremes) > 0
+    return Played(scores, traces, episodes, lengths, _training(loaded), like_densities, notes)
+
+
+def _training(policy: Any) -> Training:
+    if not isinstance(policy, Attached):
+        seed = getattr(policy, "seed", None) if isinstance(policy, Model) else None
+        return Training(known=False, seed=seed if isinstance(seed, int) else None)
+    if policy.run is not None and policy.run.exported:
+        return Training(known=False, run=policy.run, seed=policy.run.seed)
+    return Training(known=True, run=policy.run)
 
 
 def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> Rollout:
@@ -169,16 +146,18 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
     scenario = scenario.override(shield_penalty=0.0)
     scores = _concatenate([part.scores for part in parts])
     traces = parts[0].traces if len(parts) == 1 else _concatenate([part.traces for part in parts])
-    prints = [mark for part in parts for mark in part.prints]
-    numbers = {mark: number for number, mark in enumerate(dict.fromkeys(prints))}
+    episodes = [episode for part in parts for episode in part.episodes]
+    numbers = {episode: number for number, episode in enumerate(dict.fromkeys(episodes))}
+    like_densities = all(part.like_densities for part in parts)
     notes = [
-        episodes_note(scenario, seeds, prints, parts[0].run),
+        episodes_note(scenario, seeds, episodes, parts[0].training),
         *starts_notes(scenario),
         *parts[0].notes,
+        *action_notes(scenario, scores["clipped_actions"].mean(), like_densities),
         *scenario_notes(scenario),
         *outcome_notes(scenario, scores, [length for part in parts for length in part.lengths]),
     ]
-    groups = np.array([numbers[mark] for mark in prints])
+    groups = np.array([numbers[episode] for episode in episodes])
     return Rollout(scenario, seeds, scores, traces, groups, notes)
 
 
@@ -196,24 +175,40 @@ class _Job:
     advance: Advance
     threads: int
     policy: Any = None  # the latest that was loaded
+    keeps_state: bool = False
 
-    def in_batches(self) -> Iterator[_Tape]:
-        size = batch_size(self.scenario)
+    def in_batches(self) -> Iterator[Tape]:
+        alone = self._is_function()  # which may keep state, and cannot tell episodes apart
+        size = 1 if alone else batch_size(self.scenario)
         sumo = self.scenario.plant == "sumo"
         if sumo:  # a road is a process, which takes longer to start than an episode to run
             size = min(size, self.threads)
         batches = [self.seeds[first : first + size] for first in range(0, len(self.seeds), size)]
         shared = [list(alike) for _, alike in groupby(batches, len)]
-        for turns in shared if sumo else ([batch] for batch in batches):
+        for turns in shared if sumo or alone else ([batch] for batch in batches):
             with closing(LWRVectorEnv(len(turns[0]), self.scenario, threads=self.threads)) as env:
                 self.policy = attach(self.source, env, self.options)
-                tapes = [self._batch(env, seeds) for seeds in turns]
-            yield from tapes
+                for seeds in turns:
+                    yield self._batch(env, seeds)
+                    self._forget(env)
 
-    def _batch(self, env: LWRVectorEnv, seeds: Sequence[int]) -> _Tape:
+    def _is_function(self) -> bool:
+        if is_ours(self.source) or hasattr(self.source, "predict"):
+            return isinstance(self.source, Function)
+        with closing(LWRVectorEnv(1, self.scenario, shield=None)) as env:
+            return isinstance(attach(self.source, env, self.options), Function)
+
+    def _forget(self, env: Any) -> None:
+        """After an episode, a function that keeps state is made anew, if we can."""
+        if isinstance(self.policy, Function):
+            self.keeps_state = self.keeps_state or self.policy.keeps_state()
+            if self.keeps_state and self.policy.made:
+                self.policy = attach(self.source, env, self.options)
+
+    def _batch(self, env: LWRVectorEnv, seeds: Sequence[int]) -> Tape:
         count = len(seeds)
         seen, _ = env.reset(seed=seeds)
-        tape, memory = _Tape(env.roads, self.record), None
+        tape, memory = Tape(env.roads, seen, self.record), None
         for step in range(self.scenario.steps):
             starting = np.full(count, step == 0)
             began = time.perf_counter()
@@ -223,32 +218,36 @@ class _Job:
             seconds = np.full(count, (time.perf_counter() - began) / count)
             seen, reward, _, _, info = env.step(actions)
             actions = np.asarray(actions, dtype=np.float64).reshape(count, -1)
-            tape.add(info | {"reward": reward, "action": actions, "seconds": seconds})
+            tape.add(info | {"reward": reward, "action": actions, "seconds": seconds}, seen)
             self.advance(count)
         return tape
 
-    def one_by_one(self, own: OwnEnv) -> Iterator[_Tape]:
-        with closing(own.make(self.scenario.shield)) as env:
+    def one_by_one(self, own: OwnEnv) -> Iterator[Tape]:
+        with own.open(self.scenario.shield, self.source) as env:
             self.policy = attach(self.source, env, self.options)
             for seed in self.seeds:
                 yield self._episode(env, seed)
+                self._forget(env)
 
-    def _episode(self, env: Any, seed: int) -> _Tape:
+    def _episode(self, env: Any, seed: int) -> Tape:
         """Scored beneath the wrappers, which may skip steps and rewrite rewards and `info`."""
         bare, seconds = env.unwrapped, 0.0
         step, reset, tapes = bare.step, bare.reset, []
+        given = None  # the policy's latest action
 
         @wraps(reset)  # Gymnasium's checker reads the signature
         def taped_reset(**keywords: Any) -> Any:
             outcome = reset(**keywords)
-            tapes.append(_Tape(bare.roads, self.record))
+            tapes.append(Tape(bare.roads, outcome[0][None], self.record))
             return outcome
 
         def taped_step(action: Any) -> Any:
             outcome = step(action)
             actions = np.asarray(action, dtype=np.float64).ravel()
             values = outcome[4] | {"reward": outcome[1], "action": actions, "seconds": seconds}
-            tapes[-1].add({key: [value] for key, value in values.items()})
+            tapes[-1].add({key: [value] for key, value in values.items()}, outcome[0][None])
+            if isinstance(self.policy, Attached) and given is not None:
+                self.policy.check_arrival(given, actions)
             self.advance(1)
             return outcome
 
@@ -269,6 +268,7 @@ class _Job:
                     )
                 seconds = time.perf_counter() - began
                 action = np.reshape(action, env.action_space.shape)[()]
+                given = np.array(action)  # a wrapper may write to its own
                 seen, _, terminated, truncated, _ = env.step(action)
                 starting, ended = False, terminated or truncated
         finally:

@@ -2,15 +2,45 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.policies.notes import Note, note
+from lwr_gym.evaluation.scores import share
+from lwr_gym.policies.notes import Note, alarm, note
 from lwr_gym.policies.run_folder import Run
-from lwr_gym.scenario import Scenario
+from lwr_gym.scenario import Scenario, Sensors, Uncertainty
 from lwr_gym.scenario.episode import draw_episode
+
+
+class Identity(NamedTuple):
+    """Equal for the repeats of an episode."""
+
+    traffic: bytes  # the `fingerprint`
+    hidden: int  # the key of all else that is drawn, or 0 if nothing is
+
+
+class Training(NamedTuple):
+    """What is known of the episodes that a policy learned from."""
+
+    known: bool  # a baseline's and our own runs' are
+    run: Run | None = None
+    seed: int | None = None  # of a user's model
+
+
+def draws_more_than_traffic(scenario: Scenario) -> bool:
+    """Whether episodes differ in more than their first state and disturbances.
+
+    This names what draws nothing, so that any other setting counts as random.
+    """
+    sensors, spread = scenario.sensors or Sensors(), scenario.uncertainty or Uncertainty()
+    return not (
+        scenario.plant == "lwr"
+        and scenario.noise == 0
+        and sensors == Sensors(sensors.sections, sensors.positions, delay=sensors.delay)
+        and spread == Uncertainty(refine=spread.refine)
+    )
 
 
 def fingerprint(scenario: Scenario, initial: Any, signals: Any) -> bytes:
@@ -27,26 +57,68 @@ def _training_episodes(scenario: Scenario) -> set[bytes]:
 
 
 def episodes_note(
-    scenario: Scenario, seeds: Sequence[int], prints: Sequence[bytes], run: Run | None
+    scenario: Scenario, seeds: Sequence[int], episodes: Sequence[Identity], training: Training
 ) -> Note:
+    """Traffic that training has seen is not unseen, whatever else was drawn with it."""
     seen = _training_episodes(scenario.override(split="train"))
-    if run is not None:
+    if (run := training.run) is not None:
         seen |= _training_episodes(run.scenario)
         first, count = (run.validation_seeds.get(key, 0) for key in ("first", "count"))
-        seen |= {p for p, seed in zip(prints, seeds, strict=True) if 0 <= seed - first < count}
-    total, distinct, unseen = len(prints), len(set(prints)), len(set(prints) - seen)
+        seen |= {e.traffic for e, n in zip(episodes, seeds, strict=True) if 0 <= n - first < count}
+    total, distinct = len(episodes), len(set(episodes))
+    fresh = sum(episode.traffic not in seen for episode in set(episodes))
 
     if distinct == 1:
         text = "1 episode" + (f", repeated {total:,} times" if total > 1 else "")
-        text += ", unseen in training." if unseen else ". It is a training episode, not unseen."
     else:
         text = f"{distinct:,} distinct episodes"
         text += f", repeated to make {total:,}" if total > distinct else ""
-        if unseen == distinct:
-            text += ", all unseen in training."
-        else:
-            text += f". {distinct - unseen:,} of them are training episodes, not unseen."
+    if fresh == distinct:
+        text += f", {'all ' * (distinct > 1)}unseen in training." if training.known else "."
+    elif draws_more_than_traffic(scenario):
+        text += f". The traffic of {distinct - fresh:,} is that of a training episode, not unseen."
+    elif distinct == 1:
+        text += ". It is a training episode, not unseen."
+    else:
+        text += f". {distinct - fresh:,} of them are training episodes, not unseen."
+
+    unknown = fresh and not training.known
+    if unknown and training.seed in seeds:
+        text += (
+            f" The model's seed, {training.seed}, starts its training on these seeds. Train with "
+            f"one above {max(seeds):,}."
+        )
+    elif unknown:
+        text += " Which episodes your policy was trained on is not known."
+    unseen = None if unknown else fresh
     return note("episodes", text, episodes=total, distinct=distinct, unseen=unseen)
+
+
+def action_notes(scenario: Scenario, clipped: float, like_densities: bool) -> list[Note]:
+    """Nothing tells an env in which unit an action is meant."""
+    mode, u_max = scenario.action_mode, scenario.flux.u_max
+    if mode == "density":
+        reading = f"With action_mode='density', an action is a density from 0 to {u_max:g}."
+        reading += " If yours run from −1 to 1, set action_mode='normalized'."
+    else:
+        reading = "With action_mode='normalized', an action runs from −1 to 1."
+        reading += " If yours are densities, set action_mode='density'."
+    if clipped:
+        text = f"{share(clipped)} of the actions were out of range, and were clipped. {reading}"
+        return [(alarm if clipped > 0.5 else note)("action_mode", text)]
+    if like_densities and mode != "density":
+        return [note("action_mode", f"No action was negative. {reading}")]
+    return []
+
+
+def state_note(made_anew: bool) -> Note:
+    if made_anew:
+        return note("keeps_state", "This function keeps state, so each episode made it anew.")
+    text = (
+        "This function keeps state, which each episode takes over from the one before. To start "
+        "afresh, pass its class, or a function of env that makes it."
+    )
+    return note("keeps_state", text)
 
 
 def starts_notes(scenario: Scenario) -> list[Note]:
@@ -95,6 +167,20 @@ def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[i
             "keep B ≥ 0. Raise u_bar or preview, or lower the disturbance."
         )
         notes.append(note("unrecoverable", text))
+    unsafe = (scores["violating_episodes"] > 0) & (scores["unrecoverable_episodes"] == 0)
+    if scenario.shield == "predictive" and unsafe.any():
+        count, uncertain = int(unsafe.sum()), int(scores["uncertain_episodes"][unsafe].sum())
+        text = f"{count:,} episode(s) were unsafe behind the shield, though not unrecoverable."
+        if uncertain:
+            text += (
+                f" In {uncertain:,} it reported 'uncertain': not even its backup passed its test."
+            )
+        if scenario.uncertainty is not None or scenario.plant != "lwr":
+            text += (
+                " The plant is not the shield's model, so safety rests on shield_margin. certify "
+                "finds one."
+            )
+        notes.append(note("unsafe", text, episodes=count, uncertain=uncertain))
     if short := sum(length < scenario.steps for length in lengths):
         text = (
             f"The env ended {short:,} of {len(lengths):,} episodes before the horizon. Their "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT
-from lwr_gym.shields.shield_kernel import STATUSES, UNRECOVERABLE
+from lwr_gym.shields.shield_kernel import STATUSES, UNCERTAIN, UNRECOVERABLE
 
 
 def duration(seconds: float) -> str:
@@ -50,9 +51,9 @@ def _integral(steps: np.ndarray, scenario: Scenario) -> Floats:
     return steps.sum(axis=1) * scenario.control_interval
 
 
-def _unrecoverable(statuses: np.ndarray, _: Scenario) -> Floats:
+def _reported(status: int, statuses: np.ndarray, _: Scenario) -> Floats:
     named = statuses.dtype == object  # a user's env may give codes
-    return 1.0 * (statuses == (STATUSES[UNRECOVERABLE] if named else UNRECOVERABLE)).any(axis=1)
+    return 1.0 * (statuses == (STATUSES[status] if named else status)).any(axis=1)
 
 
 def _action_change(actions: np.ndarray, scenario: Scenario) -> Floats:
@@ -61,6 +62,12 @@ def _action_change(actions: np.ndarray, scenario: Scenario) -> Floats:
     space = action_space(scenario)
     shares = np.clip(actions, space.low, space.high) / (space.high - space.low)
     return np.abs(np.diff(shares, axis=1)).mean(axis=(1, 2))
+
+
+def _clipped(actions: np.ndarray, scenario: Scenario) -> Floats:
+    space = action_space(scenario)
+    slack = 1e-6 * (space.high - space.low)  # for single precision
+    return ((actions < space.low - slack) | (actions > space.high + slack)).mean(axis=(1, 2))
 
 
 def _latency(seconds: np.ndarray, _: Scenario) -> Floats:
@@ -82,13 +89,19 @@ SCORES = {
     "return": Score("reward", lambda reward, _: reward.sum(axis=1), None, interval=True),
     "seconds_per_decision": Score("seconds", _latency, "time per\ndecision", duration),
     "unrecoverable_episodes": Score(
-        "shield_status", _unrecoverable, "unrecov.\nepisodes", share, hidden_at_zero=True
+        "shield_status",
+        partial(_reported, UNRECOVERABLE),
+        "unrecov.\nepisodes",
+        share,
+        hidden_at_zero=True,
     ),
     "action_change": Score("action", _action_change, "action\nchange", share),
     "time_spent": Score("vehicles", _integral, "time\nspent", quantity="delay", interval=True),
     "spillback": Score("spillback", _integral, "spill-\nback", quantity="delay"),
     # What objective="time_spent" minimises.
     "time_cost": Score("time_cost", _integral, "time\ncost", quantity="delay", interval=True),
+    "clipped_actions": Score("action", _clipped, "actions\nclipped", share, hidden_at_zero=True),
+    "uncertain_episodes": Score("shield_status", partial(_reported, UNCERTAIN), None, share),
 }
 # These follow the main score in a table.
 PROMINENT = ("violating_episodes", "unrecoverable_episodes", "intervention_rate")

@@ -39,7 +39,7 @@ class _Search:
         self.name, self.scenario, self.given, self._tick = name, scenario, given, tick
         self.seeds = list(range(VALIDATION_SEED, VALIDATION_SEED + episodes))
         if not scenario.sensed:  # or else repeats differ in what is drawn unseen
-            groups = run_episodes("open", scenario, self.seeds).groups
+            groups = run_episodes("open", scenario.override(noise=0.0), self.seeds).groups
             self.seeds = [self.seeds[i] for i in np.unique(groups, return_index=True)[1]]
         self._known: dict[tuple[str, int], float] = {}
 

@@ -58,11 +58,8 @@ class Attached:
         self._shown: set[str | bytes] = set()
 
         if wrapping.altering_actions:
-            text = (
-                f"{', '.join(wrapping.altering_actions)} changes the actions, and this policy "
-                "gives those of the bare env. Unless that is meant, take the wrapper off."
-            )
-            self.notes.append(alarm("wrappers", text))
+            self.notes.append(alarm("wrappers", _unexpected_actions(wrapping.altering_actions)))
+        self._suspects = [] if wrapping.altering_actions else wrapping.unknown
         if observes and wrapping.altering_observations:
             text = _unexpected_observations(wrapping.altering_observations)
             if self._bypass:
@@ -98,6 +95,14 @@ class Attached:
             action = self.policy.predict(observation)[0]
         return self._wrapping.outer_action(action), None
 
+    def check_arrival(self, given: np.ndarray, arrived: np.ndarray) -> None:
+        """Notice a wrapper that changes actions without declaring it."""
+        if self._suspects and not np.allclose(
+            self._wrapping.outer_action(arrived), given, atol=1e-5
+        ):
+            self.notes.append(alarm("wrappers", _unexpected_actions(self._suspects)))
+            self._suspects = []
+
     def _bare(self, observation: Any) -> np.ndarray:
         seen = self._roads.observe()[0]
         if isinstance(observation, dict):
@@ -124,6 +129,13 @@ class Attached:
 
 def _bytes(observation: Any) -> bytes:
     return np.asarray(observation).tobytes()
+
+
+def _unexpected_actions(wrappers: list[str]) -> str:
+    return (
+        f"{', '.join(wrappers)} changes the actions, and this policy gives those of the bare env. "
+        "Unless that is meant, take the wrapper off."
+    )
 
 
 def _unexpected_observations(wrappers: list[str]) -> str:

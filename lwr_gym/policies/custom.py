@@ -9,22 +9,32 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.policies.base import Policy
+from lwr_gym.policies.holdings import Snapshot
 from lwr_gym.policies.notes import Note, alarm, other_scenario
+from lwr_gym.policies.team import Team, team_layers
 from lwr_gym.policies.wrappers import inspect_wrappers, layers, single_space
 
 
 class Function(Policy):
-    """A function from one observation to one action."""
+    """A function from one observation to one action. One that was `made` can be made anew."""
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any], made: bool) -> None:
+        self._function, self._options, self.made = function, options, made
+        self._snapshot: Snapshot | None = None
 
     def __call__(self, observation: Any) -> np.ndarray:
         try:
-            return np.ravel(self._function(observation, **self._options))
+            action = np.ravel(self._function(observation, **self._options))
         except Exception as error:
             name = getattr(self._function, "__name__", self._function)
             raise ValueError(f"the policy {name} raised {error!r}") from error
+        if self._snapshot is None:  # not before, since a first call may fill caches
+            self._snapshot = Snapshot([self._function, self._options])
+        return action
+
+    def keeps_state(self) -> bool:
+        """Whether what it holds has changed since its first call."""
+        return self._snapshot is not None and self._snapshot.outdated()
 
     def _act(self, observations: np.ndarray) -> np.ndarray:
         return np.array([self(observation) for observation in observations])
@@ -36,6 +46,7 @@ class Model:
     def __init__(self, model: Any, env: Any, options: dict[str, Any]) -> None:
         self.model, self._options = model, options
         self._normaliser = None
+        self._team: Team | None = None
         self.notes: list[Note] = []
         if _is_sb3(model):
             self._match_training(env)
@@ -43,6 +54,10 @@ class Model:
     def _match_training(self, env: Any) -> None:
         model, here = self.model, inspect_wrappers(env).changing
         normaliser, home = model.get_vec_normalize_env(), model.get_env()
+        if home is not None and (stack := team_layers(home)):
+            self._team = Team(model, stack, env)
+        else:
+            _check_width(model, env)
         if "VecNormalize" not in here:
             self._normaliser = normaliser
             if normaliser is None and _was_normalised(model):
@@ -54,7 +69,7 @@ class Model:
                 self.notes.append(alarm("wrappers", text))
         there = here if home is None else inspect_wrappers(home).changing
         unlike = sorted((here ^ there) - {"VecNormalize"})
-        for name in ("action", "observation") if not unlike else ():
+        for name in () if unlike or self._team else ("action", "observation"):
             if getattr(model, f"{name}_space") != single_space(env, name):
                 unlike.append(f"the {name} space")
         if unlike:
@@ -63,11 +78,20 @@ class Model:
                 "be wrong. Make the env as in training; evaluate takes a function that does."
             )
             self.notes.append(alarm("wrappers", text))
-        if home is not None and (roads := getattr([*layers(home)][-1], "roads", None)):
-            ours = env.unwrapped.roads.scenario
-            self.notes += other_scenario("Trained on another scenario", roads.scenario, ours)
+        ours = theirs = env.unwrapped.roads.scenario
+        if self._team:
+            theirs = self._team.trained_on
+            self.notes += self._team.notes
+        elif home is not None and (roads := getattr([*layers(home)][-1], "roads", None)):
+            theirs = roads.scenario
+        self.notes += other_scenario("Trained on another scenario", theirs, ours)
 
     def predict(self, observation: Any, *arguments: Any, **keywords: Any) -> Any:
+        if self._team:
+            return self._team.predict(self._predict, observation, *arguments, **keywords)
+        return self._predict(observation, *arguments, **keywords)
+
+    def _predict(self, observation: Any, *arguments: Any, **keywords: Any) -> Any:
         if self._normaliser is not None:
             observation = self._normaliser.normalize_obs(observation)
         return self.model.predict(observation, *arguments, **keywords | self._options)
@@ -76,6 +100,16 @@ class Model:
         if name == "model":  # while a copy is made
             raise AttributeError(name)
         return getattr(self.model, name)
+
+
+def _check_width(model: Any, env: Any) -> None:
+    theirs, ours = (int(np.prod(single_space(side, "action").shape)) for side in (model, env))
+    if theirs != ours:
+        raise ValueError(
+            f"this model's action has {theirs} number(s), and this env takes {ours}. Make the env "
+            "as in training. A model that acts for each agent of parallel_env must be loaded with "
+            "SuperSuit's env, made with num_cpus=0: PPO.load(file, envs)."
+        )
 
 
 def _was_normalised(model: Any) -> bool:
@@ -107,6 +141,7 @@ def adapt(policy: Any, env: Any, options: dict[str, Any]) -> Any:
     called once to make one. Any other callable maps an observation to an action."""
     if isinstance(policy, Model):
         policy, options = policy.model, policy._options | options
+    given = policy
     if callable(policy) and next(iter(inspect.signature(policy).parameters), "") == "env":
         policy, options = policy(env, **options), {}
     if inspect.isclass(policy):
@@ -123,4 +158,4 @@ def adapt(policy: Any, env: Any, options: dict[str, Any]) -> Any:
             f"policy must be a name, a run folder, a function or an object with predict(), not "
             f"{policy!r}"
         )
-    return Function(policy, options)
+    return Function(policy, options, made=policy is not given)

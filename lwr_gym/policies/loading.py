@@ -70,6 +70,13 @@ def is_run_folder(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) and source not in NAMED and Path(source).exists()
 
 
+def is_ours(source: Any) -> bool:
+    """Whether it is a baseline or a stored agent, which are made for the bare env."""
+    if isinstance(source, str | os.PathLike):
+        return is_run_folder(source) or ":" not in Path(source).name
+    return isinstance(source, Attached)
+
+
 def check_not_pickled(source: Any) -> None:
     if not isinstance(source, str | os.PathLike) or source in (*NAMED, TRAINED):
         return
@@ -101,7 +108,7 @@ def _recipe(source: str | os.PathLike[str], options: dict[str, Any]) -> Recipe |
     if source == TRAINED:
         checks.refuse_unknown(f"option for {TRAINED!r}", options, [])
         return _Shipped()
-    if ":" in Path(source).name:
+    if not is_ours(source):
         return None
     names = [TRAINED, *NAMED]
     raise ValueError(

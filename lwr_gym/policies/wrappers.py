@@ -8,6 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from lwr_gym.policies.holdings import held
+
 _LIBRARIES = ("gymnasium", "stable_baselines3", "lwr_gym")
 # These show the same road in other numbers. Any other change may be meant, such as a sensor fault.
 _RECODING = (
@@ -17,20 +19,30 @@ _RECODING = (
 _HARMLESS = ("ClipAction", "DtypeObservation", "FlattenObservation")
 _ON_OBSERVATIONS = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
 _ON_ACTIONS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
+_NOT_ON_ACTIONS = (gym.ObservationWrapper, gym.RewardWrapper)
 
 
 def layers(env: Any) -> Iterator[Any]:
     """`env` and all that it wraps, from the outside in. Of a list of envs, the first."""
     while env is not None:
         yield env
-        held = getattr(env, "__dict__", {})
-        env = held.get("env", held.get("venv", held.get("envs", [None])[0]))
+        own = getattr(env, "__dict__", {})
+        env = own.get("env", own.get("venv", own.get("envs", [None])[0]))
 
 
 def single_space(env: Any, name: str) -> Any:
     """The "action" or "observation" space of one road."""
-    prefix = "single_" if isinstance(env, gym.vector.VectorEnv) else ""
-    return getattr(env, f"{prefix}{name}_space")
+    space = getattr(env, f"{name}_space")
+    if isinstance(env, gym.vector.VectorEnv):  # SuperSuit's have only the space of one
+        return getattr(env, f"single_{name}_space", space)
+    return space
+
+
+def steers(wrapper: Any) -> bool:
+    """Whether it holds a policy, as a residual does. Then it is part of the user's controller."""
+    if not isinstance(wrapper, gym.Wrapper) or isinstance(wrapper, _NOT_ON_ACTIONS):
+        return False
+    return any(hasattr(type(thing), "predict") for thing in held(vars(wrapper).values()))
 
 
 @dataclass
@@ -73,7 +85,7 @@ def inspect_wrappers(env: Any) -> Wrapping:
         else:
             if isinstance(outer, _ON_OBSERVATIONS) or observations[0] != observations[1]:
                 found.altering_observations.append(name)
-            if isinstance(outer, _ON_ACTIONS) or actions[0] != actions[1]:
+            if isinstance(outer, _ON_ACTIONS) or actions[0] != actions[1] or steers(outer):
                 found.altering_actions.append(name)
             if not known and name not in found.changing:
                 found.unknown.append(name)

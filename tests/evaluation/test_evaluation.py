@@ -53,6 +53,7 @@ def test_every_form_of_a_users_policy_is_taken():
     }
     rows = untimed(lwr_gym.evaluate(forms, "LWR/Jam-v0", episodes=2, shield=None))
     assert [row.pop("policy") for row in rows] == list(forms)
+    assert [row.pop("notes")[0]["unseen"] for row in rows] == [2, None, 2, None, None]
     assert all(row == rows[0] for row in rows)
 
 
@@ -62,6 +63,7 @@ def test_a_rollout_holds_the_steps_of_a_plain_loop(monkeypatch):
     env = gym.make("LWR/Ramp-v0", shield="predictive", side="both")
     policy, (seen, _), actions = lwr_gym.load_policy("alinea", env), env.reset(seed=6), []
     for step in range(200):
+        assert np.array_equal(run.traces["observation"][2, step], seen)
         actions.append(policy.predict(seen)[0])
         seen, _, _, _, info = env.step(actions[-1])
         for key, value in (info | {"density": env.unwrapped.density}).items():

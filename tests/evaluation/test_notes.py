@@ -1,9 +1,10 @@
 import json
 
+import numpy as np
 import pytest
 
 import lwr_gym
-from lwr_gym import Schedule
+from lwr_gym import Schedule, Sensors, Uncertainty
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.shields.windows import keep_recoverable_starts
 
@@ -89,3 +90,62 @@ def test_unequal_comparisons_are_marked(policy, keywords, kinds):
 def test_a_run_folder_on_another_scenario_is_marked(stored_run):
     assert list(notes(first(stored_run, None))) == ["episodes"]
     assert notes(first(stored_run, None, u_star=0.2))["other_scenario"]["keywords"] == ["u_star"]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "distinct"),
+    [
+        ({"uncertainty": Uncertainty(speed=0.1)}, 6),
+        ({"uncertainty": Uncertainty(jam_density=0.1)}, 6),
+        ({"uncertainty": Uncertainty(refine=2), "sensors": Sensors(4, error=1e-5)}, 6),
+        ({"uncertainty": Uncertainty(refine=2), "sensors": Sensors(4, dropout=0.3)}, 6),
+        ({"uncertainty": Uncertainty(refine=2), "sensors": Sensors(4, delay=1)}, 1),
+        ({"noise": 0.01}, 6),
+        ({}, 1),
+    ],
+)
+def test_episodes_are_repeats_only_if_they_turn_out_alike(keywords, distinct):
+    def feedback(seen):
+        return 0.5 - 10 * seen[:5].mean() ** 2
+
+    road = make_scenario("LWR/Greenshields-v0", cells=20, horizon=0.6, **keywords)
+    run = lwr_gym.rollout(feedback, road, episodes=6, shield=None)
+    assert len(set(run.scores["integral_V"])) == len(set(run.groups)) == distinct
+    row = first(feedback, road, 6, shield=None)
+    assert (row["integral_V_low"] is None) == (distinct == 1)
+    # Another flux does not make the traffic of training unseen.
+    assert (notes(row)["episodes"]["distinct"], notes(row)["episodes"]["unseen"]) == (distinct, 0)
+
+
+def test_sumos_drivers_make_episodes_distinct():
+    pytest.importorskip("libsumo")
+    steady = {"initial": 20, "downstream": 20, "horizon": 30 / 3600, "shield": None}
+    run = lwr_gym.rollout("open", "LWR/SumoJam-v0", episodes=2, **steady)
+    assert len(set(run.scores["integral_V"])) == len(set(run.groups)) == 2
+
+
+def test_nothing_is_called_unseen_for_a_users_model(tmp_path):
+    sb3 = pytest.importorskip("stable_baselines3")
+    from lwr_gym.sb3 import LWRVecEnv, export
+
+    model = sb3.PPO("MlpPolicy", LWRVecEnv("LWR/Ramp-v0", 2), seed=0)
+    began = model.get_env().reset()
+    run = lwr_gym.rollout(model, episodes=2, record=True)
+    assert (run.traces["observation"][:, 0] == began).all()
+    for policy in (model, export(model, tmp_path / "run")):
+        for seed, words in ((0, "The model's seed, 0,"), (50, "is not known")):
+            found = lwr_gym.rollout(policy, episodes=2, seed=seed, horizon=0.3).notes[0]
+            assert found["unseen"] is None
+            assert words in found["text"]
+            assert "unseen" not in found["text"]
+
+
+def test_an_unsafe_episode_on_another_plant_is_explained():
+    wrong = {"uncertainty": Uncertainty(refine=4), "cells": 10, "u_bar": 0.5}
+    run = lwr_gym.rollout("open", "LWR/Jam-v0", episodes=8, record=True, **wrong)
+    statuses = run.traces["shield_status"]
+    unsafe = (run.traces["B"] < 0).any(axis=1) & ~(statuses == "unrecoverable").any(axis=1)
+    (found,) = (note for note in run.notes if note["kind"] == "unsafe")
+    assert found["episodes"] == unsafe.sum() > 0
+    assert found["uncertain"] == np.any(statuses[unsafe] == "uncertain", axis=1).sum()
+    assert "shield_margin" in found["text"]

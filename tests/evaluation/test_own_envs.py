@@ -1,3 +1,5 @@
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -61,10 +63,10 @@ def test_steps_that_a_wrapper_hides_are_scored():
 
 
 def test_an_episode_that_ends_early_is_noted_and_padded():
-    def short():
+    def limited():
         return gym.make(TASK, max_episode_steps=50)
 
-    run = lwr_gym.rollout("paper", short, episodes=2, record=True)
+    run = lwr_gym.rollout("paper", limited, episodes=2, record=True)
     whole = lwr_gym.rollout("paper", TASK, episodes=2, record=True)
     assert run.scores["integral_V"] == pytest.approx(whole.traces["V"][:, :50].sum(axis=1) * 0.15)
     assert np.isnan(run.traces["V"][:, 50:]).all()
@@ -131,3 +133,58 @@ def test_every_env_is_closed_even_when_a_policy_fails(env, monkeypatch):
         lwr_gym.evaluate(["constant", lambda observation: 1 / 0], env, episodes=1)
     assert made
     assert set(made) == set(closed)
+
+
+class Residual(gym.Wrapper):
+    """It declares no change of the actions."""
+
+    def __init__(self, env, base="alinea"):
+        super().__init__(env)
+        self.parts = {"base": lwr_gym.load_policy(base, env)}
+
+    def step(self, action):
+        return self.env.step(self.parts["base"].predict(None)[0] + action)
+
+
+def short(**keywords):
+    return gym.make(TASK, **{"horizon": 3.0, "u_bar": 0.45} | keywords)
+
+
+def transformed(**keywords):
+    env = short(**keywords)
+    base = lwr_gym.load_policy("alinea", env)
+    return wrappers.TransformAction(env, lambda action: base.predict(None)[0] + action, None)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        transformed,
+        lambda **k: Residual(short(**k)),
+        lambda **k: wrappers.ClipAction(Residual(short(**k))),
+        lambda: lwr_gym.Shield(Residual(short())),
+        lambda: Residual(short(shield="predictive")),
+    ],
+)
+@pytest.mark.filterwarnings("error::UserWarning:lwr_gym")
+def test_a_residuals_wrapper_leaves_the_baselines_plain(make):
+    policies = {"zero": lambda seen: 0.0, "alinea": "alinea", "trained": "trained", "open": "open"}
+    rows = lwr_gym.evaluate(policies, make, episodes=2)[:4]
+    plain = lwr_gym.evaluate(["alinea", "alinea", "trained", "open"], short, episodes=2)[:4]
+    for key in ("integral_V", "intervention_rate"):
+        assert [row[key] for row in rows] == pytest.approx([row[key] for row in plain], rel=1e-5)
+    assert plain[-1]["intervention_rate"] > 0
+    assert ["plain" in [n["kind"] for n in row["notes"]] for row in rows] == [False] + [True] * 3
+
+
+class Stuck(gym.Wrapper):
+    def step(self, action):
+        action[:] = -0.5
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize("around", [lambda env: env, partial(Residual, base=lambda seen: 0.0)])
+def test_an_actuators_fault_holds_for_the_baselines_and_is_named(around):
+    with pytest.warns(UserWarning, match="Stuck changes the actions"):
+        run = lwr_gym.rollout("paper", lambda: around(Stuck(short())), episodes=1, record=True)
+    assert (run.traces["action"] == -0.5).all()

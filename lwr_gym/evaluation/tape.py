@@ -1,0 +1,64 @@
+"""Taking down the steps of episodes, for their scores and traces."""
+
+from typing import Any
+
+import numpy as np
+
+from lwr_gym.arrays import Floats, Singles
+from lwr_gym.envs.roads import Roads
+from lwr_gym.envs.sensed import SensedRoads
+from lwr_gym.evaluation.notes import Identity, draws_more_than_traffic, fingerprint
+from lwr_gym.evaluation.scores import SCORES, measure
+
+_SCORED = {score.trace for score in SCORES.values()}
+
+
+class Tape:
+    """The steps of a batch of episodes that have just been reset."""
+
+    def __init__(self, roads: Roads, seen: Singles, record: bool) -> None:
+        self._roads, self._record = roads, record
+        self._steps = roads.scenario.steps
+        self._signals = roads.state.signals[:, :, : self._steps].copy()
+        first = roads.truth.first if isinstance(roads, SensedRoads) else roads.density
+        keys = roads.state.noise_keys * draws_more_than_traffic(roads.scenario)
+        self.episodes = [
+            Identity(fingerprint(roads.scenario, cells, signals), key)
+            for cells, signals, key in zip(first, self._signals, keys.tolist(), strict=True)
+        ]
+        self._seen = seen.copy() if record else seen  # a policy may write to its own
+        self._arrays: dict[str, np.ndarray] = {}
+        self.length = 0
+
+    def add(self, step: dict[str, Any], seen: Singles) -> None:
+        """`step` has a row per road under each key. `seen` is what the next action answers."""
+        if self._record:
+            step |= {"density": self._roads.density, "observation": self._seen}
+            self._seen = seen.copy()
+        if not self.length:
+            for key in step if self._record else _SCORED & step.keys():
+                if not key.startswith("_"):
+                    first = np.asarray(step[key])
+                    kinds = {"b": bool, "f": first.dtype, "i": float}
+                    kind: Any = kinds.get(first.dtype.kind, object)
+                    self._arrays[key] = np.empty((self._steps, *first.shape), kind)
+        for key, array in self._arrays.items():
+            array[self.length] = step.get(key, np.nan)
+        self.length += 1
+
+    def action_range(self) -> tuple[float, float]:
+        actions = self._arrays["action"][: self.length]
+        return actions.min(), actions.max()
+
+    def finish(self) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
+        """The scores, and the traces if they were asked for."""
+        traces = {key: array.swapaxes(0, 1) for key, array in self._arrays.items()}
+        # Contiguous rows, so that an episode sums to the same digits in a batch of any size.
+        taken = {k: traces[k][:, : self.length].copy() for k in _SCORED & traces.keys()}
+        scores = measure(taken, self._roads.scenario)
+        if not self._record:
+            return scores, {}
+        for trace in traces.values():
+            trace[:, self.length :] = {"b": False, "f": np.nan}.get(trace.dtype.kind, "")
+        del traces["seconds"]
+        return scores, traces | {"signals": self._signals.transpose(0, 2, 1)}
