@@ -12,6 +12,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHORTER = {"train": ["--steps", 1], "sweep": ["--steps", 1], "evaluate": ["--episodes", 1]}
+SIZES = re.compile(r"^((?:STEPS|EPISODES|LESSONS|UPDATES)\b[A-Z, ]*) = (.*)", re.MULTILINE)
 
 
 def read(page):
@@ -19,10 +20,10 @@ def read(page):
 
 
 def snippets(page):
-    """Python blocks, and the `lwr-gym` lines of shell blocks as lists of arguments."""
+    """Python blocks, with their sizes cut to 1, and the `lwr-gym` lines of shell blocks."""
     for language, code in BLOCK.findall(read(page)):
         if language == "python":
-            yield code
+            yield SIZES.sub(lambda line: f"{line[1]} = {re.sub(r'[0-9_]+', '1', line[2])}", code)
         else:
             lines = code.replace("\\\n", " ").splitlines()
             words = (shlex.split(line, comments=True) for line in lines)
@@ -43,6 +44,8 @@ def test_snippets_run(page, cli, monkeypatch):
         elif file := re.match(r"# (\w+\.py)\n", snippet):
             Path(file[1]).write_text(snippet, encoding="utf-8")
         else:
+            if "import supersuit" in snippet:
+                pytest.importorskip("supersuit")
             exec(compile(snippet, page.name, "exec"), names)
 
 

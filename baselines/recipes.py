@@ -1,0 +1,43 @@
+"""Run the recipes of docs/recipes.md as they stand there, and write their scores below them.
+
+python baselines/recipes.py [imitate] [residual] [shared]
+"""
+
+import re
+import sys
+import time
+from typing import Any
+
+import torch
+from publish import ROOT, machine, publish, table
+
+from lwr_gym.evaluation.scores import figure, share
+
+PAGE = "recipes.md"
+RECIPE = re.compile(r"```python\n([^`]*)```\s*<!-- (\w+) -->")
+
+
+def cells(row: dict[str, Any]) -> list[str]:
+    key = "time_cost" if "time_cost" in row else "integral_V"
+    cost = "{} [{}, {}]".format(*(figure(row[key + end]) for end in ("", "_low", "_high")))
+    ratio = "{ratio:.3f} [{ratio_low:.3f}, {ratio_high:.3f}]".format(**row)
+    shares = share(row["violating_episodes"]), share(row["intervention_rate"])
+    return [row["policy"], cost, "1" if row["policy"] == row["against"] else ratio, *shares]
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    for code, name in RECIPE.findall((ROOT / "docs" / PAGE).read_text(encoding="utf-8")):
+        if name in (sys.argv[1:] or [name]):
+            names: dict[str, Any] = {"__name__": "recipe"}
+            began = time.process_time()
+            exec(compile(code, PAGE, "exec"), names)
+            seconds = time.process_time() - began
+            rows = [cells(row) for row in names["rows"] if row["shield"] != "none"]
+            header = ["shielded", "cost", "÷ ALINEA", "unsafe episodes", "shield acts"]
+            publish(PAGE, name, f"{table(header, rows)}\n\nIt took {seconds:.0f} CPU seconds.")
+    publish(PAGE, "machine", machine("stable-baselines3", "supersuit"))
+
+
+if __name__ == "__main__":
+    main()
