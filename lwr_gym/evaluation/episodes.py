@@ -46,8 +46,9 @@ class Rollout:
     `scores`  each score as an array over `seeds`. None includes the correction penalty.
     `traces`  if recorded, arrays by episode and step: each key of `info`, `reward`,
               `observation`, the `action` that answered it, `density` and `signals`
-    `groups`  equal numbers mark repeats of one episode
+    `groups`  equal numbers mark episodes that an interval resamples as one
     `notes`   what must be said beside the scores
+    `repeats` equal numbers mark repeats of one episode
     """
 
     scenario: Scenario = field(repr=False)
@@ -56,6 +57,7 @@ class Rollout:
     traces: dict[str, np.ndarray] = field(repr=False)
     groups: Integers = field(repr=False)
     notes: list[Note]
+    repeats: Integers = field(repr=False)
 
     def summary(self) -> dict[str, float]:
         """Each score over all episodes."""
@@ -147,7 +149,6 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
     scores = _concatenate([part.scores for part in parts])
     traces = parts[0].traces if len(parts) == 1 else _concatenate([part.traces for part in parts])
     episodes = [episode for part in parts for episode in part.episodes]
-    numbers = {episode: number for number, episode in enumerate(dict.fromkeys(episodes))}
     like_densities = all(part.like_densities for part in parts)
     notes = [
         episodes_note(scenario, seeds, episodes, parts[0].training),
@@ -157,8 +158,15 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
         *scenario_notes(scenario),
         *outcome_notes(scenario, scores, [length for part in parts for length in part.lengths]),
     ]
-    groups = np.array([numbers[episode] for episode in episodes])
-    return Rollout(scenario, seeds, scores, traces, groups, notes)
+    # Sensor errors must not turn a few recorded days into a large sample of days.
+    repeats, traffic = _numbered(episodes), _numbered([episode.traffic for episode in episodes])
+    groups = traffic if traffic.any() else repeats
+    return Rollout(scenario, seeds, scores, traces, groups, notes, repeats)
+
+
+def _numbered(items: Sequence[Any]) -> Integers:
+    numbers = {item: number for number, item in enumerate(dict.fromkeys(items))}
+    return np.array([numbers[item] for item in items])
 
 
 def _concatenate(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

@@ -82,6 +82,9 @@ def episodes_note(
     else:
         text += f". {distinct - fresh:,} of them are training episodes, not unseen."
 
+    if 1 < (traffics := len({episode.traffic for episode in episodes})) < distinct:
+        text += f" They have only {traffics:,} kinds of traffic, which the intervals resample."
+
     unknown = fresh and not training.known
     if unknown and training.seed in seeds:
         text += (

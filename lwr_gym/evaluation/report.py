@@ -108,7 +108,7 @@ def episode_rows(results: Results) -> list[Row]:
     """One row per policy, shield and seed. Repeats of an episode share its number."""
     return [
         {"policy": label, "shield": run.scenario.shield or "none", "seed": seed}
-        | {"episode": int(run.groups[index])}
+        | {"episode": int(run.repeats[index])}
         | {key: float(values[index]) for key, values in run.scores.items()}
         for label, run in results
         for index, seed in enumerate(run.seeds)

@@ -138,7 +138,7 @@ def import_policy(reference: str) -> Any:
 
 def adapt(policy: Any, env: Any, options: dict[str, Any]) -> Any:
     """Anything with `predict` is a policy. A callable whose first parameter is named `env` is
-    called once to make one. Any other callable maps an observation to an action."""
+    called to make one. Any other callable maps an observation to an action."""
     if isinstance(policy, Model):
         policy, options = policy.model, policy._options | options
     given = policy

@@ -149,3 +149,11 @@ def test_an_unsafe_episode_on_another_plant_is_explained():
     assert found["episodes"] == unsafe.sum() > 0
     assert found["uncertain"] == np.any(statuses[unsafe] == "uncertain", axis=1).sum()
     assert "shield_margin" in found["text"]
+
+
+def test_faint_noise_does_not_narrow_the_interval_over_a_few_days(road):
+    road = keep_recoverable_starts(road)
+    clean, noisy = (first("paper", road, 20, noise=noise) for noise in (0, 1e-9))
+    assert [notes(row)["episodes"]["distinct"] for row in (clean, noisy)] == [2, 20]
+    assert noisy["integral_V_high"] == clean["integral_V_high"] > clean["integral_V"]
+    assert "only 2 kinds of traffic" in notes(noisy)["episodes"]["text"]
