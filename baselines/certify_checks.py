@@ -10,7 +10,7 @@ import numpy as np
 from publish import machine, publish, table
 
 import lwr_gym
-from lwr_gym.evaluation.certificate import MARGINS, Certificate
+from lwr_gym.evaluation.certificate import FIRST_SEED, MARGINS, Certificate, risk_bound
 
 REPEATS, RISK = 2000, 0.01
 # The true share of unsafe episodes at each margin.
@@ -28,15 +28,46 @@ def honesty_row(name: str, rng: np.random.Generator) -> list[str]:
         return rng.random() - risks[margin]
 
     found = [lwr_gym.certify(least_B, threads=1, progress=False).margin for _ in range(REPEATS)]
-    wrong = sum(margin is not None and risks[margin] > RISK for margin in found) / REPEATS
-    error = 1.96 * math.sqrt(wrong * (1 - wrong) / REPEATS)
-    return [name, f"{1 - found.count(None) / REPEATS:.1%}", f"{wrong:.1%} ± {error:.1%}"]
+    wrong = sum(margin is not None and risks[margin] > RISK for margin in found)
+    return [name, f"{1 - found.count(None) / REPEATS:.1%}", share(wrong, REPEATS)]
 
 
 def honesty() -> None:
     rng = np.random.default_rng(0)
     header = ["true risk", f"certified, of {REPEATS:,} runs", "certified wrongly"]
     publish("certify.md", "honesty", table(header, [honesty_row(name, rng) for name in PLANTS]))
+
+
+def share(count: int, runs: int) -> str:
+    return f"{count / runs:.1%} ± {1.96 * math.sqrt(count * (1 - count / runs)) / runs:.1%}"
+
+
+def pitfalls() -> None:
+    """Both simulators draw from NumPy's global generator, and every run has its own seeds."""
+    certify = partial(lwr_gym.certify, progress=False)
+    runs = REPEATS // 2
+    seeds = range(FIRST_SEED, FIRST_SEED + 3000 * runs, 3000)
+
+    def drawing(risks: dict[float, float]) -> Callable[[float, int], float]:
+        return lambda margin, seed: np.random.random() - risks[margin]  # noqa: NPY002
+
+    forked = [certify(drawing({0.1: 0.0101}), margins=[0.1], seed=s, threads=2) for s in seeds]
+    risks = {0.3: 0.00301, 0.2: 0.0092, 0.1: 0.5}
+    found = [
+        certify(drawing(risks), margins=[*risks], episodes=1000, seed=s, threads=1) for s in seeds
+    ]
+    passed = [(c.risk_bound, c.unsafe or 0, risks[c.margin]) for c in found if c.margin]
+    wrong = {
+        "1.01%, on two workers | a margin is certified": sum(c.margin is not None for c in forked),
+        "0.301%, 0.92% and 50%, with `episodes=1000` | `risk_bound` is below the truth": sum(
+            (bound or 0) < truth for bound, _, truth in passed
+        ),
+        "the same runs | the margin's own Clopper–Pearson bound is, which is not reported": sum(
+            risk_bound(unsafe, 1000, 0.95) < truth for _, unsafe, truth in passed
+        ),
+    }
+    rows = [[*name.split(" | "), share(count, runs)] for name, count in wrong.items()]
+    publish("certify.md", "pitfalls", table(["true risk", "error", f"of {runs:,} runs"], rows))
 
 
 def in_python(margin: float, seed: int) -> float:
@@ -76,6 +107,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for check in (honesty, speed):
+    for check in (honesty, pitfalls, speed):
         if check.__name__ in sys.argv[1:] or not sys.argv[1:]:
             check()

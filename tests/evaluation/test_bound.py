@@ -93,7 +93,7 @@ def test_no_policy_beats_it_on_a_random_corridor(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_solver_agrees_with_highs_from_below(seed):
+def test_the_solver_agrees_with_highs_from_below(seed, monkeypatch):
     scenario = random_corridor(seed).override(horizon=6)
     initial, signals = draw_episode(scenario, np.random.default_rng(seed))
     relaxation = Relaxation(scenario)
@@ -103,6 +103,20 @@ def test_the_solver_agrees_with_highs_from_below(seed):
     optimum = constant + linprog(program.costs, program.matrix, sides, bounds=(None, None)).fun
     bound = program.solve(sides, tops, constant).bound
     assert optimum - 1e-4 * max(optimum, 1) <= bound <= optimum + 1e-7
+
+    # The bound rests on an optimum within these limits, and then holds after any iteration.
+    boxed = linprog(program.costs, program.matrix, sides, bounds=np.c_[0 * tops, tops])
+    assert boxed.success
+    assert constant + boxed.fun == pytest.approx(optimum, abs=1e-6)
+    for iterations in (1, 2, 4):
+        monkeypatch.setattr(interior_point, "_MOST_ITERATIONS", iterations)
+        assert program.solve(sides, tops, constant).bound <= optimum + 1e-7
+
+
+def test_prices_that_leave_a_cost_over_do_not_raise_the_bound():
+    """The least 10 − x with x/10 ≤ 1/2 is 5. The first price, 1, alone would claim 9.5."""
+    program = interior_point.BandedProgram(np.array([-1.0]), [[0.1]])
+    assert 5 - 1e-4 < program.solve(np.array([0.5]), np.array([7.0]), 10.0).bound <= 5
 
 
 @pytest.mark.parametrize("f", FLUXES, ids=lambda f: type(f).__name__)

@@ -18,7 +18,7 @@ import pytest
 from scipy.stats import binom
 
 import lwr_gym
-from lwr_gym import Sensors, Uncertainty, certify
+from lwr_gym import Schedule, Sensors, Uncertainty, certify
 from lwr_gym.evaluation.certificate import FIRST_SEED, risk_bound
 from lwr_gym.evaluation.generators import globals_kept
 from lwr_gym.policies.simple import Constant, Random
@@ -186,11 +186,26 @@ def test_margins_are_tried_from_large_to_small_on_fresh_seeds_until_one_fails():
         calls.append((margin, seed))
         return -1.0 if margin == 0.3 and len(calls) % 299 == 10 else margin  # 0.2 would pass
 
-    found = certify(simulator, margins=[0.2, 0.5, 0.3, 0.4], threads=1)
+    found = certify(simulator, margins=[0.2, 0.5, 0.3, 0.4, 0.5], threads=1)
     assert (found.margin, found.episodes, found.unsafe) == (0.4, 299, 0)
     assert found.risk_bound == pytest.approx(1 - 0.05 ** (1 / 299))
     assert [margin for margin, _ in calls] == [0.5] * 299 + [0.4] * 299 + [0.3] * 10
     assert [seed for _, seed in calls] == list(range(FIRST_SEED, FIRST_SEED + 608))
+
+
+def test_a_simulator_reports_its_worst_episode_and_is_told_if_all_are_alike():
+    varied = certify(lambda margin, seed: abs(seed - 7), margins=[0], risk=0.1, seed=0, threads=1)
+    alike = certify(lambda margin, seed: 1.0, margins=[0], risk=0.1, threads=1)
+    assert varied.scores == {"min_B": 0}
+    assert [note["kind"] for note in varied.notes] == ["covers", "does_not_cover"]
+    assert "All 29 episodes gave the same least B" in alike.notes[-1]["text"]
+
+
+def test_a_recorded_road_is_certified_on_its_held_out_starts():
+    road = {"cells": 4, "horizon": 0.15, "initial": "ends", "held_out_starts": [9]}
+    road |= {"downstream": Schedule([0, 9], [0.1, 1.0])}  # which is unsafe from the start
+    assert certify(FULL, "LWR/Jam-v0", **QUICK, **road).margin is None
+    assert certify(FULL, "LWR/Jam-v0", **QUICK, **road, split="train").margin == 0
 
 
 def test_every_episode_of_a_batch_counts():
