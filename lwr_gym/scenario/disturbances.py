@@ -51,6 +51,10 @@ class Schedule:
         return np.array(self.times), np.array(self.values)
 
     def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
+        return self._highest(start, dt, steps)
+
+    def _highest(self, start: float, dt: float, steps: int) -> Floats:
+        """For each step, a value that no draw of `_sample` exceeds."""
         times, values = self._arrays
         # The nudge keeps a switch on a step's boundary from slipping to the next by rounding.
         instants = start + (np.arange(steps) + 1e-6) * dt
@@ -103,6 +107,14 @@ class Pulses:
             signal[begin:end] = height
         return signal
 
+    def _highest(self, start: float, dt: float, steps: int) -> Floats:
+        on, off = np.array([self.on, self.off])
+        since = np.arange(steps) - self.delay
+        # So many pulses can have begun by each step. The last of them may still last.
+        begun = (since + on[0]) // (off[0] + on[0])
+        lasts = (begun > 0) & (since < begun * float(off[1] + on[1]))
+        return np.where(lasts, self.upper_bound, self.base)
+
 
 def _step_range(name: str, value: Any, least: int) -> tuple[int, int]:
     low, high = checks.span(name, value, least)
@@ -148,6 +160,12 @@ class Peak:
             )
         corners = begin + np.cumsum([0, self.rise, hold, self.rise])
         return np.interp(np.arange(steps) * dt, corners, [self.base, level, level, self.base])
+
+    def _highest(self, start: float, dt: float, steps: int) -> Floats:
+        earliest, latest = np.min(self.start), np.max(self.start)
+        held = latest - earliest + np.max(self.hold)
+        corners, top = earliest + np.cumsum([0, self.rise, held, self.rise]), self.upper_bound
+        return np.interp(np.arange(steps) * dt, corners, [self.base, top, top, self.base])
 
 
 Signal = float | Schedule | Pulses | Peak

@@ -1,5 +1,6 @@
 """Drawing one episode from a scenario."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,19 +21,29 @@ def draw_episode(
     initial: Any = scenario.initial if scenario.fixed_cells is None else scenario.fixed_cells
     if isinstance(initial, Wave):
         initial = initial._cells(rng.random(3).tolist(), scenario.centres)
+    dt = scenario.control_interval
+    return _episode(scenario, initial, lambda signal, steps: signal._sample(rng, start, dt, steps))
+
+
+def worst_episode(scenario: Scenario, start: float) -> tuple[Any, list[Floats]]:
+    """As `draw_episode`, and nowhere below any draw from this start."""
+    initial = "ends" if scenario.initial == "ends" else initial_bounds(scenario)[1]
+    dt = scenario.control_interval
+    return _episode(scenario, initial, lambda signal, steps: signal._highest(start, dt, steps))
+
+
+def _episode(
+    scenario: Scenario, initial: Any, sample: Callable[[Any, int], Floats]
+) -> tuple[Any, list[Floats]]:
     if not scenario.varying and not isinstance(initial, str):
         return initial, []
-
     signals: list[Any] = list(scenario.signals.values())
     steps = scenario.steps + scenario.preview
-    series = {
-        index: signals[index]._sample(rng, start, scenario.control_interval, steps)
-        for index in scenario.varying
-    }
+    series = {index: sample(signals[index], steps) for index in scenario.varying}
     if isinstance(initial, str):
         for end in (0, 1):
             if end not in series and not isinstance(signals[end], float):
-                signals[end] = signals[end]._sample(rng, start, scenario.control_interval, 1)[0]
+                signals[end] = sample(signals[end], 1)[0]
         ends = [series[end][0] if end in series else signals[end] for end in (0, 1)]
         initial = np.interp(scenario.centres, scenario.domain, ends)
     return initial, list(series.values())

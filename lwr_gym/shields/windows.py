@@ -4,7 +4,7 @@ import numpy as np
 
 from lwr_gym.plant.grid import state_size
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.episode import worst_episode
 from lwr_gym.scenario.kernel import margin
 from lwr_gym.scenario.lowering import lower
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
@@ -12,20 +12,20 @@ from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, Lookout, Outlook, ro
 
 
 def keep_recoverable_starts(scenario: Scenario) -> Scenario:
-    """Drop the starts from which no policy is sure to keep B ≥ 0.
+    """Drop the starts from which no policy is sure to keep B ≥ 0, whatever an episode draws.
 
     A corridor keeps them all: its congested periods are the ones that matter.
     """
     if scenario.initial != "ends" or scenario.is_corridor:
         return scenario
     plant, task = lower(scenario)
-    u, rng = np.zeros(state_size(plant)), np.random.default_rng(0)
+    u = np.zeros(state_size(plant))
     # The same starts are kept whatever the margin, so that scores stay comparable.
     ceilings = find_ceilings(scenario.override(shield_margin=0.0), plant, task, task.steps)
     lookout = Lookout(0.0, u.copy(), ceilings, find_doom(scenario, plant, task), reach(scenario))
 
     def recoverable(start: float) -> bool:
-        u[1:-1], series = draw_episode(scenario, rng, start)
+        u[1:-1], series = worst_episode(scenario, start)
         signals = np.array(series).reshape(len(series), scenario.steps + scenario.preview)
         outlook = Outlook(signals, 0, task.preview, 0, task.steps, np.zeros(len(task.controls)))
         if margin(plant, task, u) < 0:
