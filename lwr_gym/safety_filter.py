@@ -1,19 +1,21 @@
 """A shield for any simulator or road."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.envs.tasks import open_scenario
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.kernel import FIRST_RAMP
+from lwr_gym.scenario import OnRamp, Schedule
 from lwr_gym.scenario.description import SHIELDS, Scenario
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.initial import check_profile
+from lwr_gym.scenario.moves import warn_of_moves
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields import filter_kernel
 from lwr_gym.shields.belief import Beliefs
@@ -21,6 +23,7 @@ from lwr_gym.shields.guard import build_guard
 from lwr_gym.shields.rollout_kernel import ENDLESS, Outlook
 from lwr_gym.shields.search_kernel import HINTS
 from lwr_gym.shields.shield_kernel import STATUSES
+from lwr_gym.shields.suspicion import Suspicion
 
 _decide = undispatched(filter_kernel.decide)
 
@@ -33,8 +36,11 @@ class Decision:
     status: str  # as `info["shield_status"]`
     lower: Floats  # the least and the most that each cell holds now, before `density` acts
     upper: Floats
-    # How far the reading lay outside what the model and the sensors' error allow; 0 if it fits.
-    contradiction: float
+    contradiction: float  # the largest of `contradictions`
+    # For each sensor, and then each queue: how far its reading lay outside what the model and the
+    # sensors' error allow; 0 if it fits.
+    contradictions: Floats
+    suspects: list[int]  # the indices of those that seem to be faulty
 
 
 class SafetyFilter:
@@ -50,10 +56,11 @@ class SafetyFilter:
             raise ValueError(f"a SafetyFilter takes kind={keywords['shield']!r}, not shield=")
         if "control_interval" in keywords:  # which a scenario holds against its horizon
             keywords.setdefault("horizon", keywords["control_interval"])
-        self._scenario = make_scenario(scenario, **keywords | {"shield": kind})
+        self._scenario = open_scenario(scenario, keywords | {"shield": kind}, _with_all_starts)
         check_step(self._scenario, 1)
-        self._guard = build_guard(self._scenario, endless=True)
+        warn_of_moves(self._scenario)
         self._beliefs = Beliefs(self._scenario, 1)
+        self._guard = build_guard(_with_bounds_only(self._scenario), endless=True)
         task, u_max = self._beliefs.task, self._scenario.flux.u_max
         self._bounds = task.bounds[task.varying, None]
         self._most = np.where(task.varying[:, None] < FIRST_RAMP, u_max, np.inf)
@@ -102,6 +109,7 @@ class SafetyFilter:
             raise ValueError(f"queues must have {count} values, one per queue, not {len(waiting)}")
         self._beliefs.reset(0, low, high, waiting)
         self._hints, self._now = np.zeros(HINTS), 0
+        self._suspicion = Suspicion(scenario, self._beliefs.watch)
 
     def filter(self, proposed: Any, reading: Any = None, forecast: Any = None) -> Decision:
         """The densities to apply for this step, in place of `proposed`.
@@ -124,16 +132,16 @@ class SafetyFilter:
         calm = int(above[-1]) + 1 if len(above) else 0
         outlook = Outlook(signals, 0, signals.shape[1], calm, ENDLESS, wanted)
 
-        beliefs = self._beliefs
-        applied, bounds = np.empty_like(wanted), np.empty((2, beliefs.pairs.shape[-1]))
-        status, contradiction = _decide(
-            *(beliefs.plant, beliefs.task, self._guard, beliefs.watch),
-            *(beliefs.pairs[0], beliefs.past[0], beliefs.fits[0], self._hints, self._now),
-            *(values, outlook, known, applied, bounds),
+        beliefs, belief = self._beliefs, self._beliefs.arrays
+        applied, bounds = np.empty_like(wanted), np.empty((2, belief.pairs.shape[-1]))
+        status = _decide(
+            *(beliefs.plant, beliefs.task, self._guard, beliefs.watch, belief, 0),
+            *(self._hints, self._now, values, outlook, known, applied, bounds),
         )
         self._now += 1
         lower, upper = bounds[:, 1 : self._scenario.cells + 1]
-        return Decision(applied, STATUSES[status], lower, upper, contradiction)
+        doubts = self._suspicion.judge(values, belief.misses[0], belief.bans[0])
+        return Decision(applied, STATUSES[status], lower, upper, *doubts)
 
     def _proposal(self, proposed: Any) -> Floats:
         wanted, width = _floats("proposed", proposed, 1), len(self._scenario.controls)
@@ -178,6 +186,24 @@ class SafetyFilter:
                 "negative or infinite. Write NaN where nothing is known."
             )
         return signals
+
+
+def _with_all_starts(scenario: Scenario) -> Scenario:
+    """A filter plays no episode, so whether a file's recorded ones can be saved is beside it."""
+    return scenario.override(dropped_starts=None)
+
+
+def _with_bounds_only(scenario: Scenario) -> Scenario:
+    """Each Schedule held at its bound. Its values would guide the search for early exits."""
+
+    def held(signal: Any) -> Any:
+        if not isinstance(signal, Schedule):
+            return signal
+        return Schedule(signal.times[:1], [signal.upper_bound or 0.0])
+
+    ramps = [replace(r, flow=held(r.flow)) if isinstance(r, OnRamp) else r for r in scenario.ramps]
+    ends = {name: held(getattr(scenario, name)) for name in ("upstream", "downstream", "demand")}
+    return replace(scenario, ramps=ramps, **ends)
 
 
 def _floats(name: str, values: Any, dimensions: int) -> Floats:

@@ -7,31 +7,38 @@ from lwr_gym import Barrier, Bottleneck, OffRamp, OnRamp, Scenario, Schedule
 
 
 def random_corridor(rng, drop=True, **keywords):
-    """Short and coarse, with every kind of part, and the bound near the initial state."""
+    """Short and coarse, with every kind of part and none on a face, and the bound near the
+    initial state."""
     flux = list(FLUXES.values())[rng.integers(len(FLUXES))]
     cells, steps = int(rng.integers(8, 16)), int(rng.integers(10, 25))
-    interval, capacity = rng.uniform(0.5, 2) / flux.max_wave_speed, flux.capacity
+    inlet, dx = rng.uniform(-5, 5), rng.uniform(0.3, 3)
+    interval, capacity = rng.uniform(0.5, 2) * dx / flux.max_wave_speed, flux.capacity
 
     def schedule(most):
         return Schedule(np.arange(0, steps, 3) * interval, rng.uniform(0, most, -(-steps // 3)))
 
+    def near(face):
+        return inlet + dx * (face + rng.uniform(-0.49, 0.49))
+
     faces = rng.permutation(np.arange(1, cells)).tolist()
-    lanes = [(x, rng.integers(1, 5)) for x in sorted({0, *rng.integers(1, cells, 2).tolist()})]
+    changes = map(near, sorted(set(rng.integers(1, cells, 2).tolist())))
+    lanes = [(x, rng.integers(1, 5)) for x in [inlet, *changes]]
+    merges = [near(faces.pop() + 0.5) for _ in range(3)]
     ramps = [
-        OnRamp(faces.pop(), schedule(capacity), True, capacity * rng.uniform(0.5, 1.5), 0.2),
-        OnRamp(faces.pop(), schedule(capacity), metered=bool(rng.integers(2))),
-        OnRamp(faces.pop(), schedule(capacity / 3), capacity=capacity / 5, storage=0.1),
-        OffRamp(faces.pop(), rng.uniform(0, 0.6)),
-        OffRamp(faces.pop(), rng.uniform(0, 0.3)),
+        OnRamp(merges[0], schedule(capacity), True, capacity * rng.uniform(0.5, 1.5), 0.2 * dx),
+        OnRamp(merges[1], schedule(capacity), metered=bool(rng.integers(2))),
+        OnRamp(merges[2], schedule(capacity / 3), capacity=capacity / 5, storage=0.1 * dx),
+        OffRamp(near(faces.pop()), rng.uniform(0, 0.6)),
+        OffRamp(near(faces.pop()), rng.uniform(0, 0.3)),
     ]
     initial = rng.uniform(0, rng.uniform(0.3, 0.9), cells)
     scenario = Scenario(
         flux=flux,
-        domain=(0, cells),
+        domain=(inlet, inlet + cells * dx),
         cells=cells,
         lanes=lanes,
         ramps=[ramps[index] for index in rng.permutation(5)],
-        bottlenecks=[Bottleneck(faces.pop(), rng.uniform(0, 0.5)) for _ in range(2 * drop)],
+        bottlenecks=[Bottleneck(near(faces.pop()), rng.uniform(0, 0.5)) for _ in range(2 * drop)],
         side=[None, "left", "right", "both"][rng.integers(4)],
         demand=schedule(lanes[0][1] * capacity) if rng.integers(3) else None,
         upstream=schedule(0.6 * flux.critical_density),
@@ -43,10 +50,50 @@ def random_corridor(rng, drop=True, **keywords):
         preview=[1, 4, 30][rng.integers(3)],
         action_mode="density",
     )
-    squares, first = scenario.cell_lanes * initial**2, int(rng.integers(cells - 3))
-    stretch = Barrier(first, first + 3, np.sqrt(squares[first : first + 3].sum() + 1) * 1.3)
-    goals = {"u_bar": np.sqrt(squares.sum()) * rng.uniform(1.1, 1.6), "barriers": [stretch]}
+    start, length = inlet + dx * rng.uniform(0, cells - 4), dx * rng.uniform(0.5, 4)
+    inside = integral(scenario, initial**2, start, start + length)
+    stretch = Barrier(start, start + length, np.sqrt(inside + length / 3) * 1.3)
+    whole = np.sqrt(integral(scenario, initial**2, *scenario.domain))
+    goals = {"u_bar": whole * rng.uniform(1.1, 1.6), "barriers": [stretch]}
     return scenario.override(**goals | keywords)
+
+
+def faces_of(scenario, refine=1):
+    return np.linspace(*scenario.domain, scenario.cells * refine + 1)
+
+
+def lanes_of(scenario):
+    """A cell has the lanes of its middle."""
+    faces = faces_of(scenario)
+    middles, lanes = (faces[1:] + faces[:-1]) / 2, np.ones(scenario.cells)
+    for position, count in scenario.lanes:
+        lanes[middles > position] = count
+    return lanes
+
+
+def integral(scenario, values, start, end):
+    """Over all lanes, of one value for each cell of the scenario's grid or a finer one."""
+    refine = len(values) // scenario.cells
+    faces = faces_of(scenario, refine)
+    running = np.r_[0, np.cumsum(lanes_of(scenario).repeat(refine) * values * np.diff(faces))]
+    return np.interp(end, faces, running) - np.interp(start, faces, running)
+
+
+def true_reading(scenario, sensors, density):
+    """What the sensors report without any error."""
+    if sensors.positions is not None:
+        return density[np.searchsorted(faces_of(scenario)[1:-1], sensors.positions, "right")]
+    edges = np.linspace(*scenario.domain, (sensors.sections or scenario.cells) + 1)
+    vehicles, room = (integral(scenario, u, edges[:-1], edges[1:]) for u in (density, density**0))
+    return vehicles / room
+
+
+def margins(scenario, density):
+    """B/ū² of the whole road, and of each barrier."""
+    stretches = [(*scenario.domain, scenario.u_bar)]
+    stretches += [(barrier.start, barrier.end, barrier.u_bar) for barrier in scenario.barriers]
+    start, end, u_bar = np.transpose(stretches)
+    return 1 - integral(scenario, density**2, start, end) / u_bar**2
 
 
 def value_at(signal, time):
@@ -56,12 +103,13 @@ def value_at(signal, time):
 
 
 def corridor_step(scenario, substeps, u, queues, step, action):
-    """The cells and the queues after one control step. Each cell is one unit long."""
-    flux, critical, lanes = scenario.flux, scenario.flux.critical_density, scenario.cell_lanes
+    """The cells and the queues after one control step."""
+    flux, critical, lanes = scenario.flux, scenario.flux.critical_density, lanes_of(scenario)
+    faces, (inlet, outlet) = faces_of(scenario), scenario.domain
     dt, time = scenario.control_interval / substeps, (step + 0.01) * scenario.control_interval
     densities, queues = dict(zip(scenario.control_positions, action, strict=True)), queues.copy()
-    left = densities.get(0, value_at(scenario.upstream, time))
-    right = densities.get(scenario.cells, value_at(scenario.downstream, time))
+    left = densities.get(inlet, value_at(scenario.upstream, time))
+    right = densities.get(outlet, value_at(scenario.downstream, time))
     for _ in range(substeps):
         ghost = u[-1] if right == "free" else right
         send = np.r_[lanes[0], lanes] * flux(np.minimum(np.r_[left, u], critical))
@@ -69,12 +117,12 @@ def corridor_step(scenario, substeps, u, queues, step, action):
         kept, merging = np.ones(len(send)), np.zeros(len(send))
         if scenario.demand is not None:
             waiting = value_at(scenario.demand, time) + queues[0] / dt
-            send[0] = min(waiting, send[0]) if 0 in densities else waiting
+            send[0] = min(waiting, send[0]) if inlet in densities else waiting
         for ramp in scenario.ramps:
-            face = int(ramp.position)
             if isinstance(ramp, OffRamp):
-                kept[face] = 1 - ramp.share
+                kept[np.abs(faces - ramp.position).argmin()] = 1 - ramp.share
                 continue
+            face = np.flatnonzero(faces <= ramp.position)[-1]
             queue = scenario.queues.index(ramp) if ramp in scenario.queues else None
             arriving = value_at(ramp.flow, time)
             limits = [room[face], ramp.capacity or np.inf]
@@ -87,12 +135,12 @@ def corridor_step(scenario, substeps, u, queues, step, action):
                 queues[queue] += dt * (arriving - merging[face])
         sent = np.minimum(send, (room - merging) / kept)
         for bottleneck in scenario.bottlenecks:
-            face = int(bottleneck.position)
+            face = np.abs(faces - bottleneck.position).argmin()
             left_over = np.interp(u[face - 1], [critical, 1.5 * critical], [1, 1 - bottleneck.drop])
             sent[face] = min(
                 sent[face], lanes[face - 1 : face + 1].min() * flux.capacity * left_over
             )
         if scenario.demand is not None:
             queues[0] += dt * (value_at(scenario.demand, time) - sent[0])
-        u = u + dt * ((sent * kept + merging)[:-1] - sent[1:]) / lanes
+        u = u + dt * ((sent * kept + merging)[:-1] - sent[1:]) / (lanes * np.diff(faces))
     return u, queues

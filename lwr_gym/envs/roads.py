@@ -20,6 +20,7 @@ from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import Task
 from lwr_gym.scenario.lowering import lower, with_own_scratch
+from lwr_gym.scenario.moves import warn_of_moves
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import build_guard
 from lwr_gym.shields.search_kernel import HINTS
@@ -78,6 +79,7 @@ class Roads:
         self._observation_shape = (self.count, *spaces.observation_space(scenario).shape)
         self._lay_out_reports()
         _warn_of_free_delay(scenario)
+        warn_of_moves(scenario)
 
     def _lay_out_reports(self) -> None:
         applied, end = kernel.PROPOSED + self.width, kernel.PROPOSED + 2 * self.width

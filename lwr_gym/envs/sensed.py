@@ -7,13 +7,14 @@ from gymnasium.error import ResetNeeded
 
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.envs import sensed_kernel as kernel
+from lwr_gym.envs.faults import draw_fault
 from lwr_gym.envs.roads import Roads, Share
 from lwr_gym.envs.truth import make_truth
 from lwr_gym.jit import undispatched
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.lowering import with_own_scratch
-from lwr_gym.shields.belief import Beliefs, sensors_of
+from lwr_gym.shields.belief import Beliefs, place_sensors, sensors_of
 
 _acts = undispatched(kernel.act), undispatched(kernel.act)  # with a guard, and without
 _conclude, _sense = undispatched(kernel.conclude), undispatched(kernel.sense)
@@ -29,10 +30,16 @@ class SensedRoads(Roads):
     def __init__(self, scenario: Scenario, count: int, threads: int = 1) -> None:
         super().__init__(scenario, count, threads)
         beliefs = self._beliefs = Beliefs(scenario, count)
+        self.truth = make_truth(scenario, count)
         sensors = sensors_of(scenario)
-        readings = np.zeros((count, sensors.delay + 1, len(beliefs.watch.spans)))
         self._sensing = kernel.Sensing(
-            beliefs.watch, sensors.dropout, beliefs.pairs, beliefs.past, beliefs.fits, readings
+            beliefs.watch,
+            *place_sensors(scenario, self.truth.plant.cells // scenario.cells),
+            error=sensors.error,
+            dropout=sensors.dropout,
+            belief=beliefs.arrays,
+            readings=np.zeros((count, sensors.delay + 1, len(beliefs.watch.spans))),
+            faults=np.zeros((count, kernel.FAULT_COLUMNS)),
         )
         self._prior = initial_bounds(scenario)
         self._half_done: set[int] = set()  # the roads of a step or a reset that was cut short
@@ -40,7 +47,6 @@ class SensedRoads(Roads):
             Share(share.first, share.stop, *with_own_scratch(beliefs.plant, beliefs.task))
             for share in self._shares
         ]
-        self.truth = make_truth(scenario, count)
 
     @property
     def density(self) -> Floats:
@@ -50,8 +56,10 @@ class SensedRoads(Roads):
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
-        keys = "pairs", "past", "fits", "readings"
-        known = {key: getattr(self._sensing, key) for key in keys}
+        known = {
+            key: getattr(self._beliefs.arrays, key) for key in ("pairs", "past", "fits", "bans")
+        }
+        known |= {"readings": self._sensing.readings, "faults": self._sensing.faults}
         return super().memory | known | self.truth.memory
 
     def close(self) -> None:
@@ -61,7 +69,10 @@ class SensedRoads(Roads):
         self._half_done.add(road)
         super().reset(road, rng, initial)
         cells = self.state.u[road, 1 : self.plant.cells + 1].copy()
-        self.truth.reset(road, int(self.state.noise_keys[road]), cells)
+        key, watch = int(self.state.noise_keys[road]), self._beliefs.watch
+        self.truth.reset(road, key, cells)
+        if watch.faulty:
+            self._sensing.faults[road] = draw_fault(self.scenario, len(watch.spans), key)
         self._beliefs.reset(road, *(self._prior if initial is None else (cells, cells)))
         _sense(self._beliefs.plant, self.state, self._sensing, self.truth.arrays.u[road], road)
         self._half_done.remove(road)

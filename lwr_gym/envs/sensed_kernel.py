@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from lwr_gym.arrays import Floats, Singles
+from lwr_gym.arrays import Floats, Integers, Singles
 from lwr_gym.envs.kernel import (
     NOT_FINITE,
     Interface,
@@ -19,18 +19,33 @@ from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.jit import kernel
 from lwr_gym.plant.kernel import SPARE, Plant, advance, copy, with_flux
 from lwr_gym.scenario.kernel import Task, margin
-from lwr_gym.shields.belief_kernel import LOWER, NOW, UPPER, Watch, commit, envelope, read
+from lwr_gym.shields.belief_kernel import (
+    LOWER,
+    NOW,
+    UPPER,
+    Belief,
+    Watch,
+    commit,
+    envelope,
+    read,
+    weighted_sum,
+)
+
+# From the step ONSET, the SENSOR reports GAIN × its reading + OFFSET. NaN there freezes it.
+SENSOR, ONSET, GAIN, OFFSET, FAULT_COLUMNS = range(5)
 
 
 class Sensing(NamedTuple):
     """The sensors, and what they have told, with one row per road."""
 
     watch: Watch
+    spans: Integers  # as those of `watch`, on the true road's grid
+    weights: Floats
+    error: float
     dropout: float
-    pairs: Floats
-    past: Floats
-    fits: Floats
+    belief: Belief
     readings: Floats  # those under way, by step
+    faults: Floats
 
 
 class TrueRoads(NamedTuple):
@@ -60,14 +75,14 @@ def act(
         return NOT_FINITE
     known = plant.work[SPARE + 2]
     for road in range(first, stop):
-        now, pairs = state.clock[road], sensing.pairs[road]
+        now, pairs = state.clock[road], sensing.belief.pairs[road]
         if now < task.steps:
             lower, upper = pairs[NOW, LOWER], pairs[NOW, UPPER]
             decide(plant, task, guard, view, state, road, lower, upper, actions, report[road])
             copy(task.inputs, truth.inputs[road])
             for row in range(len(task.varying)):
                 known[row] = state.signals[road, row, now] if task.preview else math.nan
-            past = sensing.past[road]
+            past = sensing.belief.past[road]
             commit(plant, task, sensing.watch, pairs, past, now, known, state.applied[road])
     return 0
 
@@ -88,26 +103,28 @@ def advance_truth(
 def sense(plant: Plant, state: State, sensing: Sensing, u: Floats, road: int) -> None:
     """Measure the true road `u`, take in the reading that is due, and estimate the road."""
     watch, readings, now = sensing.watch, sensing.readings[road], state.clock[road]
-    queues = len(state.u[road]) - plant.cells - 2
-    refine, count = (len(u) - queues - 2) // plant.cells, len(watch.spans)
-    reading, key = readings[now % len(readings)], state.noise_keys[road]
+    queues, count = len(state.u[road]) - plant.cells - 2, len(watch.spans)
+    reading, key, fault = (
+        readings[now % len(readings)],
+        state.noise_keys[road],
+        sensing.faults[road],
+    )
     for sensor in range(count):
-        first, stop = watch.spans[sensor, 0], watch.spans[sensor, 1]
+        first, stop = sensing.spans[sensor, 0], sensing.spans[sensor, 1]
         counter = -2 * (now * count + sensor + 1)  # the agent's noise counts upward
-        if sensor >= count - queues:
-            value = u[len(u) - count + sensor]
-        else:
-            cells, value = u[1 + (first - 1) * refine : 1 + (stop - 1) * refine], 0.0
-            for cell in range(len(cells)):
-                value += cells[cell]
-            value = value / len(cells) + watch.error * (2 * uniform(key, counter) - 1)
+        total, size = weighted_sum(sensing.weights[sensor], u[first:stop])
+        error = sensing.error if sensor < count - queues else 0.0
+        value = total / size + error * (2 * uniform(key, counter) - 1)
+        if watch.faulty and sensor == fault[SENSOR] and now >= fault[ONSET]:
+            if math.isnan(fault[OFFSET]):
+                fault[OFFSET] = value
+            value = fault[GAIN] * value + fault[OFFSET]
         missing = sensing.dropout > 0 and uniform(key, counter + 1) < sensing.dropout
         reading[sensor] = math.nan if missing else value
-    pairs, due = sensing.pairs[road], readings[(now + 1) % len(readings)]
-    read(plant, watch, pairs, sensing.past[road], sensing.fits[road], now, due)
+    read(plant, watch, sensing.belief, road, now, readings[(now + 1) % len(readings)])
 
     estimate, upper = state.u[road], plant.work[SPARE + 2]
-    envelope(pairs, estimate, upper)
+    envelope(sensing.belief.pairs[road], estimate, upper)
     for place in range(len(estimate)):
         estimate[place] = (estimate[place] + upper[place]) / 2
     for cell in range(plant.cells):

@@ -12,22 +12,24 @@ _MOST_LANE_LINES = 12
 
 
 class Stretch(NamedTuple):
-    """A part of the road with a bound, between the faces that the plant uses."""
+    """A part of the road with a bound."""
 
+    scenario: Scenario
     start: float
     end: float
     u_bar: float
-    weights: Floats  # the lane length of each cell, or zero outside
 
     @property
     def bound(self) -> float:
         """The highest safe RMS density."""
-        return float(self.u_bar / np.sqrt(self.weights.sum()))
+        lanes = self.scenario.cover([(self.start, self.end)]).weights
+        return float(self.u_bar / np.sqrt(lanes.sum() * self.scenario.dx))
 
     def rms(self, density: Floats) -> Any:
         """Of cells along the last axis, on the scenario's grid or a finer one."""
-        squares = (density**2).reshape(*density.shape[:-1], len(self.weights), -1).mean(axis=-1)
-        return np.sqrt(squares @ self.weights / self.weights.sum())
+        refine = density.shape[-1] // self.scenario.cells
+        (span,), (weights,) = self.scenario.cover([(self.start, self.end)], refine)
+        return np.sqrt(density[..., slice(*span)] ** 2 @ weights / weights.sum())
 
 
 def faces(scenario: Scenario) -> Floats:
@@ -36,15 +38,7 @@ def faces(scenario: Scenario) -> Floats:
 
 def stretches(scenario: Scenario) -> list[Stretch]:
     """The whole road, and then each barrier."""
-    spans = [(*scenario.domain, scenario.u_bar)]
-    spans += [(barrier.start, barrier.end, barrier.u_bar) for barrier in scenario.barriers]
-    found, edges = [], faces(scenario)
-    for start, end, u_bar in spans:
-        first, stop = scenario.face_at(start), scenario.face_at(end)
-        weights = np.zeros(scenario.cells)
-        weights[first:stop] = scenario.cell_lanes[first:stop] * scenario.dx
-        found.append(Stretch(edges[first], edges[stop], u_bar, weights))
-    return found
+    return [Stretch(scenario, b.start, b.end, b.u_bar) for b in scenario.bounded_stretches]
 
 
 def queue_positions(scenario: Scenario) -> list[float]:

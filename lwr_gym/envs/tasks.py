@@ -136,6 +136,13 @@ TASKS: dict[str, Callable[[], Scenario]] = {
 
 def make_scenario(source: Any, /, **keywords: Any) -> Scenario:
     """The scenario that an env id, a scenario file or a `Scenario` names, with overrides."""
+    return open_scenario(source, keywords, keep_recoverable_starts)
+
+
+def open_scenario(
+    source: Any, keywords: dict[str, Any], choose_starts: Callable[[Scenario], Scenario]
+) -> Scenario:
+    """As `make_scenario`. A file's scenario goes through `choose_starts`."""
     source, keywords = revive(source), {key: revive(value) for key, value in keywords.items()}
     if source == ROAD_ID:
         source = keywords.pop("scenario", None)
@@ -159,7 +166,7 @@ def make_scenario(source: Any, /, **keywords: Any) -> Scenario:
         raise ValueError(f"scenario {str(source)!r} is neither an env id nor a file.{hint}")
     from lwr_gym.scenario.road_file import read_road
 
-    return keep_recoverable_starts(Scenario(**read_road(path)).override(**keywords))
+    return choose_starts(Scenario(**read_road(path)).override(**keywords))
 
 
 def task_id(scenario: Scenario) -> str | None:

@@ -8,11 +8,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, Greenshields
 from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
+from lwr_gym.scenario.coverage import ON_A_FACE, Cover, cover
 from lwr_gym.scenario.disturbances import Signal
 from lwr_gym.scenario.goals import Barrier
 from lwr_gym.scenario.initial import Initial, Wave, fixed_cells
@@ -113,11 +115,13 @@ class Scenario:
                 "Change demand, or set demand=None.",
                 stacklevel=2,
             )
-        widened = "lanes" in keywords and changed.lane_length != self.lane_length
+        # Other cells move a change of lanes to another face.
+        relaid = "lanes" in keywords or ("cells" in keywords and "domain" not in keywords)
+        widened = relaid and not math.isclose(changed.lane_length, self.lane_length)
         if widened and "u_bar" not in keywords:
             warnings.warn(
-                f"u_bar bounds ∫u² over all lanes, so with these lanes it allows an RMS density of "
-                f"{changed.u_bar / changed.lane_length**0.5:.4g}, in place of "
+                f"u_bar bounds ∫u² over all lanes, so with these lanes and cells it allows an RMS "
+                f"density of {changed.u_bar / changed.lane_length**0.5:.4g}, in place of "
                 f"{self.u_bar / self.lane_length**0.5:.4g}. Give u_bar too.",
                 stacklevel=2,
             )
@@ -141,11 +145,15 @@ class Scenario:
 
     def cell_at(self, position: float) -> int:
         """A position on a face belongs to the cell downstream of it."""
-        return min(int((position - self.domain[0]) / self.dx + 1e-9), self.cells - 1)
+        return min(int((position - self.domain[0]) / self.dx + ON_A_FACE), self.cells - 1)
 
     def face_at(self, position: float) -> int:
         """The nearest face. Face i is the upstream end of cell i."""
-        return int((position - self.domain[0]) / self.dx + 0.5 + 1e-9)
+        return int((position - self.domain[0]) / self.dx + 0.5 + ON_A_FACE)
+
+    def cover(self, stretches: ArrayLike, refine: int = 1) -> Cover:
+        """The cells that make up each of these rows (start, end)."""
+        return cover(self.cell_lanes, (np.asarray(stretches) - self.domain[0]) / self.dx, refine)
 
     @cached_property
     def cell_lanes(self) -> Floats:
@@ -186,6 +194,11 @@ class Scenario:
     def target(self) -> Floats:
         """u* of each cell."""
         return np.full(self.cells, self.u_star, dtype=np.float64)
+
+    @property
+    def bounded_stretches(self) -> list[Barrier]:
+        """The whole road, and then each barrier."""
+        return [Barrier(*self.domain, self.u_bar), *self.barriers]
 
     # Parts
 

@@ -8,7 +8,7 @@ from lwr_gym.jit import kernel
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import Plant, copy
 
-FIRST, STOP, BOUND = range(3)
+FIRST, STOP, BOUND, WEIGHTS = range(4)
 # A vehicle beyond a ramp's storage counts this many times more.
 SPILLBACK_WEIGHT = 2.0
 
@@ -19,8 +19,9 @@ class Task(NamedTuple):
     steps: int
     preview: int
     time_spent: bool  # is the objective, in place of V
-    # With lanes, a target profile or barriers: u* of each cell, and a row (FIRST, STOP, BOUND) for
-    # each stretch, the whole road first. Otherwise both are empty, and u_star and u_bar serve.
+    # With lanes, a target profile or barriers: u* of each cell, and a row for each stretch, the
+    # whole road first. It holds the FIRST and STOP of its places, its BOUND, and their WEIGHTS.
+    # Otherwise both are empty, and u_star and u_bar serve.
     target: Floats
     stretches: Floats
     controls: Integers  # the plant input that each entry of an action sets
@@ -71,12 +72,12 @@ def _weighted_squares(weights: Floats, cells: Floats) -> float:
 
 
 @kernel()
-def _tightest(stretches: Floats, lanes: Floats, dx: float, u: Floats) -> tuple[int, float]:
+def _tightest(stretches: Floats, dx: float, u: Floats) -> tuple[int, float]:
     """The stretch with the least relative margin, and its B."""
     found, lowest, least = 0, math.inf, math.inf
     for row in range(len(stretches)):
         first, stop = int(stretches[row, FIRST]), int(stretches[row, STOP])
-        B = stretches[row, BOUND] - dx * _weighted_squares(lanes[first:stop], u[first:stop])
+        B = stretches[row, BOUND] - dx * _weighted_squares(stretches[row, WEIGHTS:], u[first:stop])
         if B / stretches[row, BOUND] < least:
             found, lowest, least = row, B, B / stretches[row, BOUND]
     return found, lowest
@@ -86,7 +87,7 @@ def _tightest(stretches: Floats, lanes: Floats, dx: float, u: Floats) -> tuple[i
 def margin(plant: Plant, task: Task, u: Floats) -> float:
     """B as a share of its bound ū²."""
     if len(task.stretches):
-        row, B = _tightest(task.stretches, plant.lanes, plant.dx, u)
+        row, B = _tightest(task.stretches, plant.dx, u)
         return B / task.stretches[row, BOUND]
     bound = task.u_bar * task.u_bar
     return (bound - _squares(u[1 : plant.cells + 1]) * plant.dx) / bound
@@ -101,7 +102,7 @@ def measure(plant: Plant, task: Task, u: Floats) -> tuple[float, float, float]:
     V = 0.0
     for cell in range(plant.cells):
         V += plant.lanes[cell + 1] * (u[cell + 1] - task.target[cell]) ** 2
-    row, B = _tightest(task.stretches, plant.lanes, plant.dx, u)
+    row, B = _tightest(task.stretches, plant.dx, u)
     return V * plant.dx / 2, B, B / task.stretches[row, BOUND]
 
 
@@ -146,9 +147,10 @@ def pull_back_goal(
             target = task.target[cell] if len(task.target) else task.u_star
             adjoint[cell + 1] += by_objective * dx * lanes[cell + 1] * (u[cell + 1] - target)
     if by_margin != 0:
-        first, stop, bound = 1, plant.cells + 1, task.u_bar * task.u_bar
+        first, stop, bound, weights = 1, plant.cells + 1, task.u_bar * task.u_bar, lanes[1:]
         if len(task.stretches):
-            stretch = task.stretches[_tightest(task.stretches, lanes, dx, u)[0]]
+            stretch = task.stretches[_tightest(task.stretches, dx, u)[0]]
             first, stop, bound = int(stretch[FIRST]), int(stretch[STOP]), stretch[BOUND]
+            weights = stretch[WEIGHTS:]
         for cell in range(first, stop):
-            adjoint[cell] -= by_margin * 2 * dx / bound * lanes[cell] * u[cell]
+            adjoint[cell] -= by_margin * 2 * dx / bound * weights[cell - first] * u[cell]

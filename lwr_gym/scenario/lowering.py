@@ -11,7 +11,7 @@ from lwr_gym.plant.grid import build_plant
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import FIRST_RAMP, FREE, LEFT, Plant
 from lwr_gym.scenario.description import Scenario
-from lwr_gym.scenario.kernel import Task
+from lwr_gym.scenario.kernel import WEIGHTS, Task
 
 
 def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plant, Task]:
@@ -29,15 +29,12 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
     signals = [_bound(signal) for signal in scenario.signals.values()]
     bounds = np.array(signals + [0.0] * len(scenario.meters))
     profile = not isinstance(scenario.u_star, float)
-    target, stretches = np.zeros(0), []
+    target, stretches = np.zeros(0), np.zeros((0, WEIGHTS))
     if profile or scenario.lanes or scenario.barriers:
         target = np.repeat(scenario.target, refine)
-        spans = [(*scenario.domain, scenario.u_bar)]
-        spans += [(barrier.start, barrier.end, barrier.u_bar) for barrier in scenario.barriers]
-        stretches = [
-            (1 + refine * scenario.face_at(start), 1 + refine * scenario.face_at(end), u_bar**2)
-            for start, end, u_bar in spans
-        ]
+        bounded = scenario.bounded_stretches
+        spans, weights = scenario.cover([(part.start, part.end) for part in bounded], refine)
+        stretches = np.column_stack([1 + spans, [part.u_bar**2 for part in bounded], weights])
     return plant, Task(
         u_star=math.nan if profile else scenario.u_star,
         u_bar=scenario.u_bar,
@@ -45,7 +42,7 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
         preview=scenario.preview,
         time_spent=scenario.objective == "time_spent",
         target=target,
-        stretches=np.array(stretches, dtype=np.float64).reshape(-1, 3),
+        stretches=stretches,
         controls=np.array(scenario.controls, dtype=np.int64),
         bounds=bounds,
         varying=np.array(scenario.varying, dtype=np.int64),

@@ -16,9 +16,12 @@ _NARROWING_LEVELS = 5
 class Sensors:
     """What is measured: the means of `sections` equal stretches, or the cells at `positions`.
 
-    With neither, every cell has a sensor. A reading is off by at most `error`, a density, and is
-    `delay` control steps old. In an env, errors are uniform, and each reading is missing with the
-    probability `dropout`.
+    With neither, every cell has a sensor. A mean is a stretch's vehicles over its lane length. A
+    reading is off by at most `error`, a density, and is `delay` control steps old. With `faulty=1`,
+    any one sensor may report anything.
+
+    In an env, errors are uniform, and each reading is missing with the probability `dropout`. With
+    `faulty=1`, one sensor in each episode sticks at 0, freezes or reads high, from a random step.
     """
 
     sections: int | None = None
@@ -26,6 +29,7 @@ class Sensors:
     error: float = 0.0
     delay: int = 0
     dropout: float = 0.0
+    faulty: int = 0
 
     def __post_init__(self) -> None:
         if self.sections is not None and self.positions is not None:
@@ -42,7 +46,13 @@ class Sensors:
             error=checks.number("error", self.error, 0.0),
             delay=checks.integer("delay", self.delay, 0, _LONGEST_DELAY),
             dropout=checks.number("dropout", self.dropout, 0.0, 1.0),
+            faulty=checks.integer("faulty", self.faulty),
         )
+        if self.faulty > 1:
+            raise ValueError(
+                f"faulty must be 0 or 1, not {self.faulty:,}: it counts the sensors that may lie "
+                "at once. Give NaN as the reading of one that is known to be broken."
+            )
 
 
 @dataclass(frozen=True)

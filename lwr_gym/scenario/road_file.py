@@ -4,6 +4,7 @@ import json
 import math
 import os
 import tomllib
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,12 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Triangular
 from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
+from lwr_gym.scenario.coverage import cover
 from lwr_gym.scenario.description import Scenario, Units
 from lwr_gym.scenario.goals import Barrier
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
-from lwr_gym.scenario.road_tables import HOUR, Table
+from lwr_gym.scenario.road_tables import FORMAT, HOUR, Table
 
-FORMAT = 2
 KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
 TARGET_SHARE = 0.8  # of the critical density
 _MOST_STARTS = 1_000_000
@@ -131,19 +132,21 @@ def _lanes(road: Table) -> Any:
 
 
 def _profile(table: Table, key: str, grid: Scenario, default: float | None = None) -> Any:
-    """One density, or one for each cell from rows [position, density]."""
+    """One density, or each cell's mean of rows [position, density]."""
     name, value = table.get(key, default)
     if not isinstance(value, list):
         return checks.number(name, value, 0.0, grid.flux.u_max)
     positions, densities = table.steps(key, "position", "density", most=grid.flux.u_max).T
-    faces = [grid.face_at(min(position, grid.length)) for position in positions]
-    widths = np.diff([*faces, grid.cells])
-    if faces[0] or not widths.all():
+    if grid.face_at(positions[0]) or positions[-1] >= grid.length:
         raise ValueError(
-            f"the rows of {name} must begin at position 0, and each must hold a cell of the road. "
-            "Move them, or raise road.cells."
+            f"the rows of {name} must begin at position 0, and lie before the road's end at "
+            f"{grid.length:g}."
         )
-    return np.repeat(densities, widths).tolist()
+    edges, means = np.r_[0.0, positions[1:], grid.length] / grid.dx, np.zeros(grid.cells)
+    for density, ends in zip(densities, pairwise(edges), strict=True):
+        (span,), (shares,) = cover(np.ones(grid.cells), ends)
+        means[slice(*span)] += density * shares
+    return means.clip(max=grid.flux.u_max).tolist()
 
 
 def _goal(file: Table, control: Table, grid: Scenario) -> dict[str, Any]:
@@ -161,12 +164,9 @@ def _goal(file: Table, control: Table, grid: Scenario) -> dict[str, Any]:
 
 def _barrier(table: Table, grid: Scenario) -> Barrier:
     start, end = (checks.number(*table.get(key), *grid.domain) for key in ("start", "end"))
-    lane_length = grid.dx * grid.cell_lanes[grid.face_at(start) : grid.face_at(end)].sum()
-    if not lane_length:
-        raise ValueError(
-            f"the barrier from {start:g} to {end:g} holds no cell. Put its end further "
-            "downstream, or raise road.cells."
-        )
+    if end <= start:
+        raise ValueError(f"the barrier from {start:g} must end further downstream, not at {end:g}")
+    lane_length = grid.dx * grid.cover([(start, end)]).weights.sum()
     return Barrier(start, end, table.positive("bound_density") * math.sqrt(lane_length))
 
 

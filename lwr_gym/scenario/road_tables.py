@@ -36,8 +36,16 @@ _ADDED_IN_2 = {
     "peak": ("base", "level", "start_s", "rise_s", "hold_s"),
     "pulses": ("level", "on_steps", "off_steps", "base", "delay_steps"),
 }
+_ADDED_IN_3 = {
+    "sensors": ("faulty",),
+}
+_FORMATS: tuple[dict[str, Any], ...] = (_FORMAT_1, _ADDED_IN_2, _ADDED_IN_3)
+FORMAT = len(_FORMATS)
+# For each kind of table, the format that brought each of its keys.
 _KEYS = {
-    kind: (*_FORMAT_1.get(kind, ()), *_ADDED_IN_2.get(kind, ())) for kind in _FORMAT_1 | _ADDED_IN_2
+    kind: {key: n for n, added in enumerate(_FORMATS, 1) for key in added.get(kind, ())}
+    for tables in _FORMATS
+    for kind in tables
 }
 
 
@@ -52,8 +60,7 @@ class Table:
         self.name, self.content, self.version = name, content, version
         kind, what = name.rpartition(".")[2], f"[{name}] key" if name else "key"
         for key in content:
-            if key in _ADDED_IN_2.get(kind, ()):
-                self._needs_format_2(f"the {what} {key!r}")
+            self._needs_format(_KEYS[kind].get(key, 1), f"the {what} {key!r}")
             homes = [f"[{home}]" for home, keys in _KEYS.items() if home and key in keys]
             if homes and key not in _KEYS[kind]:
                 raise ValueError(f"unknown {what} {key!r}. It belongs under {' or '.join(homes)}.")
@@ -124,7 +131,7 @@ class Table:
             return self.schedules(key, quantity, most=most)[0]
         if not isinstance(value, dict):
             return checks.number(name, value, 0.0, most)
-        self._needs_format_2(f"a table as {name}")
+        self._needs_format(2, f"a table as {name}")
         if list(value) not in (["peak"], ["pulses"]):
             raise ValueError(
                 f"{name} takes one table, as in {key}.peak = {{...}} or {key}.pulses = {{...}}, "
@@ -144,6 +151,9 @@ class Table:
         least, most = checks.span(*self.get(key), low=0.0)
         return least / HOUR, most / HOUR
 
-    def _needs_format_2(self, what: str) -> None:
-        if self.version < 2:
-            raise ValueError(f"{what} is not part of format 1. Begin the file with `format = 2`.")
+    def _needs_format(self, version: int, what: str) -> None:
+        if self.version < version:
+            raise ValueError(
+                f"{what} is not part of format {self.version}. Begin the file with "
+                f"`format = {version}`."
+            )

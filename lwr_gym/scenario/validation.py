@@ -9,6 +9,7 @@ from lwr_gym import checks, limits
 from lwr_gym.flux import Flux
 from lwr_gym.plant.grid import SCHEMES, count_substeps
 from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
+from lwr_gym.scenario.coverage import ON_A_FACE
 from lwr_gym.scenario.description import SHIELDS, SIDES, Scenario, Units
 from lwr_gym.scenario.disturbances import Schedule, check_signal
 from lwr_gym.scenario.goals import Barrier
@@ -184,8 +185,8 @@ def _goal(s: Scenario) -> None:
     for barrier in s.barriers:
         for end in (barrier.start, barrier.end):
             checks.number("each end of barriers", end, *s.domain)
-        if s.face_at(barrier.start) == s.face_at(barrier.end):
-            raise ValueError(f"{barrier} in barriers holds no cell. Widen it, or use more cells.")
+        if barrier.end - barrier.start <= 2 * ON_A_FACE * s.dx:
+            raise ValueError(f"{barrier} in barriers has no length but for rounding. Widen it.")
 
 
 def _interface(s: Scenario) -> None:

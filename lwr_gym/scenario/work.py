@@ -21,26 +21,38 @@ def _substeps(scenario: Scenario, refine: int = 1) -> int:
     )
 
 
+def _views(scenario: Scenario) -> int:
+    """With a faulty sensor, the shield does its work once for each sensor."""
+    sensors = scenario.sensors
+    if sensors is None or not sensors.faulty:
+        return 1
+    count = len(sensors.positions or ()) or sensors.sections or scenario.cells
+    return count + len(scenario.queues)
+
+
 def check_step(scenario: Scenario, count: int) -> None:
     """One control step of `count` roads, without the shield."""
     spread, keywords = scenario.uncertainty or Uncertainty(), "cells and control_interval"
     work = scenario.cells * spread.refine * _substeps(scenario, spread.refine)
     if scenario.sensed:  # two roads for each model, from the step of the last reading
         steps = max(scenario.sensors.delay if scenario.sensors else 0, 1)
-        work += 2 * len(spread._models) * steps * scenario.cells * _substeps(scenario)
+        pairs = len(spread._models) * _views(scenario)
+        work += 2 * pairs * steps * scenario.cells * _substeps(scenario)
         keywords = "cells, control_interval, the uncertainty's refine and the sensors' delay"
+        keywords += " and number, with faulty," * (_views(scenario) > 1)
     limits.check_work(work, f"{keywords}", "in each step of a road")
     limits.check_work(count * work, f"num_envs, {keywords}", "in each step", limits.MAX_BATCH_WORK)
 
 
 def check_look_ahead(scenario: Scenario, steps: int) -> None:
     """A rollout of so many control steps, for each flux that the shield reckons with."""
-    models = len((scenario.uncertainty or Uncertainty())._models)
+    models, views = len((scenario.uncertainty or Uncertainty())._models), _views(scenario)
     each = max(scenario.cells, _FEWEST_CELLS) * (_substeps(scenario) + _OVERHEAD)
     limits.check_work(
-        models * steps * each,
+        models * views * steps * each,
         f"cells={scenario.cells:,} and control_interval={scenario.control_interval:g}",
         f"for the predictive shield to look {steps:,} steps ahead"
-        + f" on each of the uncertainty's {models} fluxes" * (models > 1),
+        + f" on each of the uncertainty's {models} fluxes" * (models > 1)
+        + f", without each of {views:,} sensors that may be faulty" * (views > 1),
         remedy="Lower cells, or raise control_interval. It is in the scenario's unit of time.",
     )

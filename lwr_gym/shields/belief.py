@@ -1,8 +1,9 @@
 """Preparing a scenario's sensors for the kernels."""
 
-from itertools import pairwise
+import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from lwr_gym import limits
@@ -10,9 +11,13 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.plant.grid import state_size
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
+from lwr_gym.scenario.coverage import Cover, cover
 from lwr_gym.scenario.lowering import lower_models
-from lwr_gym.shields.belief_kernel import ANCHOR, LOWER, NOW, UPPER, Watch
+from lwr_gym.shields.belief_kernel import ANCHOR, LOWER, NOW, ROUNDING, UPPER, Belief, Watch
 from lwr_gym.shields.narrowing_kernel import FIT_ROWS
+
+# A refuted pair has flushed out a passing fault after this many crossings at free-flow speed.
+_FLUSHED = 3
 
 
 def sensors_of(scenario: Scenario) -> Sensors:
@@ -21,36 +26,69 @@ def sensors_of(scenario: Scenario) -> Sensors:
     return scenario.sensors or default
 
 
+def place_sensors(scenario: Scenario, refine: int = 1) -> Cover:
+    """The places in a state that each sensor averages, and then each queue's own."""
+    sensors, cells = sensors_of(scenario), scenario.cells
+    if sensors.positions is None:
+        count = sensors.sections or cells
+        ends = sliding_window_view(np.arange(count + 1) * cells / count, 2)
+    else:
+        ends = np.add.outer([scenario.cell_at(x) for x in sensors.positions], [0.0, 1.0])
+    spans, weights = cover(scenario.cell_lanes, ends, refine)
+    queues = np.add.outer(cells * refine + 2 + np.arange(len(scenario.queues)), [0, 1])
+    counted = np.eye(1, weights.shape[1]).repeat(len(queues), axis=0)
+    # With weights of 1, the mean of one cell is that cell to the last bit.
+    weights /= weights.max(axis=1, keepdims=True)
+    return Cover(np.vstack([spans + 1, queues]), np.vstack([weights, counted]))
+
+
+def _watch(scenario: Scenario, fluxes: Floats) -> Watch:
+    sensors, (spans, weights) = sensors_of(scenario), place_sensors(scenario)
+    u_max, queue = scenario.flux.u_max, spans[:, 0] > scenario.cells
+    # Dividing by a small weight magnifies rounding, and each section hands that on to the next.
+    uneven = ((weights > 0) & (weights < 1)).any(axis=1)
+    spread = scenario.uncertainty or Uncertainty()
+    exact = scenario.plant == "lwr" and not (scenario.uncertainty or scenario.shield_margin)
+    return Watch(
+        spans=spans,
+        weights=weights,
+        errors=np.where(queue, 0.0, sensors.error + ROUNDING * u_max * uneven),
+        scales=np.where(queue, u_max * scenario.lane_length, u_max),
+        delay=sensors.delay,
+        fluxes=fluxes,
+        drops=any(bottleneck.drop for bottleneck in scenario.bottlenecks),
+        jams=len(spread._levels[1]) if spread.narrow else 0,
+        faulty=sensors.faulty > 0,
+        ban=math.ceil(_FLUSHED * max(scenario.crossing_steps, 1)) * exact * sensors.faulty,
+    )
+
+
 class Beliefs:
     """What is known of `count` roads."""
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         self.plant, self.task, fluxes = lower_models(scenario)
-        sensors, cells, size = sensors_of(scenario), scenario.cells, state_size(self.plant)
-        if sensors.positions is None:
-            sections = sensors.sections or cells
-            spans = list(pairwise(1 + edge * cells // sections for edge in range(sections + 1)))
-        else:
-            spans = [(cell + 1, cell + 2) for cell in map(scenario.cell_at, sensors.positions)]
-        spans += [(queue, queue + 1) for queue in range(cells + 2, size)]
-        drops = any(bottleneck.drop for bottleneck in scenario.bottlenecks)
-        spread = scenario.uncertainty or Uncertainty()
-        jams = len(spread._levels[1]) if spread.narrow else 0
-        self.watch = Watch(
-            np.array(spans, np.int64), sensors.error, sensors.delay, fluxes, drops, jams
-        )
-        remembered = (sensors.delay + 1) * (len(spans) + 2 * len(self.task.bounds))
+        watch = self.watch = _watch(scenario, fluxes)
+        sensors, size, inputs = len(watch.spans), state_size(self.plant), len(self.task.bounds)
+        views = sensors if watch.faulty else 1
+        remembered = (watch.delay + 1) * (sensors + 2 * inputs)
         limits.check_values(
-            count * (6 * len(fluxes) * size + remembered), "num_envs, cells and the sensors' delay"
+            count * (views * (6 * len(fluxes) * size + sensors) + remembered),
+            "num_envs, cells and the sensors' "
+            + ("number, with faulty," if views > 1 else "delay"),
         )
-        self.pairs = np.zeros((count, NOW + 1, 2, len(fluxes), size))
-        # The lower and upper inputs of the steps that no reading has described yet.
-        self.past = np.zeros((count, sensors.delay + 1, 2, len(self.task.bounds)))
-        self.fits = np.zeros((count, FIT_ROWS, len(fluxes)))
+        self.arrays = Belief(
+            pairs=np.zeros((count, NOW + 1, 2, views * len(fluxes), size)),
+            past=np.zeros((count, watch.delay + 1, 2, inputs)),
+            fits=np.zeros((count, views * FIT_ROWS, len(fluxes))),
+            bans=np.zeros((count, views), np.int64),
+            misses=np.zeros((count, views, sensors)),
+        )
+        self._full = np.tile(fluxes[:, U_MAX], views)[:, None]
 
     def reset(self, road: int, lower: Floats, upper: Floats, queues: ArrayLike = 0.0) -> None:
-        pairs, cells, full = self.pairs[road], self.plant.cells, self.watch.fluxes[:, U_MAX, None]
-        pairs[:] = self.fits[road] = 0.0
-        pairs[ANCHOR, LOWER, :, 1 : cells + 1] = np.minimum(lower, full)
-        pairs[ANCHOR, UPPER, :, 1 : cells + 1] = np.minimum(upper, full)
+        pairs, cells = self.arrays.pairs[road], self.plant.cells
+        pairs[:] = self.arrays.fits[road] = self.arrays.bans[road] = 0
+        pairs[ANCHOR, LOWER, :, 1 : cells + 1] = np.minimum(lower, self._full)
+        pairs[ANCHOR, UPPER, :, 1 : cells + 1] = np.minimum(upper, self._full)
         pairs[ANCHOR, :, :, cells + 2 :] = queues

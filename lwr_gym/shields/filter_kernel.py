@@ -4,7 +4,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.jit import kernel
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.scenario.kernel import Task
-from lwr_gym.shields.belief_kernel import LOWER, NOW, UPPER, Watch, commit, envelope, read
+from lwr_gym.shields.belief_kernel import LOWER, NOW, UPPER, Belief, Watch, commit, envelope, read
 from lwr_gym.shields.rollout_kernel import Outlook
 from lwr_gym.shields.shield_kernel import Guard, shield
 
@@ -15,9 +15,8 @@ def decide(
     task: Task,
     guard: Guard,
     watch: Watch,
-    pairs: Floats,
-    past: Floats,
-    fits: Floats,
+    belief: Belief,
+    road: int,
     hints: Floats,
     now: int,
     reading: Floats,
@@ -25,11 +24,12 @@ def decide(
     known: Floats,
     applied: Floats,
     bounds: Floats,
-) -> tuple[int, float]:
-    """Write the densities to apply and the road's bounds. Returns the status and contradiction."""
-    contradiction = read(plant, watch, pairs, past, fits, now, reading)
+) -> int:
+    """Write the densities to apply and the road's bounds. Returns the status."""
+    read(plant, watch, belief, road, now, reading)
+    pairs = belief.pairs[road]
     envelope(pairs, bounds[LOWER], bounds[UPPER])
     lower, upper = pairs[NOW, LOWER], pairs[NOW, UPPER]
     status = shield(plant, task, guard, outlook, lower, upper, hints, applied)
-    commit(plant, task, watch, pairs, past, now, known, applied)
-    return status, contradiction
+    commit(plant, task, watch, pairs, belief.past[road], now, known, applied)
+    return status

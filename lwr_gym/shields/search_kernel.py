@@ -18,7 +18,7 @@ from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, UNPROVEN, Lookout, O
 # A correction lies within this share of u_max of an unsafe action.
 TOLERANCE = 8e-4
 # What one search tells the next: whether it corrected, and to which density; how far ahead B was
-# lowest; how B changed with the opening; which flux was the most cautious; and how long it takes
+# lowest; how B changed with the opening; which pair was the most cautious; and how long it takes
 # to get under a ceiling.
 CORRECTED, LIMIT, AHEAD, SLOPE, BINDING, PATIENCE, HINTS = range(7)
 _MOST_PATIENCE = 32

@@ -54,8 +54,8 @@ def _filter(
     u, worst = plant.work[SPARE, : plant.cells], OFF
     for cell in range(plant.cells):
         u[cell] = 0.0
-        for model in range(len(upper)):
-            u[cell] = max(u[cell], min(upper[model, cell + 1], plant.flux[U_MAX]))
+        for row in range(len(upper)):
+            u[cell] = max(u[cell], min(upper[row, cell + 1], plant.flux[U_MAX]))
     V, B = functionals(u, plant.dx, task.u_star, task.u_bar)
     C = guard.alpha * V if guard.kind == CLF_CBF else -math.inf
     D = guard.beta * (B - guard.margin * task.u_bar * task.u_bar)
@@ -72,15 +72,16 @@ def _filter(
 
 @kernel()
 def _lost(plant: Plant, task: Task, guard: Guard, outlook: Outlook, lower: Floats) -> bool:
-    """Whether B ≥ 0 is out of reach even on the emptiest that the road can be, in every model."""
+    """Whether B ≥ 0 is out of reach even on the emptiest that the road can be, in every pair."""
     # For a literal, Numba would compile the rollout again.
     numbers: Any = np.int64(0), np.int64(ENDLESS)
     patience, stop = numbers
-    for model in range(len(lower)):
+    for row in range(len(lower)):
+        model = row % len(guard.fluxes)
         ceilings, doom = guard.ceilings[model], guard.dooms[model]
         lookout = Lookout(0.0, guard.judges[JAMMED], ceilings, doom, guard.reach, patience)
         modelled = with_flux(plant, guard.fluxes[model])
-        if roll_out(modelled, task, lookout, outlook, lower[model], 0.0, stop)[0] >= UNPROVEN:
+        if roll_out(modelled, task, lookout, outlook, lower[row], 0.0, stop)[0] >= UNPROVEN:
             return False
     return True
 
@@ -98,11 +99,12 @@ def shield(
 ) -> int:
     """Write the densities to apply in place of the proposed ones, and return a status.
 
-    For each model, the road lies between a row of `lower` and a row of `upper`.
+    The road lies between some row of `lower` and that row of `upper`. The rows go through the
+    models in turn, once or several times.
     """
     if guard.kind != PREDICTIVE:
         return _filter(plant, task, guard, upper, outlook.proposed, applied)
-    models, critical = len(upper), math.inf
+    models, critical = len(guard.fluxes), math.inf
     for model in range(models):
         critical = min(critical, guard.fluxes[model, CRITICAL])
     ladder = search.build_ladder(plant, task, outlook.proposed, critical)
@@ -110,11 +112,12 @@ def shield(
         for hint in range(len(hints)):
             hints[hint] = 0.0
 
-    rung, first = ladder.top, int(hints[search.BINDING])
-    for turn in range(models):
-        model = (first + turn) % models
-        if upper[model, 0] < 0:  # the readings have ruled this model out
+    rung, row, unchecked = ladder.top, int(hints[search.BINDING]) - 1, len(upper)
+    while unchecked and rung >= 0:
+        row, unchecked = (row + 1) % len(upper), unchecked - 1
+        if upper[row, 0] < 0:  # the readings have ruled this pair out
             continue
+        model = row % models
         lookout = Lookout(
             guard.margin,
             guard.judges[EMPTY],
@@ -125,13 +128,13 @@ def shield(
         )
         modelled = with_flux(plant, guard.fluxes[model])
         found = search.highest_safe(
-            modelled, task, lookout, outlook, upper[model], ladder, rung, hints
+            modelled, task, lookout, outlook, upper[row], ladder, rung, hints
         )
         if found < rung:
-            rung, hints[search.BINDING] = found, model
-        if rung < 0:
-            break
-        hints[search.CORRECTED] = False  # the next model first tries what this one allows
+            rung, hints[search.BINDING] = found, row
+            if not guard.ordered:  # a rung below one that has passed may still fail
+                unchecked = len(upper) - 1
+        hints[search.CORRECTED] = False  # the next row first tries what this one allows
     hints[search.CORRECTED] = rung < ladder.top
 
     share = search.share_at(ladder, rung) if rung >= 0 else 0.0

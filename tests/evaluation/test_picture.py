@@ -85,7 +85,7 @@ def test_a_picture_gives_each_source_its_own_action_queue_and_demand():
 def test_a_picture_shows_each_stretchs_margin_and_the_shields():
     figure, trace = picture(ROAD)
     shown = panel(figure, "B / ū²")
-    road, barrier = shown["whole road"], shown["4 to 7"]
+    road, barrier = shown["whole road"], shown["3.9 to 7"]
     assert np.where(road < barrier, road * 2**2, barrier * 0.5**2) == pytest.approx(trace["B"])
     assert (shown["shield's margin"] == 0.19).all()
     alone = panel(picture(ROAD.override(barriers=[]))[0], "B")
@@ -128,9 +128,9 @@ def test_a_frame_shows_parts_queues_and_bounds_where_they_are():
     assert gauge.patches[0].get_height() == pytest.approx(np.sqrt(squares.sum() / 14))
     bound = 2 / np.sqrt(14)
     assert [line.get_ydata()[0] for line in gauge.lines] == pytest.approx([bound, 0.9 * bound])
-    assert lines(profile)["barrier's bound"].get_ydata()[0] == pytest.approx(0.5 / np.sqrt(5))
+    assert lines(profile)["barrier's bound"].get_ydata()[0] == pytest.approx(0.5 / np.sqrt(5.2))
     assert lines(profile)["its RMS density"].get_ydata() == pytest.approx(
-        [np.sqrt(squares[4:7].sum() / 5)] * 2
+        [np.sqrt((0.1 * squares[3] + squares[4:7].sum()) / 5.2)] * 2
     )
 
 

@@ -19,7 +19,7 @@ seeds = given(st.integers(0, 2**32))
 def test_a_corridor_equals_the_textbook_scheme_and_keeps_its_vehicles(seed):
     rng = np.random.default_rng(seed)
     scenario = random_corridor(rng)
-    env, dt, lanes = LWREnv(scenario), scenario.control_interval, scenario.cell_lanes
+    env, dt, lanes = LWREnv(scenario), scenario.control_interval, scenario.cell_lanes * scenario.dx
     info = env.reset(seed=0)[1]
     vehicles = (lanes * env.density).sum()
     for step in range(scenario.steps):

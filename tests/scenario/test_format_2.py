@@ -112,7 +112,7 @@ def test_the_shorter_forms(tmp_path):
         ("[[0, 3], [3, 2]]", "[[1, 3]]", "lanes must begin at the inlet"),
         ("[[0, 3], [3, 2]]", "[3, 2]", "row 1 of road.lanes must be [position, lanes]"),
         ("[[0, 15.0], [2, 18.0]]", "[[1, 15.0]]", "must begin at position 0"),
-        ("[[0, 15.0], [2, 18.0]]", "[[0, 15.0], [9, 18.0]]", "each must hold a cell"),
+        ("[[0, 15.0], [2, 18.0]]", "[[0, 15.0], [9, 18.0]]", "before the road's end"),
         ("initial_density = [[0, 8.0], [3, 12.0]]", "", "needs road.initial_density"),
         ('downstream = "free"', "downstream = 0\nupstream = 5", "ends.upstream has no effect"),
         ("demand.peak", "demand", "as in demand.peak = {...}"),
@@ -124,15 +124,35 @@ def test_the_shorter_forms(tmp_path):
         ("share = 0.12", "share = 12", "12% is 0.12"),
         ("position = 3.0", "position = 2.1", "overlap"),
         ("position = 3.0", "position = 30", "bottlenecks.position must lie in [0, 4]"),
-        ("end = 4.0", "end = 1.0", "holds no cell"),
+        ("end = 4.0", "end = 1.0", "must end further downstream"),
         ("[[barriers]]", "[barriers]", "double brackets"),
         ("delay_steps = 1", "delay_steps = 0.5", "in [sensors], delay must be a whole number"),
+        ("dropout = 0.05", "faulty = 1", "Begin the file with `format = 3`"),
         ("cells = 8", 'cells = 8\nscheme = "rusanov"', "cannot run ramps"),
     ],
 )
 def test_a_mistake_is_named(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=rf"road\.toml.*{re.escape(message)}"):
         make_scenario(edited(tmp_path, (old, new)))
+
+
+def test_a_faulty_sensor_goes_from_a_file_of_format_3_to_a_run_folder_and_a_setting(tmp_path):
+    road = make_scenario(
+        edited(tmp_path, ("format = 2", "format = 3"), ("dropout = 0.05", "faulty = 1"))
+    )
+    setting = "sensors=Sensors(positions=[0.25, 1.75, 2.75, 3.75], error=1, delay=1, faulty=1)"
+    assert road.sensors.faulty == 1
+    assert road == make_scenario(FIXTURE, **env_keywords([setting], None))
+    folder = RunFolder(tmp_path / "run")
+    folder.create(Run("road", "ppo", 1, 0, {}, {}, {}, {}, road))
+    assert folder.read_run().scenario == road
+
+
+def test_a_profile_and_a_barrier_that_cut_cells_are_exact(tmp_path):
+    changes = [("[2, 18.0]]", "[2.1, 18.0], [2.2, 30]]"), ("start = 2.0", "start = 2.85")]
+    road = make_scenario(edited(tmp_path, *changes))
+    assert road.u_star == pytest.approx([15] * 4 + [(15 + 18 + 3 * 30) / 5] + [30] * 3)
+    assert road.barriers[0].u_bar == pytest.approx(35 * math.sqrt(0.15 * 3 + 1 * 2))
 
 
 def test_every_part_survives_a_run_folder(tmp_path):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from corridor_oracles import random_corridor
+from corridor_oracles import integral, margins, random_corridor
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -14,7 +14,8 @@ from lwr_gym.envs.vector import LWRVectorEnv
 @given(st.integers(0, 2**32), st.booleans(), st.booleans())
 def test_sound_on_random_corridors(seed, drop, sensed):
     rng = np.random.default_rng(seed)
-    sensors = Sensors(3, error=0.05, delay=int(rng.integers(3)), dropout=0.2) if sensed else None
+    count, delay, faulty = rng.integers([1, 0, 0], [8, 3, 2])
+    sensors = Sensors(count, None, 0.05, delay, 0.2, faulty) if sensed else None
     scenario = random_corridor(rng, drop, shield="predictive", sensors=sensors)
     env = LWRVectorEnv(12, scenario)
     env.reset(seed=0)
@@ -32,17 +33,17 @@ def test_sound_on_random_corridors(seed, drop, sensed):
 @given(st.integers(0, 2**32))
 def test_V_and_B_integrate_over_lanes_and_B_is_the_tightest_stretchs(seed):
     scenario = random_corridor(np.random.default_rng(seed))
-    env, lanes, (barrier,) = LWREnv(scenario), scenario.cell_lanes, scenario.barriers
+    env, (barrier,) = LWREnv(scenario), scenario.barriers
+    lane_length = integral(scenario, np.ones(scenario.cells), *scenario.domain)
     env.reset(seed=0)
     for _ in range(scenario.steps):
         seen, reward, *_, info = env.step(env.action_space.high)
-        squares = lanes * env.density**2
-        bounds = np.array([scenario.u_bar, barrier.u_bar]) ** 2
-        B = bounds - [squares.sum(), squares[int(barrier.start) : int(barrier.end)].sum()]
-        V, margin = (lanes * (env.density - scenario.u_star) ** 2).sum() / 2, (B / bounds).min()
-        assert (info["V"], info["B"]) == pytest.approx((V, B[(B / bounds).argmin()]))
+        shares, bounds = margins(scenario, env.density), [scenario.u_bar**2, barrier.u_bar**2]
+        V = integral(scenario, (env.density - scenario.u_star) ** 2, *scenario.domain) / 2
+        margin = shares.min()
+        assert (info["V"], info["B"]) == pytest.approx((V, margin * bounds[shares.argmin()]))
         assert seen[-1] == pytest.approx(max(margin, -1), abs=1e-6)
-        loss = V / (lanes.sum() * 0.01 / 2) + 10 * max(0, -margin)
+        loss = V / (lane_length * 0.01 / 2) + 10 * max(0, -margin)
         assert reward == pytest.approx(-100 / scenario.steps * loss)
 
 

@@ -13,7 +13,7 @@ SENSORS = Sensors(sections=10, error=0.02, delay=1)
 
 def reckoned_with(guard):
     """The least and the greatest (s, j) of the models that are not ruled out."""
-    kept = guard._beliefs.pairs[0, NOW, UPPER, :, 0] >= 0
+    kept = guard._beliefs.arrays.pairs[0, NOW, UPPER, :, 0] >= 0
     models = np.array(guard.scenario.uncertainty._models)[kept]
     return models.min(axis=0), models.max(axis=0)
 

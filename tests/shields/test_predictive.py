@@ -76,9 +76,9 @@ def assert_early_exits_change_nothing(scenario, steps):
 
 
 @settings(max_examples=100)
-@given(small_scenarios())
-def test_early_exits_give_the_verdict_of_the_full_rollout(scenario):
-    assert_early_exits_change_nothing(scenario, scenario.steps)
+@given(small_scenarios(), st.sampled_from([0, 0.2]))
+def test_early_exits_give_the_verdict_of_the_full_rollout(scenario, margin):
+    assert_early_exits_change_nothing(scenario.override(shield_margin=margin), scenario.steps)
 
 
 @pytest.mark.parametrize("env_id", TASK_IDS)
@@ -89,13 +89,13 @@ def test_early_exits_on_the_tasks(env_id):
 
 
 @settings(max_examples=40)
-@given(small_scenarios())
-def test_every_ceiling_is_safe_in_the_oracle(scenario):
+@given(small_scenarios(), st.sampled_from([0, 0.2]))
+def test_every_ceiling_is_safe_in_the_oracle(scenario, margin):
     blind = LWREnv(scenario.override(preview=0, shield=None))
-    env, backup = started(scenario)
+    env, backup = started(scenario.override(shield_margin=margin))
     for ceiling in env.roads.guard.ceilings[0, ::4]:
         blind.reset(options={"initial": ceiling[1:-1]})
-        assert worst_case_barrier(blind, 0, backup) > -SLACK
+        assert worst_case_barrier(blind, 0, backup) > margin * scenario.u_bar**2 - SLACK
 
 
 @settings(max_examples=40)

@@ -7,9 +7,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from corridor_oracles import corridor_step, margins
 from oracles import control_step
 
-from lwr_gym import SafetyFilter, Scenario, Schedule, Sensors, Shield, Uncertainty
+from lwr_gym import Barrier, OnRamp, SafetyFilter, Scenario, Schedule, Sensors, Shield, Uncertainty
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.flux import Greenshields, Triangular
 
@@ -128,3 +129,99 @@ def test_the_wrapper_sees_only_the_readings(kind):
         runs.append((seen.tolist(), info["applied"].tolist(), info["shield_status"], info["B"]))
     assert runs[0][:3] == runs[1][:3]
     assert runs[0][3] > 0 > runs[1][3]
+
+
+def test_it_is_as_cautious_with_a_horizon_of_one_step():
+    decisions = []
+    for horizon in (0.15, 300):
+        guard = SafetyFilter("LWR/Jam-v0", horizon=horizon, initial=0.2, downstream=0.95)
+        decisions.append([guard.filter(0.5).density[0] for _ in range(40)])
+    assert decisions[0] == decisions[1]
+    assert min(decisions[0]) < 0.1
+
+
+def test_a_late_forecast_above_the_bound_is_heeded():
+    """Long before it comes, the road is as empty as a state that is safe under the bound."""
+    ramp = OnRamp(0, Schedule([0], [0], upper_bound=0.01))
+    guard = SafetyFilter("LWR/Jam-v0", initial=0.0, downstream=0.9, ramps=[ramp])
+    assert copy.deepcopy(guard).filter(0.1, None, [0.01] * 200).status == "safe"
+    with pytest.warns(UserWarning, match="exceeds a disturbance's upper_bound"):
+        assert guard.filter(0.1, None, [0.01] * 100 + [0.2] * 100).status == "unrecoverable"
+
+
+def test_a_queue_that_grows_for_ever_does_not_shut_the_inlet():
+    ramp = OnRamp(0, 0.1, capacity=0.05, storage=1)
+    guard = SafetyFilter("LWR/Ramp-v0", initial=0.1, ramps=[ramp])
+    assert guard.filter(0.2).status == "safe"
+    guard.reset(queues=[1e6])
+    assert guard.filter(0.2).status == "safe"
+
+
+# A step is so long that a wide meter empties a short queue, and the merge is clear by its end.
+MERGE = Scenario(
+    flux=Triangular(),
+    domain=(0, 8),
+    cells=8,
+    control_interval=3.6,
+    horizon=3.6,
+    side=None,
+    upstream=0.0,
+    downstream=0.0,
+    initial=0.0,
+    ramps=[OnRamp(5, 0.0, metered=True)],
+    u_bar=2,
+    barriers=[Barrier(5, 6, u_bar=0.1)],
+)
+SHORT_QUEUE, LONG_QUEUE, OPEN = 0.55, 10.0, 1 / 3
+
+
+def margin_after(decision, cells, queue):
+    u, _ = corridor_step(MERGE, 4, np.full(8, cells), np.array([queue]), 0, decision.density)
+    return margins(MERGE, u).min()
+
+
+def test_the_vehicles_that_wait_at_a_reset_count():
+    guard = SafetyFilter(MERGE)
+    assert guard.filter(OPEN).status == "safe"
+    guard.reset(queues=[LONG_QUEUE])
+    assert 0 <= margin_after(guard.filter(OPEN), 0.0, LONG_QUEUE) < 0.02
+
+
+def test_a_safe_proposal_passes_though_a_narrower_meter_would_not():
+    guard = SafetyFilter(MERGE)
+    assert guard.filter(OPEN, [0] * 8 + [LONG_QUEUE]).status == "corrected"
+    assert copy.deepcopy(guard).filter(0.15, [0] * 8 + [SHORT_QUEUE]).status == "corrected"
+    assert guard.filter(OPEN, [0] * 8 + [SHORT_QUEUE]).status == "safe"
+
+
+def test_what_one_pair_allows_is_tried_on_those_that_allowed_more():
+    """Either the density is misread and the queue is short, or the queue is misread."""
+    guard = SafetyFilter(MERGE, sensors=Sensors(1, faulty=1))
+    guard.reset(0.05, 0.05, [LONG_QUEUE])
+    decision = guard.filter(OPEN, [0.0, SHORT_QUEUE])
+    assert decision.density > 0
+    assert margin_after(decision, 0.0, LONG_QUEUE) >= 0
+    assert margin_after(decision, 0.05, SHORT_QUEUE) >= 0
+
+
+def test_of_a_files_schedules_only_the_bound_counts(tmp_path):
+    """An env refuses the second file, whose one episode begins in a jam."""
+    text = """
+        format = 1
+        flux = { model = "greenshields", free_flow_speed = 100, jam_density = 150 }
+        road = { length = 2, cells = 20 }
+        control = { target_density = 40, bound_density = 50, interval_s = 10 }
+        episodes = { duration_s = 600 }
+        ends = { upstream = 20, downstream = ROWS }
+    """
+    guards, path = [], tmp_path / "road.toml"
+    for rows in ("[[0, 0], [5000, 120]]", "[[0, 120], [300, 10]]"):
+        path.write_text(text.replace("ROWS", rows))
+        guards.append(SafetyFilter(path))
+        guards[-1].reset(0, 20)
+    with pytest.raises(ValueError, match="no policy can keep"):
+        LWREnv(path)
+    assert np.array_equal(*(guard._guard.ceilings for guard in guards))
+    first, second = ([guard.filter(75).density[0] for _ in range(30)] for guard in guards)
+    assert first == second
+    assert min(first) < first[0] == 75

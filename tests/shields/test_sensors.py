@@ -1,10 +1,9 @@
 import copy
-from itertools import pairwise
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from corridor_oracles import random_corridor
+from corridor_oracles import margins, random_corridor, true_reading
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from oracles import FLUXES, TASK_IDS, control_step, small_scenarios, worst_case_barrier
@@ -20,63 +19,64 @@ pytestmark = pytest.mark.filterwarnings("ignore:this filter will apply the backu
 COARSE = Sensors(sections=10, error=0.02, delay=1)
 
 
-def random_sensors(rng, scenario):
-    """Sensors, and the cells that each one averages."""
-    errors = {"error": rng.choice([0, 0.02, 0.2]), "delay": int(rng.integers(4))}
+def random_sensors(rng, scenario, faulty):
+    errors = {"error": rng.choice([0, 0.02, 0.2]), "delay": int(rng.integers(4)), "faulty": faulty}
     count = int(rng.integers(1, scenario.cells + 1))
     if rng.integers(2):
-        edges = np.arange(count + 1) * scenario.cells // count
-        return Sensors(count, **errors), [slice(*pair) for pair in pairwise(edges)]
-    cells = rng.integers(scenario.cells, size=count)
-    return Sensors(positions=scenario.centres[cells], **errors), [[cell] for cell in cells]
+        return Sensors(count, **errors)
+    return Sensors(positions=rng.uniform(*scenario.domain, count), **errors)
 
 
-def drive(scenario, rng):
+def drive(scenario, rng, faulty):
     """A filter with hostile sensors and proposals in front of an unshielded env."""
-    sensors, spans = random_sensors(rng, scenario)
+    sensors = random_sensors(rng, scenario, faulty)
     guard, env = SafetyFilter(scenario, sensors=sensors), LWREnv(scenario, shield=None)
     info, u_max, readings = env.reset(seed=0)[1], scenario.flux.u_max, []
     doubt = rng.choice([0, 0.05, 1]) * rng.random((2, scenario.cells))
     guard.reset(*np.clip(env.density + doubt * [[-1], [1]], 0, u_max))
+    count = len(true_reading(scenario, sensors, env.density))
+    liars = rng.integers(count + len(scenario.queues), size=faulty).tolist()
+    lies = rng.choice([0, 0.9, 1.1, 3, -1, np.inf, np.nan], 2)  # times the truth
     for now in range(scenario.steps):
-        errors = sensors.error * rng.choice([-1, 1, np.nan], len(spans), p=[0.5, 0.3, 0.2])
-        means = [env.density[span].mean() for span in spans] + errors
-        readings.append(np.r_[means, info.get("queues", [])] if rng.integers(8) else None)
+        errors = sensors.error * rng.choice([-1, 1, np.nan], count, p=[0.5, 0.3, 0.2])
+        taken = np.r_[true_reading(scenario, sensors, env.density) + errors, info.get("queues", [])]
+        taken[liars] = (taken[liars] + 1e-12) * rng.choice(lies)
+        readings.append(taken if rng.integers(8) else None)
         reading = readings[now - sensors.delay] if now >= sensors.delay else None
         forecast = env.roads.state.signals[0, :, now : now + scenario.preview]
         proposed = u_max * rng.choice([1, rng.random()], env.action_space.shape)
         decision = guard.filter(proposed, reading, forecast)
         assert (decision.lower - 1e-9 <= env.density).all()
         assert (env.density <= decision.upper + 1e-9).all()
-        assert decision.contradiction == 0
+        assert not np.delete(decision.contradictions, liars).any()
+        assert not decision.suspects or liars[0] in decision.suspects
         info = env.step(decision.density)[4]
-        yield decision, info
+        yield decision, margins(scenario, env.density).min()
 
 
 @settings(max_examples=200)
-@given(small_scenarios(), st.integers(0, 2**32))
-def test_the_truth_lies_between_the_bounds_and_what_can_be_saved_is(scenario, seed):
+@given(small_scenarios(), st.integers(0, 2**32), st.integers(0, 1))
+def test_the_truth_lies_between_the_bounds_and_what_can_be_saved_is(scenario, seed, faulty):
     env = LWREnv(scenario)
     env.reset(seed=0)
     can_be_saved = worst_case_barrier(env, 0, np.zeros(len(scenario.controls))) > 1e-9
-    for _, info in drive(scenario, np.random.default_rng(seed)):
-        assert info["B"] >= 0 or not can_be_saved
+    for _, margin in drive(scenario, np.random.default_rng(seed), faulty):
+        assert margin >= 0 or not can_be_saved
 
 
 @settings(max_examples=100)
-@given(st.integers(0, 2**32), st.booleans())
-def test_so_it_does_on_corridors(seed, drop):
+@given(st.integers(0, 2**32), st.booleans(), st.integers(0, 1))
+def test_so_it_does_on_corridors(seed, drop, faulty):
     rng, proved = np.random.default_rng(seed), False
-    for decision, info in drive(random_corridor(rng, drop), rng):
+    for decision, margin in drive(random_corridor(rng, drop), rng, faulty):
         proved |= decision.status in ("safe", "corrected")
-        assert info["B"] >= 0 or not proved
+        assert margin >= 0 or not proved
 
 
 @settings(max_examples=60)
-@given(small_scenarios(), st.integers(0, 2**32))
-def test_an_env_with_sensors_stays_safe(scenario, seed):
-    rng = np.random.default_rng(seed)
-    sensors = random_sensors(rng, scenario)[0]
+@given(small_scenarios(), st.integers(0, 2**32), st.integers(0, 1))
+def test_an_env_with_sensors_stays_safe(scenario, seed, faulty):
+    sensors = random_sensors(np.random.default_rng(seed), scenario, faulty)
     env = LWREnv(scenario, sensors=Sensors(**vars(sensors) | {"dropout": 0.3}))
     env.reset(seed=0)
     assume(worst_case_barrier(env, 0, np.zeros(len(scenario.controls))) > 1e-9)

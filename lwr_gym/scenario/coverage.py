@@ -1,0 +1,32 @@
+"""Stretches of road on the grid. A cell that a stretch cuts counts with the part inside."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lwr_gym import limits
+from lwr_gym.arrays import Floats, Integers
+
+# A position this near a face, in cells, differs from it by rounding.
+ON_A_FACE = 1e-9
+
+
+class Cover(NamedTuple):
+    """A row for each stretch."""
+
+    spans: Integers  # (first, stop) of the cells that it meets
+    weights: Floats  # from the first of them on: its lanes times its share inside. Then zeros.
+
+
+def cover(lanes: Floats, ends: ArrayLike, refine: int = 1) -> Cover:
+    """Of rows (start, end), counted in cells from the inlet, on a grid `refine` times as fine."""
+    ends = np.asarray(ends, dtype=np.float64).reshape(-1, 2)
+    ends = np.where(np.abs(ends - ends.round()) <= ON_A_FACE, ends.round(), ends) * refine
+    start, end = ends.clip(0, len(lanes) * refine).T
+    spans = np.column_stack([np.floor(start), np.ceil(end)]).astype(np.int64)
+    widest = int(np.diff(spans).max())
+    limits.check_values(len(spans) * widest, "barriers and cells")
+    cells = spans[:, :1] + np.arange(widest)
+    shares = np.minimum(end[:, None], cells + 1) - np.maximum(start[:, None], cells)
+    return Cover(spans, shares.clip(min=0) * lanes.take(cells // refine, mode="clip"))
