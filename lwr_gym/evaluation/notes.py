@@ -12,6 +12,7 @@ from lwr_gym.policies.notes import Note, alarm, note
 from lwr_gym.policies.run_folder import Run
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
 from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.moves import describe_moves
 
 
 class Identity(NamedTuple):
@@ -146,7 +147,9 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
     notes = []
     exact_model = scenario.uncertainty is None and scenario.plant == "lwr"
     foreseen = scenario.preview > 0 or not scenario.varying
-    if scenario.sensors and exact_model and foreseen and scenario.fixed_cells is not None:
+    known = exact_model and foreseen and scenario.fixed_cells is not None
+    # With a margin, no lie is set aside.
+    if scenario.sensors and known and not (scenario.sensors.faulty and scenario.shield_margin):
         text = (
             "The sensors change nothing here: the first state is fixed, the model exact and every "
             "disturbance known, so the road is known without readings. To put them to the test, "
@@ -159,6 +162,8 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "across episodes and policies; its size may belong to different stretches."
         )
         notes.append(note("barriers", text))
+    if moved := describe_moves(scenario):
+        notes.append(note("moved", moved))
     return notes
 
 
