@@ -27,8 +27,9 @@ from lwr_gym.policies.network import Network
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.storage import from_json, to_json
 
-# Format 2 adds keys to format 1: scenario keywords, `exported`, and optional arrays of a policy.
-FORMAT = 2
+# Each format only adds keys. 2: scenario keywords, `exported`, and optional arrays of a policy.
+# 3: `given`, hyperparameters, and fields of the scenario's parts.
+FORMAT = 3
 DESCRIPTION, POLICY, CHECKPOINT, RESULT = "run.json", "policy.npz", "checkpoint.npz", "result.json"
 _PACKAGES = ("lwr-gym", "gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 _DAMAGE = (
@@ -59,6 +60,8 @@ class Run:
     versions: dict[str, str] = field(compare=False)
     scenario: Scenario
     exported: bool = False  # a user's own model, of which only the policy is here
+    # The hyperparameters that the user chose, and "steps". Formats 1 and 2 do not tell.
+    given: list[str] | None = field(default=None, compare=False)
 
     @property
     def trains_shielded(self) -> bool:

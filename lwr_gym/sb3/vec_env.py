@@ -14,6 +14,8 @@ from lwr_gym.envs.roads import KNOWN_AT_RESET
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.envs.vector import LWRVectorEnv
 
+Step = tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]
+
 
 class LWRVecEnv(VecEnv):
     """`num_envs` roads of an env id, a scenario file or a `Scenario`, with any env keywords.
@@ -71,9 +73,25 @@ class LWRVecEnv(VecEnv):
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
-    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
-        seen, rewards, _, ended, info = self._env.step(self._actions)
+    def step_wait(self) -> Step:
+        return self._hold(self._actions, 1)
+
+    def _advance(self, actions: np.ndarray) -> tuple[Any, Any, Any, dict[str, Any]]:
+        seen, rewards, _, ended, info = self._env.step(actions)
         self._returns += rewards
+        return seen, rewards, ended, info
+
+    def _hold(self, actions: np.ndarray, steps: int) -> Step:
+        """Up to `steps` steps as one, with their rewards and costs summed. A dict for each road
+        takes as long to make as the step itself, so only the last step gets them."""
+        rewards, costs = np.zeros((2, self.num_envs))
+        for _ in range(steps):
+            seen, reward, ended, info = self._advance(actions)
+            rewards += reward
+            costs += info["cost"]
+            if ended.any():
+                break
+        info["cost"] = costs
         keys = self.roads.info_keys
         columns = [info[key] if info[key].ndim > 1 else info[key].tolist() for key in keys]
         keys += ("TimeLimit.truncated",)

@@ -1,6 +1,5 @@
 """Analytic policy gradients: an episode's return, differentiated through the plant."""
 
-import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,21 +11,22 @@ from lwr_gym.arrays import Floats
 from lwr_gym.envs.adjoint import DifferentiableRoads
 from lwr_gym.policies.network import for_action_mode
 from lwr_gym.policies.run_folder import Run
-from lwr_gym.training.learner import Experience
+from lwr_gym.training.caution import Caution
+from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
 from lwr_gym.training.optimiser import Soap
-from lwr_gym.training.perceptron import Perceptron
+from lwr_gym.training.perceptron import Perceptron, before_tanh
+from lwr_gym.training.released import settings_of
 
 _INPUT_SPREAD = 0.3  # of each input of the network; at 1 its actions were jerkier
 _LEAST_SPREAD = 0.05  # keeps an entry of the observation that hardly varies from being blown up
 _WARM_UP = 10  # updates over which the learning rate rises, while the optimiser knows little
-_BLAS = threading.Lock()  # its thread count is the whole process's
 
 
 class GradientLearner:
     """An update plays `num_envs` whole episodes, unshielded, and walks back through them."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._settings = run, run.hyperparameters
+        self._run, self._settings = run, settings_of(run)
         self._scenario = scenario = run.scenario.override(action_mode="normalized")
         count = self._settings["num_envs"]
         self._roads = DifferentiableRoads(scenario, count)
@@ -41,6 +41,8 @@ class GradientLearner:
         self.network = Perceptron(sizes, scenario.steps, count, rng)
         self.network.mean[:] = seen.mean(axis=0)
         self.network.scale[:] = _INPUT_SPREAD / np.maximum(seen.std(axis=0), _LEAST_SPREAD)
+        self.network.matrices[-1][-1] = before_tanh(self._settings["first_action"] or 0.0)
+        self._caution = Caution(scenario, self._settings["caution"], run.steps)
         self._optimiser = Soap(self.network.matrices)
 
     def _survey(self, rng: np.random.Generator) -> Floats:
@@ -57,7 +59,7 @@ class GradientLearner:
         sums: Counter[str] = Counter()
         losses, lengths = [], []
         # These matrices are too small to gain from threads, and the result would depend on them.
-        with _BLAS, threadpool_limits(1, "blas"):
+        with ONE_AT_A_TIME, threadpool_limits(1, "blas"):
             while sums["steps"] < steps:
                 losses.append(self.play(rng.spawn(self._roads.count)))
                 self.walk_back()
@@ -78,7 +80,10 @@ class GradientLearner:
             after = states[now + 1] = roads.step(states[now], actions[now], now)
             seen, self._objectives[now], self._margins[now] = roads.observe(after, now + 1)
         lack = np.maximum(self._scenario.shield_margin - self._margins, 0)
-        return float((self._objectives + self._scenario.violation_weight * lack).mean())
+        losses = self._objectives + self._scenario.violation_weight * lack
+        if self._caution.lasts(self.steps):
+            losses += self._caution.cost(states[1:, :, roads.cells], self.steps)
+        return float(losses.mean())
 
     def walk_back(self) -> None:
         """Leave the network with the gradients of what `play` last returned."""
@@ -87,8 +92,13 @@ class GradientLearner:
         by_margins = -share * scenario.violation_weight * (self._margins < scenario.shield_margin)
         by_states = np.zeros(states[0].shape)
         by_seen = np.zeros((roads.count, len(self.network.mean)))
+        by_cells = None
+        if self._caution.lasts(self.steps):
+            by_cells = share * self._caution.slope(states[1:, :, roads.cells], self.steps)
         self.network.begin_backwards()
         for now in reversed(range(len(actions))):
+            if by_cells is not None:
+                by_states[:, roads.cells] += by_cells[now]
             by_states += roads.observe_back(states[now + 1], by_seen, share, by_margins[now])
             by_states, by_actions = roads.step_back(states[now], actions[now], now, by_states)
             by_seen = self.network.pull_back(now, by_actions)

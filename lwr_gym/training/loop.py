@@ -18,7 +18,7 @@ from lwr_gym.training.logs import write_scalars
 
 Round = dict[str, Any]
 _ROUNDS = 20
-_LONGEST_ROUND = 51_200
+_LONGEST_ROUND = 51_200  # decisions
 
 
 def learn(
@@ -62,7 +62,8 @@ def _play_round(
     on_progress: Callable[[int], None],
 ) -> None:
     began, began_cpu, rounds = time.perf_counter(), time.process_time(), progress["rounds"]
-    length = learner.stride * math.ceil(min(run.steps / _ROUNDS, _LONGEST_ROUND) / learner.stride)
+    longest = _LONGEST_ROUND * run.hyperparameters.get("hold", 1)
+    length = learner.stride * math.ceil(min(run.steps / _ROUNDS, longest) / learner.stride)
     steps = min(length, run.steps - learner.steps)
     sums, extras, losses = learner.learn(steps, len(rounds), on_progress)
 

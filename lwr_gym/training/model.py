@@ -1,7 +1,7 @@
 """Stable-Baselines3's algorithms as learners."""
 
+import math
 import random
-import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -16,25 +16,37 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from threadpoolctl import threadpool_limits
 
 from lwr_gym.policies.network import for_action_mode
 from lwr_gym.policies.run_folder import Run
-from lwr_gym.sb3 import LWRVecEnv
+from lwr_gym.policies.wrappers import layers
+from lwr_gym.sb3 import Grouped
 from lwr_gym.sb3.exporting import network_arrays
+from lwr_gym.training.caution import Caution
 from lwr_gym.training.lagrangian import Lagrangian
-from lwr_gym.training.learner import Experience
+from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
+from lwr_gym.training.perceptron import before_tanh
+from lwr_gym.training.practice import Centred, Practice
+from lwr_gym.training.released import settings_of
+from lwr_gym.training.torch_optimiser import TorchSoap
 
 _ALGORITHMS = {"ppo": PPO, "ppo-lagrangian": PPO, "sac": SAC, "td3": TD3}
 _COUNTERS = ("num_timesteps", "_n_updates", "_last_obs", "_last_original_obs")
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
-_GLOBALS = threading.Lock()
+# Stable-Baselines3 takes the other settings as they are.
+_OURS = (
+    *("num_envs", "layers", "activation", "optimiser", "group_size", "hold", "first_action"),
+    *("action_scale", "caution", "log_std_init", "log_std_fall", "action_noise", "learning_rate"),
+    *("cost_limit", "multiplier_rate"),
+)
 
 
 @contextmanager
 def _borrowed_globals() -> Iterator[None]:
     """Stable-Baselines3 draws from the process's generators, so runs in threads take turns with
     them, and hand them back as they were."""
-    with _GLOBALS, torch.random.fork_rng(devices=[]):
+    with ONE_AT_A_TIME, torch.random.fork_rng(devices=[]), threadpool_limits(1, "blas"):
         threads, python = torch.get_num_threads(), random.getstate()
         numpy = np.random.get_state()  # noqa: NPY002
         # These networks are too small to gain from threads, and the result would depend on them.
@@ -47,20 +59,23 @@ def _borrowed_globals() -> Iterator[None]:
             np.random.set_state(numpy)  # noqa: NPY002
 
 
-class _Tally(BaseCallback):
-    """Counts what happens to the roads while the agent explores."""
+class _Schedule(BaseCallback):
+    """Reports the progress, and narrows PPO's exploration: by itself it stays too wide for the
+    agent to run a bottleneck near its capacity."""
 
-    def __init__(self, on_progress: Callable[[int], None]) -> None:
+    def __init__(self, roads: Practice, run: Run, on_progress: Callable[[int], None]) -> None:
         super().__init__()
-        self._on_progress = on_progress
-        self.sums: Counter[str] = Counter()
+        self._roads, self._run, self._on_progress = roads, run, on_progress
+
+    def _on_rollout_start(self) -> None:
+        settings = settings_of(self._run)
+        if fall := settings["log_std_fall"]:
+            widest = _first_log_std(self._run) - fall * self._roads.steps / self._run.steps
+            log_std: Any = self.model.policy.log_std
+            log_std.data.clamp_(max=widest)
 
     def _on_step(self) -> bool:
-        infos = self.locals["infos"]
-        self.sums["steps"] += len(infos)
-        for key in ("V", "cost", "intervened"):
-            self.sums[key] += sum(info[key] for info in infos)
-        self._on_progress(self.num_timesteps)
+        self._on_progress(self._roads.steps)
         return True
 
 
@@ -77,8 +92,10 @@ class SB3Learner:
                 "action_mode='density' in physical units. Start a new run instead.",
                 stacklevel=2,
             )
-        self._env = LWRVecEnv(scenario, run.hyperparameters["num_envs"])
-        self.stride = self._env.num_envs * run.hyperparameters.get("n_steps", 1)
+        settings = settings_of(run)
+        caution = Caution(scenario, settings["caution"], run.steps)
+        self._env = Practice(scenario, settings["num_envs"], caution)
+        self.stride = self._env.num_envs * settings.get("n_steps", 1)
         try:
             with _borrowed_globals():
                 self.model = build_model(run, self._env)
@@ -86,36 +103,41 @@ class SB3Learner:
             self.close()
             raise
         self.model.set_logger(Logger(None, []))
-        inner = self.model.get_env().venv
-        self._lagrangian = inner if isinstance(inner, Lagrangian) else None
+        stack = {type(layer): layer for layer in layers(self.model.get_env())}
+        self._lagrangian, self._centred = stack.get(Lagrangian), stack.get(Centred)
 
     @property
     def steps(self) -> int:
-        return self.model.num_timesteps
+        return self._env.steps
 
     def learn(self, steps: int, number: int, on_progress: Callable[[int], None]) -> Experience:
-        tally = _Tally(on_progress)
+        self._env.sums = Counter()
+        rollout = self.model.n_steps if isinstance(self.model, PPO) else 1
+        decisions = math.ceil(steps / self.stride) * rollout * self._env.num_envs
+        schedule = _Schedule(self._env, self._run, on_progress)
         with _borrowed_globals():
             self._reseed(number)
-            self.model.learn(steps, tally, log_interval=None, reset_num_timesteps=False)
+            self.model.learn(decisions, schedule, log_interval=None, reset_num_timesteps=False)
         extras = {"multiplier": self._lagrangian.multiplier} if self._lagrangian else {}
-        return Experience(tally.sums, extras, dict(self.model.logger.name_to_value))
+        return Experience(self._env.sums, extras, dict(self.model.logger.name_to_value))
 
     def _reseed(self, number: int) -> None:
         low, high = np.random.SeedSequence([self._run.seed, number]).generate_state(2).tolist()
         set_random_seed(low)
         self.model.action_space.seed(low)
         # On a fresh model these seeds go to the first reset; later the episodes under way run on.
-        for road, seed in enumerate(self._env.seed(((high + 1) << 32) + low)):
+        for road, seed in enumerate(self.model.get_env().seed(((high + 1) << 32) + low)):
             self._env.roads.seed(road, seed)
 
     def policy(self) -> dict[str, Any]:
         arrays = network_arrays(self.model, self.model.get_vec_normalize_env())
+        arrays = self._centred.fold_into(arrays) if self._centred else arrays
         return for_action_mode(arrays, self._run.scenario) if self._normalised else arrays
 
     def state(self) -> dict[str, Any]:
         return {
             "normalised": self._normalised,
+            "steps": self.steps,
             "parameters": self.model.get_parameters(),
             "attributes": {
                 name: {key: getattr(holder, key) for key in keys}
@@ -130,6 +152,8 @@ class SB3Learner:
         for name, (holder, keys) in self._holders().items():
             for key in keys:
                 setattr(holder, key, state["attributes"][name][key])
+        # Before format 3, no action was held.
+        self._env.steps = state.get("steps", self.model.num_timesteps)
         stored = state["buffers"]
         # What roads have learned to remember since the checkpoint was written stays as at a reset.
         memory = {name: part for name, part in self._env.roads.memory.items() if name in stored}
@@ -167,25 +191,59 @@ class SB3Learner:
         self._env.close()
 
 
-def build_model(run: Run, roads: LWRVecEnv | None = None) -> Any:
-    roads = roads or LWRVecEnv(run.scenario, run.hyperparameters["num_envs"])
-    settings = {key: value for key, value in run.hyperparameters.items() if key != "num_envs"}
+def build_model(run: Run, roads: Practice) -> Any:
+    settings = settings_of(run)
+    arguments = {key: value for key, value in settings.items() if key not in _OURS}
+    network = {"net_arch": settings["layers"]}
+    on_policy, hold = _ALGORITHMS[run.algo] is PPO, settings["hold"]
     env: VecEnv = roads
     if "cost_limit" in settings:
-        env = Lagrangian(roads, settings.pop("cost_limit"), settings.pop("multiplier_rate"))
+        env = Lagrangian(roads, settings["cost_limit"], settings["multiplier_rate"])
+    if on_policy:
+        env = Grouped(env, settings["group_size"], hold)
+        if settings["first_action"] is not None:
+            env = Centred(env, _each(run, "first_action"), _each(run, "action_scale"))
+        arguments |= {key: arguments[key] ** hold for key in ("gamma", "gae_lambda")}
+        arguments["n_steps"] = math.ceil(arguments["n_steps"] / hold)
+        if settings["activation"] == "relu":
+            network["activation_fn"] = torch.nn.ReLU
+        if settings["optimiser"] == "soap":
+            network["optimizer_class"] = TorchSoap
+    if "action_noise" in settings:
+        noise = _each(run, "action_noise")
+        arguments["action_noise"] = NormalActionNoise(0 * noise, noise)
     # Densities differ from the target by hundredths, so they are standardised. Epsilon keeps an
     # entry that has hardly varied yet from being blown up; without clipping it stays affine.
-    env = VecNormalize(env, clip_obs=np.inf, gamma=settings["gamma"], epsilon=1e-4)
-    network = {"net_arch": settings.pop("layers")}
-    if "log_std_init" in settings:
-        network["log_std_init"] = settings.pop("log_std_init")
-    if "action_noise" in settings:
-        ones = np.ones(roads.roads.width)
-        settings["action_noise"] = NormalActionNoise(0 * ones, settings["action_noise"] * ones)
-    peak = settings.pop("learning_rate")
-    model = _ALGORITHMS[run.algo](
-        "MlpPolicy", env, policy_kwargs=network, seed=run.seed, device="cpu", **settings
-    )
+    env = VecNormalize(env, clip_obs=np.inf, gamma=arguments["gamma"], epsilon=1e-4)
+    with warnings.catch_warnings():
+        # It counts decisions, where the user counts steps, and a short last batch does no harm.
+        warnings.filterwarnings("ignore", "You have specified a mini-batch size")
+        model = _ALGORITHMS[run.algo](
+            "MlpPolicy", env, policy_kwargs=network, seed=run.seed, device="cpu", **arguments
+        )
+    if on_policy:
+        model.policy.log_std.data[:] = _first_log_std(run)
+    elif settings["first_action"] is not None:
+        _start_squashed(model, _each(run, "first_action"))
     # Stable-Baselines3 measures progress per call of learn(), and a run makes many calls.
-    model.lr_schedule = lambda _: peak * max(0.02, 1 - model.num_timesteps / run.steps)
+    peak = settings["learning_rate"]
+    model.lr_schedule = lambda _: peak * max(0.02, 1 - roads.steps / run.steps)
     return model
+
+
+def _each(run: Run, key: str) -> np.ndarray:
+    """A setting's value for each control."""
+    return np.full(len(run.scenario.controls), settings_of(run)[key], dtype=np.float64)
+
+
+def _first_log_std(run: Run) -> torch.Tensor:
+    """In the units of the network's output."""
+    return torch.tensor(_each(run, "log_std_init") - np.log(_each(run, "action_scale"))).float()
+
+
+def _start_squashed(model: Any, first: np.ndarray) -> None:
+    """The actors of SAC and TD3 end in a tanh."""
+    for actor in (model.actor, getattr(model, "actor_target", None)):
+        if actor is not None:
+            last = [part for part in actor.mu.modules() if isinstance(part, torch.nn.Linear)][-1]
+            last.bias.data += torch.tensor(before_tanh(first))

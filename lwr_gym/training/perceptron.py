@@ -9,6 +9,11 @@ from typing import Any
 import numpy as np
 
 
+def before_tanh(actions: Any) -> np.ndarray:
+    """Outputs that give these actions, short of the ends, where a tanh is too flat to learn."""
+    return np.arctanh(np.clip(actions, -0.99, 0.99)).astype(np.float32)
+
+
 class Perceptron:
     """ReLU layers and a tanh. It keeps every step's activations for the pass backwards."""
 

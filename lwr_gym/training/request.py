@@ -6,6 +6,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lwr_gym import checks, limits
 from lwr_gym.envs.adjoint import check_differentiable
 from lwr_gym.envs.spaces import observation_space
@@ -15,10 +17,23 @@ from lwr_gym.evaluation.tuning import VALIDATION_SEED
 from lwr_gym.extras import require
 from lwr_gym.policies.run_folder import Run, installed_versions
 from lwr_gym.scenario import Scenario
+from lwr_gym.training.derived import derive
 
 DEFAULTS = tomllib.loads(files(__package__).joinpath("hyperparameters.toml").read_text())
 VALIDATION_EPISODES = 32
-_FRACTIONS = ("gamma", "gae_lambda", "tau")
+_CHOICES = {"activation": ("relu", "tanh"), "optimiser": ("soap", "adam")}
+_LEAST_WHOLE = {"learning_starts": 0, "batch_size": 2, "n_steps": 2}
+_LEAST_WHOLE |= dict.fromkeys(("num_envs", "group_size", "hold"), 1)
+_RANGES = {
+    **dict.fromkeys(("gamma", "gae_lambda", "tau"), (0.0, 1.0)),
+    "episode_clip": (1.0, 1e30),
+    "log_std_init": (-20.0, 5.0),
+    "log_std_fall": (0.0, 20.0),
+    "first_action": (-1.0, 1.0),
+    "action_scale": (1e-6, 1e3),
+    "caution": (0.0, 1e6),
+}
+_PER_CONTROL = ("first_action", "action_scale", "log_std_init", "action_noise")
 
 
 def describe_run(
@@ -31,16 +46,24 @@ def describe_run(
 ) -> Run:
     settings = dict(DEFAULTS[checks.choice("algo", algo, DEFAULTS)])
     settings = DEFAULTS.get(settings.pop("like", None), {}) | settings
-    default_steps, preferred = settings.pop("steps"), settings.pop("keywords")
-    checks.refuse_unknown(f"{algo} hyperparameter", hyperparameters, settings)
-    settings |= {key: _check(key, value, settings[key]) for key, value in hyperparameters.items()}
-    steps = checks.integer("steps", default_steps if steps is None else steps, 1)
+    preferred = settings.pop("keywords")
+    checks.refuse_unknown(f"{algo} hyperparameter", hyperparameters, settings.keys() - {"steps"})
+    given = {key: _check(key, value, settings[key]) for key, value in hyperparameters.items()}
+    given |= {} if steps is None else {"steps": checks.integer("steps", steps, 1)}
     seed = checks.integer("seed", seed, 0, 2**32 - 1)
 
     scenario = make_scenario(env, **keywords)
     for key, value in preferred.items():
         if key not in keywords and getattr(scenario, key) == getattr(Scenario, key):
             scenario = scenario.override(**{key: value})
+    _check_against(scenario, given)
+    settings = derive(scenario, algo, settings | given)
+    steps = settings.pop("steps")
+    if settings["num_envs"] % settings.get("group_size", 1):
+        raise ValueError(
+            f"group_size={settings['group_size']} does not divide num_envs={settings['num_envs']}. "
+            "Change one of them, or leave it out."
+        )
     seen = observation_space(scenario).shape[0]
     if algo == "apg":
         check_differentiable(scenario, "algo='apg'")
@@ -54,7 +77,8 @@ def describe_run(
             settings["num_envs"] * scenario.steps * width, "num_envs, layers, horizon and cells"
         )
     else:
-        kept = settings.get("buffer_size") or settings["num_envs"] * settings["n_steps"]
+        rollout = settings.get("n_steps", 1) // settings.get("hold", 1)
+        kept = settings.get("buffer_size") or settings["num_envs"] * rollout
         limits.check_values(kept * seen, "the hyperparameters' buffer, sections and preview")
 
     require("train")
@@ -68,6 +92,7 @@ def describe_run(
         test_seeds={"first": 0, "count": TEST_EPISODES},
         versions=installed_versions(),
         scenario=scenario,
+        given=sorted(given),
     )
 
 
@@ -80,16 +105,27 @@ def _check(name: str, value: Any, default: Any) -> Any:
         if not isinstance(value, list | tuple):
             raise TypeError(f"{name} must be a list such as {default}, not {value!r}")
         return [checks.integer(name, units, 1, 8192) for units in value]
-    if isinstance(default, int):
-        least = {"learning_starts": 0, "batch_size": 2, "n_steps": 2}.get(name, 1)
-        return checks.integer(name, value, least, limits.MAX_VALUES)
-    if isinstance(default, str) and str(value).startswith("auto"):
+    if name in _CHOICES:
+        return checks.choice(name, value, _CHOICES[name])
+    if isinstance(default, int) or name in _LEAST_WHOLE:
+        return checks.integer(name, value, _LEAST_WHOLE.get(name, 1), limits.MAX_VALUES)
+    if str(default).startswith("auto") and str(value).startswith("auto"):
         return value
-    if name == "episode_clip":
-        return checks.number(name, value, 1.0, 1e30)
-    if name == "log_std_init":
-        return checks.number(name, value, -20.0, 5.0)
-    return checks.number(name, value, 0.0, 1.0 if name in _FRACTIONS else float("inf"))
+    low, high = _RANGES.get(name, (0.0, float("inf")))
+    if name in _PER_CONTROL and isinstance(value, list | tuple | np.ndarray):
+        return checks.numbers(name, value, low, high).tolist()
+    return checks.number(name, value, low, high)
+
+
+def _check_against(scenario: Scenario, given: Mapping[str, Any]) -> None:
+    width = len(scenario.controls)
+    for name in _PER_CONTROL:
+        if isinstance(value := given.get(name), list) and len(value) != width:
+            raise ValueError(
+                f"{name} must be one number, or one number per control ({width}), not {value}"
+            )
+    if given.get("caution") and not any(neck.drop for neck in scenario.bottlenecks):
+        raise ValueError("caution needs a capacity drop, and this scenario has none. Leave it out.")
 
 
 def short_name(run: Run) -> str:

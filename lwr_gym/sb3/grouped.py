@@ -1,0 +1,78 @@
+"""Roads that play the same episode, so that their rewards differ by their actions alone."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from lwr_gym import checks
+from lwr_gym.sb3.vec_env import LWRVecEnv, Step
+
+
+class Grouped(VecEnvWrapper):
+    """Each `size` roads in a row play the same episodes, and their mean is taken off each reward.
+    An action lasts `hold` steps, or to the episode's end. `size=1` leaves the rewards as they are.
+
+    The reward and `info["cost"]` are summed over the held steps; the rest of `info` is the last
+    one's. `info["episode"]` keeps the true return and length. After `seed(s)`, group i plays the
+    episodes of seed s + i.
+    """
+
+    def __init__(self, venv: VecEnv, size: int = 8, hold: int = 1) -> None:
+        if not isinstance(venv, VecEnv):
+            raise TypeError(
+                f"venv must be a Stable-Baselines3 VecEnv such as LWRVecEnv, not {checks.brief(venv)}"
+            )
+        super().__init__(venv)
+        self.size, self.hold = checks.integer("size", size, 1), checks.integer("hold", hold, 1)
+        if self.num_envs % self.size:
+            raise ValueError(
+                f"size={size} does not divide the {self.num_envs} roads into groups. Make num_envs "
+                "a multiple of size."
+            )
+        self._first_seed: int | None = None
+
+    def seed(self, seed: int | None = None) -> list[int]:
+        # Without a seed, beyond those of tests and validation.
+        first = int(np.random.default_rng().integers(2**32, 2**63)) if seed is None else seed
+        self._first_seed = first
+        seeds = [first + road // self.size for road in range(self.num_envs)]
+        self.unwrapped._seeds = list(seeds)
+        return seeds
+
+    def reset(self) -> Any:
+        # A road draws its episodes whatever its actions, so equal generators stay equal.
+        pending = self.unwrapped._seeds[0]
+        if pending is not None or self._first_seed is None:
+            self.seed(pending)
+        return self.venv.reset()
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Step:
+        if type(self.venv).step_wait is LWRVecEnv.step_wait:
+            seen, rewards, ended, infos = self.venv._hold(self._actions, self.hold)  # type: ignore[attr-defined]
+        else:
+            seen, rewards, ended, infos = self._hold_through_wrappers()
+        if ended.any() and np.ptp(ended.reshape(-1, self.size).astype(int), axis=1).any():
+            raise ValueError(
+                "the roads of a group ended their episodes at different steps, so they no longer "
+                "play the same one. Take off the wrapper that ends episodes early, or use size=1."
+            )
+        if self.size > 1:
+            groups = rewards.reshape(-1, self.size)
+            rewards = (groups - groups.mean(axis=1, keepdims=True)).ravel()
+        return seen, rewards, ended, infos
+
+    def _hold_through_wrappers(self) -> Any:
+        rewards, costs = np.zeros((2, self.num_envs))
+        for _ in range(self.hold):
+            seen, reward, ended, infos = self.venv.step(self._actions)
+            rewards += reward
+            costs += [info.get("cost", 0.0) for info in infos]
+            if ended.any():
+                break
+        for info, cost in zip(infos, costs.tolist(), strict=True):
+            info["cost"] = cost
+        return seen, rewards.astype(np.float32), ended, infos

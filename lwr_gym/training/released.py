@@ -1,0 +1,40 @@
+"""The settings of runs that releases 1.0 and 1.1 began. Such a run goes on as it started."""
+
+from dataclasses import replace
+from typing import Any
+
+from lwr_gym.policies.run_folder import Run
+
+# How those releases trained, in the settings that they did not have.
+_IMPLIED = {
+    "activation": "tanh",
+    "optimiser": "adam",
+    "group_size": 1,
+    "hold": 1,
+    "first_action": None,
+    "action_scale": 1.0,
+    "caution": 0.0,
+    "log_std_fall": 0.0,
+}
+_PPO = {"num_envs": 64, "log_std_init": -0.9, "n_steps": 100, "batch_size": 800, "n_epochs": 5}
+_PPO |= {"gamma": 0.98, "gae_lambda": 0.9}
+# Their defaults, where ours differ.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "ppo": _PPO | {"steps": 384_000},
+    "ppo-lagrangian": _PPO | {"steps": 768_000},
+    "td3": {"action_noise": 0.2},
+    "apg": {"steps": 1_920_000, "episode_clip": 2.0},
+}
+
+
+def settings_of(run: Run) -> dict[str, Any]:
+    """A run's hyperparameters, with the neutral value of each that it lacks."""
+    return _IMPLIED | run.hyperparameters
+
+
+def as_released(run: Run) -> Run:
+    """What those releases made of the request that gave `run`."""
+    given = run.given or ()
+    defaults = {k: v for k, v in _DEFAULTS.get(run.algo, {}).items() if k not in given}
+    known = {k: v for k, v in run.hyperparameters.items() if k in given or k not in _IMPLIED}
+    return replace(run, steps=defaults.pop("steps", run.steps), hyperparameters=known | defaults)
