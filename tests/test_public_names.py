@@ -57,6 +57,7 @@ SIGNATURES = {
     "lwr_gym.flux:Triangular": "free_flow_speed u_max wave_speed",
     "lwr_gym.flux:from_function": "f u_max",
     "lwr_gym.multi_agent:parallel_env": "env * reach",
+    "lwr_gym.sb3:Grouped": "venv size hold",
     "lwr_gym.sb3:LWRVecEnv": "env num_envs render_mode * threads",
     "lwr_gym.differentiable:DifferentiableEnv": "env num_envs",
     "lwr_gym.differentiable:DifferentiableEnv.reset": "self * seed",

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym.cli import common
-from lwr_gym.cli.train import ALGO_HELP, DEFAULT_SHIELD, own_scores
+from lwr_gym.cli.train import ALGO_HELP, DEFAULT_SHIELD
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.report import score_table
 from lwr_gym.evaluation.scores import SCORES, main_score
@@ -23,6 +23,7 @@ from lwr_gym.scenario.labels import unit
 from lwr_gym.scenario.parsing import parse_settings
 from lwr_gym.training import sweep as sweeping
 from lwr_gym.training.request import describe_run
+from lwr_gym.training.runs import own_scores
 from lwr_gym.training.summary import summarise
 
 _MOST_SEEDS = 10_000
@@ -119,7 +120,7 @@ def _row(outcome: sweeping.Outcome) -> dict[str, Any]:
         "seed": run.seed,
         "training_violations": result["training_violations"],
         "integral_V_unit": unit(run.scenario, "integral"),
-        **own_scores(run, result),
+        **own_scores(run, result["results"]),
         "main_score": main_score(run.scenario),
     }
 

@@ -13,6 +13,7 @@ from lwr_gym.evaluation.report import WIDTH, score_table
 from lwr_gym.policies.run_folder import RESULT, Run, RunFolder
 from lwr_gym.scenario.parsing import parse_settings
 from lwr_gym.training import runs
+from lwr_gym.training.released import unlike
 from lwr_gym.training.request import DEFAULTS, describe_run
 
 ALGO_HELP = f"One of {', '.join(DEFAULTS)}."
@@ -73,7 +74,7 @@ def train(
             (run.hyperparameters if algo in (None, run.algo) else {}) | hyperparameters,
             kept | keywords,
         )
-        if differences := run.differences(asked):
+        if differences := unlike(run, asked):
             raise ValueError(
                 f"--resume cannot change {', '.join(differences)} of the run in {path}. Give only "
                 "the folder, or start a new run."
@@ -112,16 +113,10 @@ def _training_lines(run: Run, result: dict[str, Any]) -> list[str]:
     if result.get("stopped"):
         lines.append(f"A callback stopped the run before its {run.steps:,} steps.")
     if (limit := run.hyperparameters.get("cost_limit")) is not None:
-        cost = own_scores(run, result)["violating_steps"] * run.scenario.steps
+        cost = runs.own_scores(run, result["results"])["violating_steps"] * run.scenario.steps
         lines.append(
             f"Unsafe steps per test episode: {cost:.2f}, "
             f"{'within' if cost <= limit else 'above'} the cost limit of {limit:g}. The multiplier "
             f"ended at {result['rounds'][-1]['training']['multiplier']:.3g}."
         )
     return [textwrap.fill(line, WIDTH) for line in lines]
-
-
-def own_scores(run: Run, result: dict[str, Any]) -> dict[str, Any]:
-    """The agent's row of a final table, behind the run's own shield."""
-    shield = run.scenario.shield or "none"
-    return next(row for row in result["results"] if row["shield"] == shield)

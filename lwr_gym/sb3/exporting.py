@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -19,7 +20,7 @@ from lwr_gym.envs.spaces import action_space, observation_space
 from lwr_gym.envs.tasks import task_id
 from lwr_gym.envs.wrapper import Shield
 from lwr_gym.policies.network import ACTIVATIONS, Network
-from lwr_gym.policies.run_folder import POLICY, Run, RunFolder, installed_versions
+from lwr_gym.policies.run_folder import DESCRIPTION, POLICY, Run, RunFolder, installed_versions
 from lwr_gym.policies.wrappers import inspect_wrappers, layers
 from lwr_gym.scenario import Scenario
 
@@ -65,8 +66,16 @@ def export(model: Any, folder: str | os.PathLike[str]) -> Path:
     target = RunFolder(folder)
     if not target.vacant:
         raise FileExistsError(f"{folder} already exists. Export to a new or empty folder.")
+    existed = target.path.exists()
     target.create(run)
-    target.write_arrays(POLICY, arrays)
+    try:
+        target.write_arrays(POLICY, arrays)
+    except BaseException:  # a description alone would block the next try
+        with suppress(OSError):
+            (target.path / DESCRIPTION).unlink()
+            if not existed:
+                target.path.rmdir()
+        raise
     return target.path
 
 

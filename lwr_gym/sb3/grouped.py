@@ -20,9 +20,7 @@ class Grouped(VecEnvWrapper):
 
     def __init__(self, venv: VecEnv, size: int = 8, hold: int = 1) -> None:
         if not isinstance(venv, VecEnv):
-            raise TypeError(
-                f"venv must be a Stable-Baselines3 VecEnv such as LWRVecEnv, not {checks.brief(venv)}"
-            )
+            raise TypeError(f"venv must be a VecEnv, such as LWRVecEnv, not {checks.brief(venv)}")
         super().__init__(venv)
         self.size, self.hold = checks.integer("size", size, 1), checks.integer("hold", hold, 1)
         if self.num_envs % self.size:

@@ -51,7 +51,9 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     if "hold" not in found:
         return found
 
-    hold = max(1, round(min(scenario.crossing_steps / 3, episode / 60)))
+    # An agent that learned with a hold acts early without one. That matters most for a target.
+    share = 1 / 6 if scenario.objective == "V" else 1 / 3
+    hold = max(1, round(min(share * scenario.crossing_steps, episode / 60)))
     if found["n_steps"] != DERIVED and found["n_steps"] % episode:
         hold = _largest_divisor(math.gcd(found["n_steps"], episode), hold)
     hold = settle("hold", hold)
@@ -64,7 +66,7 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     short = hold * math.ceil(max(steps / roads, 100) / hold)
     samples = roads * math.ceil(settle("n_steps", min(episode, short)) / hold)
     settle("batch_size", max(2, samples // _largest_divisor(samples, samples // _SMALLEST_BATCH)))
-    settle("gamma", 1 - 1 / max(8 * scenario.crossing_steps, episode / 3, 10))
+    settle("gamma", 1 - 1 / max(10 * scenario.crossing_steps, episode / 3, 10))
     return found
 
 

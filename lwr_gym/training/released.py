@@ -32,8 +32,12 @@ def settings_of(run: Run) -> dict[str, Any]:
     return _IMPLIED | run.hyperparameters
 
 
-def as_released(run: Run) -> Run:
-    """What those releases made of the request that gave `run`."""
+def unlike(stored: Run, asked: Run) -> list[str]:
+    """How a stored run differs from what its own release would have made of a request."""
+    return stored.differences(asked if stored.given is not None else _as_released(asked))
+
+
+def _as_released(run: Run) -> Run:
     given = run.given or ()
     defaults = {k: v for k, v in _DEFAULTS.get(run.algo, {}).items() if k not in given}
     known = {k: v for k, v in run.hyperparameters.items() if k in given or k not in _IMPLIED}

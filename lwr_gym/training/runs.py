@@ -1,7 +1,8 @@
 """Starting, resuming and finishing a run."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,10 @@ from lwr_gym.evaluation import evaluate
 from lwr_gym.extras import require
 from lwr_gym.files import PARTIAL_SUFFIX
 from lwr_gym.policies import load_policy
+from lwr_gym.policies.notes import Note
 from lwr_gym.policies.run_folder import CHECKPOINT, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
+from lwr_gym.training.verdict import VERDICTS, judge
 
 BASELINES = ("paper", "constant", "alinea")
 METERING_BASELINES = ("open", "alinea", "hero")
@@ -45,10 +48,16 @@ def train(
     `callback` gets each round's record, as in result.json, once its checkpoint is written. If it
     returns False the run ends there, with its best policy and final table. If it raises, the
     folder keeps its best policy and can be resumed.
+
+    It warns if the agent is no better than a constant action.
     """
     _check_callback(callback)
     folder = create(describe_run(env, algo, steps, seed, hyperparameters or {}, keywords), out)
-    return resume(folder, progress=progress, callback=callback)
+    resume(folder, progress=progress, callback=callback)
+    said = verdicts(RunFolder(folder))
+    if any(note["kind"] == "no_better" for note in said):
+        warnings.warn(" ".join(note["text"] for note in said), stacklevel=2)
+    return folder
 
 
 def create(run: Run, out: str | os.PathLike[str] | None) -> Path:
@@ -116,6 +125,9 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
         episodes=run.test_seeds["count"],
         progress=progress,
     )
+    own = own_scores(run, scores)
+    distinct = next(note["distinct"] for note in own["notes"] if note["kind"] == "episodes")
+    own["notes"] += judge(run, folder.read_policy(run.scenario), distinct)
     untuned = {
         row["policy"] for row in scores if any(note["kind"] == "untuned" for note in row["notes"])
     }
@@ -132,6 +144,17 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     }
     folder.write_json(RESULT, result)
     (folder.path / CHECKPOINT).unlink()
+
+
+def own_scores(run: Run, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The agent's row of a final table, behind the run's own shield."""
+    return next(row for row in rows if row["shield"] == (run.scenario.shield or "none"))
+
+
+def verdicts(folder: RunFolder) -> list[Note]:
+    """What a finished run's table says of how little it learned."""
+    own = own_scores(folder.read_run(), folder.read_json(RESULT)["results"])
+    return [note for note in own.get("notes", ()) if note["kind"] in VERDICTS]
 
 
 def _baselines(run: Run) -> list[str]:

@@ -12,6 +12,7 @@ from lwr_gym.evaluation.statistics import estimate
 from lwr_gym.policies.notes import note
 from lwr_gym.policies.run_folder import Run, RunFolder
 from lwr_gym.scenario import Scenario
+from lwr_gym.training.runs import verdicts
 
 
 def summarise(folders: Sequence[Path]) -> list[tuple[Scenario, list[Row]]]:
@@ -39,6 +40,12 @@ def _over_seeds(runs: dict[Path, Run]) -> Row:
         if SCORES[key].interval:
             _, row[f"{key}_low"], row[f"{key}_high"] = estimate(values, groups=tests[0].groups)
     notes = list({own["text"]: own for test in tests for own in test.notes}.values())
+    for path, other in runs.items():
+        said = verdicts(RunFolder(path))
+        notes += [own | {"text": f"Seed {other.seed}: {own['text']}"} for own in said]
+    if any(other.hyperparameters != run.hyperparameters for other in runs.values()):
+        text = "These runs differ in their settings: some began with an earlier release's defaults."
+        notes.append(note("mixed_settings", text))
     if len(runs) == 1:
         text = "One training seed: the interval leaves out the spread between seeds."
         notes.append(note("one_seed", text))

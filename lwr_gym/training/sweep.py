@@ -13,6 +13,7 @@ from lwr_gym import checks
 from lwr_gym.extras import require
 from lwr_gym.policies.run_folder import CHECKPOINT, RESULT, Run, RunFolder
 from lwr_gym.training import worker
+from lwr_gym.training.released import unlike
 from lwr_gym.training.request import short_name
 from lwr_gym.training.runs import exclusive
 
@@ -61,7 +62,7 @@ def _claim(folder: RunFolder, run: Run) -> bool:
     """Make the folder hold this run. Returns whether it is finished already."""
     if folder.vacant:
         folder.create(run)
-    elif differences := folder.read_run().differences(run):
+    elif differences := unlike(folder.read_run(), run):
         raise ValueError(
             f"{folder.path} holds a run that differs in {', '.join(differences)}. Choose another "
             "--out."

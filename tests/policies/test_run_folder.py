@@ -65,8 +65,8 @@ def test_bad_arrays_are_refused(folder, change):
 
 
 def test_a_newer_format_asks_for_an_upgrade(folder):
-    (folder / "run.json").write_text('{"format": 3, "anything": "else"}')
-    with pytest.raises(ValueError, match=r"format 3, newer.*Upgrade"):
+    (folder / "run.json").write_text('{"format": 4, "anything": "else"}')
+    with pytest.raises(ValueError, match=r"format 4, newer.*Upgrade"):
         load(folder)
 
 

@@ -111,3 +111,19 @@ def test_a_saved_model_needs_its_normaliser_back(name, tmp_path):
         export(model, folder)
     with pytest.raises(ValueError, match="exported policy"):
         lwr_gym.resume(folder)
+
+
+@pytest.mark.parametrize("existed", [False, True])
+def test_a_failed_export_leaves_nothing_in_the_way(existed, tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError("no space left")
+
+    model, folder = ppo(roads()), tmp_path / "run"
+    if existed:
+        folder.mkdir()
+    with monkeypatch.context() as patch:
+        patch.setattr(RunFolder, "write_arrays", full_disk)
+        with pytest.raises(OSError, match="no space"):
+            export(model, folder)
+    assert list(tmp_path.rglob("*")) == [folder] * existed
+    assert (export(model, folder) / "policy.npz").exists()

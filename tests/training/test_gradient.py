@@ -35,7 +35,7 @@ def play(learner):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_loss_is_the_envs_return_and_the_gradient_is_its_slope(case):
-    run, learner = learner_for(*CASES[case])
+    run, learner = learner_for(*CASES[case], caution=0)
     rng, matrices = np.random.default_rng(1), learner.network.matrices
     matrices[-1] += rng.normal(0, 0.2, matrices[-1].shape)
     loss, tally = play(learner), learner._tally()
@@ -46,7 +46,25 @@ def test_the_loss_is_the_envs_return_and_the_gradient_is_its_slope(case):
     assert tally["cost"] == true.traces["cost"].sum()
     assert tally["cost"] > 0 or case != "tight bound"
 
+    check_slopes(learner)
+
+
+def test_the_price_of_caution_is_in_the_loss_and_its_gradient_until_it_has_faded():
+    road = ("LWR/Corridor-v0", {"horizon": 0.8, "demand": 5000})
+    run, learner = learner_for(*road, steps=1000, caution=7, first_action=0.3)
+    policy = Network(learner.policy(), run.scenario)
+    true = lwr_gym.rollout(policy, run.scenario, episodes=3, shield=None, record=True)
+    price = 7 * 0.1 * np.maximum(true.traces["density"][:, :, 17] / 20 - 0.9, 0).mean()
+    assert price > 0.1
+    for learner.steps, left in ((700, 0), (350, 0.5), (0, 1)):
+        expected = left * price - true.scores["return"].mean() / 100
+        assert play(learner) == pytest.approx(expected, rel=1e-4)
+    check_slopes(learner)
+
+
+def check_slopes(learner):
     learner.walk_back()
+    matrices = learner.network.matrices
     for matrix, gradient in zip(matrices, learner.network.gradients(), strict=True):
         length, before, losses = np.linalg.norm(gradient), matrix.copy(), []
         for step in (3e-4, -3e-4):

@@ -1,0 +1,150 @@
+"""Whether a run learned anything, and whether there was anything to learn."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lwr_gym.arrays import Floats
+from lwr_gym.control.meters import Meters
+from lwr_gym.envs.spaces import to_action
+from lwr_gym.envs.vector import LWRVectorEnv
+from lwr_gym.evaluation import lower_bound, rollout
+from lwr_gym.policies.base import Policy
+from lwr_gym.policies.notes import Note, note
+from lwr_gym.policies.run_folder import Run
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.lowering import lower
+from lwr_gym.training.derived import first_actions
+
+VERDICTS = ("no_better", "idle_control", "nothing_to_gain")
+_EPISODES = 16
+_LEVELS = 9
+_NOTABLE = 0.01  # of a cost, or of a control's range
+_LITTLE_ROOM = 0.02  # between no control and the lower bound
+_BOUND_WORK = 1.5e9  # in substeps × unknowns³ of the bound's programs: about ten seconds
+
+
+class _Trial(NamedTuple):
+    """Each has a row per road."""
+
+    cost: Floats  # the return's negative
+    unsafe: Floats  # steps
+    mean: Floats  # of each control's density, as proposed
+    moved: np.ndarray  # whether a control both acted and changed
+
+
+def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
+    """Notes on the agent, from the first test episodes, of which so many are `distinct`."""
+    scenario = run.scenario.override(split="test", shield_penalty=0.0, plant="lwr")
+    first = run.test_seeds["first"]
+    seeds = list(range(first, first + (1 if distinct == 1 else _EPISODES)))
+    own = _play(scenario, seeds, lambda seen: agent.predict(seen)[0])
+    constants = _constants(scenario, own.mean.mean(axis=0))
+    actions = np.repeat(constants, len(seeds), axis=0)
+    rivals = _play(scenario, seeds * len(constants), lambda seen: actions)
+    costs, unsafe = (part.reshape(len(constants), -1).mean(axis=1) for part in rivals[:2])
+
+    where = "the first test episode" if len(seeds) == 1 else f"the first {len(seeds)} test episodes"
+    where += ", played on the LWR model" * (run.scenario.plant != "lwr")
+    # A rival that buys its cost with more violations is no match.
+    allowed = max(own.unsafe.mean(), run.hyperparameters.get("cost_limit", 0.0))
+    matched = (unsafe <= allowed) & (own.cost.mean() > (1 - _NOTABLE) * costs)
+    notes = list(_idle(scenario, ~own.moved.any(axis=0), where))
+    if matched.any():
+        rival = 0 if matched[0] else int(np.where(matched, costs, np.inf).argmin())
+        gain = list(_nothing_to_gain(scenario, seeds))
+        text = _no_better(scenario, rival == 0, constants[rival], own.cost.mean(), costs[rival])
+        text += f" on {where}."
+        text += " Compare with mpc: if that does better, train for more steps." * (not gain)
+        notes = [note("no_better", text), *gain, *notes]
+    return notes
+
+
+def _constants(scenario: Scenario, agents_mean: Floats) -> np.ndarray:
+    """No control, the agent's own mean, and a ladder over the range where the controls act."""
+    low, high = scenario.action_ranges.T
+    tops, columns = np.ones(len(low)), Meters(scenario, inlet=True).columns
+    tops[columns] = first_actions(scenario)[1][columns] / 2  # the peak demand
+    ladder = low + np.linspace(0, 1, _LEVELS + 1)[1:, None] * tops * (high - low)
+    opened = np.clip(scenario.flux.critical_density, low, high)
+    return to_action(scenario, np.vstack([opened, agents_mean, ladder]))
+
+
+def _play(scenario: Scenario, seeds: Sequence[int], act: Callable[[Any], Any]) -> _Trial:
+    meters, (low, high) = Meters(scenario, inlet=True), scenario.action_ranges.T
+    shape = len(seeds), len(scenario.controls)
+    cost, unsafe, total = np.zeros(len(seeds)), np.zeros(len(seeds)), np.zeros(shape)
+    least, most, acted = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape, bool)
+    with closing(LWRVectorEnv(len(seeds), scenario)) as env:
+        seen, state = env.reset(seed=seeds)[0], env.roads.state
+        for _ in range(scenario.steps):
+            offered = meters.present_inputs(state.signals, state.clock)[:, meters.sources]
+            offered += state.u[:, meters.queues] / scenario.control_interval
+            seen, reward, _, _, info = env.step(act(seen))
+            proposed = np.clip(info["proposed"], low, high)
+            cost, unsafe, total = cost - reward, unsafe + info["cost"], total + proposed
+            heard = np.broadcast_to(~info["intervened"][:, None], shape)
+            np.minimum(least, proposed, out=least, where=heard)
+            np.maximum(most, proposed, out=most, where=heard)
+            binding = heard.copy()
+            widest = (1 - _NOTABLE) * np.minimum(offered, meters.capacity)
+            binding[:, meters.columns] &= meters.rates(proposed[:, meters.columns]) < widest
+            acted |= binding
+    changed = most.max(axis=0) - least.min(axis=0) > _NOTABLE * (high - low)
+    return _Trial(cost, unsafe, total / scenario.steps, acted & changed)
+
+
+def _uncontrolled(scenario: Scenario) -> str:
+    return "open meters" if scenario.meters else "no control"
+
+
+def _no_better(scenario: Scenario, opened: bool, action: Any, own: float, theirs: float) -> str:
+    rival = _uncontrolled(scenario)
+    if not opened:
+        rival = f"the constant action {', '.join(f'{entry:.3g}' for entry in action)}"
+    ratio = f"{own / theirs:.3f} times as much" if theirs else "no less"
+    return f"The agent is no better than {rival}: it costs {ratio}"
+
+
+def _idle(scenario: Scenario, idle: np.ndarray, where: str) -> Iterator[Note]:
+    unit = f" {scenario.units.length}" if scenario.units else ""
+    names = ["the inlet"] * (0 in scenario.controlled)
+    names += [f"the meter at {ramp.position:g}{unit}" for ramp in scenario.meters]
+    names += ["the exit"] * (1 in scenario.controlled)
+    if not idle.any():
+        return
+    listed = " or ".join(names[index] for index in np.flatnonzero(idle))
+    listed = "any control" if idle.all() and idle.size > 1 else listed
+    text = (
+        f"On {where}, the agent never moves {listed} within the range where it acts: it holds it "
+        "still, opens it wider than there is traffic, or leaves it to the shield."
+    )
+    text += " With other controls at work, that can be right." * (not idle.all())
+    yield note("idle_control", text, controls=np.flatnonzero(idle).tolist())
+
+
+def _nothing_to_gain(scenario: Scenario, seeds: Sequence[int]) -> Iterator[Note]:
+    if scenario.objective != "time_spent":
+        return
+    unknowns = scenario.cells + len(scenario.signals)
+    work = scenario.steps * lower(scenario)[0].substeps * unknowns**3
+    if not (count := min(len(seeds), int(_BOUND_WORK / work))):
+        return
+    episodes: dict[str, Any] = {"episodes": count, "seed": seeds[0], "progress": False}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # a weak bound still holds
+            bound = lower_bound(scenario, **episodes).mean()
+    except ValueError:  # this road has none
+        return
+    opened = rollout("open", scenario, shield=scenario.shield, **episodes).summary()["time_cost"]
+    if bound >= (1 - _LITTLE_ROOM) * opened:
+        saving = 1 - bound / opened if opened else 0.0
+        text = (
+            f"There was nothing to gain: on the first {count} test episode(s), the lower bound "
+            f"shows that no policy saves more than {max(saving, 0):.1%} against "
+            f"{_uncontrolled(scenario)}."
+        )
+        yield note("nothing_to_gain", text, saving=saving, episodes=count)

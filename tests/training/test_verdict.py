@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+pytest.importorskip("stable_baselines3")
+
+import lwr_gym
+import lwr_gym.sb3
+from lwr_gym.policies.custom import Function
+from lwr_gym.training.request import describe_run
+from lwr_gym.training.verdict import judge
+
+RAMPS = [lwr_gym.OnRamp(km, 600, metered=True, capacity=1800) for km in (4.2, 7.7)]
+BUSY = {"ramps": RAMPS, "demand": 3100, "horizon": 1.0, "u_bar": 300}  # 4,300 for 4,000 veh/h
+QUIET = BUSY | {"demand": 2000}
+
+
+def verdict(function, env="LWR/Corridor-v0", algo="ppo", distinct=1, **keywords):
+    run = describe_run(env, algo, 1, 0, {}, keywords)
+    return {note["kind"]: note for note in judge(run, Function(function, {}, False), distinct)}
+
+
+def test_meters_that_move_only_above_the_demand_are_open_meters():
+    said = verdict(lambda seen: [0.2 + seen[17]] * 2, **BUSY)
+    assert set(said) == {"no_better", "idle_control"}
+    assert "than open meters: it costs 1.000 times" in said["no_better"]["text"]
+    assert said["idle_control"]["controls"] == [0, 1]
+
+
+@pytest.mark.parametrize("mode", ["normalized", "density"])
+def test_an_agent_that_beats_open_meters_may_still_be_a_constant(mode):
+    action = {"normalized": [1, -0.68], "density": [18, 2.88]}[mode]
+    said = verdict(lambda seen: action, action_mode=mode, **BUSY)
+    assert "than the constant action" in said["no_better"]["text"]
+    assert said["idle_control"]["controls"] == [0, 1]
+
+
+def test_only_the_idle_meter_is_named():
+    said = verdict(lambda seen: [1, -0.68 if seen[15] > 0.08 else 1], **BUSY)
+    assert said["idle_control"]["controls"] == [0]
+    assert "the meter at 4.2 km" in said["idle_control"]["text"]
+
+
+def test_the_lower_bound_shows_when_there_was_nothing_to_gain():
+    said = verdict(lambda seen: [1, 1], **QUIET)
+    assert 0 <= said["nothing_to_gain"]["saving"] < 1e-3
+    unbounded = QUIET | {"uncertainty": lwr_gym.Uncertainty(speed=0.01), "horizon": 0.1}
+    assert "nothing_to_gain" not in verdict(lambda seen: [1, 1], **unbounded)
+
+
+def test_a_shipped_agent_has_learned():
+    env = "LWR/Corridor-v0"
+    run = describe_run(env, "ppo", 1, 0, {}, {})
+    agent = lwr_gym.load_policy("trained", lwr_gym.sb3.LWRVecEnv(env)).policy
+    assert "no_better" not in {note["kind"] for note in judge(run, agent, 100)}
+
+
+def test_an_unsafe_constant_is_no_match_for_a_safe_agent():
+    def careful(seen):
+        return [np.clip(8 * seen[-1] - 1.5, -1, 1)]
+
+    road = {"cells": 10, "horizon": 9.0, "control_interval": 0.1, "violation_weight": 0.0}
+    run = "LWR/Greenshields-v0", "ppo-lagrangian"
+    said = verdict(careful, *run, **road).get("no_better", {"text": ""})
+    assert "constant action 0." not in said["text"]  # such as the one that holds u*
+    assert "no control" not in said["text"]
+    assert (
+        "no control" in verdict(careful, *run, **road, u_bar=1.0, u_star=0.5)["no_better"]["text"]
+    )
+
+
+def test_the_commands_and_the_function_say_so(cli):
+    road = ["--env", "LWR/Corridor-v0", "--steps", 1, "--set", "horizon=0.1", "--algo", "apg"]
+    text = " ".join(cli("train", *road).out.split())
+    assert "The agent is no better than open meters" in text
+    assert "There was nothing to gain" in text
+    assert "Seed 0: The agent is no better" in " ".join(cli("sweep", *road).out.split())
+    with pytest.warns(UserWarning, match="no better than open meters"):
+        lwr_gym.train("LWR/Corridor-v0", algo="apg", steps=1, horizon=0.1, progress=False)
