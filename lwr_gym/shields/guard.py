@@ -1,5 +1,7 @@
 """Preparing a scenario's shield for the kernels."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from lwr_gym.control.controller import admissible_set, monotone_pieces
@@ -12,8 +14,12 @@ from lwr_gym.shields.rollout_kernel import ENDLESS
 from lwr_gym.shields.shield_kernel import PREDICTIVE, Guard
 
 
+@lru_cache(maxsize=8)  # the ceilings take up to 300 ms, and tuning makes hundreds of envs
 def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
-    """An `endless` guard serves a road without a last step, of which only bounds are known."""
+    """An `endless` guard serves a road without a last step, of which only bounds are known.
+
+    Envs of one scenario share their guard, so nothing may write to it.
+    """
     if scenario.shield is None:
         return None
     kind = SHIELDS.index(scenario.shield)
