@@ -85,3 +85,22 @@ def test_bad_parts_are_refused_by_name(make, message):
 def test_an_upstream_density_beside_a_demand_is_said_to_have_no_effect():
     with pytest.warns(UserWarning, match="upstream has no effect beside demand"):
         Scenario(demand=0.1).override(upstream=0.3)
+
+
+def test_vehicles_that_only_the_rollout_counts_make_no_road_unrecoverable():
+    road = Scenario(
+        domain=(0, 8),
+        cells=8,
+        initial=[0.95] * 4 + [0.0] * 4,
+        bottlenecks=[Bottleneck(4, drop=0.5)],
+        barriers=[Barrier(4, 5, u_bar=0.2)],
+        u_bar=3,
+        control_interval=0.5,
+        horizon=4,
+        shield="predictive",
+    )
+    env = LWREnv(road)
+    env.reset(seed=0)
+    infos = [env.step([1.0])[4] for _ in range(road.steps)]
+    assert infos[0]["shield_status"] == "uncertain"
+    assert min(info["B"] for info in infos) > 0

@@ -74,6 +74,15 @@ def test_after_a_passing_fault_another_sensor_may_lie():
     assert decisions[100].status == "safe"
 
 
+def test_a_reset_clears_every_sensor_and_trusts_none():
+    guard = SafetyFilter("LWR/Jam-v0", initial=0.2, sensors=Sensors(3, faulty=1))
+    assert guard.filter(0.3, [0.2, 0.9, 0.2]).suspects == [1]
+    guard.reset(0.1, 0.3)
+    decision = guard.filter(0.3, [0.1, 0.1, 0.1])
+    assert not decision.suspects
+    assert decision.upper[[10, 50, 90]] == pytest.approx(0.3)
+
+
 def test_two_liars_are_believed_and_warned_of():
     with pytest.warns(UserWarning, match="Leaving out any one sensor does not end"):
         decisions = list(on_the_model(1, lambda now: [1, 5], 20))

@@ -180,3 +180,18 @@ def test_every_initial_state_of_a_task_can_be_kept_safe(env_id):
         u = scenario.u_star + 0.05 * np.sin(np.pi * x + phase) + between_phases
         env.reset(options={"initial": u})
         assert env.step([-1.0])[4]["shield_status"] == "safe"
+
+
+@pytest.mark.parametrize(("spare", "status"), [(5e-12, "corrected"), (2e-11, "safe")])
+def test_an_action_must_leave_more_to_spare_than_rounding_takes(spare, status):
+    road = {"initial": 0.2, "u_bar": np.sqrt(2 * 0.2**2 * (1 + spare)), "action_mode": "density"}
+    env = LWREnv("LWR/Greenshields-v0", shield="predictive", horizon=0.15, **road)
+    env.reset(seed=0)
+    assert env.step([0.2])[4]["shield_status"] == status
+
+
+def test_a_road_that_has_lost_only_its_margin_is_not_unrecoverable():
+    env = LWREnv("LWR/Greenshields-v0", initial=0.17, shield="predictive", shield_margin=0.3)
+    infos = full_throttle(env, 5)[1]
+    assert set(infos["shield_status"]) == {"uncertain"}
+    assert (infos["B"] > 0).all()

@@ -225,3 +225,24 @@ def test_of_a_files_schedules_only_the_bound_counts(tmp_path):
     first, second = ([guard.filter(75).density[0] for _ in range(30)] for guard in guards)
     assert first == second
     assert min(first) < first[0] == 75
+
+
+def test_a_forecast_of_nan_is_no_forecast():
+    blind, told = (SafetyFilter("LWR/Jam-v0") for _ in range(2))
+    for _ in range(30):
+        expected, decision = blind.filter(0.5), told.filter(0.5, forecast=[np.nan] * 60)
+        assert all(np.array_equal(vars(decision)[k], value) for k, value in vars(expected).items())
+    assert decision.upper[-1] > 0.8 > 0.5 > decision.lower[-1]  # a jam may be there, or not
+
+
+def test_a_proposal_out_of_range_is_clipped():
+    guard = SafetyFilter("LWR/Jam-v0", u_bar=2)
+    assert [guard.filter(proposed).density[0] for proposed in (-3, 7)] == [0, 1]
+
+
+def test_the_exit_is_eased_from_the_least_critical_density_of_any_flux():
+    road = {"initial": 0.2, "upstream": 0.1, "ramps": [], "u_bar": 1.01 * 0.2 * 2**0.5}
+    guard = SafetyFilter("LWR/Exit-v0", uncertainty=Uncertainty(jam_density=0.5), **road)
+    decision = guard.filter(0.7)
+    assert decision.status == "corrected"
+    assert 0.25 < decision.density[0] < 0.5  # û and u_max of the narrowest

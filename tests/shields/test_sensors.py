@@ -173,6 +173,12 @@ def test_the_margin_is_kept():
     assert 0.1 <= runs.scores["min_B"].min() / 0.25 < 0.101
 
 
+def test_the_papers_filter_keeps_the_margin_too():
+    keywords = {"episodes": 1, "shield": "cbf", "shield_margin": 0.2}
+    runs = lwr_gym.rollout("constant:density=0.5", "LWR/Greenshields-v0", **keywords)
+    assert runs.scores["min_B"][0] / 0.25**2 == pytest.approx(0.2, abs=0.01)
+
+
 def test_a_filter_has_no_last_step():
     guard = SafetyFilter("LWR/Ramp-v0", horizon=1.5, sensors=COARSE)
     env, reading, lowest = LWREnv("LWR/Ramp-v0", horizon=300, action_mode="density"), None, 1.0
