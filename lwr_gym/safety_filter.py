@@ -189,7 +189,7 @@ class SafetyFilter:
 
 
 def _with_all_starts(scenario: Scenario) -> Scenario:
-    """A filter plays no episode, so whether a file's recorded ones can be saved is beside it."""
+    """A filter plays no episode, so it does not ask which of a file's can be saved."""
     return scenario.override(dropped_starts=None)
 
 
