@@ -2,46 +2,92 @@
 
 Finished runs are skipped. The shipped seed is 0: fixed in advance, not picked by its score.
 The PPO agents in baselines/agents were released and stay; their run.json has the recipe.
+With the argument "ship", it trains the shipped agents anew, and nothing else.
 """
 
+import json
+import os
 import shlex
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterable
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
-from publish import LEARNING_TASKS, PAPER_TASKS, ROOT, env_id, publish
+from publish import LEARNING_TASKS, PAPER_TASKS, ROOT, UNCERTAIN_TASKS, env_id, publish
 
 from lwr_gym.policies.run_folder import DESCRIPTION, POLICY, RESULT, RunFolder
 
 RUNS = ROOT / "runs" / "leaderboard"
-STEPS = 1_024_000
-SHIELDS = ("none", "cbf", "predictive")
-SEEDS, EXAMPLE_SEEDS = range(5), range(3)
+SEEDS = range(3)
+SEVERAL_SEEDS = (*LEARNING_TASKS, "JamUncertain", "Corridor")
+PPO_TASKS = (*LEARNING_TASKS, *UNCERTAIN_TASKS, "Corridor", *PAPER_TASKS)
+# Runs that compare the shields during training.
+SHIELDS, SHORT_STEPS = ("none", "cbf", "predictive"), 768_000
 # The shipped agents' options, chosen on the validation seeds.
 _DEEPER = "--hyper 'layers=[64,64,64]' --hyper learning_rate=1e-2"
 RECIPES = {
     "Ramp": ["--steps 3840000 --hyper episode_clip=4", _DEEPER],
     "Jam": ["--steps 5120000 --hyper episode_clip=4", _DEEPER],
     "Exit": ["--steps 3840000 --hyper episode_clip=4 --set violation_weight=30", _DEEPER],
-    "Corridor": ["--steps 7200000 --hyper episode_clip=100", _DEEPER],
+    "Corridor": [
+        "--steps 7200000 --hyper episode_clip=100 --hyper first_action=0 --hyper caution=0",
+        _DEEPER,
+    ],
 }
-CORRIDOR_PPO = "--steps 1536000 --hyper gamma=0.99"
 
 
-def run_folders(task: str, shield: str = "predictive", algo: str = "ppo") -> list[Path]:
-    seeds = SEEDS if task in LEARNING_TASKS else EXAMPLE_SEEDS if task in PAPER_TASKS else range(1)
-    return [RUNS / f"{task.lower()}-{algo}-{shield}-{seed}" for seed in seeds]
+def run_folders(task: str, algo: str = "ppo") -> list[Path]:
+    """Of the runs with the defaults."""
+    seeds = SEEDS if task in SEVERAL_SEEDS else range(1)
+    return [RUNS / f"{task.lower()}-{algo}-{seed}" for seed in seeds]
 
 
-def shipped(task: str) -> Path:
-    """The released PPO agent."""
-    return ROOT / "baselines" / "agents" / task.lower()
+def short_run(task: str, shield: str, algo: str = "ppo", seed: int = 0) -> Path:
+    return RUNS / "short" / f"{task.lower()}-{algo}-{shield}-{seed}"
 
 
 def trained(task: str) -> Path:
     """The agent behind the policy "trained"."""
     return ROOT / "lwr_gym" / "policies" / "trained" / task.lower()
+
+
+def train_timed(jobs: Iterable[tuple[Path, str]]) -> None:
+    """Run `lwr-gym train` with each job's flags into its folder, and keep what the process used."""
+
+    def train(folder: Path, flags: str) -> None:
+        if _usage_file(folder).exists():
+            return
+        shutil.rmtree(folder, ignore_errors=True)  # a resumed run would seem quicker
+        command = [sys.executable, "-m", "lwr_gym", "train", "--out", str(folder)]
+        process = subprocess.Popen([*command, *shlex.split(flags)], stdout=subprocess.DEVNULL)
+        _, status, used = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, process.args)
+        figures = {"seconds": used.ru_utime + used.ru_stime, "megabytes": used.ru_maxrss / 1024}
+        _usage_file(folder).write_text(json.dumps(figures))
+
+    with ThreadPool() as pool:
+        pool.starmap(train, jobs, chunksize=1)
+
+
+def train_defaults(tasks: Iterable[str], algo: str = "ppo") -> None:
+    train_timed(
+        (folder, f"--env {env_id(task)} --algo {algo} --seed {seed}")
+        for task in tasks
+        for seed, folder in enumerate(run_folders(task, algo))
+    )
+
+
+def usage(folder: Path) -> dict[str, float]:
+    """The CPU "seconds" and peak "megabytes" of a whole command, from its imports to its table."""
+    return json.loads(_usage_file(folder).read_text())
+
+
+def _usage_file(folder: Path) -> Path:
+    return folder.with_name(f"{folder.name}.json")
 
 
 def sweep(out: Path, tasks: tuple[str, ...], seeds: range, options: str) -> None:
@@ -52,7 +98,7 @@ def sweep(out: Path, tasks: tuple[str, ...], seeds: range, options: str) -> None
 
 def ship(task: str) -> None:
     sweep(RUNS / "shipped", (task,), range(1), " ".join(["--algo apg", *RECIPES[task]]))
-    source = RunFolder(RUNS / "shipped" / run_folders(task, algo="apg")[0].name)
+    source = RunFolder(RUNS / "shipped" / f"{task.lower()}-apg-predictive-0")
     trained(task).mkdir(exist_ok=True)
     for name in (DESCRIPTION, POLICY):
         shutil.copy(source.path / name, trained(task))
@@ -63,13 +109,14 @@ def ship(task: str) -> None:
 
 
 def main() -> None:
-    sweep(RUNS, LEARNING_TASKS, SEEDS, "--algo apg")
-    sweep(RUNS, LEARNING_TASKS, SEEDS, f"--steps {STEPS} --shield {','.join(SHIELDS)}")
-    # Here the control interval is a tenth as long, and the best policy rides the shield's limit.
-    sweep(RUNS, PAPER_TASKS, EXAMPLE_SEEDS, "--hyper gamma=0.995 --set shield_penalty=0.05")
-    sweep(RUNS, ("Corridor",), range(1), CORRIDOR_PPO)
-    for task in RECIPES:
-        ship(task)
+    if sys.argv[1:] == ["ship"]:
+        for task in RECIPES:
+            ship(task)
+    else:
+        train_defaults(PPO_TASKS)
+        train_defaults((*LEARNING_TASKS, "Corridor"), "apg")
+        options = f"--steps {SHORT_STEPS} --shield {','.join(SHIELDS)}"
+        sweep(RUNS / "short", LEARNING_TASKS, range(1), options)
     publish_commands()
 
 

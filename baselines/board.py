@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from agents import run_folders, shipped
+from agents import run_folders
 from best_known import best_known
-from publish import LEARNING_TASKS, PAPER_TASKS, ROOT, env_id
+from publish import PAPER_TASKS, ROOT, env_id
 
 from lwr_gym import Scenario
 from lwr_gym.envs.tasks import make_scenario
@@ -44,13 +44,11 @@ def entrants(task: str) -> dict[str, Entrant]:
         "paper, tuned": Entrant("paper", {"tuned": True}),
         "paper": Entrant("paper"),
         "random": Entrant("random"),
+        "PPO": Entrant(run_folders(task)[0]),
     }
     if task in PAPER_TASKS:
         del rows[AGENT]
-    if task in LEARNING_TASKS:
-        rows["PPO"] = Entrant(shipped(task))
     if task == "Corridor":
-        rows["PPO"] = Entrant(run_folders(task)[0])
         rows |= {"HERO": Entrant("hero"), "open": Entrant("open")}
     return rows
 

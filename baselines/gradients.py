@@ -1,11 +1,12 @@
 """Analytic policy gradients beside MPC, and every algorithm's cost against its training time.
 
-Run agents.py first. This adds one run of each other algorithm on Ramp, about 3 minutes of one core.
+Run agents.py first. This adds one run of each other algorithm on Ramp and on Corridor.
 """
 
 import board
 import numpy as np
-from agents import RUNS, SEEDS, run_folders, sweep
+from agents import SEEDS, run_folders, train_timed, usage
+from leaderboard import cost
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 from publish import IMAGES, LEARNING_TASKS, env_id, machine, publish, table
@@ -16,16 +17,9 @@ from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.statistics import estimate
 from lwr_gym.policies.run_folder import RESULT, RunFolder
 
-TASK = "Ramp"
-SHIELDS = {"ppo": "predictive", "sac": "predictive", "td3": "predictive"}
-DEFAULT_RUNS = {
-    "apg": RunFolder(run_folders(TASK, algo="apg")[0]),
-    **{
-        algo: RunFolder(RUNS / "defaults" / f"{TASK.lower()}-{algo}-{shield}-0")
-        for algo, shield in SHIELDS.items()
-    },
-}
-LAGRANGIAN = RunFolder(RUNS / "short" / f"{TASK.lower()}-ppo-lagrangian-none-0")
+TASK, COMPARED = "Ramp", ("Ramp", "Corridor")
+ALGORITHMS = ("apg", "ppo", "sac", "td3", "ppo-lagrangian")
+DEFAULT_RUNS = {algo: RunFolder(run_folders(TASK, algo)[0]) for algo in ALGORITHMS}
 
 
 def validated_mpc() -> float:
@@ -42,17 +36,17 @@ def cpu_seconds(folder: RunFolder) -> Floats:
 
 
 def gradient_row(task: str) -> list[str]:
-    folders = [RunFolder(path) for path in run_folders(task, algo="apg")]
+    folders = [RunFolder(path) for path in run_folders(task, "apg")]
     tests = [lwr_gym.rollout(folder.path, shield="predictive").scores for folder in folders]
     scores = {key: np.array([test[key] for test in tests]) for key in tests[0]}
     results = [folder.read_json(RESULT) for folder in folders]
-    reference = board.scores(task, board.Entrant("mpc"))["integral_V"]
+    ours = np.array([cost(task, test) for test in tests])
+    reference = cost(task, board.scores(task, board.Entrant("mpc")))
     return [
         task,
-        f"{scores['integral_V'].mean():.4f}",
-        "{:.3f} [{:.3f}, {:.3f}]".format(*estimate(scores["integral_V"], reference)),
-        f"{scores['integral_V'].mean(axis=1).max() / reference.mean():.3f}",
-        f"{np.mean([cpu_seconds(folder)[-1] for folder in folders]):.0f} s",
+        "{:.3f} [{:.3f}, {:.3f}]".format(*estimate(ours, reference)),
+        f"{ours.mean(axis=1).max() / reference.mean():.3f}",
+        f"{max(usage(folder.path)['seconds'] for folder in folders):.0f} s",
         f"{np.mean([result['training_violations'] / result['steps'] for result in results]):.1%}",
         f"{scores['violating_episodes'].sum():.0f} of {scores['violating_episodes'].size}",
         f"{scores['intervention_rate'].mean():.1%}",
@@ -61,18 +55,20 @@ def gradient_row(task: str) -> list[str]:
 
 
 def default_row(algo: str) -> list[str]:
-    folder = DEFAULT_RUNS[algo]
-    result = folder.read_json(RESULT)
-    own = next(row for row in result["results"] if row["shield"] == "predictive")
-    seconds = cpu_seconds(folder)[-1]
-    return [f"`{algo}`", f"{result['steps']:,}", f"{seconds:.0f} s", f"{own['integral_V']:.4f}"]
+    """Behind the predictive shield, also for the algorithm that trains without it."""
+    row = [f"`{algo}`"]
+    for task in COMPARED:
+        folder = run_folders(task, algo)[0]
+        ours, mpc = (cost(task, board.scores(task, board.Entrant(p))) for p in (folder, "mpc"))
+        steps = RunFolder(folder).read_run().steps
+        row += [f"{ours.mean() / mpc.mean():.3f}", f"{steps:,}", f"{usage(folder)['seconds']:.0f}"]
+    return row
 
 
 def draw() -> None:
     figure = Figure(figsize=(7.6, 4), layout="constrained")
     axes = figure.subplots()
-    runs = DEFAULT_RUNS | {"ppo-lagrangian": LAGRANGIAN}
-    for (algo, folder), colour in zip(runs.items(), palette.LINES, strict=False):
+    for (algo, folder), colour in zip(DEFAULT_RUNS.items(), palette.LINES, strict=False):
         scores = [past["validation"]["integral_V"] for past in folder.read_json(RESULT)["rounds"]]
         name = algo + ", no shield" * (folder.read_run().scenario.shield is None)
         axes.plot(cpu_seconds(folder), scores, "o-", markersize=2.5, color=colour, label=name)
@@ -87,14 +83,21 @@ def draw() -> None:
 
 
 def main() -> None:
-    sweep(RUNS / "defaults", (TASK,), range(1), f"--algo {','.join(SHIELDS)}")
-    sweep(RUNS / "short", (TASK,), range(1), "--algo ppo-lagrangian --steps 192000")
+    train_timed(
+        (run_folders(task, algo)[0], f"--env {env_id(task)} --algo {algo}")
+        for task in COMPARED
+        for algo in ALGORITHMS
+    )
     draw()
-    header = ["algorithm", "steps", "CPU time", "∫V dt, shielded"]
+    header = ["algorithm"]
+    for task in COMPARED:
+        header += [f"{task}: cost ÷ MPC's", "steps", "CPU seconds"]
     publish("training.md", "defaults", table(header, map(default_row, DEFAULT_RUNS)))
-    header = ["task", "∫V dt", "÷ MPC", f"worst of {len(SEEDS)} seeds", "CPU time"]
+    header = ["task", "cost ÷ MPC's", f"worst of {len(SEEDS)} seeds", "CPU time"]
     header += ["unsafe training steps", "unsafe test episodes", "shield acts", "action change"]
-    publish("gradients.md", "results", table(header, map(gradient_row, LEARNING_TASKS)))
+    publish(
+        "gradients.md", "results", table(header, map(gradient_row, (*LEARNING_TASKS, "Corridor")))
+    )
     publish("gradients.md", "machine", machine("numpy", "stable-baselines3", "torch"))
 
 

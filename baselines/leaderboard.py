@@ -1,6 +1,6 @@
-"""Write the tables of docs/results.md. Arguments name the sections; the default is all but "ppo".
+"""Write the tables of docs/results.md. Arguments name the sections; the default is all.
 
-"ppo" needs the runs that agents.py trains. "latency" times the policies and writes nothing: run it
+It needs the runs that agents.py trains. "latency" times the policies and writes nothing: run it
 first, on an idle machine.
 """
 
@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from agents import SHIELDS, run_folders
+from agents import PPO_TASKS, SHIELDS, run_folders, short_run, usage
 from board import AGENT, SHIELD, Entrant, Scores, best_known_scores, entrants, latency, scores
 from corridor_bound import stored_bounds
 from matplotlib.figure import Figure
@@ -29,6 +29,7 @@ from lwr_gym import checks, palette
 from lwr_gym.evaluation.scores import duration, figure, share
 from lwr_gym.evaluation.statistics import estimate
 from lwr_gym.policies.run_folder import RESULT, RunFolder
+from lwr_gym.training.runs import own_scores
 
 PAGE = "results.md"
 bounds = cache(stored_bounds)
@@ -152,28 +153,29 @@ def best_plans() -> None:
 
 
 def ppo() -> None:
-    def tested(task: str, trained_behind: str, shield: str | None) -> list[float]:
-        runs = [scores(task, Entrant(path), shield) for path in run_folders(task, trained_behind)]
-        keys = ("integral_V", "violating_episodes", "intervention_rate")
-        return [float(np.mean([run[key] for run in runs])) for key in keys]
-
     rows = []
-    for task in (*LEARNING_TASKS, *PAPER_TASKS):
-        on, off = (tested(task, SHIELD, shield) for shield in (SHIELD, None))
-        cells = f"{on[0]:.4f}", f"{on[1]:.0%}", f"{on[2]:.1%}", f"{off[0]:.4f}", f"{off[1]:.0%}"
-        rows.append([task, *cells])
-    header = ["task", "∫V dt, shield on", "unsafe episodes", "shield acts", "∫V dt, shield off"]
-    publish(PAGE, "ppo", table([*header, "unsafe episodes"], rows))
+    for task in PPO_TASKS:
+        folders, mpc = run_folders(task), cost(task, scores(task, entrants(task)["MPC"])).mean()
+        ratios = [cost(task, scores(task, Entrant(path))).mean() / mpc for path in folders]
+        used = [usage(path) for path in folders]
+        most = (f"{max(one[key] for one in used):.0f}" for key in ("seconds", "megabytes"))
+        steps = RunFolder(folders[0]).read_run().steps
+        rows.append([task, ", ".join(f"{ratio:.3f}" for ratio in ratios), f"{steps:,}", *most])
+    header = ["task", "cost ÷ MPC's, by training seed", "steps", "CPU seconds", "peak MB"]
+    publish(PAGE, "ppo", table(header, rows))
 
     header, rows = ["task"], [[task] for task in LEARNING_TASKS]
     for shield in SHIELDS:
         header += [f"`{shield}`: unsafe training steps", "then ∫V dt, unsafe episodes"]
         for row in rows:
-            results = [RunFolder(path).read_json(RESULT) for path in run_folders(row[0], shield)]
-            unsafe, steps = (sum(r[k] for r in results) for k in ("training_violations", "steps"))
-            V, episodes, _ = tested(row[0], shield, shield)
-            row.append(f"{unsafe / len(results):,.0f} ({unsafe / steps:.1%})")
-            row.append(f"{V:.4f}, {episodes:.0%}")
+            folder = RunFolder(short_run(row[0], shield))
+            result = folder.read_json(RESULT)
+            unsafe, own = (
+                result["training_violations"],
+                own_scores(folder.read_run(), result["results"]),
+            )
+            row.append(f"{unsafe:,} ({unsafe / result['steps']:.1%})")
+            row.append(f"{own['integral_V']:.4f}, {own['violating_episodes']:.0%}")
     publish(PAGE, "training", table(header, rows))
 
 
@@ -196,7 +198,5 @@ SECTIONS: dict[str, Callable[[], None]] = {
 }
 
 if __name__ == "__main__":
-    for section in [checks.choice("section", s, SECTIONS) for s in sys.argv[1:]] or [*SECTIONS][
-        :-1
-    ]:
+    for section in [checks.choice("section", s, SECTIONS) for s in sys.argv[1:]] or SECTIONS:
         SECTIONS[section]()

@@ -1,6 +1,6 @@
 """Run the recipes of docs/recipes.md as they stand there, and write their scores below them.
 
-python baselines/recipes.py [imitate] [residual] [shared]
+python baselines/recipes.py [grouped] [imitate] [residual] [shared]
 """
 
 import re

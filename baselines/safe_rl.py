@@ -1,15 +1,15 @@
 """Return and violations during training, under four ways of treating the constraint.
 
-Trains into runs/safe-rl, where finished runs are skipped: about 7 minutes of one core.
+Trains into runs/leaderboard/short, where finished runs are skipped.
 """
 
 from typing import Any
 
 import numpy as np
-from agents import sweep
+from agents import RUNS, SEEDS, SHORT_STEPS, short_run, sweep
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
-from publish import IMAGES, ROOT, env_id, publish, table
+from publish import IMAGES, env_id, publish, table
 
 import lwr_gym
 from lwr_gym import palette
@@ -17,8 +17,7 @@ from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.statistics import estimate
 from lwr_gym.policies.run_folder import RESULT, RunFolder
 
-RUNS = ROOT / "runs" / "safe-rl"
-TASK, STEPS, SEEDS = "Exit", 768_000, range(3)
+TASK, STEPS = "Exit", SHORT_STEPS
 METHODS = {
     "fixed penalty": ("ppo", "none"),
     "Lagrangian": ("ppo-lagrangian", "none"),
@@ -29,7 +28,7 @@ SCENARIO = make_scenario(env_id(TASK))
 
 
 def folders(algo: str, shield: str) -> list[RunFolder]:
-    return [RunFolder(RUNS / f"{TASK.lower()}-{algo}-{shield}-{seed}") for seed in SEEDS]
+    return [RunFolder(short_run(TASK, shield, algo, seed)) for seed in SEEDS]
 
 
 def draw(axes: Any, name: str, colour: str) -> None:
@@ -63,7 +62,7 @@ def row(name: str) -> list[str]:
 
 def main() -> None:
     for algo, shield in METHODS.values():
-        sweep(RUNS, (TASK,), SEEDS, f"--algo {algo} --shield {shield} --steps {STEPS}")
+        sweep(RUNS / "short", (TASK,), SEEDS, f"--algo {algo} --shield {shield} --steps {STEPS}")
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     axes = figure.subplots(1, 2, sharex=True)
     for name, colour in zip(METHODS, palette.LINES, strict=False):

@@ -136,17 +136,15 @@ def controller() -> Iterator[Row]:
 
 
 def training() -> Iterator[Row]:
-    import torch
-
     from lwr_gym.training.model import SB3Learner
 
-    torch.set_num_threads(1)
-    rounds, steps = 8, 12_800
+    rounds, steps = 8, 44_800  # four rollouts
 
     def learning(task: str, shield: str | None) -> Work:
         run = describe_run(env_id(task), "ppo", None, 0, {}, {"shield": shield})
-        model = SB3Learner(run).model
-        return lambda: model.learn(steps, reset_num_timesteps=False)
+        learner = SB3Learner(run)
+        assert steps % learner.stride == 0
+        return lambda: learner.learn(steps, learner.steps, lambda done: None)
 
     for task in LEARNING_TASKS:
         own, plain = seconds(learning(task, "predictive"), learning(task, None), rounds=rounds)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from lwr_gym.scenario.description import Scenario
 
-_NOTABLE = 1e-6  # of a cell; a file's positions have only so many digits
+_NOTABLE = 1e-3  # of a cell; a file's positions have only so many digits
 _MOST_NAMED = 4
 
 
