@@ -52,7 +52,7 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     # A rival that buys its cost with more violations is no match.
     allowed = max(own.unsafe.mean(), run.hyperparameters.get("cost_limit", 0.0))
     matched = (unsafe <= allowed) & (own.cost.mean() > (1 - _NOTABLE) * costs)
-    notes = list(_idle(scenario, ~own.moved.any(axis=0), where))
+    notes = list(_idle(scenario, own.moved.sum(axis=0) == 0, where))
     if matched.any():
         rival = 0 if matched[0] else int(np.where(matched, costs, np.inf).argmin())
         gain = list(_nothing_to_gain(scenario, seeds))

@@ -231,13 +231,14 @@ def test_a_frozen_process_takes_no_request_and_leaves_no_child(tmp_path, monkeyp
 def test_a_scenario_file_and_a_policy_carry_over_and_few_processes_serve_many_episodes():
     road, seen = Path(__file__).parents[1] / "fixtures" / "road-format-1.toml", set()
 
-    def policy(observation):
-        seen.update(each.pid for each in simulations())
-        return 0.0
+    class Policy:  # a plain function would get one episode at a time
+        def predict(self, observations, **_):
+            seen.update(each.pid for each in simulations())
+            return np.zeros((len(observations), 1)), None
 
     with pytest.warns(UserWarning, match="off this Newell flux"):
         played = lwr_gym.rollout(
-            policy, road, plant="sumo", episodes=4, threads=2, horizon=STEP * 5
+            Policy(), road, plant="sumo", episodes=4, threads=2, horizon=STEP * 5
         )
     assert len(seen) == 2
     assert played.scores["throughput"].min() > 0
