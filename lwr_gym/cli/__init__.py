@@ -4,6 +4,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -41,8 +42,12 @@ def _root(
     """Train, shield and evaluate boundary controllers for freeway traffic."""
 
 
-def _plain_warning(message: Warning | str, *place: Any, **more: Any) -> str:
-    return f"Warning: {message}\n"
+def _plain_warning(said: set[str], message: Warning | str, *place: Any, **more: Any) -> str:
+    """Once: a command makes many envs, and each would repeat it."""
+    if (text := f"Warning: {message}\n") in said:
+        return ""
+    said.add(text)
+    return text
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -51,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(sys.stdout, "reconfigure"):  # a legacy code page has no ∫
         sys.stdout.reconfigure(errors="replace")
-    formatter, warnings.formatwarning = warnings.formatwarning, _plain_warning
+    formatter, warnings.formatwarning = warnings.formatwarning, partial(_plain_warning, set())
     try:
         app(args=arguments, prog_name="lwr-gym")
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:

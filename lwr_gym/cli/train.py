@@ -81,7 +81,7 @@ def train(
             )
 
     try:
-        runs.resume(path)
+        runs.complete(RunFolder(path), progress=True)
     except (KeyboardInterrupt, OSError):
         print(f"Stopped. To go on: lwr-gym train --resume {path}", file=sys.stderr)
         raise

@@ -23,6 +23,7 @@ from lwr_gym.evaluation.notes import (
     episodes_note,
     outcome_notes,
     scenario_notes,
+    shared_state_note,
     starts_notes,
     state_note,
 )
@@ -30,6 +31,7 @@ from lwr_gym.evaluation.scores import SCORES
 from lwr_gym.evaluation.tape import Tape
 from lwr_gym.policies.attached import Attached
 from lwr_gym.policies.custom import Function, Model
+from lwr_gym.policies.holdings import Snapshot
 from lwr_gym.policies.loading import attach, is_ours
 from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note
@@ -127,6 +129,7 @@ def play(
         *(own.notes(policy, not isinstance(loaded, Attached)) if own else []),
         *(loaded.notes if isinstance(loaded, Attached | Model) else []),
         *([state_note(loaded.made)] if job.keeps_state else []),
+        *([shared_state_note()] if job.shares_state else []),
     ]
     knows_unit = isinstance(loaded, Attached | Network) or hasattr(loaded, "action_space")
     knows_unit = knows_unit or (own is not None and own.changes_actions)
@@ -183,7 +186,8 @@ class _Job:
     advance: Advance
     threads: int
     policy: Any = None  # the latest that was loaded
-    keeps_state: bool = False
+    keeps_state: bool = False  # of a function
+    shares_state: bool = False  # of an object with `predict`
 
     def in_batches(self) -> Iterator[Tape]:
         alone = self._is_function()  # which may keep state, and cannot tell episodes apart
@@ -216,7 +220,7 @@ class _Job:
     def _batch(self, env: LWRVectorEnv, seeds: Sequence[int]) -> Tape:
         count = len(seeds)
         seen, _ = env.reset(seed=seeds)
-        tape, memory = Tape(env.roads, seen, self.record), None
+        tape, memory, snapshot = Tape(env.roads, seen, self.record), None, None
         for step in range(self.scenario.steps):
             starting = np.full(count, step == 0)
             began = time.perf_counter()
@@ -228,6 +232,10 @@ class _Job:
             actions = np.asarray(actions, dtype=np.float64).reshape(count, -1)
             tape.add(info | {"reward": reward, "action": actions, "seconds": seconds}, seen)
             self.advance(count)
+            if step == 0:  # not before, since a first call may fill caches
+                own = self.policy.model if isinstance(self.policy, Model) else self.policy
+                snapshot = Snapshot([own])
+        self.shares_state = self.shares_state or bool(snapshot and snapshot.outdated())
         return tape
 
     def one_by_one(self, own: OwnEnv) -> Iterator[Tape]:

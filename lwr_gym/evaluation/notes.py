@@ -125,6 +125,14 @@ def state_note(made_anew: bool) -> Note:
     return note("keeps_state", text)
 
 
+def shared_state_note() -> Note:
+    text = (
+        "This object changes as it acts. Episodes run side by side, and one batch after another, "
+        "so what it keeps must have a row for each and start afresh at episode_start."
+    )
+    return note("keeps_state", text)
+
+
 def starts_notes(scenario: Scenario) -> list[Note]:
     kept = [len(scenario.starts), len(scenario.held_out_starts)]
     if scenario.dropped_starts is None:

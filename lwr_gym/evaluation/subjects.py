@@ -156,6 +156,12 @@ def subject_of(
             f"a function of (margin, seed) plays its own episodes, so {', '.join(unused)} would "
             "have no effect. A policy takes one argument, the observation."
         )
+    first, second = list(inspect.signature(function).parameters)[:2]
+    if "seed" in first or "margin" in second:
+        raise ValueError(
+            f"certify calls your function with (margin, seed), but it takes ({first}, {second}). "
+            "Swap its parameters."
+        )
     return Simulator(function)
 
 

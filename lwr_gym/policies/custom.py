@@ -70,7 +70,13 @@ class Model:
         there = here if home is None else inspect_wrappers(home).changing
         unlike = sorted((here ^ there) - {"VecNormalize"})
         for name in () if unlike or self._team else ("action", "observation"):
-            if getattr(model, f"{name}_space") != single_space(env, name):
+            theirs, ours = getattr(model, f"{name}_space"), single_space(env, name)
+            if name == "observation" and theirs.shape != ours.shape:
+                raise ValueError(
+                    f"this model takes observations of shape {theirs.shape}, and this env gives "
+                    f"{ours.shape}. Name the env that it was trained on; the default is Ramp."
+                )
+            if theirs != ours:
                 unlike.append(f"the {name} space")
         if unlike:
             text = (

@@ -200,9 +200,11 @@ def _interface(s: Scenario) -> None:
     if s.sections is not None:
         checks.settle(s, sections=checks.integer("sections", s.sections, 1, s.cells))
     if s.sensors is not None:
-        checks.integer(
-            "the sections of sensors, at most cells,", s.sensors.sections or 1, 1, s.cells
-        )
+        if (s.sensors.sections or 1) > s.cells:
+            raise ValueError(
+                f"Sensors has {s.sensors.sections:,} sections, and the road only {s.cells:,} "
+                "cells. Lower sections, or raise cells."
+            )
         checks.numbers("the positions of sensors", s.sensors.positions or (), *s.domain)
     if not s.controls:
         raise ValueError(

@@ -5,6 +5,7 @@ missing to one side, as if vehicles were made or lost at it.
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class Suspicion:
         )
         self._recent = _RECENT * self._evidence.tick
         self._blamed, self._blame_left = 0, 0.0
+        self._cleared: Any = False  # the sensors whose view the present fault has refuted
         self._warned: set[int] = set()
 
     def judge(
@@ -52,8 +54,13 @@ class Suspicion:
         contradictions = np.empty(len(reading))
         worst, leaning, banned = _weigh(self._evidence, reading, misses, bans, contradictions)
         self._blame_left -= 1
-        if 0 < banned < len(bans):  # the view without the faulty sensor is never refuted
-            return worst, contradictions, np.flatnonzero(bans == 0).tolist()
+        if not banned:
+            self._cleared = False
+        elif banned < len(bans):  # the view without the faulty sensor is never refuted
+            # Bans run out one by one, and a sensor is no suspect because its own did so early.
+            cleared = self._cleared | (bans > 0)
+            self._cleared = bans > 0 if cleared.all() else cleared
+            return worst, contradictions, np.flatnonzero(~self._cleared).tolist()
         return worst, contradictions, self._suspects() if leaning > _PERSISTENT else []
 
     def _suspects(self) -> list[int]:

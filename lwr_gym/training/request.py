@@ -79,7 +79,8 @@ def describe_run(
     else:
         rollout = settings.get("n_steps", 1) // settings.get("hold", 1)
         kept = settings.get("buffer_size") or settings["num_envs"] * rollout
-        limits.check_values(kept * seen, "the hyperparameters' buffer, sections and preview")
+        sizes = "buffer_size" if "buffer_size" in settings else "num_envs, n_steps"
+        limits.check_values(kept * seen, f"{sizes}, sections and preview")
 
     require("train")
     return Run(
@@ -108,7 +109,8 @@ def _check(name: str, value: Any, default: Any) -> Any:
     if name in _CHOICES:
         return checks.choice(name, value, _CHOICES[name])
     if isinstance(default, int) or name in _LEAST_WHOLE:
-        return checks.integer(name, value, _LEAST_WHOLE.get(name, 1), limits.MAX_VALUES)
+        most = limits.MAX_ROADS if name == "num_envs" else limits.MAX_VALUES
+        return checks.integer(name, value, _LEAST_WHOLE.get(name, 1), most)
     if str(default).startswith("auto") and str(value).startswith("auto"):
         return value
     low, high = _RANGES.get(name, (0.0, float("inf")))
@@ -124,6 +126,8 @@ def _check_against(scenario: Scenario, given: Mapping[str, Any]) -> None:
             raise ValueError(
                 f"{name} must be one number, or one number per control ({width}), not {value}"
             )
+    if given.get("hold", 1) > scenario.steps:
+        raise ValueError(f"hold must be at most an episode, {scenario.steps:,} steps")
     if given.get("caution") and not any(neck.drop for neck in scenario.bottlenecks):
         raise ValueError("caution needs a capacity drop, and this scenario has none. Leave it out.")
 

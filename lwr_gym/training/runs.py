@@ -53,11 +53,7 @@ def train(
     """
     _check_callback(callback)
     folder = create(describe_run(env, algo, steps, seed, hyperparameters or {}, keywords), out)
-    resume(folder, progress=progress, callback=callback)
-    said = verdicts(RunFolder(folder))
-    if any(note["kind"] == "no_better" for note in said):
-        warnings.warn(" ".join(note["text"] for note in said), stacklevel=2)
-    return folder
+    return resume(folder, progress=progress, callback=callback)
 
 
 def create(run: Run, out: str | os.PathLike[str] | None) -> Path:
@@ -79,19 +75,30 @@ def create(run: Run, out: str | os.PathLike[str] | None) -> Path:
 def resume(
     run_folder: str | os.PathLike[str], *, progress: bool = True, callback: Callback | None = None
 ) -> Path:
-    """Finish a run from its last checkpoint. A finished run is left as it is."""
+    """Finish a run from its last checkpoint. A finished run is left as it is.
+
+    It warns if the agent is no better than a constant action.
+    """
     _check_callback(callback)
     folder = RunFolder(run_folder)
+    complete(folder, progress, callback)
+    said = verdicts(folder)
+    if any(note["kind"] == "no_better" for note in said):
+        warnings.warn(" ".join(note["text"] for note in said), stacklevel=2)
+    return folder.path
+
+
+def complete(folder: RunFolder, progress: bool, callback: Callback | None = None) -> None:
+    """`resume`, for callers that show the run's notes themselves."""
     run = read_trained(folder)
     if folder.has(RESULT):
-        return folder.path
+        return
     require("train")
     with folder.reading(DESCRIPTION):  # its values go on to Stable-Baselines3
         describe_run(run.scenario, run.algo, run.steps, run.seed, run.hyperparameters, {})
     with exclusive(folder):
         if not folder.has(RESULT):  # another process may have finished it meanwhile
             _finish(folder, run, progress, callback)
-    return folder.path
 
 
 def read_trained(folder: RunFolder) -> Run:
@@ -153,7 +160,9 @@ def own_scores(run: Run, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 def verdicts(folder: RunFolder) -> list[Note]:
     """What a finished run's table says of how little it learned."""
-    own = own_scores(folder.read_run(), folder.read_json(RESULT)["results"])
+    run, result = folder.read_run(), folder.read_json(RESULT)
+    with folder.reading(RESULT):
+        own = own_scores(run, result["results"])
     return [note for note in own.get("notes", ()) if note["kind"] in VERDICTS]
 
 

@@ -47,7 +47,7 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     rivals = _play(scenario, seeds * len(constants), lambda seen: actions)
     costs, unsafe = (part.reshape(len(constants), -1).mean(axis=1) for part in rivals[:2])
 
-    where = "the first test episode" if len(seeds) == 1 else f"the first {len(seeds)} test episodes"
+    where = _first(len(seeds))
     where += ", played on the LWR model" * (run.scenario.plant != "lwr")
     # A rival that buys its cost with more violations is no match.
     allowed = max(own.unsafe.mean(), run.hyperparameters.get("cost_limit", 0.0))
@@ -97,6 +97,10 @@ def _play(scenario: Scenario, seeds: Sequence[int], act: Callable[[Any], Any]) -
     return _Trial(cost, unsafe, total / scenario.steps, acted & changed)
 
 
+def _first(count: int) -> str:
+    return "the first test episode" if count == 1 else f"the first {count} test episodes"
+
+
 def _uncontrolled(scenario: Scenario) -> str:
     return "open meters" if scenario.meters else "no control"
 
@@ -143,8 +147,8 @@ def _nothing_to_gain(scenario: Scenario, seeds: Sequence[int]) -> Iterator[Note]
     if bound >= (1 - _LITTLE_ROOM) * opened:
         saving = 1 - bound / opened if opened else 0.0
         text = (
-            f"There was nothing to gain: on the first {count} test episode(s), the lower bound "
-            f"shows that no policy saves more than {max(saving, 0):.1%} against "
+            f"There was nothing to gain: on {_first(count)}, the lower bound "
+            f"shows that no policy saves more than {max(saving, 0.001):.1%} against "
             f"{_uncontrolled(scenario)}."
         )
         yield note("nothing_to_gain", text, saving=saving, episodes=count)

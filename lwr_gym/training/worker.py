@@ -8,7 +8,8 @@ import threading
 from pathlib import Path
 
 from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
-from lwr_gym.training.runs import resume
+from lwr_gym.policies.run_folder import RunFolder
+from lwr_gym.training.runs import complete
 
 Files = dict[str, bytes]
 
@@ -60,4 +61,4 @@ def _exit_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    resume(sys.argv[1], progress=False)
+    complete(RunFolder(sys.argv[1]), progress=False)

@@ -327,3 +327,8 @@ def test_no_worker_outlives_the_program(stop):
         program.send_signal(stop)
         program.communicate(timeout=300)  # the workers hold these pipes for as long as they live
     assert program.returncode == -stop
+
+
+def test_a_simulator_with_its_parameters_swapped_is_refused():
+    with pytest.raises(ValueError, match="Swap its parameters"):
+        certify(lambda seed, margin: margin - 5, margins=[0.1], risk=0.1, threads=1)

@@ -81,6 +81,19 @@ def test_a_function_that_keeps_state_plays_as_in_a_plain_loop(make, env):
     assert fresh.scores["return"][1] != run.scores["return"][1]
 
 
+@pytest.mark.parametrize("step", [0, 0.01])
+def test_an_object_that_keeps_state_on_itself_gets_a_note(step):
+    class Drifting:
+        level = -0.5
+
+        def predict(self, observations, **_):
+            self.level += step
+            return np.full((len(observations), 1), self.level), None
+
+    said = texts(lwr_gym.rollout(Drifting(), "LWR/Ramp-v0", episodes=2, horizon=1.5), "keeps_state")
+    assert ("episode_start" in said) == bool(step)
+
+
 def test_caches_generators_and_baselines_are_no_state():
     def make(env):
         rng, cache, base = np.random.default_rng(0), {}, lwr_gym.load_policy("alinea", env)

@@ -90,6 +90,8 @@ def test_evaluate_and_export_see_through_it(tmp_path):
         )
     assert direct.scores["return"] == pytest.approx(stored.scores["return"], rel=1e-4)
     assert {note["kind"] for note in direct.notes} == {"episodes"}
+    with pytest.raises(ValueError, match="Name the env that it was trained on"):
+        lwr_gym.evaluate(model, "LWR/Greenshields-v0")
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,13 @@ def test_after_a_passing_fault_another_sensor_may_lie():
     assert decisions[100].status == "safe"
 
 
+def test_bans_that_run_out_one_by_one_make_no_further_suspects():
+    guard = SafetyFilter("LWR/Jam-v0", initial=0.2, sensors=Sensors(7, faulty=1))
+    bans, reading, misses = np.array([3, 0, 5, 4, 2, 2, 1]), np.zeros(7), np.zeros((7, 7))
+    later = [np.maximum(bans - steps, 0) for steps in range(6)] + [1 - np.eye(7, dtype=int)[4]]
+    assert [guard._suspicion.judge(reading, misses, b)[2] for b in later] == [[1]] * 5 + [[], [4]]
+
+
 def test_a_reset_clears_every_sensor_and_trusts_none():
     guard = SafetyFilter("LWR/Jam-v0", initial=0.2, sensors=Sensors(3, faulty=1))
     assert guard.filter(0.3, [0.2, 0.9, 0.2]).suspects == [1]
