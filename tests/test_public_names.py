@@ -28,7 +28,9 @@ SIGNATURES = {
     "lwr_gym:SafetyFilter": "scenario kind",
     "lwr_gym:SafetyFilter.filter": "self proposed reading forecast",
     "lwr_gym:SafetyFilter.reset": "self lower upper queues",
-    "lwr_gym.safety_filter:Decision": "density status lower upper contradiction contradictions suspects",
+    "lwr_gym.safety_filter:Decision": (
+        "density status lower upper contradiction contradictions suspects"
+    ),
     "lwr_gym:Sensors": "sections positions error delay dropout faulty",
     "lwr_gym:Uncertainty": "speed jam_density refine",
     "lwr_gym:Pulses": "level on off base delay",
