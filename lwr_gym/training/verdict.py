@@ -1,5 +1,6 @@
 """Whether a run learned anything, and whether there was anything to learn."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -24,7 +25,8 @@ _EPISODES = 16
 _LEVELS = 9
 _NOTABLE = 0.01  # of a cost, or of a control's range
 _LITTLE_ROOM = 0.02  # between no control and the lower bound
-_BOUND_WORK = 1.5e9  # in substeps × unknowns³ of the bound's programs: about ten seconds
+# In unknowns of the bound's programs: what several episodes may take, and what a single one may.
+_BOUND_WORK, _LARGEST_BOUND = 1e5, 1e6
 
 
 class _Trial(NamedTuple):
@@ -55,7 +57,8 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     notes = list(_idle(scenario, own.moved.sum(axis=0) == 0, where))
     if matched.any():
         rival = 0 if matched[0] else int(np.where(matched, costs, np.inf).argmin())
-        gain = list(_nothing_to_gain(scenario, seeds))
+        shown = (costs[unsafe <= unsafe[0]] < (1 - _LITTLE_ROOM) * costs[0]).any()  # to gain
+        gain = [] if shown else list(_nothing_to_gain(scenario, seeds))
         text = _no_better(scenario, rival == 0, constants[rival], own.cost.mean(), costs[rival])
         text += f" on {where}."
         text += " Compare with mpc: if that does better, train for more steps." * (not gain)
@@ -133,10 +136,11 @@ def _idle(scenario: Scenario, idle: np.ndarray, where: str) -> Iterator[Note]:
 def _nothing_to_gain(scenario: Scenario, seeds: Sequence[int]) -> Iterator[Note]:
     if scenario.objective != "time_spent":
         return
-    unknowns = scenario.cells + len(scenario.signals)
-    work = scenario.steps * lower(scenario)[0].substeps * unknowns**3
-    if not (count := min(len(seeds), int(_BOUND_WORK / work))):
+    band = scenario.cells + len(scenario.signals)
+    work = scenario.steps * lower(scenario)[0].substeps * band * (1 + (band / 60) ** 2)
+    if work > _LARGEST_BOUND:
         return
+    count = min(len(seeds), math.ceil(_BOUND_WORK / work))
     episodes: dict[str, Any] = {"episodes": count, "seed": seeds[0], "progress": False}
     try:
         with warnings.catch_warnings(action="ignore"):  # a weak bound still holds

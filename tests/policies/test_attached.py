@@ -140,7 +140,9 @@ def test_mpc_plans_on_one_blas_thread(monkeypatch):
     from threadpoolctl import threadpool_info, threadpool_limits
 
     def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        # An earlier test may have loaded SUMO's own, which MPC never calls.
+        pools = [pool for pool in threadpool_info() if "sumo" not in pool["filepath"]]
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
     seen, env = set(), gym.make(TASK)
     monkeypatch.setattr(mpc.MPC, "_densities", lambda _: seen.update(threads()) or np.zeros((1, 1)))

@@ -50,8 +50,8 @@ def test_the_loss_is_the_envs_return_and_the_gradient_is_its_slope(case):
 
 
 def test_the_price_of_caution_is_in_the_loss_and_its_gradient_until_it_has_faded():
-    road = ("LWR/Corridor-v0", {"horizon": 0.8, "demand": 5000})
-    run, learner = learner_for(*road, steps=1000, caution=7, first_action=0.3)
+    road = ("LWR/Corridor-v0", {"horizon": 0.8, "demand": 5900})
+    run, learner = learner_for(*road, steps=1000, caution=7, first_action=-0.7)
     policy = Network(learner.policy(), run.scenario)
     true = lwr_gym.rollout(policy, run.scenario, episodes=3, shield=None, record=True)
     price = 7 * 0.1 * np.maximum(true.traces["density"][:, :, 17] / 20 - 0.9, 0).mean()
@@ -67,6 +67,7 @@ def check_slopes(learner):
     matrices = learner.network.matrices
     for matrix, gradient in zip(matrices, learner.network.gradients(), strict=True):
         length, before, losses = np.linalg.norm(gradient), matrix.copy(), []
+        assert length > 0
         for step in (3e-4, -3e-4):
             matrix[:] = before + step * gradient / length
             losses.append(play(learner))
