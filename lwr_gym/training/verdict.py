@@ -13,6 +13,7 @@ from lwr_gym.control.meters import Meters
 from lwr_gym.envs.spaces import to_action
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import lower_bound, rollout
+from lwr_gym.evaluation.episodes import batch_size
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.run_folder import Run
@@ -42,7 +43,8 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     """Notes on the agent, from the first test episodes, of which so many are `distinct`."""
     scenario = run.scenario.override(split="test", shield_penalty=0.0, plant="lwr")
     first = run.test_seeds["first"]
-    seeds = list(range(first, first + (1 if distinct == 1 else _EPISODES)))
+    room = max(1, batch_size(scenario) // (_LEVELS + 2))  # all constants play side by side
+    seeds = list(range(first, first + (1 if distinct == 1 else min(_EPISODES, room))))
     own = _play(scenario, seeds, lambda seen: agent.predict(seen)[0])
     constants = _constants(scenario, own.mean.mean(axis=0))
     actions = np.repeat(constants, len(seeds), axis=0)
