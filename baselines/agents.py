@@ -32,7 +32,8 @@ RECIPES = {
     "Jam": ["--steps 5120000 --hyper episode_clip=4", _DEEPER],
     "Exit": ["--steps 3840000 --hyper episode_clip=4 --set violation_weight=30", _DEEPER],
     "Corridor": [
-        "--steps 7200000 --hyper episode_clip=100 --hyper first_action=0 --hyper caution=0",
+        "--steps 7200000 --hyper episode_clip=100",
+        "--hyper first_action=0 --hyper caution=0 --hyper tightening=0",
         _DEEPER,
     ],
 }

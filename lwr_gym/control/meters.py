@@ -61,3 +61,9 @@ class Meters:
         inputs = np.tile(self._task.bounds, (len(clock), 1))
         inputs[:, self._task.varying] = signals[np.arange(len(clock)), :, clock]
         return inputs
+
+    def arrivals(self, signals: Floats) -> Floats:
+        """The flows that arrive, by road and step, from the roads' signals."""
+        inputs = np.tile(self._task.bounds, (len(signals), signals.shape[2], 1))
+        inputs[..., self._task.varying] = signals.swapaxes(1, 2)
+        return inputs[..., self.sources]

@@ -43,6 +43,7 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     settle("action_noise", 0.2 * scale)
     breaks_down = scenario.objective == "time_spent" and any(b.drop for b in scenario.bottlenecks)
     settle("caution", (10.0 if algo == "apg" else 5.0) * breaks_down)
+    settle("tightening", 0.003 * breaks_down)
     settle("episode_clip", 100.0 if breaks_down else 2.0)
     episode = scenario.steps
     if algo == "apg":
@@ -79,12 +80,11 @@ def first_actions(scenario: Scenario) -> tuple[Floats, Floats]:
     meters, normalised = Meters(scenario, inlet=True), scenario.override(action_mode="normalized")
     if not meters:
         return first, scale
-    rng, clock = np.random.default_rng(0), np.arange(scenario.steps)
+    rng, steps = np.random.default_rng(0), scenario.steps
     means, peaks = [], []
     for _ in range(_SURVEYED):
-        signals = np.reshape(draw_episode(scenario, rng)[1], (-1, len(clock) + scenario.preview))
-        each_step = np.broadcast_to(signals, (len(clock), *signals.shape))
-        demands = meters.present_inputs(each_step, clock)[:, meters.sources]
+        signals = np.reshape(draw_episode(scenario, rng)[1], (1, -1, steps + scenario.preview))
+        demands = meters.arrivals(signals[..., :steps])[0]
         means.append(demands.mean(axis=0))
         peaks.append(demands.max(axis=0))
 

@@ -8,10 +8,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lwr_gym.arrays import Floats
+from lwr_gym.control.meters import Meters
 from lwr_gym.envs.adjoint import DifferentiableRoads
 from lwr_gym.policies.network import for_action_mode
 from lwr_gym.policies.run_folder import Run
 from lwr_gym.training.caution import Caution
+from lwr_gym.training.derived import first_actions
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.perceptron import Perceptron, before_tanh
@@ -43,6 +45,7 @@ class GradientLearner:
         self.network.scale[:] = _INPUT_SPREAD / np.maximum(seen.std(axis=0), _LEAST_SPREAD)
         self.network.matrices[-1][-1] = before_tanh(self._settings["first_action"] or 0.0)
         self._caution = Caution(scenario, self._settings["caution"], run.steps)
+        self._meters, self._scales = Meters(scenario, inlet=True), first_actions(scenario)[1]
         self._optimiser = Soap(self.network.matrices)
 
     def _survey(self, rng: np.random.Generator) -> Floats:
@@ -95,13 +98,29 @@ class GradientLearner:
         by_cells = None
         if self._caution.lasts(self.steps):
             by_cells = share * self._caution.slope(states[1:, :, roads.cells], self.steps)
+        pulls = self._pulls()
         self.network.begin_backwards()
         for now in reversed(range(len(actions))):
             if by_cells is not None:
                 by_states[:, roads.cells] += by_cells[now]
             by_states += roads.observe_back(states[now + 1], by_seen, share, by_margins[now])
             by_states, by_actions = roads.step_back(states[now], actions[now], now, by_states)
-            by_seen = self.network.pull_back(now, by_actions)
+            by_seen = self.network.pull_back(now, by_actions + pulls[now])
+
+    def _pulls(self) -> Floats:
+        """By each action: a slight pull on a meter that is open wider than there are vehicles.
+
+        There it has no gradient, and would stay open for good. The pull changes no flow.
+        """
+        scenario, meters, pulls = self._scenario, self._meters, np.zeros(self._actions.shape)
+        if not (meters and self._settings["tightening"]):
+            return pulls
+        signals, (low, high) = self._roads.roads.state.signals, scenario.action_ranges.T
+        offered = meters.arrivals(signals[..., : scenario.steps]).swapaxes(0, 1)
+        offered += self._states[:-1, :, meters.queues] / scenario.control_interval
+        densities = low + (self._actions + 1) / 2 * (high - low)
+        pulls[..., meters.columns] = meters.rates(densities[..., meters.columns]) > offered
+        return pulls * self._settings["tightening"] / self._scales / self.stride
 
     def _update(self) -> float:
         """Returns the gradient's length. It varies by orders of magnitude, so it is not used."""

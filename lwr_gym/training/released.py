@@ -14,6 +14,7 @@ _IMPLIED = {
     "first_action": None,
     "action_scale": 1.0,
     "caution": 0.0,
+    "tightening": 0.0,
     "log_std_fall": 0.0,
 }
 _PPO = {"num_envs": 64, "log_std_init": -0.9, "n_steps": 100, "batch_size": 800, "n_epochs": 5}

@@ -35,7 +35,7 @@ def play(learner):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_loss_is_the_envs_return_and_the_gradient_is_its_slope(case):
-    run, learner = learner_for(*CASES[case], caution=0)
+    run, learner = learner_for(*CASES[case], caution=0, tightening=0)
     rng, matrices = np.random.default_rng(1), learner.network.matrices
     matrices[-1] += rng.normal(0, 0.2, matrices[-1].shape)
     loss, tally = play(learner), learner._tally()
@@ -51,7 +51,7 @@ def test_the_loss_is_the_envs_return_and_the_gradient_is_its_slope(case):
 
 def test_the_price_of_caution_is_in_the_loss_and_its_gradient_until_it_has_faded():
     road = ("LWR/Corridor-v0", {"horizon": 0.8, "demand": 5900})
-    run, learner = learner_for(*road, steps=1000, caution=7, first_action=-0.7)
+    run, learner = learner_for(*road, steps=1000, caution=7, first_action=-0.7, tightening=0)
     policy = Network(learner.policy(), run.scenario)
     true = lwr_gym.rollout(policy, run.scenario, episodes=3, shield=None, record=True)
     price = 7 * 0.1 * np.maximum(true.traces["density"][:, :, 17] / 20 - 0.9, 0).mean()
@@ -60,6 +60,19 @@ def test_the_price_of_caution_is_in_the_loss_and_its_gradient_until_it_has_faded
         expected = left * price - true.scores["return"].mean() / 100
         assert play(learner) == pytest.approx(expected, rel=1e-4)
     check_slopes(learner)
+
+
+@pytest.mark.parametrize("tightening", [0, 0.003])
+def test_only_the_tightening_closes_a_meter_that_is_wider_than_its_demand(tightening):
+    settings = {"first_action": [0.5, -0.9, 0.5], "tightening": tightening}
+    _, learner = learner_for("LWR/Corridor-v0", {"horizon": 0.5, "demand": 2000}, **settings)
+    play(learner)
+    learner.walk_back()
+    assert np.sign(learner.network.gradients()[-1][-1]).tolist() == [
+        tightening > 0,
+        -1,
+        tightening > 0,
+    ]
 
 
 def check_slopes(learner):
