@@ -102,6 +102,8 @@ def _affordable_steps(scenario: Scenario, hold: int) -> int:
     if scenario.plant != "lwr":
         return _FEWEST_STEPS
     microseconds = 1.5 + 25 / hold + 0.012 * _cell_updates(scenario)
+    if scenario.objective == "V":  # a target beyond the bound keeps the shield's rollouts long
+        microseconds *= max(1, scenario.crossing_steps / 15)
     budget = _SENSED_BUDGET if scenario.sensed else _BUDGET
     return max(_FEWEST_STEPS, int(round(budget / microseconds, -5)))
 
