@@ -4,6 +4,9 @@ PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL = .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
 	--constraint constraints.txt
+# The final table needs kernels that training does not. A second core compiles them meanwhile.
+WARM_UP = import lwr_gym, lwr_gym.plots.learning; \
+	lwr_gym.evaluate(['paper', 'alinea'], episodes=2, shield=None, progress=False)
 
 .PHONY: train test lint
 
@@ -20,6 +23,7 @@ lint: .venv/all.done
 
 .venv/train.done: pyproject.toml constraints.txt | .venv/bin/pip
 	$(INSTALL) torch==2.13.0 --editable ".[train]"
+	.venv/bin/python -c "$(WARM_UP)" >/dev/null 2>&1 &
 	touch $@
 
 .venv/all.done: pyproject.toml constraints.txt | .venv/bin/pip
