@@ -5,7 +5,7 @@ unexport PYTHONDONTWRITEBYTECODE
 INSTALL = .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
 	--constraint constraints.txt
 # The final table needs kernels that training does not. A second core compiles them meanwhile.
-WARM_UP = import lwr_gym, lwr_gym.plots.learning; \
+WARM_UP = import lwr_gym, lwr_gym.pictures.learning; \
 	lwr_gym.evaluate(['paper', 'alinea'], episodes=2, shield=None, progress=False)
 
 .PHONY: train test lint

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from publish import LEARNING_TASKS, PAPER_TASKS, ROOT, UNCERTAIN_TASKS, env_id, publish
 
-from lwr_gym.policies.run_folder import DESCRIPTION, POLICY, RESULT, RunFolder
+from lwr_gym.stored.run_folder import DESCRIPTION, POLICY, RESULT, RunFolder
 
 RUNS = ROOT / "runs" / "leaderboard"
 SEEDS = range(3)

@@ -23,7 +23,7 @@ from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.files import write_atomically
 from lwr_gym.policies.shipped import trained_agent, tuning
-from lwr_gym.scenario.storage import to_json
+from lwr_gym.stored.values import to_json
 
 STORE = ROOT / "runs" / "leaderboard" / "scores"
 AGENT, SHIELD = "shipped agent", "predictive"

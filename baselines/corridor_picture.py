@@ -5,9 +5,10 @@ import numpy as np
 from matplotlib.image import imsave
 from publish import IMAGES, env_id
 
-from lwr_gym import load_policy, palette
+from lwr_gym import load_policy
 from lwr_gym.evaluation.comparison import prepare
-from lwr_gym.evaluation.picture import comparison_figure
+from lwr_gym.pictures import palette
+from lwr_gym.pictures.episodes import comparison_figure
 
 CORRIDOR, STEPS = env_id("Corridor"), 140
 

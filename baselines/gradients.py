@@ -12,10 +12,10 @@ from matplotlib.ticker import ScalarFormatter
 from publish import IMAGES, LEARNING_TASKS, env_id, machine, publish, table
 
 import lwr_gym
-from lwr_gym import palette
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.statistics import estimate
-from lwr_gym.policies.run_folder import RESULT, RunFolder
+from lwr_gym.pictures import palette
+from lwr_gym.stored.run_folder import RESULT, RunFolder
 
 TASK, COMPARED = "Ramp", ("Ramp", "Corridor")
 ALGORITHMS = ("apg", "ppo", "sac", "td3", "ppo-lagrangian")

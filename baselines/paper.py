@@ -5,11 +5,12 @@ from collections import Counter
 import numpy as np
 from publish import IMAGES, PAPER_TASKS, env_id, publish, table
 
-from lwr_gym import BoundaryController, palette
+from lwr_gym import BoundaryController
 from lwr_gym.control.controller import STATUSES
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.episodes import Rollout, run_episodes
-from lwr_gym.evaluation.picture import comparison_figure
+from lwr_gym.pictures import palette
+from lwr_gym.pictures.episodes import comparison_figure
 
 SIDES: dict[str | None, str] = {"left": "left only", "right": "right only", "both": "two inputs"}
 

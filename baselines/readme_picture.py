@@ -3,9 +3,10 @@
 import numpy as np
 from publish import IMAGES, publish
 
-from lwr_gym import palette, rollout
+from lwr_gym import rollout
 from lwr_gym.evaluation.comparison import prepare
-from lwr_gym.evaluation.picture import comparison_figure
+from lwr_gym.pictures import palette
+from lwr_gym.pictures.episodes import comparison_figure
 
 TASK, PAPER = "LWR/Ramp-v0", "paper:tuned=true"
 PANELS = ("disturbance", "density", "action", "B")

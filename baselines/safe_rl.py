@@ -12,10 +12,10 @@ from matplotlib.ticker import EngFormatter
 from publish import IMAGES, env_id, publish, table
 
 import lwr_gym
-from lwr_gym import palette
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.statistics import estimate
-from lwr_gym.policies.run_folder import RESULT, RunFolder
+from lwr_gym.pictures import palette
+from lwr_gym.stored.run_folder import RESULT, RunFolder
 
 TASK, STEPS = "Exit", SHORT_STEPS
 METHODS = {

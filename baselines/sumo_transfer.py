@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from publish import IMAGES, ROOT, publish, table
 
 import lwr_gym
-from lwr_gym import palette
 from lwr_gym.evaluation.episodes import Rollout
 from lwr_gym.evaluation.statistics import Estimate, estimate
-from lwr_gym.policies.run_folder import DESCRIPTION
+from lwr_gym.pictures import palette
+from lwr_gym.stored.run_folder import DESCRIPTION
 
 TASK = "LWR/SumoJam-v0"
 AGENT = ROOT / "lwr_gym" / "policies" / "trained" / "sumojam"

@@ -21,7 +21,7 @@ from random_corridors import KINDS, draw_corridor
 import lwr_gym
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.scores import figure
-from lwr_gym.policies.run_folder import RESULT, RunFolder
+from lwr_gym.stored.run_folder import RESULT, RunFolder
 
 RUNS = ROOT / "runs" / "unseen"
 ROADS, ALGORITHMS = 12, ("ppo", "apg")

@@ -9,9 +9,9 @@ from gymnasium.utils import seeding
 
 from lwr_gym import checks
 from lwr_gym.envs import spaces
-from lwr_gym.envs.adjoint import DifferentiableRoads
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.extras import require
+from lwr_gym.roads.adjoint import DifferentiableRoads
 
 try:
     import torch

@@ -11,10 +11,10 @@ from lwr_gym.arrays import Floats
 from lwr_gym.envs.tasks import open_scenario
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.kernel import FIRST_RAMP
-from lwr_gym.scenario import OnRamp, Schedule
-from lwr_gym.scenario.description import SHIELDS, Scenario
+from lwr_gym.scenario import OnRamp, Scenario, Schedule
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.initial import check_profile
+from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.scenario.moves import warn_of_moves
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields import filter_kernel

@@ -8,12 +8,12 @@ import pytest
 
 import lwr_gym
 from lwr_gym import OnRamp, Peak, Pulses, SafetyFilter, Schedule, Sensors, Uncertainty, Wave, limits
-from lwr_gym.envs.adjoint import DifferentiableRoads
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Greenberg, Greenshields, Newell, Triangular
-from lwr_gym.scenario.storage import from_json, to_json
+from lwr_gym.roads.adjoint import DifferentiableRoads
 from lwr_gym.scenario.work import check_look_ahead, check_step
 from lwr_gym.shields.ceilings import reach
+from lwr_gym.stored.values import from_json, to_json
 from lwr_gym.sumo.network import describe
 
 RAMP, CORRIDOR, SUMO = "LWR/Ramp-v0", "LWR/Corridor-v0", "LWR/SumoJam-v0"

@@ -8,7 +8,7 @@ import typer
 from lwr_gym import checks
 from lwr_gym.cli import common
 from lwr_gym.cli.calibration_report import print_report
-from lwr_gym.scenario.road_file import KM_PER_UNIT
+from lwr_gym.stored.road_file import KM_PER_UNIT
 
 
 def _option(metavar: str, meaning: str) -> Any:

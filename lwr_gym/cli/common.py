@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import typer
 from rich.console import Console, RenderableType
 
-from lwr_gym import checks, palette
+from lwr_gym import checks
 from lwr_gym.files import json_bytes
-from lwr_gym.scenario.description import KEYWORDS, SHIELDS
-from lwr_gym.scenario.parsing import parse_settings
+from lwr_gym.pictures import palette
+from lwr_gym.scenario.keywords import KEYWORDS, SHIELDS
+from lwr_gym.stored.settings import parse_settings
 
 ENV_HELP = "An env id or a scenario file."
 OWN_ENV_HELP = "An env id, a scenario file, or your own as module:id or module:function."

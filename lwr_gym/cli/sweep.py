@@ -17,10 +17,10 @@ from lwr_gym.cli.train import ALGO_HELP, DEFAULT_SHIELD
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.report import score_table
 from lwr_gym.evaluation.scores import SCORES, main_score
-from lwr_gym.policies.run_folder import RESULT, RunFolder
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.labels import unit
-from lwr_gym.scenario.parsing import parse_settings
+from lwr_gym.scenario.units import unit
+from lwr_gym.stored.run_folder import RESULT, RunFolder
+from lwr_gym.stored.settings import parse_settings
 from lwr_gym.training import sweep as sweeping
 from lwr_gym.training.request import describe_run
 from lwr_gym.training.runs import own_scores

@@ -10,8 +10,8 @@ import typer
 from lwr_gym.cli import common
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.report import WIDTH, score_table
-from lwr_gym.policies.run_folder import RESULT, Run, RunFolder
-from lwr_gym.scenario.parsing import parse_settings
+from lwr_gym.stored.run_folder import RESULT, Run, RunFolder
+from lwr_gym.stored.settings import parse_settings
 from lwr_gym.training import runs
 from lwr_gym.training.released import unlike
 from lwr_gym.training.request import DEFAULTS, describe_run

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lwr_gym import checks, palette
+from lwr_gym import checks
 from lwr_gym.data.fitting import plausibility
 from lwr_gym.data.fitting.diagram import MODELS, TARGETS, fit_flux, judge_coverage, speed_at
 from lwr_gym.data.options import Notes, Options, listing
@@ -22,11 +22,12 @@ from lwr_gym.data.roads.replay import Replay, replay
 from lwr_gym.data.roads.stretch import DIRECTIONS, Stretch, UnknownStretch, find_stretch
 from lwr_gym.files import write_output
 from lwr_gym.flux import Flux
+from lwr_gym.pictures import palette
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.corridor_writer import corridor_toml
-from lwr_gym.scenario.road_file import KM_PER_UNIT, read_road
-from lwr_gym.scenario.road_writer import road_toml
 from lwr_gym.shields.windows import keep_recoverable_starts
+from lwr_gym.stored.corridor_writer import corridor_toml
+from lwr_gym.stored.road_file import KM_PER_UNIT, read_road
+from lwr_gym.stored.road_writer import road_toml
 
 File = str | os.PathLike[str]
 
@@ -110,7 +111,7 @@ class Calibration:
 
     def plot(self, path: File) -> None:
         """Save the fit over the data, and the replay if there is one."""
-        from lwr_gym.data.plot import draw
+        from lwr_gym.pictures.calibration import draw
 
         title = f"{type(self.flux).__name__} fitted to the {self.fit} in {self._sources()}"
         figure = draw(title, self.flux, self.points, self._replays, bool(self._corridor))

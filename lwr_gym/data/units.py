@@ -5,8 +5,8 @@ import unicodedata
 from typing import NamedTuple
 
 from lwr_gym import checks
-from lwr_gym.scenario.road_file import KM_PER_UNIT
-from lwr_gym.scenario.road_tables import HOUR
+from lwr_gym.stored.road_file import KM_PER_UNIT
+from lwr_gym.stored.road_tables import HOUR
 
 MILE = KM_PER_UNIT["mi"]
 

@@ -12,9 +12,11 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from lwr_gym import checks
 from lwr_gym.envs.rendering import Renderer
-from lwr_gym.envs.roads import Roads
 from lwr_gym.envs.spec import storable
-from lwr_gym.scenario.description import KEYWORDS, Scenario
+from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.sensed import make_roads
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.keywords import KEYWORDS
 from lwr_gym.shields.shield_kernel import STATUSES
 
 SETTINGS = frozenset(("scenario", *KEYWORDS))
@@ -31,6 +33,10 @@ class RoadAttributes:
     render_mode: str | None
     _renderer = Renderer(None)  # older Gymnasium closes even an env whose constructor raised
     _spec: EnvSpec | None = None
+
+    def _build_roads(self, scenario: Scenario, count: int, threads: int = 1) -> None:
+        self.roads = make_roads(scenario, count, threads)
+        self.roads.too_early = gym.error.ResetNeeded
 
     @property
     def scenario(self) -> Scenario:

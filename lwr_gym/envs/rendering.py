@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks
-from lwr_gym.envs.frame import Frame
-from lwr_gym.envs.roads import Roads
+from lwr_gym.pictures.frame import Frame
+from lwr_gym.roads.batch import Roads
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 30}
 

@@ -6,11 +6,11 @@ import gymnasium as gym
 import numpy as np
 
 from lwr_gym.arrays import Floats, Singles
-from lwr_gym.envs import kernel, spaces
+from lwr_gym.envs import spaces
 from lwr_gym.envs.attributes import RoadAttributes, status_values
 from lwr_gym.envs.rendering import METADATA, Renderer
-from lwr_gym.envs.sensed import make_roads
 from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.roads import kernel
 
 
 class LWREnv(RoadAttributes, gym.Env):
@@ -48,7 +48,7 @@ class LWREnv(RoadAttributes, gym.Env):
         **keywords: Any,
     ) -> None:
         self._statuses = status_values(status_codes)
-        self.roads = make_roads(make_scenario(scenario, **keywords), 1)
+        self._build_roads(make_scenario(scenario, **keywords), 1)
         self._renderer = Renderer(render_mode)
         self._ended = False
         self.render_mode = render_mode

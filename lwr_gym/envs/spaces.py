@@ -1,12 +1,10 @@
-"""The actions, observations and reward scale of a scenario."""
+"""A scenario's Gymnasium spaces."""
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from lwr_gym.arrays import Floats
-from lwr_gym.envs.kernel import Interface
+from lwr_gym.roads.interface import observation_size
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.lowering import reference_cost
 
 
 def action_space(scenario: Scenario) -> Box:
@@ -17,44 +15,6 @@ def action_space(scenario: Scenario) -> Box:
 
 
 def observation_space(scenario: Scenario) -> Box:
-    size = (scenario.sections or scenario.cells) + len(scenario.queues)
-    size += len(scenario.varying) * scenario.preview
-    low = np.zeros(size + scenario.observe_margin, dtype=np.float32)
-    low[size:] = -1.0
+    low = np.zeros(observation_size(scenario), dtype=np.float32)
+    low[-1] = -scenario.observe_margin
     return Box(low, np.ones_like(low), dtype=np.float32)
-
-
-def to_action(scenario: Scenario, densities: Floats) -> np.ndarray:
-    """The actions that have the effect of these densities, one column per control."""
-    if scenario.action_mode == "density":
-        return densities
-    low, high = scenario.action_ranges.T
-    return np.clip(2 * (densities - low) / (high - low) - 1, -1, 1).astype(np.float32)
-
-
-def build_interface(scenario: Scenario) -> Interface:
-    u_max = scenario.flux.u_max
-    ranges = []
-    for effective in scenario.action_ranges:
-        mapping = (0, u_max, 0, u_max) if scenario.action_mode == "density" else (-1, 1, *effective)
-        ranges.append((*mapping, *effective))
-    sections = scenario.sections or scenario.cells
-    return Interface(
-        ranges=np.array(ranges, dtype=np.float64),
-        edges=np.arange(sections + 1, dtype=np.int64) * scenario.cells // sections,
-        scales=_scales(scenario),
-        noise=scenario.noise,
-        observe_margin=scenario.observe_margin,
-        objective_weight=1 / reference_cost(scenario),
-        violation_weight=scenario.violation_weight,
-        step_weight=100 / scenario.steps,
-    )
-
-
-def _scales(scenario: Scenario) -> Floats:
-    """What each previewed signal is multiplied by, and the length at which each queue shows ½."""
-    flux, lanes = scenario.flux, scenario.cell_lanes
-    tops = [flux.u_max] * 2 + [flux.capacity * lanes[cell] for cell in (*scenario.ramp_cells, 0)]
-    road = scenario.lane_length * flux.critical_density
-    halves = [(ramp and ramp.storage) or road for ramp in scenario.queues]
-    return np.array([1 / tops[index] for index in scenario.varying] + halves, dtype=np.float64)

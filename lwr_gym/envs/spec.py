@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.storage import from_json, to_json
+from lwr_gym.stored.values import from_json, to_json
 
 
 class PartsSpec(EnvSpec):

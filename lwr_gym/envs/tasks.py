@@ -164,7 +164,7 @@ def open_scenario(
         if path.suffix == ".toml":
             hint = " Check the path."
         raise ValueError(f"scenario {str(source)!r} is neither an env id nor a file.{hint}")
-    from lwr_gym.scenario.road_file import read_road
+    from lwr_gym.stored.road_file import read_road
 
     return choose_starts(Scenario(**read_road(path)).override(**keywords))
 

@@ -13,11 +13,10 @@ from lwr_gym import checks
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.envs import spaces
 from lwr_gym.envs.attributes import FIXED, SETTINGS, RoadAttributes, status_values
-from lwr_gym.envs.kernel import INTERVENED, REWARD, STATUS
 from lwr_gym.envs.rendering import METADATA, Renderer
-from lwr_gym.envs.roads import KNOWN_AT_RESET
-from lwr_gym.envs.sensed import make_roads
 from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.roads.batch import KNOWN_AT_RESET
+from lwr_gym.roads.kernel import INTERVENED, REWARD, STATUS
 from lwr_gym.shields.shield_kernel import OFF
 
 _SEPARATE = "For separate envs, pass vectorization_mode='sync' to gym.make_vec."
@@ -50,7 +49,7 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
             checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
-        self.roads = make_roads(make_scenario(scenario, **keywords), num_envs, threads)
+        self._build_roads(make_scenario(scenario, **keywords), num_envs, threads)
         self._mask_keys = tuple(f"_{key}" for key in self.roads.info_keys)
         columns = self.roads.numbers | self.roads.arrays
         self._columns = tuple((key, np.s_[:, column]) for key, column in columns.items())

@@ -6,7 +6,7 @@ import gymnasium as gym
 
 from lwr_gym import checks
 from lwr_gym.envs.single import LWREnv
-from lwr_gym.scenario.description import SHIELDS
+from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.shields.guard import build_guard
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lwr_gym import checks, limits, palette
+from lwr_gym import checks, limits
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation.envs import OwnEnv, resolve
@@ -18,13 +18,14 @@ from lwr_gym.evaluation.scores import SCORES, main_score
 from lwr_gym.evaluation.sharing import Match, run_shared
 from lwr_gym.evaluation.statistics import estimate
 from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, search_options
+from lwr_gym.pictures import palette
 from lwr_gym.policies.attached import Attached
 from lwr_gym.policies.custom import Model
 from lwr_gym.policies.loading import attach, check_not_pickled, is_run_folder
 from lwr_gym.policies.notes import Note
-from lwr_gym.policies.run_folder import RunFolder
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.parsing import parse_settings
+from lwr_gym.stored.run_folder import RunFolder
+from lwr_gym.stored.settings import parse_settings
 from lwr_gym.threads import check_threads
 
 TEST_EPISODES = 100
@@ -104,7 +105,7 @@ class Comparison:
         return replace(self, seeds=self.seeds[:1]).run(progress, unshielded=False, record=True)
 
     def plot(self, path: str | os.PathLike[str], progress: bool) -> None:
-        from lwr_gym.evaluation.picture import comparison_figure
+        from lwr_gym.pictures.episodes import comparison_figure
 
         palette.save(comparison_figure(self.first_episodes(progress)), Path(path))
 

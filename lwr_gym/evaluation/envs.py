@@ -17,7 +17,7 @@ from lwr_gym.policies.loading import is_ours
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.wrappers import inspect_wrappers, layers, steers
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.description import KEYWORDS
+from lwr_gym.scenario.keywords import KEYWORDS
 
 _PLAIN = (LWREnv, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 

@@ -9,10 +9,10 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.scores import share
 from lwr_gym.policies.notes import Note, alarm, note
-from lwr_gym.policies.run_folder import Run
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.moves import describe_moves
+from lwr_gym.stored.run_folder import Run
 
 
 class Identity(NamedTuple):

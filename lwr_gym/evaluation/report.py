@@ -16,7 +16,7 @@ from lwr_gym import checks
 from lwr_gym.evaluation.comparison import Results, Row
 from lwr_gym.evaluation.scores import PROMINENT, SCORES, main_score
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.labels import unit
+from lwr_gym.scenario.units import unit
 
 WIDTH = 80
 _LONGEST_LABEL = 32  # a longer one folds

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.arrays import Floats, Singles
-from lwr_gym.envs.roads import Roads
-from lwr_gym.envs.sensed import SensedRoads
 from lwr_gym.evaluation.notes import Identity, draws_more_than_traffic, fingerprint
 from lwr_gym.evaluation.scores import SCORES, measure
+from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.sensed import SensedRoads
 
 _SCORED = {score.trace for score in SCORES.values()}
 

@@ -7,8 +7,8 @@ import numpy as np
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Branch, Meters
-from lwr_gym.envs.roads import Roads
 from lwr_gym.policies.base import ModelBased, per_control
+from lwr_gym.roads.batch import Roads
 
 # For the least time spent, traffic should run just short of breaking down.
 _NEARLY_CRITICAL = 0.95

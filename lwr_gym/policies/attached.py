@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from lwr_gym.envs.roads import Roads
 from lwr_gym.policies.base import ModelBased, Policy, check_count
 from lwr_gym.policies.mpc import MPC
 from lwr_gym.policies.notes import Note, alarm, note
-from lwr_gym.policies.run_folder import Run
 from lwr_gym.policies.wrappers import inspect_wrappers
+from lwr_gym.roads.batch import Roads
+from lwr_gym.stored.run_folder import Run
 
 _OTHER_ENV = (
     "this policy reads the env it was loaded with, and this observation is not that env's. If you "

@@ -8,9 +8,9 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.envs.roads import Roads
-from lwr_gym.envs.spaces import to_action
 from lwr_gym.policies.notes import Note
+from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.interface import to_action
 
 
 class Policy(ABC):

@@ -6,8 +6,8 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.envs.roads import Roads
 from lwr_gym.policies.alinea import Alinea
+from lwr_gym.roads.batch import Roads
 
 
 class Hero(Alinea):

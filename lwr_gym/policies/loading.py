@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from lwr_gym import checks
-from lwr_gym.envs.roads import Roads
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.policies.alinea import Alinea
 from lwr_gym.policies.attached import Attached, Built, Recipe
@@ -17,10 +16,11 @@ from lwr_gym.policies.hero import Hero
 from lwr_gym.policies.mpc import MPC
 from lwr_gym.policies.notes import Note, other_scenario
 from lwr_gym.policies.paper import Paper
-from lwr_gym.policies.run_folder import DESCRIPTION, RunFolder
 from lwr_gym.policies.shipped import trained_agent, tuning
 from lwr_gym.policies.simple import Constant, Open, Random
+from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
+from lwr_gym.stored.run_folder import DESCRIPTION, RunFolder
 
 NAMED: dict[str, Any] = {
     "paper": Paper,

@@ -6,9 +6,9 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.envs.roads import Roads
 from lwr_gym.planning.planner import Planner
 from lwr_gym.policies.base import ModelBased
+from lwr_gym.roads.batch import Roads
 
 
 class MPC(ModelBased):

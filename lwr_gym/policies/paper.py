@@ -7,10 +7,10 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.control.controller import BoundaryController, Gain
 from lwr_gym.control.meters import Branch, Meters
-from lwr_gym.envs.roads import Roads
 from lwr_gym.plant.kernel import FREE, LEFT
 from lwr_gym.policies.base import ModelBased
 from lwr_gym.policies.notes import note
+from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario.kernel import functionals
 from lwr_gym.scenario.validation import refuse_own_goals
 

@@ -20,9 +20,9 @@ from lwr_gym.envs.spaces import action_space, observation_space
 from lwr_gym.envs.tasks import task_id
 from lwr_gym.envs.wrapper import Shield
 from lwr_gym.policies.network import ACTIVATIONS, Network
-from lwr_gym.policies.run_folder import DESCRIPTION, POLICY, Run, RunFolder, installed_versions
 from lwr_gym.policies.wrappers import inspect_wrappers, layers
 from lwr_gym.scenario import Scenario
+from lwr_gym.stored.run_folder import DESCRIPTION, POLICY, Run, RunFolder, installed_versions
 
 _TRIALS = 256
 _TOLERANCE = 1e-3  # of the action range; single precision gives about 1e-6

@@ -10,12 +10,12 @@ from lwr_gym.flux import Flux
 from lwr_gym.plant.grid import SCHEMES, count_substeps
 from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
 from lwr_gym.scenario.coverage import ON_A_FACE
-from lwr_gym.scenario.description import SHIELDS, SIDES, Scenario, Units
 from lwr_gym.scenario.disturbances import Schedule, check_signal
 from lwr_gym.scenario.goals import Barrier
 from lwr_gym.scenario.initial import Wave, check_initial, check_profile
+from lwr_gym.scenario.keywords import SHIELDS, SIDES, Keywords
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
-from lwr_gym.scenario.physical import si_units
+from lwr_gym.scenario.units import Units, si_units
 
 _CHOICES: dict[str, Any] = {
     "side": SIDES,
@@ -43,7 +43,7 @@ def check_flux(flux: Any) -> Flux:
     return flux
 
 
-def validate(scenario: Scenario) -> None:
+def validate(scenario: Keywords) -> None:
     check_flux(scenario.flux)
     for name, options in _CHOICES.items():
         value = getattr(scenario, name)
@@ -59,7 +59,7 @@ def validate(scenario: Scenario) -> None:
         _sumo(scenario)
 
 
-def _grid(s: Scenario) -> None:
+def _grid(s: Keywords) -> None:
     domain = tuple(checks.numbers("domain", s.domain).tolist())
     if len(domain) != 2 or not 0 < domain[1] - domain[0] < math.inf:
         raise ValueError(f"domain must be (a, b) with a < b, not {checks.brief(s.domain)}")
@@ -81,7 +81,7 @@ def _grid(s: Scenario) -> None:
         )
 
 
-def _lanes(s: Scenario) -> None:
+def _lanes(s: Keywords) -> None:
     given: Any = s.lanes
     if not isinstance(given, list | tuple):
         given = given.tolist() if getattr(given, "ndim", 0) == 2 else [(s.domain[0], given)]
@@ -102,7 +102,7 @@ def _lanes(s: Scenario) -> None:
     checks.settle(s, lanes=tuple(lanes))
 
 
-def _listed(s: Scenario, name: str, *kinds: type) -> None:
+def _listed(s: Keywords, name: str, *kinds: type) -> None:
     given = getattr(s, name)
     parts = [given] if isinstance(given, kinds) else given
     if not isinstance(parts, list | tuple) or not all(isinstance(p, kinds) for p in parts):
@@ -111,7 +111,7 @@ def _listed(s: Scenario, name: str, *kinds: type) -> None:
     checks.settle(s, **{name: tuple(parts)})
 
 
-def _parts(s: Scenario) -> None:
+def _parts(s: Keywords) -> None:
     _listed(s, "ramps", OnRamp, OffRamp)
     _listed(s, "bottlenecks", Bottleneck)
     taken = {} if s.demand is None else {0: "the inlet's demand"}
@@ -132,7 +132,7 @@ def _parts(s: Scenario) -> None:
             taken[face] = name
 
 
-def _traffic(s: Scenario) -> None:
+def _traffic(s: Keywords) -> None:
     u_max = s.flux.u_max
     for name in ("upstream", "downstream"):
         end = getattr(s, name)
@@ -153,7 +153,7 @@ def _traffic(s: Scenario) -> None:
         raise ValueError("initial='ends' needs densities upstream and downstream, not 'free'")
 
 
-def _starts(s: Scenario) -> None:
+def _starts(s: Keywords) -> None:
     for name in ("starts", "held_out_starts"):
         checks.settle(s, **{name: tuple(checks.numbers(name, getattr(s, name)).tolist())})
     if s.dropped_starts is not None:
@@ -170,7 +170,7 @@ def _starts(s: Scenario) -> None:
             )
 
 
-def _goal(s: Scenario) -> None:
+def _goal(s: Keywords) -> None:
     checks.settle(
         s,
         u_star=check_profile("u_star", s.u_star, s.centres, s.flux.u_max),
@@ -189,7 +189,7 @@ def _goal(s: Scenario) -> None:
             raise ValueError(f"{barrier} in barriers has no length but for rounding. Widen it.")
 
 
-def _interface(s: Scenario) -> None:
+def _interface(s: Keywords) -> None:
     preview = checks.integer("preview", s.preview, 0, limits.MAX_PREVIEW)
     checks.settle(
         s,
@@ -213,7 +213,7 @@ def _interface(s: Scenario) -> None:
         )
 
 
-def _combinations(s: Scenario) -> None:
+def _combinations(s: Keywords) -> None:
     if s.scheme != "godunov":
         for name in ("ramps", "lanes", "bottlenecks", "demand"):
             if getattr(s, name) not in ((), None):
@@ -237,7 +237,7 @@ def _combinations(s: Scenario) -> None:
             )
 
 
-def _sumo(s: Scenario) -> None:
+def _sumo(s: Keywords) -> None:
     si_units(s.units)
     counts = {count for _, count in s.lanes}
     reasons = {
@@ -257,7 +257,7 @@ def _sumo(s: Scenario) -> None:
         )
 
 
-def refuse_own_goals(scenario: Scenario, what: str, remedy: str) -> None:
+def refuse_own_goals(scenario: Keywords, what: str, remedy: str) -> None:
     """The paper's programs rest on V and B changing only through the road's two ends."""
     if not isinstance(scenario.u_star, float):
         raise ValueError(

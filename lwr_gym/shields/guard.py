@@ -7,7 +7,8 @@ import numpy as np
 from lwr_gym.control.controller import admissible_set, monotone_pieces
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.plant.grid import state_size
-from lwr_gym.scenario.description import SHIELDS, Scenario
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS

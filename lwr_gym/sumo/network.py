@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from lwr_gym import limits
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.physical import si_units
+from lwr_gym.scenario.units import si_units
 from lwr_gym.sumo.drivers import Drivers, drivers_for
 
 # Beyond the road's end, where a speed limit stands in for the downstream density.

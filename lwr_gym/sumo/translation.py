@@ -10,7 +10,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import FIRST_RAMP, FREE, LEFT, RIGHT, Plant
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.physical import si_units
+from lwr_gym.scenario.units import si_units
 from lwr_gym.sumo.drivers import limit_for, triangle_of
 
 # On a shorter stretch, one car more or less would swamp V and B: here it is 5 veh/km.

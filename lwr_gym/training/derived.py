@@ -11,7 +11,7 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters
-from lwr_gym.envs.spaces import to_action
+from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.lowering import lower_models

@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_limits
 
 from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters
-from lwr_gym.envs.adjoint import DifferentiableRoads
 from lwr_gym.policies.network import for_action_mode
-from lwr_gym.policies.run_folder import Run
+from lwr_gym.roads.adjoint import DifferentiableRoads
+from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.caution import Caution
 from lwr_gym.training.derived import first_actions
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
-from lwr_gym.policies.run_folder import Run
+from lwr_gym.stored.run_folder import Run
 
 # The global generators and the thread counts of BLAS and torch are the whole process's.
 ONE_AT_A_TIME = threading.Lock()

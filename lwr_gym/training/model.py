@@ -19,10 +19,10 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from threadpoolctl import threadpool_limits
 
 from lwr_gym.policies.network import for_action_mode
-from lwr_gym.policies.run_folder import Run
 from lwr_gym.policies.wrappers import layers
 from lwr_gym.sb3 import Grouped
 from lwr_gym.sb3.exporting import network_arrays
+from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.caution import Caution
 from lwr_gym.training.lagrangian import Lagrangian
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience

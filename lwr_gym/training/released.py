@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from lwr_gym.policies.run_folder import Run
+from lwr_gym.stored.run_folder import Run
 
 # How those releases trained, in the settings that they did not have.
 _IMPLIED = {

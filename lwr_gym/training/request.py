@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks, limits
-from lwr_gym.envs.adjoint import check_differentiable
 from lwr_gym.envs.spaces import observation_space
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.tuning import VALIDATION_SEED
 from lwr_gym.extras import require
-from lwr_gym.policies.run_folder import Run, installed_versions
+from lwr_gym.roads.adjoint import check_differentiable
 from lwr_gym.scenario import Scenario
+from lwr_gym.stored.run_folder import Run, installed_versions
 from lwr_gym.training.derived import derive
 
 DEFAULTS = tomllib.loads(files(__package__).joinpath("hyperparameters.toml").read_text())

@@ -18,7 +18,7 @@ from lwr_gym.extras import require
 from lwr_gym.files import PARTIAL_SUFFIX
 from lwr_gym.policies import load_policy
 from lwr_gym.policies.notes import Note
-from lwr_gym.policies.run_folder import CHECKPOINT, DESCRIPTION, RESULT, Run, RunFolder
+from lwr_gym.stored.run_folder import CHECKPOINT, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
 from lwr_gym.training.verdict import VERDICTS, judge
 
@@ -119,7 +119,7 @@ def _check_callback(callback: Any) -> None:
 
 
 def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | None) -> None:
-    from lwr_gym.plots.learning import plot_learning_curve
+    from lwr_gym.pictures.learning import plot_learning_curve
     from lwr_gym.training.loop import best_round, learn, validate
 
     with _progress_bar(run, progress) as on_progress:

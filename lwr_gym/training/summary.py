@@ -10,8 +10,8 @@ from lwr_gym.evaluation.comparison import Row, rollout
 from lwr_gym.evaluation.scores import PROMINENT, SCORES, main_score
 from lwr_gym.evaluation.statistics import estimate
 from lwr_gym.policies.notes import note
-from lwr_gym.policies.run_folder import Run, RunFolder
 from lwr_gym.scenario import Scenario
+from lwr_gym.stored.run_folder import Run, RunFolder
 from lwr_gym.training.runs import verdicts
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from lwr_gym import checks
 from lwr_gym.extras import require
-from lwr_gym.policies.run_folder import CHECKPOINT, RESULT, Run, RunFolder
+from lwr_gym.stored.run_folder import CHECKPOINT, RESULT, Run, RunFolder
 from lwr_gym.training import worker
 from lwr_gym.training.released import unlike
 from lwr_gym.training.request import short_name

@@ -10,15 +10,15 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters
-from lwr_gym.envs.spaces import to_action
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import lower_bound, rollout
 from lwr_gym.evaluation.episodes import batch_size
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.notes import Note, note
-from lwr_gym.policies.run_folder import Run
+from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower
+from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.derived import first_actions
 
 VERDICTS = ("no_better", "idle_control", "nothing_to_gain")

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 
 from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
-from lwr_gym.policies.run_folder import RunFolder
+from lwr_gym.stored.run_folder import RunFolder
 from lwr_gym.training.runs import complete
 
 Files = dict[str, bytes]

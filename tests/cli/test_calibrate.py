@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from lwr_gym.cli.calibrate import calibrate
 from lwr_gym.envs.tasks import make_scenario
-from lwr_gym.scenario.road_file import read_road
+from lwr_gym.stored.road_file import read_road
 
 SAMPLE = Path(__file__).parents[2] / "examples" / "simulated-detectors.csv"
 

@@ -11,7 +11,7 @@ from matplotlib.image import imread
 
 from lwr_gym.cli.common import print_table
 from lwr_gym.evaluation.report import score_table
-from lwr_gym.policies.run_folder import RunFolder
+from lwr_gym.stored.run_folder import RunFolder
 
 
 def test_a_mix_of_policies_as_json_csv_and_a_picture(cli, stored_run):

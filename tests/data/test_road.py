@@ -13,7 +13,7 @@ import pytest
 import lwr_gym  # noqa: F401  (registers the environments)
 from lwr_gym.data import calibrate
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.road_file import read_road
+from lwr_gym.stored.road_file import read_road
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SAMPLE = EXAMPLES / "simulated-detectors.csv"

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
 
-from lwr_gym import Scenario, Shield, palette
+from lwr_gym import Scenario, Shield
+from lwr_gym.pictures import palette
 
 RAMP = "LWR/Ramp-v0"
 both_envs = pytest.mark.parametrize("make", [gym.make, gym.make_vec])

@@ -7,8 +7,8 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from oracles import TASK_IDS
 
-from lwr_gym.envs.roads import KNOWN_AT_RESET
 from lwr_gym.envs.vector import LWRVectorEnv
+from lwr_gym.roads.batch import KNOWN_AT_RESET
 
 
 def assert_same_info(native, separate):

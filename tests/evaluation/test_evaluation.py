@@ -5,7 +5,7 @@ import pytest
 import lwr_gym
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation import episodes, progress
-from lwr_gym.evaluation.picture import comparison_figure
+from lwr_gym.pictures.episodes import comparison_figure
 
 
 def untimed(rows):

@@ -10,8 +10,8 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import lwr_gym
-from lwr_gym.policies.run_folder import RunFolder
 from lwr_gym.sb3 import LWRVecEnv, export
+from lwr_gym.stored.run_folder import RunFolder
 
 ROAD = {"cells": 10, "horizon": 3.0}
 

@@ -5,7 +5,7 @@ import re
 import gymnasium as gym
 import pytest
 
-from lwr_gym.scenario.parsing import parse_settings
+from lwr_gym.stored.settings import parse_settings
 
 METER = "OnRamp(2, 400, metered=True)"
 CORRIDOR = [

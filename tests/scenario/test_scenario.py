@@ -10,8 +10,8 @@ from lwr_gym import OnRamp, Pulses, Scenario, Schedule, Wave
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Greenberg
 from lwr_gym.scenario.episode import draw_episode
-from lwr_gym.scenario.parsing import parse_settings
-from lwr_gym.scenario.storage import from_json, to_json
+from lwr_gym.stored.settings import parse_settings
+from lwr_gym.stored.values import from_json, to_json
 
 BAD = {
     "flux": [lambda u: u, "greenshields", Greenberg],

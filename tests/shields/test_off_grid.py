@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 import lwr_gym
 from lwr_gym import Barrier, Bottleneck, OffRamp, OnRamp, SafetyFilter, Sensors, Uncertainty
 from lwr_gym.envs.single import LWREnv
-from lwr_gym.envs.sketch import stretches
 from lwr_gym.envs.tasks import TASKS, make_scenario
+from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario.moves import find_moves
 
 

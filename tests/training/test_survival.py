@@ -15,7 +15,7 @@ import psutil
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lwr_gym
-from lwr_gym.policies.run_folder import CHECKPOINT, POLICY, RESULT, RunFolder
+from lwr_gym.stored.run_folder import CHECKPOINT, POLICY, RESULT, RunFolder
 
 OPTIONS = ["--steps", "16000", "--set", "cells=10", "--set", "horizon=3"]
 OPTIONS += ["--hyper", "num_envs=8", "--hyper", "n_epochs=1"]

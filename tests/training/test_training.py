@@ -14,10 +14,10 @@ from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lwr_gym
-from lwr_gym.envs.spaces import to_action
-from lwr_gym.plots.learning import learning_figure
+from lwr_gym.pictures.learning import learning_figure
 from lwr_gym.policies.network import Network
-from lwr_gym.policies.run_folder import CHECKPOINT, RESULT, RunFolder
+from lwr_gym.roads.interface import to_action
+from lwr_gym.stored.run_folder import CHECKPOINT, RESULT, RunFolder
 from lwr_gym.training import loop, runs
 from lwr_gym.training.model import SB3Learner
 from lwr_gym.training.request import describe_run

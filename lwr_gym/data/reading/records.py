@@ -13,7 +13,7 @@ from lwr_gym.data.reading import cells, times
 from lwr_gym.data.reading.roles import Columns, unit_of
 from lwr_gym.data.reading.stations import NO_STATION, Stations
 from lwr_gym.data.reading.times import Clock, Times
-from lwr_gym.scenario.road_tables import HOUR
+from lwr_gym.stored.road_tables import HOUR
 
 _SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 _ASK_FOR = {

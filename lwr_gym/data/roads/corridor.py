@@ -17,9 +17,9 @@ from lwr_gym.flux import Flux
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import trajectory
 from lwr_gym.scenario import OffRamp, OnRamp, Scenario, Schedule
-from lwr_gym.scenario.corridor_writer import CorridorFile, Period
 from lwr_gym.scenario.lowering import lower
-from lwr_gym.scenario.road_tables import HOUR
+from lwr_gym.stored.corridor_writer import CorridorFile, Period
+from lwr_gym.stored.road_tables import HOUR
 
 # Detectors measure neither. Both are for one lane of a ramp.
 _RAMP_CAPACITY, _RAMP_STORAGE = 1800.0, 60.0

@@ -14,7 +14,7 @@ from lwr_gym.data.options import Notes, listing
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.roads.ramps import Ramp, find_ramps
 from lwr_gym.data.roads.stretch import MOST_IMBALANCE, Stretch, UnknownStretch, find_stretch
-from lwr_gym.scenario.road_tables import HOUR
+from lwr_gym.stored.road_tables import HOUR
 
 
 @dataclass(frozen=True)

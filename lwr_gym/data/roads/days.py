@@ -11,7 +11,7 @@ from lwr_gym.data.options import Notes
 from lwr_gym.data.reading.times import DAY
 from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.data.roads.windows import HOLD_OUT_EVERY
-from lwr_gym.scenario.road_tables import HOUR
+from lwr_gym.stored.road_tables import HOUR
 
 PREVIEW = 10
 _CONTROL_S = 30.0

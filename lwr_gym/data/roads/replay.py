@@ -15,7 +15,7 @@ from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import trajectory
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower
-from lwr_gym.scenario.road_tables import HOUR
+from lwr_gym.stored.road_tables import HOUR
 
 _CELLS = 50
 # A detector averages over its interval, so the model is averaged over snapshots this far apart.

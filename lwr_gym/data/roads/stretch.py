@@ -8,7 +8,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.options import Notes, listing
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.reading.times import Clock
-from lwr_gym.scenario.road_tables import HOUR
+from lwr_gym.stored.road_tables import HOUR
 
 DIRECTIONS = ("rising", "falling")
 _LENGTH_RANGE = (0.05, 200.0)

@@ -14,10 +14,11 @@ from lwr_gym import checks, limits
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Triangular
 from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
 from lwr_gym.scenario.coverage import cover
-from lwr_gym.scenario.description import Scenario, Units
+from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.goals import Barrier
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
-from lwr_gym.scenario.road_tables import FORMAT, HOUR, Table
+from lwr_gym.scenario.units import Units
+from lwr_gym.stored.road_tables import FORMAT, HOUR, Table
 
 KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
 TARGET_SHARE = 0.8  # of the critical density

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lwr_gym
-from lwr_gym.policies.run_folder import RunFolder
+from lwr_gym.stored.run_folder import RunFolder
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from corridor_oracles import random_corridor
 
-from lwr_gym.envs.adjoint import DifferentiableRoads
 from lwr_gym.envs.single import LWREnv
+from lwr_gym.roads.adjoint import DifferentiableRoads
 
 
 @pytest.mark.parametrize("seed", range(24))

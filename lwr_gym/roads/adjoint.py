@@ -7,10 +7,10 @@ import numpy as np
 
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
-from lwr_gym.envs import adjoint_kernel as kernel
-from lwr_gym.envs.kernel import State
-from lwr_gym.envs.roads import Roads
 from lwr_gym.jit import undispatched
+from lwr_gym.roads import adjoint_kernel as kernel
+from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.kernel import State
 from lwr_gym.scenario import Scenario
 
 _step, _step_back = undispatched(kernel.step), undispatched(kernel.step_back)

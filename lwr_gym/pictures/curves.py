@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lwr_gym import palette
 from lwr_gym.arrays import Floats
-from lwr_gym.envs.sketch import stretches
+from lwr_gym.pictures import palette
+from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario import OnRamp, Scenario
-from lwr_gym.scenario.labels import unit
+from lwr_gym.scenario.units import unit
 
 Trace = dict[str, np.ndarray]
 _RAMP_COLOURS = (palette.GREEN, palette.ORANGE, palette.PURPLE, palette.SKY, palette.VERMILION)

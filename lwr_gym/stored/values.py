@@ -7,11 +7,12 @@ from lwr_gym import checks
 from lwr_gym.flux import Greenberg, Greenshields, Newell, Polynomial, Triangular
 from lwr_gym.flux.sampled import Sampled
 from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
-from lwr_gym.scenario.description import Scenario, Units
+from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Pulses, Schedule
 from lwr_gym.scenario.goals import Barrier
 from lwr_gym.scenario.initial import Wave
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
+from lwr_gym.scenario.units import Units
 
 # Stored files name these classes and their fields: a rename needs a migration.
 _FLUXES = (Greenberg, Greenshields, Newell, Polynomial, Sampled, Triangular)

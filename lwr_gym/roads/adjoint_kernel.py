@@ -1,11 +1,11 @@
 """An env's unshielded step for a batch of roads, and the transposes of its parts."""
 
 from lwr_gym.arrays import Floats
-from lwr_gym.envs.kernel import Interface, State, show, to_density
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.jit import kernel
 from lwr_gym.plant.adjoint_kernel import pull_back, record
 from lwr_gym.plant.kernel import SPARE, Plant, advance, copy
+from lwr_gym.roads.kernel import Interface, State, show, to_density
 from lwr_gym.scenario.kernel import Task, fill_inputs, measure, objective, pull_back_goal
 
 

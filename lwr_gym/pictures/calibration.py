@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lwr_gym import palette
 from lwr_gym.data.fitting.diagram import speed_at
 from lwr_gym.data.roads.replay import Replay
 from lwr_gym.flux import Flux
+from lwr_gym.pictures import palette
 
 _MOST_POINTS = 20_000
 _MOST_INTERVALS = 600

@@ -4,7 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from lwr_gym.arrays import Floats, Integers, Singles
-from lwr_gym.envs.kernel import (
+from lwr_gym.flux.kernel import U_MAX
+from lwr_gym.jit import kernel
+from lwr_gym.plant.kernel import SPARE, Plant, advance, copy, with_flux
+from lwr_gym.roads.kernel import (
     NOT_FINITE,
     Interface,
     State,
@@ -15,9 +18,6 @@ from lwr_gym.envs.kernel import (
     show,
     uniform,
 )
-from lwr_gym.flux.kernel import U_MAX
-from lwr_gym.jit import kernel
-from lwr_gym.plant.kernel import SPARE, Plant, advance, copy, with_flux
 from lwr_gym.scenario.kernel import Task, margin
 from lwr_gym.shields.belief_kernel import (
     LOWER,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from lwr_gym.checks import printable
 from lwr_gym.flux import Flux, Greenberg, Newell, Triangular
-from lwr_gym.scenario.road_file import KM_PER_UNIT, TARGET_SHARE, default_gains
+from lwr_gym.stored.road_file import KM_PER_UNIT, TARGET_SHARE, default_gains
 
 Periods = Sequence[tuple[float, float]]
 Series = Sequence[tuple[float, float, float, str]]  # time, upstream, downstream, comment

@@ -7,11 +7,11 @@ import numpy as np
 
 from lwr_gym import checks, extras, limits
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.envs import sensed_kernel as kernel
 from lwr_gym.flux.kernel import U_MAX, scaled
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
+from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.scenario import Scenario, Uncertainty
 from lwr_gym.scenario.lowering import lower, with_own_scratch
 from lwr_gym.sumo.network import describe

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-from lwr_gym import palette
 from lwr_gym.evaluation.scores import SCORES, main_score
 from lwr_gym.files import write_atomically
-from lwr_gym.policies.run_folder import Run
-from lwr_gym.scenario.labels import label
+from lwr_gym.pictures import palette
+from lwr_gym.scenario.units import label
+from lwr_gym.stored.run_folder import Run
 
 
 def plot_learning_curve(

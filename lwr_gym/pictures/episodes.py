@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lwr_gym import palette
-from lwr_gym.envs.sketch import sketch_road
-from lwr_gym.evaluation.curves import Panel, Trace, panels_of
 from lwr_gym.evaluation.episodes import Rollout
+from lwr_gym.pictures import palette
+from lwr_gym.pictures.curves import Panel, Trace, panels_of
+from lwr_gym.pictures.sketch import sketch_road
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.labels import label
+from lwr_gym.scenario.units import label
 
 PANELS = ("density", "V", "B", "action", "queues", "disturbance")
 _MOST_CURVES = 5  # more become rows of colour

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym import palette
 from lwr_gym.arrays import Floats
-from lwr_gym.envs.roads import Roads
-from lwr_gym.envs.sketch import faces, queue_positions, sketch_road, stretches
+from lwr_gym.pictures import palette
+from lwr_gym.pictures.sketch import faces, queue_positions, sketch_road, stretches
+from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.labels import label, unit
+from lwr_gym.scenario.units import label, unit
 
 # Heights in inches. Their sums are multiples of 16 pixels, which video encoders want.
 _PROFILE, _SKETCH, _QUEUES = 3.2, 0.96, 0.96

@@ -6,15 +6,14 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.error import ResetNeeded
-from gymnasium.utils import seeding
 
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Singles
-from lwr_gym.envs import kernel, spaces
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
+from lwr_gym.roads import kernel
+from lwr_gym.roads.interface import build_interface, observation_size
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
@@ -49,6 +48,8 @@ class Roads:
     `state` is all that a controller may read. `density` and the reports are true.
     """
 
+    too_early: type[Exception] = RuntimeError  # raised by a step that must wait for a reset
+
     def __init__(self, scenario: Scenario, count: int, threads: int = 1) -> None:
         self.scenario = scenario
         self.count = checks.integer("num_envs", count, 1, limits.MAX_ROADS)
@@ -60,7 +61,7 @@ class Roads:
         check_step(scenario, self.count)
         self.plant, self.task = lower(scenario)
         self.guard = build_guard(scenario)
-        self.interface = spaces.build_interface(scenario)
+        self.interface = build_interface(scenario)
         self.state = kernel.State(
             u=np.zeros((count, state_size(self.plant))),
             signals=np.zeros((count, *signals)),
@@ -76,7 +77,7 @@ class Roads:
             Share(first, stop, *with_own_scratch(self.plant, self.task))
             for first, stop in pairwise(self.count * part // threads for part in range(threads + 1))
         ]
-        self._observation_shape = (self.count, *spaces.observation_space(scenario).shape)
+        self._observation_shape = (self.count, observation_size(scenario))
         self._lay_out_reports()
         _warn_of_free_delay(scenario)
         warn_of_moves(scenario)
@@ -104,7 +105,7 @@ class Roads:
 
     def seed(self, road: int, seed: int | None) -> None:
         """Seed the later episodes of one road."""
-        self.generators[road] = seeding.np_random(seed)[0]
+        self.generators[road] = np.random.default_rng(seed)
 
     def close(self) -> None:
         """Release what the roads hold besides memory."""
@@ -145,7 +146,7 @@ class Roads:
         A road whose episode had already ended is skipped, and its outputs are undefined.
         """
         if not self.started:
-            raise ResetNeeded("call reset() before step()")
+            raise self.too_early("call reset() before step()")
         flat = self._flatten(actions)
         seen = np.empty(self._observation_shape, np.float32)
         report = np.empty(self._report_shape)

@@ -14,10 +14,10 @@ from lwr_gym import (
     Sensors,
     Uncertainty,
     Units,
-    palette,
     rollout,
 )
-from lwr_gym.evaluation.picture import comparison_figure
+from lwr_gym.pictures import palette
+from lwr_gym.pictures.episodes import comparison_figure
 
 # The ramps are not listed from upstream, and parts lie off the faces that they snap to.
 ROAD = Scenario(

@@ -25,7 +25,7 @@ from lwr_gym import checks, limits
 from lwr_gym.files import PARTIAL_SUFFIX, json_bytes, write_atomically
 from lwr_gym.policies.network import Network
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.storage import from_json, to_json
+from lwr_gym.stored.values import from_json, to_json
 
 # Each format only adds keys. 2: scenario keywords, `exported`, and optional arrays of a policy.
 # 3: `given`, hyperparameters, and fields of the scenario's parts.

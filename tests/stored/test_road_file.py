@@ -9,8 +9,8 @@ import pytest
 import lwr_gym
 from lwr_gym.flux import Greenberg, Greenshields, Newell, Triangular
 from lwr_gym.scenario import OnRamp, Scenario, Schedule, Units
-from lwr_gym.scenario.road_file import read_road
-from lwr_gym.scenario.road_writer import Road, road_toml
+from lwr_gym.stored.road_file import read_road
+from lwr_gym.stored.road_writer import Road, road_toml
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "road-format-1.toml"
 TEXT = FIXTURE.read_text()

@@ -12,7 +12,6 @@ import pytest
 from lwr_gym.cli.common import env_keywords
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Triangular
-from lwr_gym.policies.run_folder import Run, RunFolder
 from lwr_gym.scenario import (
     Barrier,
     Bottleneck,
@@ -26,6 +25,7 @@ from lwr_gym.scenario import (
     Uncertainty,
     Units,
 )
+from lwr_gym.stored.run_folder import Run, RunFolder
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "road-format-2.toml"
 STATED = Scenario(

@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.error import ResetNeeded
 
 from lwr_gym.arrays import Floats, Singles
-from lwr_gym.envs import sensed_kernel as kernel
-from lwr_gym.envs.faults import draw_fault
-from lwr_gym.envs.roads import Roads, Share
-from lwr_gym.envs.truth import make_truth
 from lwr_gym.jit import undispatched
+from lwr_gym.roads import sensed_kernel as kernel
+from lwr_gym.roads.batch import Roads, Share
+from lwr_gym.roads.faults import draw_fault
+from lwr_gym.roads.truth import make_truth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.lowering import with_own_scratch
@@ -80,14 +79,14 @@ class SensedRoads(Roads):
     def step(self, actions: Any) -> tuple[Singles, Floats, int]:
         """Cut short, it has moved the bounds without the road, so it cannot just be repeated."""
         if self._half_done:
-            raise ResetNeeded("a step or a reset was interrupted: call reset() before step()")
+            raise self.too_early("a step or a reset was interrupted: call reset() before step()")
         # Beside SUMO's step a copy costs little. Other threads might go on writing after it.
         undoable = self.scenario.plant == "sumo" and len(self._shares) == 1
         arrays = [self.state.applied, *self.memory.values()] if undoable else ()
         before = arrays and [array.copy() for array in arrays]
         try:
             return super().step(actions)
-        except (ResetNeeded, TypeError, ValueError):  # refused before anything moved
+        except (self.too_early, TypeError, ValueError):  # refused before anything moved
             raise
         except BaseException:
             self._half_done.update(range(self.count))

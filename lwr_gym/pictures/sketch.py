@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lwr_gym import palette
 from lwr_gym.arrays import Floats
+from lwr_gym.pictures import palette
 from lwr_gym.scenario import Scenario
 
 _MOST_LANE_LINES = 12

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from lwr_gym.checks import printable
 from lwr_gym.scenario.corridor import OffRamp, OnRamp
 from lwr_gym.scenario.description import Scenario
-from lwr_gym.scenario.road_file import KM_PER_UNIT
-from lwr_gym.scenario.road_tables import HOUR
-from lwr_gym.scenario.road_writer import comments, entry, flux_table, series_rows
+from lwr_gym.stored.road_file import KM_PER_UNIT
+from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.stored.road_writer import comments, entry, flux_table, series_rows
 
 _ROWS_PER_LINE = 6
 

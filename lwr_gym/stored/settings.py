@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from lwr_gym import checks
-from lwr_gym.scenario.storage import CLASSES
+from lwr_gym.stored.values import CLASSES
 
 _WORDS = {"none": None, "true": True, "false": False}
 

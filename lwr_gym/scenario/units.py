@@ -1,0 +1,48 @@
+"""A scenario's units: in labels, and for a simulator of single vehicles."""
+
+from dataclasses import dataclass
+from typing import Any
+
+_METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
+_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+_UNITS = {
+    "position": "{length}",
+    "time": "{time}",
+    "density": "veh/{length}",
+    "flow": "veh/{time}",
+    "vehicles": "veh",
+    "delay": "veh·{time}",
+    "functional": "veh²/{length}",
+    "integral": "veh²·{time}/{length}",
+}
+
+
+@dataclass(frozen=True)
+class Units:
+    """Names of the units of length and time. They label tables and plots and convert nothing."""
+
+    length: str
+    time: str
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.length, str) and isinstance(self.time, str)):
+            raise TypeError(f"units must be names such as 'km' and 'h', not {self}")
+
+
+def unit(scenario: Any, quantity: str) -> str:
+    return _UNITS[quantity].format(**vars(scenario.units)) if scenario.units else ""
+
+
+def label(scenario: Any, name: str, quantity: str) -> str:
+    return f"{name} ({unit(scenario, quantity)})" if scenario.units else name
+
+
+def si_units(units: Units | None) -> tuple[float, float]:
+    """The unit of length in metres, and that of time in seconds."""
+    if units is None or units.length not in _METRES or units.time not in _SECONDS:
+        raise ValueError(
+            f"plant='sumo' needs a scenario in physical units, not units={units}: a length of "
+            f"{', '.join(_METRES)} and a time of {', '.join(_SECONDS)}. Use a scenario file or "
+            "LWR/SumoJam-v0, or give units=Units('km', 'h') and a flux to match."
+        )
+    return _METRES[units.length], _SECONDS[units.time]

@@ -1,0 +1,1 @@
+"""What users store: scenario files and run folders, in every released format."""
