@@ -14,6 +14,7 @@ from lwr_gym.policies.base import Policy
 from lwr_gym.policies.custom import adapt, import_policy
 from lwr_gym.policies.hero import Hero
 from lwr_gym.policies.mpc import MPC
+from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note, other_scenario
 from lwr_gym.policies.paper import Paper
 from lwr_gym.policies.shipped import trained_agent, tuning
@@ -148,7 +149,7 @@ class _Stored:
         _check_fit(self._folder, trained, scenario)
         actions = repr(action_space(scenario))
         if actions not in self._networks:
-            self._networks[actions] = self._folder.read_policy(scenario)
+            self._networks[actions] = self._folder.read_policy(Network, scenario)
         notes = other_scenario(self._origin, trained, scenario)
         return Built(self._networks[actions], notes, self._run)
 

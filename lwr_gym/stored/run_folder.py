@@ -11,19 +11,18 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lwr_gym import checks, limits
 from lwr_gym.files import PARTIAL_SUFFIX, json_bytes, write_atomically
-from lwr_gym.policies.network import Network
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.values import from_json, to_json
 
@@ -31,6 +30,7 @@ from lwr_gym.stored.values import from_json, to_json
 # 3: `given`, hyperparameters, and fields of the scenario's parts.
 FORMAT = 3
 DESCRIPTION, POLICY, CHECKPOINT, RESULT = "run.json", "policy.npz", "checkpoint.npz", "result.json"
+_Policy = TypeVar("_Policy")
 _PACKAGES = ("lwr-gym", "gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 _DAMAGE = (
     AttributeError,
@@ -116,14 +116,15 @@ class RunFolder:
                 raise TypeError("it holds no scenario")
             return Run(scenario=scenario, **content)
 
-    def read_policy(self, scenario: Scenario) -> Network:
+    def read_policy(self, build: Callable[[Any, Scenario], _Policy], scenario: Scenario) -> _Policy:
+        """What `build` makes of the stored arrays. If it refuses them, they are damaged."""
         if not self.has(POLICY) and not self.has(RESULT):
             raise ValueError(
                 f"{self.path} has no {POLICY} yet. Finish it: lwr-gym train --resume {self.path}"
             )
         arrays = self.read_arrays(POLICY)
         with self.reading(POLICY):
-            return Network(arrays, scenario)
+            return build(arrays, scenario)
 
     def write_json(self, name: str, content: Mapping[str, Any], overwrite: bool = True) -> None:
         text = json_bytes({"format": FORMAT, **content})

@@ -11,13 +11,13 @@ from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters
 from lwr_gym.policies.network import for_action_mode
 from lwr_gym.roads.adjoint import DifferentiableRoads
+from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.caution import Caution
 from lwr_gym.training.derived import first_actions
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.perceptron import Perceptron, before_tanh
-from lwr_gym.training.released import settings_of
 
 _INPUT_SPREAD = 0.3  # of each input of the network; at 1 its actions were jerkier
 _LEAST_SPREAD = 0.05  # keeps an entry of the observation that hardly varies from being blown up

@@ -11,8 +11,8 @@ import numpy as np
 
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.policies.network import Network
+from lwr_gym.stored import checkpoint
 from lwr_gym.stored.run_folder import CHECKPOINT, POLICY, Run, RunFolder
-from lwr_gym.training import checkpoint
 from lwr_gym.training.learner import Learner, build_learner
 from lwr_gym.training.logs import write_scalars
 

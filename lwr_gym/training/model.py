@@ -22,13 +22,13 @@ from lwr_gym.policies.network import for_action_mode
 from lwr_gym.policies.wrappers import layers
 from lwr_gym.sb3 import Grouped
 from lwr_gym.sb3.exporting import network_arrays
+from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.caution import Caution
 from lwr_gym.training.lagrangian import Lagrangian
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
 from lwr_gym.training.perceptron import before_tanh
 from lwr_gym.training.practice import Centred, Practice
-from lwr_gym.training.released import settings_of
 from lwr_gym.training.torch_optimiser import TorchSoap
 
 _ALGORITHMS = {"ppo": PPO, "ppo-lagrangian": PPO, "sac": SAC, "td3": TD3}

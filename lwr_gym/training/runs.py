@@ -17,6 +17,7 @@ from lwr_gym.evaluation import evaluate
 from lwr_gym.extras import require
 from lwr_gym.files import PARTIAL_SUFFIX
 from lwr_gym.policies import load_policy
+from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note
 from lwr_gym.stored.run_folder import CHECKPOINT, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
@@ -134,7 +135,7 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     )
     own = own_scores(run, scores)
     distinct = next(note["distinct"] for note in own["notes"] if note["kind"] == "episodes")
-    own["notes"] += judge(run, folder.read_policy(run.scenario), distinct)
+    own["notes"] += judge(run, folder.read_policy(Network, run.scenario), distinct)
     untuned = {
         row["policy"] for row in scores if any(note["kind"] == "untuned" for note in row["notes"])
     }

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 from lwr_gym import checks
 from lwr_gym.extras import require
+from lwr_gym.policies.network import Network
+from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import CHECKPOINT, RESULT, Run, RunFolder
 from lwr_gym.training import worker
-from lwr_gym.training.released import unlike
 from lwr_gym.training.request import short_name
 from lwr_gym.training.runs import exclusive
 
@@ -73,7 +74,7 @@ def _claim(folder: RunFolder, run: Run) -> bool:
                 f"{folder.path} holds a run that a callback stopped early. Move it, or choose "
                 "another --out."
             )
-        folder.read_policy(run.scenario)
+        folder.read_policy(Network, run.scenario)
     return folder.has(RESULT)
 
 
