@@ -3,12 +3,11 @@
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from lwr_gym.evaluation.episodes import Rollout
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.curves import Panel, Trace, panels_of
 from lwr_gym.pictures.sketch import sketch_road
@@ -20,8 +19,18 @@ _MOST_CURVES = 5  # more become rows of colour
 _BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 
 
+class Recording(Protocol):
+    """A scenario, and its traces by episode and step."""
+
+    @property
+    def scenario(self) -> Scenario: ...
+
+    @property
+    def traces(self) -> Trace: ...
+
+
 def comparison_figure(
-    recordings: Sequence[tuple[str, Rollout]], panels: Sequence[str] = PANELS
+    recordings: Sequence[tuple[str, Recording]], panels: Sequence[str] = PANELS
 ) -> Figure:
     """One column for the first episode of each recording, one row per panel, on shared axes.
 

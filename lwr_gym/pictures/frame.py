@@ -1,13 +1,12 @@
 """What one rendered frame shows: the densities, the bounds, and a corridor's parts and queues."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.sketch import faces, queue_positions, sketch_road, stretches
-from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import label, unit
 
@@ -16,6 +15,15 @@ _PROFILE, _SKETCH, _QUEUES = 3.2, 0.96, 0.96
 _TITLE, _AXIS, _KEY = 0.32, 0.512, 0.32
 _LEFT, _WIDTH = 0.11, 0.74
 _LEGEND: dict[str, Any] = {"fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.5}
+
+
+class Moment(NamedTuple):
+    """A road after so many `steps`."""
+
+    steps: int
+    cells: Floats  # on the grid where B is measured, which may be finer than the scenario's
+    estimate: Floats
+    info: dict[str, Any]  # under the keys of an env's
 
 
 class Frame:
@@ -49,26 +57,25 @@ class Frame:
             _PROFILE + _SKETCH * scenario.is_corridor + _QUEUES * bool(scenario.queues), 2
         )
 
-    def show(self, roads: Roads, road: int) -> None:
-        scenario, now, report = self._scenario, roads.state.clock[road], roads.observe()[1][road]
-        numbers = {key: report[column] for key, column in roads.numbers.items()}
-        unsafe, cells = numbers["B"] < 0, _true_cells(roads, road)
-        self._profile.set_data(roads.density[road])
+    def show(self, moment: Moment) -> None:
+        now, cells, estimate, info = moment
+        scenario, unsafe = self._scenario, info["B"] < 0
+        self._profile.set_data(cells.reshape(scenario.cells, -1).mean(axis=1))
         self._profile.set_facecolor(_colour(unsafe))
         if scenario.sensed:
-            self._estimate.set_data(roads.state.u[road, 1 : scenario.cells + 1])
-        self._controls.set_ydata(roads.state.applied[road])
+            self._estimate.set_data(estimate)
+        self._controls.set_ydata(info["applied"])
         self._controls.set_visible(now > 0)
         self._gauge.set_height(self._road.rms(cells))
         self._gauge.set_facecolor(_colour(self._road.rms(cells) > self._road.bound))
         for barrier, level in zip(self._barriers, self._levels, strict=True):
             level.set_ydata([barrier.rms(cells)] * 2)
         if scenario.queues:
-            self._show_queues(report[roads.arrays["queues"]])
+            self._show_queues(info["queues"])
 
         time = f"t = {now * scenario.control_interval:.4g} {unit(scenario, 'time')}".strip()
         goal = "V" if scenario.objective == "V" else "vehicles"
-        values = "   ".join(f"{key} = {_rough(numbers[key])}" for key in (goal, "B"))
+        values = "   ".join(f"{key} = {_rough(info[key])}" for key in (goal, "B"))
         self._title.set_text(palette.plain(f"{time}   {values}   {'un' * int(unsafe)}safe"))
 
     def _add_axes(
@@ -163,13 +170,6 @@ class Frame:
         a_cell = self._scenario.flux.critical_density * self._scenario.dx
         least = 1.5 * np.nan_to_num(self._storage).max() or a_cell
         self._queue_axes.set_ylim(0, least * 2 ** np.ceil(np.log2(max(queues.max() / least, 1))))
-
-
-def _true_cells(roads: Any, road: int) -> Floats:
-    """On the grid where B is measured, which uncertainty can make finer than the scenario's."""
-    if not roads.scenario.sensed:
-        return roads.density[road]
-    return roads.truth.arrays.u[road, 1 : roads.truth.plant.cells + 1]
 
 
 def _colour(unsafe: bool) -> str:

@@ -65,7 +65,7 @@ def frame(scenario):
     for _ in range(scenario.steps):
         info = env.step(ACTION)[4]
     assert env.render().shape == (512, 640, 3)
-    return env, info, env._renderer._figure.axes
+    return env, info, env._renderer._screen.figure.axes
 
 
 def test_a_picture_gives_each_source_its_own_action_queue_and_demand():
