@@ -15,8 +15,7 @@ from collections.abc import Iterable
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
-from publish import LEARNING_TASKS, PAPER_TASKS, ROOT, UNCERTAIN_TASKS, env_id, publish
-
+from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, ROOT, UNCERTAIN_TASKS, env_id, publish
 from lwr_gym.stored.run_folder import DESCRIPTION, POLICY, RESULT, RunFolder
 
 RUNS = ROOT / "runs" / "leaderboard"

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from agents import run_folders
-from best_known import best_known
-from publish import PAPER_TASKS, ROOT, env_id
 
+from baselines.agents import run_folders
+from baselines.best_known import best_known
+from benchmarks.publish import PAPER_TASKS, ROOT, env_id
 from lwr_gym import Scenario
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES

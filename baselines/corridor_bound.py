@@ -3,8 +3,8 @@
 import json
 
 import numpy as np
-from publish import ROOT, env_id, publish
 
+from benchmarks.publish import ROOT, env_id, publish
 from lwr_gym import lower_bound, rollout
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.comparison import TEST_EPISODES

@@ -3,8 +3,8 @@
 import gymnasium as gym
 import numpy as np
 from matplotlib.image import imsave
-from publish import IMAGES, env_id
 
+from benchmarks.publish import IMAGES, env_id
 from lwr_gym import load_policy
 from lwr_gym.evaluation.comparison import prepare
 from lwr_gym.pictures import palette

@@ -3,15 +3,15 @@
 Run agents.py first. This adds one run of each other algorithm on Ramp and on Corridor.
 """
 
-import board
 import numpy as np
-from agents import SEEDS, run_folders, train_timed, usage
-from leaderboard import cost
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
-from publish import IMAGES, LEARNING_TASKS, env_id, machine, publish, table
 
 import lwr_gym
+from baselines import board
+from baselines.agents import SEEDS, run_folders, train_timed, usage
+from baselines.leaderboard import cost
+from benchmarks.publish import IMAGES, LEARNING_TASKS, env_id, machine, publish, table
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.statistics import estimate
 from lwr_gym.pictures import palette

@@ -10,12 +10,22 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from agents import PPO_TASKS, SHIELDS, run_folders, short_run, usage
-from board import AGENT, SHIELD, Entrant, Scores, best_known_scores, entrants, latency, scores
-from corridor_bound import stored_bounds
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
-from publish import (
+
+from baselines.agents import PPO_TASKS, SHIELDS, run_folders, short_run, usage
+from baselines.board import (
+    AGENT,
+    SHIELD,
+    Entrant,
+    Scores,
+    best_known_scores,
+    entrants,
+    latency,
+    scores,
+)
+from baselines.corridor_bound import stored_bounds
+from benchmarks.publish import (
     IMAGES,
     LEARNING_TASKS,
     PAPER_TASKS,
@@ -24,7 +34,6 @@ from publish import (
     publish,
     table,
 )
-
 from lwr_gym import checks
 from lwr_gym.evaluation.scores import duration, figure, share
 from lwr_gym.evaluation.statistics import estimate

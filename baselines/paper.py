@@ -3,8 +3,8 @@
 from collections import Counter
 
 import numpy as np
-from publish import IMAGES, PAPER_TASKS, env_id, publish, table
 
+from benchmarks.publish import IMAGES, PAPER_TASKS, env_id, publish, table
 from lwr_gym import BoundaryController
 from lwr_gym.control.controller import STATUSES
 from lwr_gym.envs.tasks import make_scenario

@@ -1,8 +1,8 @@
 """Draw the README's picture, and measure what its caption says of the paper's controller."""
 
 import numpy as np
-from publish import IMAGES, publish
 
+from benchmarks.publish import IMAGES, publish
 from lwr_gym import rollout
 from lwr_gym.evaluation.comparison import prepare
 from lwr_gym.pictures import palette

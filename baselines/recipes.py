@@ -1,6 +1,6 @@
 """Run the recipes of docs/recipes.md as they stand there, and write their scores below them.
 
-python baselines/recipes.py [grouped] [imitate] [residual] [shared]
+python -m baselines.recipes [grouped] [imitate] [residual] [shared]
 """
 
 import re
@@ -9,8 +9,8 @@ import time
 from typing import Any
 
 import torch
-from publish import ROOT, machine, publish, table
 
+from benchmarks.publish import ROOT, machine, publish, table
 from lwr_gym.evaluation.scores import figure, share
 
 PAGE = "recipes.md"

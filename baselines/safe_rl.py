@@ -6,12 +6,12 @@ Trains into runs/leaderboard/short, where finished runs are skipped.
 from typing import Any
 
 import numpy as np
-from agents import RUNS, SEEDS, SHORT_STEPS, short_run, sweep
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
-from publish import IMAGES, env_id, publish, table
 
 import lwr_gym
+from baselines.agents import RUNS, SEEDS, SHORT_STEPS, short_run, sweep
+from benchmarks.publish import IMAGES, env_id, publish, table
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.statistics import estimate
 from lwr_gym.pictures import palette

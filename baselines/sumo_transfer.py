@@ -8,9 +8,9 @@ import tempfile
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from publish import IMAGES, ROOT, publish, table
 
 import lwr_gym
+from benchmarks.publish import IMAGES, ROOT, publish, table
 from lwr_gym.evaluation.episodes import Rollout
 from lwr_gym.evaluation.statistics import Estimate, estimate
 from lwr_gym.pictures import palette

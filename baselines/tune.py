@@ -6,9 +6,8 @@ Only what is missing there is tuned: remove an entry to tune it anew. Arguments 
 import json
 import sys
 
-from publish import ROOT, env_id
-
 import lwr_gym
+from benchmarks.publish import ROOT, env_id
 from lwr_gym.envs.tasks import TASKS
 from lwr_gym.evaluation.tuning import TUNABLE
 from lwr_gym.files import json_bytes, write_atomically

@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from agents import train_timed, usage
-from publish import ROOT, publish, table
-from random_corridors import KINDS, draw_corridor
 
 import lwr_gym
+from baselines.agents import train_timed, usage
+from baselines.random_corridors import KINDS, draw_corridor
+from benchmarks.publish import ROOT, publish, table
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.scores import figure
 from lwr_gym.stored.run_folder import RESULT, RunFolder

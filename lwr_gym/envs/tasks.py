@@ -107,7 +107,7 @@ def _sumo_jam() -> Scenario:
         sensors=Sensors(sections=10),
         sections=10,
         preview=30,
-        shield_margin=0.4,  # certified by baselines/sumo_certificate.py
+        shield_margin=0.4,  # certified by benchmarks/sumo_certificate.py
         alpha=40,
         beta=80,
     )

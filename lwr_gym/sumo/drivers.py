@@ -5,7 +5,7 @@ from typing import NamedTuple
 from lwr_gym.flux import Flux, Triangular
 
 # What SUMO's default cars make of one lane with a limit of 100 km/h, in km and hours.
-# baselines/sumo_fit.py fits it.
+# benchmarks/sumo_fit.py fits it.
 DEFAULT_TRAFFIC = Triangular(free_flow_speed=87, u_max=133, wave_speed=24.5)
 _DEFAULT_LIMIT = 100  # km/h
 _DEFAULT_SPACING = 7.5  # m, from bumper to bumper in a standing queue
@@ -53,5 +53,5 @@ def drivers_for(flux: Flux, metres: float, seconds: float, per_lane: bool) -> Dr
 
 
 def limit_for(speed: float, step: float) -> float:
-    """The limit under which a queue moves at `speed`. baselines/sumo_fit.py checks it."""
+    """The limit under which a queue moves at `speed`. benchmarks/sumo_fit.py checks it."""
     return (speed + min(_DAWDLING * step, _MOST_DAWDLING * speed)) / _OBEDIENCE

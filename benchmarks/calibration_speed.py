@@ -1,7 +1,6 @@
 """Time and peak memory of `lwr-gym calibrate --out` on simulated files of growing size.
 
-The larger file takes 400 MB of temporary space.
-Needs Linux or macOS, where the system reports a process's peak memory.
+Needs the data extra, 400 MB of temporary space, and Linux or macOS, which report peak memory.
 """
 
 import json
@@ -14,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from publish import machine, publish, table
 
+from benchmarks.publish import machine, publish, table
 from lwr_gym.flux import Greenshields
 
 LANE_FLUX = Greenshields(free_flow_speed=110.0, u_max=100.0)

@@ -1,19 +1,17 @@
 """Replay and learning on two measured roads, whose files are not part of the project.
 
-python baselines/measured_roads.py FOLDER [a13] [i210]
+Agents and tuned options are kept in runs/measured, and used again.
 
-FOLDER holds a13-corridor.csv, i210-corridor.csv and i210-stations.csv; docs/measured-roads.md
-names their sources. Agents and tuned options are kept in runs/measured, and used again.
+Needs the data and train extras, and as its argument a folder with a13-corridor.csv,
+i210-corridor.csv and i210-stations.csv. docs/measured-roads.md names their sources.
 """
 
 import json
-import sys
 from pathlib import Path
 from typing import Any
 
-from publish import ROOT, publish, table
-
 import lwr_gym
+from benchmarks.publish import ROOT, parser_of, publish, table
 from lwr_gym.data import Calibration, calibrate
 from lwr_gym.envs.tasks import make_scenario
 
@@ -120,8 +118,10 @@ def i210(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        raise SystemExit(__doc__)
+    roads = {"a13": a13, "i210": i210}
+    parser = parser_of(__doc__, roads)
+    parser.add_argument("folder", type=Path)
+    arguments = parser.parse_args()
     RUNS.mkdir(parents=True, exist_ok=True)
-    for name in sys.argv[2:] or ("a13", "i210"):
-        {"a13": a13, "i210": i210}[name](Path(sys.argv[1]))
+    for name in arguments.only:
+        roads[name](arguments.folder)

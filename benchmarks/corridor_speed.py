@@ -1,11 +1,10 @@
-"""Time the corridor against other simulators, and against its own size. Run nothing else meanwhile.
+"""The corridor's speed against other simulators, and against its own size.
 
-The comparison needs `pip install uxsim sym-metanet casadi`.
+Needs an idle machine, and for the comparison `pip install uxsim sym-metanet casadi`.
 """
 
 import statistics
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,9 +13,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from corridor_peers import Metanet, UXsim
-from publish import env_id, machine, publish, table
 
+from benchmarks.corridor_peers import Metanet, UXsim
+from benchmarks.publish import env_id, machine, publish, table
+from benchmarks.timing import Work, seconds_over_seeds
 from lwr_gym import Bottleneck, OffRamp, OnRamp, Peak, Scenario, rollout
 from lwr_gym.envs.tasks import ROAD_ID, make_scenario
 
@@ -26,23 +26,6 @@ SEEDS = range(5)
 # Blocks of 10 km, and the meters in each.
 SIZES = [(1, 5), (2, 5), (5, 5), (10, 5), (10, 2), (10, 1)]
 ROADS = 32
-Work = Callable[[], Any]
-
-
-def seconds(*makers: Callable[[int], Work], rounds: int = 3) -> list[float]:
-    """For each, the mean over seeds of the median time of the work that it makes for a seed.
-
-    They take turns, so that drift of the machine hits all alike.
-    """
-    times = np.empty((rounds, len(SEEDS), len(makers)))
-    for make in makers:
-        make(0)()
-    for turn, seed, index in np.ndindex(times.shape):
-        work = makers[index](SEEDS[seed])
-        began = time.perf_counter()
-        work()
-        times[turn, seed, index] = time.perf_counter() - began
-    return np.median(times, axis=0).mean(axis=0).tolist()
 
 
 def episodes(road: Scenario, shield: str | None, roads: int = 0) -> Callable[[int], Work]:
@@ -86,7 +69,7 @@ def against_peers() -> str:
         makers[f"{name}, in one call"] = peer(kind, "at_once")
         mean = statistics.mean(peer(kind, "stepped")(seed)() for seed in SEEDS)
         spent.append(f"{mean:,.0f} in {name.partition(',')[0]}")
-    times = seconds(*makers.values())
+    times = seconds_over_seeds(*makers.values(), seeds=SEEDS)
     times[2] /= ROADS
     rows = [
         [name, f"{CORRIDOR.horizon / taken:,.1f}"]
@@ -127,7 +110,7 @@ def against_size() -> str:
     for blocks, meters in SIZES:
         road = long_corridor(blocks, meters)
         makers = episodes(road, None), episodes(road, None, ROADS), episodes(road, "predictive")
-        cost = np.array(seconds(*makers)) / [1, ROADS, 1] / road.steps * 1e6
+        cost = np.array(seconds_over_seeds(*makers, seeds=SEEDS)) / [1, ROADS, 1] / road.steps * 1e6
         acts = open_meters(road).summary()["intervention_rate"]
         costs.append(cost)
         sizes = [10 * blocks, road.cells, blocks * meters]

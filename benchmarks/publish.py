@@ -1,15 +1,16 @@
 """Writing measured tables into the docs, so that each figure stands once."""
 
+import argparse
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
+from benchmarks import ROOT
 from lwr_gym.files import write_atomically
 
-ROOT = Path(__file__).resolve().parent.parent
 IMAGES = ROOT / "docs" / "images"
 LEARNING_TASKS = ("Ramp", "Jam", "Exit")
 UNCERTAIN_TASKS = ("RampUncertain", "JamUncertain")
@@ -18,6 +19,13 @@ PAPER_TASKS = ("Greenshields", "Sextic", "Greenberg")
 
 def env_id(task: str) -> str:
     return f"LWR/{task}-v0"
+
+
+def parser_of(description: str | None, parts: Collection[str]) -> argparse.ArgumentParser:
+    """For a script whose parts can be run alone."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", choices=parts, nargs="+", default=parts)
+    return parser
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

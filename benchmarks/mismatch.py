@@ -1,6 +1,5 @@
 """What each kind of mismatch does to the plain shield, and what its remedy costs."""
 
-import argparse
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -8,8 +7,8 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from publish import LEARNING_TASKS, ROOT, env_id, publish, table
 
+from benchmarks.publish import LEARNING_TASKS, ROOT, env_id, parser_of, publish, table
 from lwr_gym import Sensors, Uncertainty, load_policy
 
 RECKLESS = ("full throttle", "bang-bang")
@@ -173,11 +172,10 @@ def tasks(first: int) -> tuple[str, int]:
 
 def main() -> None:
     tables = {"kinds": kinds, "tasks": tasks}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=tables)
+    parser = parser_of(__doc__, tables)
     parser.add_argument("--seed", type=int, default=0, help="the first; only 0 is published")
     arguments, failed = parser.parse_args(), 0
-    for name in [arguments.only] if arguments.only else tables:
+    for name in arguments.only:
         text, count = tables[name](arguments.seed)
         failed += count
         if arguments.seed == 0:

@@ -1,13 +1,16 @@
-"""What a decision costs with sensors and with an uncertain flux, against the plain shield's."""
+"""What a decision costs with sensors and with an uncertain flux, against the plain shield's.
+
+Needs an idle machine.
+"""
 
 import time
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from mismatch import AGENTS, COARSE, RECKLESS, make_policy
-from publish import LEARNING_TASKS, env_id, machine, publish, table
 
+from benchmarks.mismatch import AGENTS, COARSE, RECKLESS, make_policy
+from benchmarks.publish import LEARNING_TASKS, env_id, machine, publish, table
 from lwr_gym import SafetyFilter, Uncertainty, rollout
 
 ROADS, REPEATS = 32, 5

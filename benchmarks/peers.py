@@ -27,10 +27,15 @@ def bare_kernel(roads: Floats, inlets: Floats, faces: Floats, observations: np.n
             seen[i] = u[i + 1]
 
 
-def pyclaw_road(initial: Floats, inlet: float) -> Callable[[], Floats]:
-    """A function that takes one step of 0.015 on the first example, and returns the cells."""
+def import_clawpack() -> tuple[Any, Any]:
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):  # it writes a log
         from clawpack import pyclaw, riemann
+    return pyclaw, riemann
+
+
+def pyclaw_road(initial: Floats, inlet: float) -> Callable[[], Floats]:
+    """A function that takes one step of 0.015 on the first example, and returns the cells."""
+    pyclaw, riemann = import_clawpack()
 
     def set_inlet(state: Any, dim: Any, t: float, ghosted: Floats, aux: Any, ghosts: int) -> None:
         ghosted[0, :ghosts] = inlet

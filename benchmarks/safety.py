@@ -8,12 +8,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from publish import LEARNING_TASKS, PAPER_TASKS, ROOT, env_id, publish, table
-
-from lwr_gym import Sensors
-
-sys.path.append(str(ROOT / "tests"))
 from corridor_oracles import random_corridor
+
+from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, env_id, publish, table
+from lwr_gym import Sensors
 
 SENSED = {"sensors": Sensors(sections=10, error=0.02, delay=1, dropout=0.1)}
 TASKS: dict[str, tuple[str, dict[str, Any]]] = {

@@ -1,15 +1,17 @@
-"""How often a certificate is wrong on a plant of known risk, and what a second core gains."""
+"""How often a certificate is wrong on a plant of known risk, and what a second core gains.
+
+Needs the sumo extra and two idle cores, for the table of speed.
+"""
 
 import math
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from publish import machine, publish, table
 
 import lwr_gym
+from benchmarks.publish import machine, parser_of, publish, table
 from lwr_gym.evaluation.certificate import FIRST_SEED, MARGINS, Certificate, risk_bound
 
 REPEATS, RISK = 2000, 0.01
@@ -107,6 +109,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for check in (honesty, pitfalls, speed):
-        if check.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            check()
+    checks = {"honesty": honesty, "pitfalls": pitfalls, "speed": speed}
+    for name in parser_of(__doc__, checks).parse_args().only:
+        checks[name]()

@@ -1,5 +1,9 @@
-"""Today's envs beside those of release 1.0, taking turns in one run. Run nothing else meanwhile."""
+"""The speed of today's envs beside those of release 1.0, taking turns in one run.
 
+Needs an idle machine, and the git history.
+"""
+
+import argparse
 import os
 import subprocess
 import sys
@@ -56,9 +60,10 @@ def serve() -> None:
 
 @contextmanager
 def released_tree(root: Path) -> Iterator[Path]:
-    """The first argument may name a checkout of the release, which saves compiling it."""
-    if sys.argv[1:]:
-        yield Path(sys.argv[1])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--checkout", type=Path, help="of the release; saves compiling it")
+    if checkout := parser.parse_args().checkout:
+        yield checkout.resolve()
         return
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "lwr_gym"], cwd=root)
@@ -89,7 +94,7 @@ def measure(root: Path) -> np.ndarray:
 
 
 def main() -> None:
-    from publish import ROOT, machine, publish, table
+    from benchmarks.publish import ROOT, machine, publish, table
 
     rates = measure(ROOT)
     today, released = np.median(rates, axis=0).T / 1e3

@@ -1,6 +1,8 @@
-"""One faulty sensor: whether `Sensors(faulty=1)` keeps the road safe, and what it costs."""
+"""One faulty sensor: whether `Sensors(faulty=1)` keeps the road safe, and what it costs.
 
-import argparse
+Needs an idle machine, for the table of times.
+"""
+
 import itertools
 import math
 import sys
@@ -12,13 +14,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from publish import LEARNING_TASKS, ROOT, env_id, machine, publish, table
-
-from lwr_gym import SafetyFilter, Scenario, Sensors
-
-sys.path.append(str(ROOT / "tests"))
 from corridor_oracles import random_corridor, true_reading
 from fine_road import LIES, drive_fine_road
+
+from benchmarks.publish import LEARNING_TASKS, env_id, machine, parser_of, publish, table
+from lwr_gym import SafetyFilter, Scenario, Sensors
 
 HOSTILE_STEPS = 210_000  # at least, for each row
 COUNTS = (5, 10, 20, 40, 80)
@@ -178,11 +178,8 @@ def times() -> str:
 
 def main() -> None:
     tables = {"hostile": hostile, "example": example, "inflow": inflow, "time": times}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=tables)
-    only = parser.parse_args().only
     warnings.simplefilter("ignore", UserWarning)  # of lying sensors, and of random roads
-    for name in [only] if only else tables:
+    for name in parser_of(__doc__, tables).parse_args().only:
         publish("faulty-sensors.md", name, tables[name]())
 
 

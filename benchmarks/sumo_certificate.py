@@ -1,6 +1,8 @@
 """Certify the shield on SUMO under full throttle, and the highest constant inflow without one.
 
 Both ladders were fixed beforehand, from a few validation episodes.
+
+Needs the sumo extra.
 """
 
 import textwrap
@@ -8,9 +10,9 @@ from contextlib import closing
 from functools import partial
 
 import gymnasium as gym
-from publish import publish, table
 
 import lwr_gym
+from benchmarks.publish import publish, table
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.certificate import Certificate
 from lwr_gym.evaluation.statistics import estimate

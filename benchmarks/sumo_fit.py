@@ -1,13 +1,15 @@
 """Fit a triangular flux to SUMO's default cars, for `lwr_gym.sumo.drivers.DEFAULT_TRAFFIC`.
 
 Each point is a road held steady, by its inlet or by its exit, so that no shock blurs it.
+
+Needs the sumo extra.
 """
 
 import numpy as np
-from publish import publish, table
 from scipy.optimize import least_squares
 
 import lwr_gym
+from benchmarks.publish import publish, table
 from lwr_gym.flux import Triangular
 from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
 from lwr_gym.training.request import VALIDATION_SEED

@@ -1,39 +1,29 @@
-"""Measure speed as ratios, each within one run. Run nothing else meanwhile."""
+"""The speed of envs, fluxes, threads and training, as ratios within one run.
 
-import argparse
+Needs two idle cores, the train extra, and for one row `pip install clawpack`.
+"""
+
 import itertools
 import subprocess
 import sys
-import time
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import peers
-from publish import LEARNING_TASKS, PAPER_TASKS, env_id, publish, table
 
+from benchmarks import peers
+from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, env_id, parser_of, publish, table
+from benchmarks.timing import Work, seconds
 from lwr_gym import BoundaryController, flux
 from lwr_gym.plant.grid import COURANT, build_plant
 from lwr_gym.plant.kernel import advance
 from lwr_gym.training.request import describe_run
 
 Row = list[str]
-Work = Callable[[], Any]
 ROADS, STEPS = 256, 1001  # one whole episode and its reset
-
-
-def seconds(*works: Work, rounds: int = 15) -> list[float]:
-    """The median time of each. They take turns, so that drift of the machine hits all alike."""
-    times = np.empty((rounds + 1, len(works)))
-    for turn in times:
-        for index, work in enumerate(works):
-            began = time.perf_counter()
-            work()
-            turn[index] = time.perf_counter() - began
-    return np.median(times[1:], axis=0).tolist()  # the first round warms up
 
 
 def row(measure: str, ours: str, other: str, ratio: float) -> Row:
@@ -258,9 +248,7 @@ TABLES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=TABLES, nargs="+", default=TABLES)
-    for name in parser.parse_args().only:
+    for name in parser_of(__doc__, TABLES).parse_args().only:
         rows, header = TABLES[name]
         publish("speed.md", name, table(header, rows()))
 

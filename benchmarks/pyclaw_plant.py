@@ -1,26 +1,22 @@
 """The filter in front of a plant that we did not write: PyClaw's second-order `traffic_1D`.
 
-It needs `pip install clawpack`, which needs a Fortran compiler.
+Needs `pip install clawpack`, which takes a Fortran compiler.
 """
 
 import argparse
-import contextlib
 import sys
-import tempfile
 from importlib.metadata import version
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from publish import publish, table
 
+from benchmarks.mismatch import COARSE
+from benchmarks.peers import import_clawpack
+from benchmarks.publish import publish, table
 from lwr_gym import SafetyFilter, Sensors
 
-with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it opens a log file
-    from clawpack import pyclaw, riemann
-
 TASK, CELLS, THROTTLE = "LWR/Jam-v0", 800, 0.5
-COARSE = Sensors(sections=10, error=0.02, delay=1)
 # The margin is that of LWR/JamUncertain-v0, and was not tuned on this plant.
 GUARDS = {
     "none": None,
@@ -37,6 +33,7 @@ class Road:
     """q_t + (q (1 − q))_x = 0 between two boundary densities."""
 
     def __init__(self, domain: tuple[float, float], initial: np.ndarray) -> None:
+        pyclaw, riemann = import_clawpack()
         solver = self._solver = pyclaw.ClawSolver1D(riemann.traffic_1D)
         solver.order, solver.limiters = 2, pyclaw.limiters.tvd.MC
         solver.bc_lower[0] = solver.bc_upper[0] = pyclaw.BC.custom

@@ -1,0 +1,1 @@
+"""The reference agents, their tuning, the leaderboard and the paper's figures."""
