@@ -10,7 +10,8 @@ PACKAGE = Path(lwr_gym.__file__).parent
 HELPERS = ["arrays", "limits", "checks", "extras", "files", "compiling", "jit", "threads"]
 ORDER = [
     *HELPERS,
-    *("flux", "plant", "scenario", "stored", "pictures", "control", "shields", "planning", "sumo"),
+    *("flux", "plant", "scenario", "tables", "stored"),
+    *("pictures", "control", "shields", "planning", "sumo"),
     *("roads", "envs", "safety_filter", "multi_agent", "policies", "sb3", "differentiable"),
     *("evaluation", "training", "data", "__init__", "cli", "__main__"),
 ]

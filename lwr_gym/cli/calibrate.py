@@ -1,5 +1,6 @@
 """`lwr-gym calibrate`"""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +17,7 @@ def _option(metavar: str, meaning: str) -> Any:
 
 
 def calibrate(
+    context: typer.Context,
     files: Annotated[
         list[Path], typer.Argument(help="CSV, TSV, text, xlsx or SUMO XML, packed or not.")
     ],
@@ -78,38 +80,17 @@ def calibrate(
     """
     from lwr_gym import data
     from lwr_gym.data.calibration import count_starts, describe_starts
+    from lwr_gym.data.options import Options
 
     checks.choice("--out-unit", out_unit, KM_PER_UNIT)
     _check_outputs(files, out, plot, force)
+    keywords = {key.name for key in fields(Options)}
+    reading = {
+        k: value for k, value in context.params.items() if k in keywords and value is not None
+    }
+    reading |= {"where": _filters(where or []), "stations": _stations(station or [])}
     result = data.calibrate(
-        files,
-        flux=flux,
-        fit=fit,
-        direction=direction,
-        corridor=corridor,
-        time=time,
-        date=date,
-        flow=flow,
-        speed=speed,
-        density=density,
-        position=position,
-        lane=lane,
-        flow_unit=flow_unit,
-        speed_unit=speed_unit,
-        density_unit=density_unit,
-        position_unit=position_unit,
-        time_unit=time_unit,
-        where=_filters(where or []),
-        stations=_stations(station or []),
-        dates=dates,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        occupancy=occupancy,
-        vehicle_length=vehicle_length,
-        lanes=lanes,
-        ignore=ignore or (),
-        separator=separator,
+        files, flux=flux, fit=fit, direction=direction, corridor=corridor, **reading
     )
     summary = result.summary()
     if plot:

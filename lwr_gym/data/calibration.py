@@ -13,7 +13,7 @@ import pandas as pd
 from lwr_gym import checks
 from lwr_gym.data.fitting import plausibility
 from lwr_gym.data.fitting.diagram import MODELS, TARGETS, fit_flux, judge_coverage, speed_at
-from lwr_gym.data.options import Notes, Options, listing
+from lwr_gym.data.options import Options
 from lwr_gym.data.reading.samples import Samples, read_samples
 from lwr_gym.data.roads.corridor import Corridor, design_corridor
 from lwr_gym.data.roads.counts import count_vehicles
@@ -28,6 +28,7 @@ from lwr_gym.shields.windows import keep_recoverable_starts
 from lwr_gym.stored.corridor_writer import corridor_toml
 from lwr_gym.stored.road_file import KM_PER_UNIT, read_road
 from lwr_gym.stored.road_writer import road_toml
+from lwr_gym.tables.notes import Notes, listing
 
 File = str | os.PathLike[str]
 
@@ -153,13 +154,7 @@ def calibrate(
     checks.choice("flux", flux, MODELS)
     checks.choice("fit", fit, TARGETS)
     checks.choice("direction", direction, DIRECTIONS)
-    keywords = [
-        "flux",
-        "fit",
-        "direction",
-        "corridor",
-        *(option.name for option in fields(Options)),
-    ]
+    keywords = ["flux", "fit", "direction", "corridor", *(key.name for key in fields(Options))]
     checks.refuse_unknown("keyword", reading, keywords)
     notes = Notes()
     samples = read_samples(_paths(files), Options(**reading), notes, corridor)

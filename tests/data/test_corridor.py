@@ -12,14 +12,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lwr_gym.data import calibrate
-from lwr_gym.data.options import Notes
-from lwr_gym.data.reading.times import Clock
 from lwr_gym.data.roads.days import PREVIEW, plan_episodes
 from lwr_gym.data.roads.layout import lay_out
 from lwr_gym.data.roads.ramps import Ramp
 from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.scenario import OffRamp, OnRamp, Scenario
+from lwr_gym.tables.notes import Notes
+from lwr_gym.tables.times import Clock
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FILES = [EXAMPLES / "corridor-detectors.csv", EXAMPLES / "corridor-stations.csv"]

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.options import Notes
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Triangular
+from lwr_gym.tables.notes import Notes
 
 TARGETS = ("speed", "flow")
 _BINS = 20_000

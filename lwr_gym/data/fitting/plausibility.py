@@ -1,8 +1,8 @@
 """Whether the samples, and the diagram fitted to them, can be those of one road."""
 
-from lwr_gym.data.options import Notes
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.flux import Flux
+from lwr_gym.tables.notes import Notes
 
 _EXPECTED_DROPS = (
     "filtered out",

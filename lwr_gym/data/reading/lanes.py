@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from lwr_gym.data.options import QUANTITIES, Notes
+from lwr_gym.data.options import QUANTITIES
 from lwr_gym.data.reading.records import Reader, Records
 from lwr_gym.data.reading.stations import Station
+from lwr_gym.tables.notes import Notes
 
 _LANE_CAPACITY = 2700.0
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.data import units
-from lwr_gym.data.options import Notes, Options, listing
-from lwr_gym.data.reading import cells, times
+from lwr_gym.data.options import Options
 from lwr_gym.data.reading.roles import Columns, unit_of
 from lwr_gym.data.reading.stations import NO_STATION, Stations
-from lwr_gym.data.reading.times import Clock, Times
-from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables import cells, times, units
+from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.times import Clock, Times
+from lwr_gym.tables.units import HOUR
 
 _SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 _ASK_FOR = {
@@ -38,7 +38,7 @@ class Reader:
 
     def __init__(self, files: list[Columns], options: Options, notes: Notes) -> None:
         self.options, self.notes = options, notes
-        self.stations = Stations()
+        self.stations = Stations(options, notes)
         self.lanes: dict[str, int] = {}
         self._units = _find_units(files, options, notes)
 
@@ -52,7 +52,7 @@ class Reader:
         )
         rows = pd.DataFrame(
             {
-                "station": self.stations.number_rows(file, raw, numbers, self.options, notes),
+                "station": self.stations.number_rows(file, raw, numbers),
                 "lane": self._lane_numbers(file, raw),
             }
         )
@@ -123,9 +123,7 @@ class Reader:
         if raw.empty:
             raise ValueError(f"{file.table.path} has a header but no rows of data")
         for column, wanted in file.filters.items():
-            present = cells.labels(raw[column])
-            accepted = {cells.label(value).casefold() for value in wanted}
-            keep = cells.per_row(raw[column], [name.casefold() in accepted for name in present])
+            keep = cells.among(raw[column], wanted)
             if not keep.any():
                 left = cells.labels(raw[column].cat.remove_unused_categories())
                 raise ValueError(

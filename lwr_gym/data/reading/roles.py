@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lwr_gym import checks
-from lwr_gym.data import units, vocabulary
-from lwr_gym.data.formats.table import Table
-from lwr_gym.data.options import QUANTITIES, ROLES, Notes, Options, listing
-from lwr_gym.data.units import Unit
+from lwr_gym.data.options import QUANTITIES, ROLES, Options
+from lwr_gym.tables import units, vocabulary
+from lwr_gym.tables.formats.table import Table
+from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.units import Unit
 
 _DESCRIBING = ("lanes", "kind", "freeway", "direction")
 _ASK_FOR_LENGTH = "To convert it, pass --vehicle-length in metres, loop included (about 6.5)."

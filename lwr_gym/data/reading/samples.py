@@ -10,13 +10,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lwr_gym.data.formats import open_tables
-from lwr_gym.data.options import QUANTITIES, Notes, Options, listing
-from lwr_gym.data.reading import cells, lanes, station_list, times, wide
+from lwr_gym.data.options import QUANTITIES, Options
+from lwr_gym.data.reading import lanes, station_list, wide
 from lwr_gym.data.reading.records import Reader, Records
 from lwr_gym.data.reading.roles import Columns, assign_columns
 from lwr_gym.data.reading.stations import NO_STATION, Station
-from lwr_gym.data.vocabulary import MAINLINE, OFF_RAMP, ON_RAMP
+from lwr_gym.tables import cells, times
+from lwr_gym.tables.formats import open_tables
+from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.vocabulary import MAINLINE, OFF_RAMP, ON_RAMP
 
 # Beyond any freeway: such values are error codes, or in another unit.
 _PLAUSIBLE = {"flow": 40_000.0, "speed": 250.0, "density": 3000.0}
@@ -69,7 +71,7 @@ def read_samples(
         raise ValueError(f"the files cannot be combined: {', '.join(kinds)}. Check --time.")
     clock, intervals = clocks.pop(), {record.interval for record in records} - {None}
 
-    picked, known = reader.stations.pick(options), list(reader.stations.known.values())
+    picked, known = reader.stations.pick(), list(reader.stations.known.values())
     every_ramp = all(known[number].kind == MAINLINE for number in picked)
     if picked:
         if corridor and every_ramp:

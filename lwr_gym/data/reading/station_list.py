@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lwr_gym.data import vocabulary
-from lwr_gym.data.options import Notes, Options, listing
-from lwr_gym.data.reading import cells
+from lwr_gym.data.options import Options
 from lwr_gym.data.reading.roles import Columns, unit_of
+from lwr_gym.tables import cells, vocabulary
+from lwr_gym.tables.notes import Notes, listing
 
 
 class Entry(NamedTuple):
@@ -52,8 +52,7 @@ def read_list(file: Columns, options: Options, notes: Notes) -> dict[str, Entry]
         km = cells.NumberReader(table, [raw[column]], options.decimal)(raw[column]) * unit.size
     wanted = np.ones(len(raw), dtype=bool)
     for column, values in file.filters.items():
-        accepted = [cells.label(value).casefold() for value in values]
-        wanted &= np.isin([name.casefold() for name in labels(column)], accepted)
+        wanted &= cells.among(raw[column], values)
     judge_kinds(labels(file.keys.get("kind")), notes)
     roles = ("station", "kind", "lanes", "lane", "freeway", "direction")
     entries: dict[str, Entry] = {}

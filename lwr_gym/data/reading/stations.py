@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Integers
-from lwr_gym.data import vocabulary
-from lwr_gym.data.options import Notes, Options, listing
-from lwr_gym.data.reading import cells
+from lwr_gym.data.options import Options
 from lwr_gym.data.reading.roles import Columns, unit_of
 from lwr_gym.data.reading.station_list import Entry, id_key, judge_kinds
+from lwr_gym.tables import cells, vocabulary
+from lwr_gym.tables.notes import Notes, listing
 
 NO_STATION = -1
 _MOST_STATIONS = 10_000
@@ -36,20 +36,17 @@ class Station:
 class Stations:
     """The stations of all files. A station's number is its place in `known`."""
 
+    options: Options
+    notes: Notes
     known: dict[str, Station] = field(default_factory=dict)
 
     def number_rows(
-        self,
-        file: Columns,
-        rows: pd.DataFrame,
-        read_numbers: cells.NumberReader,
-        options: Options,
-        notes: Notes,
+        self, file: Columns, rows: pd.DataFrame, read_numbers: cells.NumberReader
     ) -> Integers:
-        numbers = self._by_place(file, rows, read_numbers, options, notes)
+        numbers = self._by_place(file, rows, read_numbers)
         if "kind" in file.keys:
             column = rows[file.keys["kind"]]
-            judge_kinds(cells.labels(column.cat.remove_unused_categories()), notes)
+            judge_kinds(cells.labels(column.cat.remove_unused_categories()), self.notes)
             kinds = [vocabulary.kind(name) or vocabulary.MAINLINE for name in cells.labels(column)]
             numbers = self._tell_apart(numbers, column, kinds, "kind")
         for role in ("freeway", "direction"):
@@ -113,15 +110,10 @@ class Stations:
         return homes
 
     def _by_place(
-        self,
-        file: Columns,
-        rows: pd.DataFrame,
-        read_numbers: cells.NumberReader,
-        options: Options,
-        notes: Notes,
+        self, file: Columns, rows: pd.DataFrame, read_numbers: cells.NumberReader
     ) -> Integers:
         if "position" not in file.keys:
-            return np.full(len(rows), self._add([_named_by_file(file, options)], [None])[0])
+            return np.full(len(rows), self._add([_named_by_file(file, self.options)], [None])[0])
         index = file.keys["position"]
         column = rows[index]
         if len(column.cat.categories) > _MOST_STATIONS:
@@ -129,14 +121,14 @@ class Stations:
                 f"{file.table.path}: {file.table.name(index)} has over {_MOST_STATIONS:,} "
                 "values, too many to be stations. Name another column with --position."
             )
-        unit = unit_of(file.table, "position", index, options, notes)
+        unit = unit_of(file.table, "position", index, self.options, self.notes)
         if unit and unit.size:
             numbers = read_numbers(column)
             if np.isfinite(numbers).mean() > 0.5:
                 codes, places = pd.factorize(np.where(np.isfinite(numbers), numbers, np.nan))
                 known = self._add([cells.label(x) for x in places], list(places * unit.size))
                 return np.append(known, NO_STATION)[codes]
-            if not options.stations:
+            if not self.options.stations:
                 raise ValueError(
                     f"{file.table.path}: {file.table.name(index)} holds "
                     f"{listing([column.iloc[0]])}, which is not a number. Keep units in the "
@@ -152,11 +144,11 @@ class Stations:
         numbers = {name: number for number, name in enumerate(self.known)}
         return np.array([numbers.get(name, NO_STATION) for name in names], dtype=np.int64)
 
-    def pick(self, options: Options) -> list[int]:
+    def pick(self) -> list[int]:
         """The numbers of the stations that the options name, which may also place them."""
         names = list(self.known)
         picked: list[int] = []
-        for part, km in options.stations.items():
+        for part, km in self.options.stations.items():
             exact = [name for name in names if name in (str(part), cells.label(part))]
             found = exact or [name for name in names if str(part).casefold() in name.casefold()]
             if len(found) != 1:

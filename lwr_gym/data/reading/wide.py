@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from lwr_gym.data import units, vocabulary
-from lwr_gym.data.formats.table import Table
-from lwr_gym.data.options import QUANTITIES, Notes, Options
+from lwr_gym.data.options import QUANTITIES, Options
 from lwr_gym.data.reading.roles import ignored_names
+from lwr_gym.tables import units, vocabulary
+from lwr_gym.tables.formats.table import Table
+from lwr_gym.tables.notes import Notes
 
 
 def lengthen(table: Table, options: Options) -> Table:

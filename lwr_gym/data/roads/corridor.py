@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.options import Notes
-from lwr_gym.data.reading import times
 from lwr_gym.data.roads.counts import Counts
 from lwr_gym.data.roads.days import PREVIEW, Timetable, plan_episodes
 from lwr_gym.data.roads.layout import lay_out
@@ -20,6 +18,8 @@ from lwr_gym.scenario import OffRamp, OnRamp, Scenario, Schedule
 from lwr_gym.scenario.lowering import lower
 from lwr_gym.stored.corridor_writer import CorridorFile, Period
 from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables import times
+from lwr_gym.tables.notes import Notes
 
 # Detectors measure neither. Both are for one lane of a ramp.
 _RAMP_CAPACITY, _RAMP_STORAGE = 1800.0, 60.0

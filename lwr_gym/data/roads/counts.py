@@ -10,11 +10,11 @@ import pandas as pd
 
 from lwr_gym.arrays import Floats
 from lwr_gym.data.fitting.diagram import CONGESTED_SPEED
-from lwr_gym.data.options import Notes, listing
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.roads.ramps import Ramp, find_ramps
 from lwr_gym.data.roads.stretch import MOST_IMBALANCE, Stretch, UnknownStretch, find_stretch
 from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables.notes import Notes, listing
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.options import Notes
-from lwr_gym.data.reading.times import DAY
 from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.data.roads.windows import HOLD_OUT_EVERY
 from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables.notes import Notes
+from lwr_gym.tables.times import DAY
 
 PREVIEW = 10
 _CONTROL_S = 30.0

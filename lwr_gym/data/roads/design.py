@@ -3,12 +3,12 @@
 import math
 from dataclasses import replace
 
-from lwr_gym.data.reading import times
 from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.data.roads.windows import PREVIEW, STEPS, split_series
 from lwr_gym.flux import Flux
 from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.stored.road_writer import Road
+from lwr_gym.tables import times
 
 _DEFAULT_LENGTH = 2.0
 # Of the time to cross the empty road: the 0.15 of the built-in tasks, whose road takes 2.

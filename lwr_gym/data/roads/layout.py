@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lwr_gym.data.options import Notes, listing
 from lwr_gym.data.roads.ramps import Ramp
 from lwr_gym.data.roads.stretch import Stretch
+from lwr_gym.tables.notes import Notes, listing
 
 _CELL_KM = 0.2
 _LEAST_CELLS = 10

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.options import Notes, listing
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.reading.stations import Station
 from lwr_gym.data.roads.stretch import Stretch
-from lwr_gym.data.vocabulary import OFF_RAMP, ON_RAMP
+from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.vocabulary import OFF_RAMP, ON_RAMP
 
 
 @dataclass(frozen=True)

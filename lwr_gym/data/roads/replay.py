@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.options import Notes
 from lwr_gym.data.roads.corridor import Corridor
 from lwr_gym.data.roads.stretch import Stretch, unbroken_runs
 from lwr_gym.flux import Flux
@@ -16,6 +15,7 @@ from lwr_gym.plant.kernel import trajectory
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower
 from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables.notes import Notes
 
 _CELLS = 50
 # A detector averages over its interval, so the model is averaged over snapshots this far apart.

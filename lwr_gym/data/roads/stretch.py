@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.data.options import Notes, listing
 from lwr_gym.data.reading.samples import Samples
-from lwr_gym.data.reading.times import Clock
 from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.times import Clock
 
 DIRECTIONS = ("rising", "falling")
 _LENGTH_RANGE = (0.05, 200.0)

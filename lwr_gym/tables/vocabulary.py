@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from lwr_gym.data import units
+from lwr_gym.tables import units
 
 MEASURED = ("flow", "speed", "density", "occupancy")
 MAINLINE, ON_RAMP, OFF_RAMP = "mainline", "on-ramp", "off-ramp"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.formats.table import Table
+from lwr_gym.tables.formats.table import Table
 
 MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", ".")
 UNREADABLE = np.inf
@@ -43,6 +43,11 @@ def label(cell: object) -> str:
         return text if text.isdigit() else f"{float(text.replace(',', '.')):.15g}"
     except ValueError:
         return text
+
+
+def among(column: pd.Series, wanted: Iterable[object]) -> np.ndarray:
+    accepted = {label(value).casefold() for value in wanted}
+    return per_row(column, [name.casefold() in accepted for name in labels(column)])
 
 
 class NumberReader:

@@ -5,10 +5,8 @@ import unicodedata
 from typing import NamedTuple
 
 from lwr_gym import checks
-from lwr_gym.stored.road_file import KM_PER_UNIT
-from lwr_gym.stored.road_tables import HOUR
 
-MILE = KM_PER_UNIT["mi"]
+HOUR, MILE = 3600.0, 1.609344
 
 # A count has no size of its own: it is per interval of the time column.
 FLOW = {"veh/h": 1.0, "count": None}

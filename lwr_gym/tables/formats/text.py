@@ -12,10 +12,11 @@ from pathlib import Path
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from lwr_gym.data.formats import pems
-from lwr_gym.data.formats.heading import Layout, Rows, find_layout
-from lwr_gym.data.formats.table import HEAD_ROWS, NoTable, Table, categorical
-from lwr_gym.data.options import SEPARATORS, Notes, Options, listing
+from lwr_gym.tables.dialect import SEPARATORS, Dialect
+from lwr_gym.tables.formats import pems
+from lwr_gym.tables.formats.heading import Layout, Rows, find_layout
+from lwr_gym.tables.formats.table import HEAD_ROWS, NoTable, Table, categorical
+from lwr_gym.tables.notes import Notes, listing
 
 _CHUNK_CELLS = 2_000_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -36,8 +37,8 @@ def _detect_encoding(path: Path) -> str:
     return encoding
 
 
-def open_text(path: Path, stored: Path, options: Options) -> Table:
-    encoding = options.encoding or _detect_encoding(stored)
+def open_text(path: Path, stored: Path, dialect: Dialect) -> Table:
+    encoding = dialect.encoding or _detect_encoding(stored)
     try:
         with stored.open(encoding=encoding, errors="replace") as file:
             lines = list(itertools.islice(iter(partial(file.readline, 2**16), ""), HEAD_ROWS))
@@ -46,7 +47,7 @@ def open_text(path: Path, stored: Path, options: Options) -> Table:
     if 10 * sum("\0" in line for line in lines) > len(lines):
         raise NoTable(path)
     readings: list[tuple[Layout, str, int]] = []
-    for separator in [SEPARATORS[options.separator]] if options.separator else _SEPARATORS:
+    for separator in [SEPARATORS[dialect.separator]] if dialect.separator else _SEPARATORS:
         if separator == " " and any(len(x.header) >= x.width > 1 for x, _, _ in readings):
             continue  # another separator splits the header and the rows alike
         rows, line_numbers = _split(lines, separator)

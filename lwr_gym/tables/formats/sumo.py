@@ -8,7 +8,7 @@ from xml.parsers import expat
 import numpy as np
 import pandas as pd
 
-from lwr_gym.data.formats.table import Table, categorical
+from lwr_gym.tables.formats.table import Table, categorical
 
 XML_START = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|detector\b|additional\b)")
 _HEADER = {

@@ -5,13 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from lwr_gym import limits
-from lwr_gym.data.formats import sumo, text, workbook
-from lwr_gym.data.formats.archives import Unpacker
-from lwr_gym.data.formats.table import NoTable, Table
-from lwr_gym.data.options import Notes, Options
+from lwr_gym.tables.dialect import Dialect
+from lwr_gym.tables.formats import sumo, text, workbook
+from lwr_gym.tables.formats.archives import Unpacker
+from lwr_gym.tables.formats.table import NoTable, Table
+from lwr_gym.tables.notes import Notes
 
 
-def open_tables(path: Path, scratch: Path, options: Options, notes: Notes) -> list[Table]:
+def open_tables(path: Path, scratch: Path, dialect: Dialect, notes: Notes) -> list[Table]:
     """The tables may be read for as long as the folder `scratch` exists."""
     if not path.is_file():
         problem = "is a folder; name the files in it" if path.is_dir() else "does not exist"
@@ -23,7 +24,7 @@ def open_tables(path: Path, scratch: Path, options: Options, notes: Notes) -> li
         if len(files) > 1 and not stored.stat().st_size:
             continue
         try:
-            tables += _open(name, stored, options)
+            tables += _open(name, stored, dialect)
         except NoTable:
             if len(files) == 1:
                 raise
@@ -33,15 +34,15 @@ def open_tables(path: Path, scratch: Path, options: Options, notes: Notes) -> li
     return [replace(table, among_others=len(files) > 1) for table in tables]
 
 
-def _open(path: Path, stored: Path, options: Options) -> list[Table]:
+def _open(path: Path, stored: Path, dialect: Dialect) -> list[Table]:
     with stored.open("rb") as file:
         start = file.read(256)
     if not start:
         raise ValueError(f"{path} is empty. Export it again.")
     if start.startswith(b"PK\x03\x04"):
-        return workbook.open_sheets(path, stored, options.sheet)
+        return workbook.open_sheets(path, stored, dialect.sheet)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted workbook. Save it as xlsx or CSV.")
     if sumo.XML_START.match(start.decode("ascii", "ignore").replace("\0", "")):
         return [sumo.open_loops(path, stored)]
-    return [text.open_text(path, stored, options)]
+    return [text.open_text(path, stored, dialect)]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from lwr_gym.data.options import Notes, listing
+from lwr_gym.tables.notes import Notes, listing
 
 HEAD_ROWS = 200
 

@@ -11,10 +11,10 @@ from typing import Any
 import pandas as pd
 
 from lwr_gym import limits
-from lwr_gym.data import vocabulary
-from lwr_gym.data.formats.heading import Layout, Rows, find_layout
-from lwr_gym.data.formats.table import HEAD_ROWS, NoTable, Table, categorical
-from lwr_gym.data.options import Notes, listing
+from lwr_gym.tables import vocabulary
+from lwr_gym.tables.formats.heading import Layout, Rows, find_layout
+from lwr_gym.tables.formats.table import HEAD_ROWS, NoTable, Table, categorical
+from lwr_gym.tables.notes import Notes, listing
 
 
 def open_sheets(path: Path, stored: Path, sheet: str | None) -> list[Table]:

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.data import units
-from lwr_gym.data.options import Notes
-from lwr_gym.data.reading import cells
-from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables import cells, units
+from lwr_gym.tables.notes import Notes
+from lwr_gym.tables.units import HOUR
 
 DAY = 24 * HOUR
 _SPREADSHEET_DAY_OF_1970 = 25569

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from lwr_gym.data.formats.table import Table
+from lwr_gym.tables.formats.table import Table
 
 # The five-minute and the hourly files share these columns.
 _HEADER = (

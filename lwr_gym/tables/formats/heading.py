@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from lwr_gym.data import vocabulary
+from lwr_gym.tables import vocabulary
 
 Rows = list[list[str]]
 
