@@ -5,6 +5,7 @@ from typing import Any
 
 from lwr_gym import checks
 from lwr_gym.scenario.disturbances import Signal, check_signal
+from lwr_gym.scenario.units import Flow, Position
 
 
 @dataclass(frozen=True)
@@ -17,10 +18,10 @@ class OnRamp:
     and reports it in `info["turned_away"]`.
     """
 
-    position: float
-    flow: Signal
+    position: Position[float]
+    flow: Flow[Signal]
     metered: bool = False
-    capacity: float | None = None
+    capacity: Flow[float | None] = None
     storage: float | None = None
 
     def __post_init__(self) -> None:
@@ -44,7 +45,7 @@ class OnRamp:
 class OffRamp:
     """`share` of the flow leaves at the face nearest to `position`, first in, first out."""
 
-    position: float
+    position: Position[float]
     share: float
 
     def __post_init__(self) -> None:
@@ -57,7 +58,7 @@ class Bottleneck:
     """The capacity of the face nearest to `position` falls linearly by the share `drop`, as the
     cell before it goes from û to 1.5 û."""
 
-    position: float
+    position: Position[float]
     drop: float = 0.1
 
     def __post_init__(self) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats
+from lwr_gym.scenario.units import Level, Steps, Time
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,9 +21,9 @@ class Schedule:
     predictive shield assumes `upper_bound`, which defaults to the largest value.
     """
 
-    times: Sequence[float]
-    values: Sequence[float]
-    upper_bound: float | None = None
+    times: Time[Sequence[float]]
+    values: Level[Sequence[float]]
+    upper_bound: Level[float | None] = None
 
     def __post_init__(self) -> None:
         times = checks.numbers("times", self.times)
@@ -70,11 +71,11 @@ class Pulses:
     The first gap begins after `delay` steps.
     """
 
-    level: float | tuple[float, float]
-    on: int | tuple[int, int] = (15, 40)
-    off: int | tuple[int, int] = (15, 40)
-    base: float = 0.0
-    delay: int = 10
+    level: Level[float | tuple[float, float]]
+    on: Steps[int | tuple[int, int]] = (15, 40)
+    off: Steps[int | tuple[int, int]] = (15, 40)
+    base: Level[float] = 0.0
+    delay: Steps[int] = 10
 
     def __post_init__(self) -> None:
         checks.settle(
@@ -132,11 +133,11 @@ class Peak:
     which every episode draws uniformly.
     """
 
-    base: float
-    level: float | tuple[float, float]
-    start: float | tuple[float, float]
-    rise: float
-    hold: float | tuple[float, float]
+    base: Level[float]
+    level: Level[float | tuple[float, float]]
+    start: Time[float | tuple[float, float]]
+    rise: Time[float]
+    hold: Time[float | tuple[float, float]]
 
     def __post_init__(self) -> None:
         checks.settle(

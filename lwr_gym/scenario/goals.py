@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from lwr_gym import checks
+from lwr_gym.scenario.units import Position
 
 
 @dataclass(frozen=True)
@@ -12,8 +13,8 @@ class Barrier:
     To bound the root-mean-square density by ρ, pass `u_bar` = ρ √(length × lanes).
     """
 
-    start: float
-    end: float
+    start: Position[float]
+    end: Position[float]
     u_bar: float
 
     def __post_init__(self) -> None:

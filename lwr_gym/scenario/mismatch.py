@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lwr_gym import checks
+from lwr_gym.scenario.units import Density, Position, Steps
 
 _LONGEST_DELAY = 10_000
 _FINEST = 1000
@@ -25,9 +26,9 @@ class Sensors:
     """
 
     sections: int | None = None
-    positions: Sequence[float] | None = None
-    error: float = 0.0
-    delay: int = 0
+    positions: Position[Sequence[float] | None] = None
+    error: Density[float] = 0.0
+    delay: Steps[int] = 0
     dropout: float = 0.0
     faulty: int = 0
 

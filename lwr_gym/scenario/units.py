@@ -1,7 +1,17 @@
 """A scenario's units: in labels, and for a simulator of single vehicles."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, TypeVar
+
+# What a part's field measures, as in `start: Time[float]`. Its key and its unit in a scenario file
+# follow from that. A Level is in the unit of the signal that it belongs to.
+T = TypeVar("T")
+Position = Annotated[T, "position"]
+Time = Annotated[T, "time"]
+Steps = Annotated[T, "steps"]
+Density = Annotated[T, "density"]
+Flow = Annotated[T, "flow"]
+Level = Annotated[T, "level"]
 
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
