@@ -115,7 +115,9 @@ class Calibration:
         from lwr_gym.pictures.calibration import draw
 
         title = f"{type(self.flux).__name__} fitted to the {self.fit} in {self._sources()}"
-        figure = draw(title, self.flux, self.points, self._replays, bool(self._corridor))
+        middle = self._replays[len(self._replays) // 2] if self._replays else None
+        shown = vars(middle) | middle.summary() if middle else None
+        figure = draw(title, self.flux, self.points, shown, bool(self._corridor))
         palette.save(figure, Path(path))
 
     def _sources(self) -> str:

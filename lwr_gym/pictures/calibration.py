@@ -1,14 +1,13 @@
 """The fitted flux over the data, and the replay at an inner station."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lwr_gym.data.fitting.diagram import speed_at
-from lwr_gym.data.roads.replay import Replay
 from lwr_gym.flux import Flux
 from lwr_gym.pictures import palette
 
@@ -17,20 +16,18 @@ _MOST_INTERVALS = 600
 
 
 def draw(
-    title: str, flux: Flux, points: pd.DataFrame, replays: Sequence[Replay], corridor: bool
+    title: str, flux: Flux, points: pd.DataFrame, replay: Mapping[str, Any] | None, corridor: bool
 ) -> Figure:
+    """`replay` has a station's km, its densities by the hours, and their errors."""
     per = " per lane" if corridor else ""
-    figure = Figure(figsize=(10, 7.5 if replays else 4.2), layout="constrained")
-    grid = figure.add_gridspec(2 if replays else 1, 2)
+    figure = Figure(figsize=(10, 7.5 if replay else 4.2), layout="constrained")
+    grid = figure.add_gridspec(2 if replay else 1, 2)
     axes = {"flow": figure.add_subplot(grid[0, 0]), "speed": figure.add_subplot(grid[0, 1])}
     figure.suptitle(palette.plain(title), wrap=True)
     shown = points.sample(_MOST_POINTS, random_state=0) if len(points) > _MOST_POINTS else points
     # An extrapolated jam density must not squeeze the data into a corner.
-    u = np.linspace(0.0, min(flux.u_max, 3 * points["density"].max()), 400)
-    for name, unit, curve in (
-        ("flow", f"veh/h{per}", flux(u)),
-        ("speed", "km/h", speed_at(flux, u)),
-    ):
+    u = np.linspace(1e-9, min(flux.u_max, 3 * points["density"].max()), 400)
+    for name, unit, curve in (("flow", f"veh/h{per}", flux(u)), ("speed", "km/h", flux(u) / u)):
         axes[name].scatter(
             shown["density"],
             shown[name],
@@ -45,30 +42,29 @@ def draw(
         axes[name].set(xlabel=f"density (veh/km{per})", ylabel=f"{name} ({unit})")
         axes[name].set(xlim=(0, None), ylim=(0, None))
     axes["speed"].legend(loc="upper right", markerscale=2)
-    if replays:
+    if replay:
         drivers = "the end stations and the ramps" if corridor else "the two end stations"
-        _draw_replay(figure.add_subplot(grid[1, :]), replays[len(replays) // 2], drivers)
+        _draw_replay(figure.add_subplot(grid[1, :]), replay, drivers)
     return figure
 
 
-def _draw_replay(axes: Axes, replay: Replay, drivers: str) -> None:
-    errors = replay.summary()
-    hours = replay.hours[:_MOST_INTERVALS]
+def _draw_replay(axes: Axes, replay: Mapping[str, Any], drivers: str) -> None:
+    hours = replay["hours"][:_MOST_INTERVALS]
     steps = np.diff(hours)
     gaps = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1
     for values, colour, style, label in (
-        (replay.measured, palette.BLUE, ".-", "measured"),
-        (replay.modelled, palette.VERMILION, "-", f"LWR, error {errors['model_error']:.1f}"),
+        (replay["measured"], palette.BLUE, ".-", "measured"),
+        (replay["modelled"], palette.VERMILION, "-", f"LWR, error {replay['model_error']:.1f}"),
         (
-            replay.interpolated,
+            replay["interpolated"],
             palette.GREY,
             "--",
-            f"interpolation, error {errors['interpolation_error']:.1f}",
+            f"interpolation, error {replay['interpolation_error']:.1f}",
         ),
     ):
         broken = (np.insert(line, gaps, np.nan) for line in (hours, values[: len(hours)]))
         axes.plot(*broken, style, color=colour, linewidth=1.2, markersize=4, label=label)
-    part = f", first {len(hours)} intervals" if len(hours) < len(replay.hours) else ""
-    axes.set_title(f"Density at km {replay.km:.5g}, from {drivers}{part}")
+    part = f", first {len(hours)} intervals" if len(hours) < len(replay["hours"]) else ""
+    axes.set_title(f"Density at km {replay['km']:.5g}, from {drivers}{part}")
     axes.set(xlabel="time since the first sample (h)", ylabel="density (veh/km)", ylim=(0, None))
     axes.legend()

@@ -2,10 +2,8 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
-
-from lwr_gym.stored.run_folder import Run
 
 # The global generators and the thread counts of BLAS and torch are the whole process's.
 ONE_AT_A_TIME = threading.Lock()
@@ -37,15 +35,3 @@ class Learner(Protocol):
     def restore(self, state: dict[str, Any]) -> None: ...
 
     def close(self) -> None: ...
-
-
-def build_learner(run: Run, state: Mapping[str, Any] | None = None) -> Learner:
-    """A fresh learner, which `state` can be restored to. Only the chosen one is imported."""
-    if run.algo == "apg":
-        from lwr_gym.training.gradient import GradientLearner
-
-        return GradientLearner(run)
-    from lwr_gym.training.model import SB3Learner
-
-    # A checkpoint of format 1 holds a network that acts in the scenario's own action mode.
-    return SB3Learner(run, normalised=state is None or state.get("normalised", False))

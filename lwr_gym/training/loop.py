@@ -13,7 +13,7 @@ from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.policies.network import Network
 from lwr_gym.stored import checkpoint
 from lwr_gym.stored.run_folder import CHECKPOINT, POLICY, Run, RunFolder
-from lwr_gym.training.learner import Learner, build_learner
+from lwr_gym.training.learner import Learner
 from lwr_gym.training.logs import write_scalars
 
 Round = dict[str, Any]
@@ -52,6 +52,18 @@ def learn(
             if verdict is not None and not verdict:
                 break
     return rounds
+
+
+def build_learner(run: Run, state: Mapping[str, Any] | None = None) -> Learner:
+    """A fresh learner, which `state` can be restored to. Only the chosen one is imported."""
+    if run.algo == "apg":
+        from lwr_gym.training.gradient import GradientLearner
+
+        return GradientLearner(run)
+    from lwr_gym.training.model import SB3Learner
+
+    # A checkpoint of format 1 holds a network that acts in the scenario's own action mode.
+    return SB3Learner(run, normalised=state is None or state.get("normalised", False))
 
 
 def _play_round(

@@ -15,7 +15,8 @@ from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import evaluate
 from lwr_gym.extras import require
-from lwr_gym.files import PARTIAL_SUFFIX
+from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
+from lwr_gym.pictures import palette
 from lwr_gym.policies import load_policy
 from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note
@@ -120,7 +121,7 @@ def _check_callback(callback: Any) -> None:
 
 
 def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | None) -> None:
-    from lwr_gym.pictures.learning import plot_learning_curve
+    from lwr_gym.training.curve import learning_curve
     from lwr_gym.training.loop import best_round, learn, validate
 
     with _progress_bar(run, progress) as on_progress:
@@ -140,7 +141,8 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
         row["policy"] for row in scores if any(note["kind"] == "untuned" for note in row["notes"])
     }
     lines = {name + ", untuned" * (name in untuned): validate(name, run) for name in names}
-    plot_learning_curve(rounds, lines, run, folder.path / "learning_curve.png")
+    figure = learning_curve(run, rounds, lines)
+    palette.save(figure, folder.path / "learning_curve.png", dpi=90, write=write_atomically)
     result = {
         "steps": rounds[-1]["step"],
         "stopped": rounds[-1]["step"] < run.steps,

@@ -16,7 +16,7 @@ from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.policies.network import Network
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import RunFolder
-from lwr_gym.training.learner import build_learner
+from lwr_gym.training.loop import build_learner
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.request import describe_run
 from lwr_gym.training.torch_optimiser import TorchSoap

@@ -14,11 +14,11 @@ from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lwr_gym
-from lwr_gym.pictures.learning import learning_figure
 from lwr_gym.policies.network import Network
 from lwr_gym.roads.interface import to_action
 from lwr_gym.stored.run_folder import CHECKPOINT, RESULT, RunFolder
 from lwr_gym.training import loop, runs
+from lwr_gym.training.curve import learning_curve
 from lwr_gym.training.model import SB3Learner
 from lwr_gym.training.request import describe_run
 
@@ -268,7 +268,7 @@ def test_a_callback_that_raises_leaves_a_policy_and_a_run_to_resume(tmp_path):
 def test_the_learning_curve_shows_violations_and_the_shield(tmp_path):
     folder = quick(tmp_path / "run", shield=None, u_bar=0.4)
     done, run = result(folder), RunFolder(folder).read_run()
-    above, below = learning_figure(done["rounds"], {}, run).axes
+    above, below = learning_curve(run, done["rounds"], {}).axes
     assert "shield: none" in above.get_title()
     assert below.lines[0].get_ydata().mean() * 256 == done["training_violations"] > 0
 
