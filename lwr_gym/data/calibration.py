@@ -25,9 +25,7 @@ from lwr_gym.flux import Flux
 from lwr_gym.pictures import palette
 from lwr_gym.scenario import Scenario
 from lwr_gym.shields.windows import keep_recoverable_starts
-from lwr_gym.stored.corridor_writer import corridor_toml
 from lwr_gym.stored.road_file import KM_PER_UNIT, read_road
-from lwr_gym.stored.road_writer import road_toml
 from lwr_gym.tables.notes import Notes, listing
 
 File = str | os.PathLike[str]
@@ -96,16 +94,12 @@ class Calibration:
         if isinstance(self._stretch, UnknownStretch):
             raise ValueError(f"cannot write {path}: {self._stretch}")
         source = f"Calibrated from {self._sources()}, by least squares on {self.fit}."
-        if self._corridor and self._stretch:
-            remarks = [source, self._stretch.course, *(f"Warning: {w}" for w in self.warnings)]
-            content = corridor_toml(self._corridor.file, remarks, length_unit).encode()
-            write_output(path, content)
-            return content, []
-        road, warnings = design_road(self.flux, self._stretch)
-        remarks = [source, *road.remarks, *(f"Warning: {w}" for w in [*self.warnings, *warnings])]
-        content = road_toml(replace(road, remarks=remarks), length_unit).encode()
+        corridor = self._corridor
+        file, warnings = (corridor.file, []) if corridor else design_road(self.flux, self._stretch)
+        top = [source, *file.remarks[""], *(f"Warning: {w}" for w in [*self.warnings, *warnings])]
+        content = replace(file, remarks={**file.remarks, "": top}).toml(length_unit).encode()
         write_output(path, content)
-        starts = count_starts(content)
+        starts = {} if corridor else count_starts(content)
         if any(kept < total for kept, total in starts.values()):
             warnings.append(f"{describe_starts(starts)} From the others no policy keeps it safe.")
         return content, warnings

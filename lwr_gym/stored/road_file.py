@@ -3,8 +3,8 @@
 import json
 import math
 import os
+import re
 import tomllib
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,9 @@ import numpy as np
 
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Triangular
-from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
-from lwr_gym.scenario.coverage import cover
-from lwr_gym.scenario.description import Scenario
-from lwr_gym.scenario.goals import Barrier
-from lwr_gym.scenario.mismatch import Sensors, Uncertainty
-from lwr_gym.scenario.units import Units
-from lwr_gym.stored.road_tables import FORMAT, HOUR, Table
+from lwr_gym.scenario import Scenario, Units
+from lwr_gym.stored.road_keys import FORMAT, OWN, PARTS
+from lwr_gym.stored.road_tables import HOUR, Table
 
 KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
 TARGET_SHARE = 0.8  # of the critical density
@@ -29,6 +25,7 @@ _SHAPE_KEYS = {
     "newell": ("wave_speed",),
     "triangular": ("wave_speed",),
 }
+_IN_FILE = {key.field: f"{table}.{key.name}" for table, keys in OWN.items() for key in keys}
 
 
 def read_road(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -47,7 +44,8 @@ def read_road(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}. `lwr-gym calibrate --out` writes a scenario file."
         ) from None
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None
+        problem = re.sub(r"^\w+(?= must)", lambda word: _IN_FILE.get(word[0], word[0]), str(error))
+        raise ValueError(f"{path}: {problem}") from None
     return keywords
 
 
@@ -64,8 +62,6 @@ def _keywords(document: dict[str, Any]) -> dict[str, Any]:
     unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)
     flux = _flux(file.table("flux"))
     road, control, episodes, ends = map(file.table, ("road", "control", "episodes", "ends"))
-    length = road.positive("length")
-    cells = checks.integer(*road.get("cells", 50), 2, limits.MAX_CELLS)
     interval, duration = control.positive("interval_s"), episodes.positive("duration_s")
     if not 1 <= duration / interval <= limits.MAX_EPISODE_STEPS:
         raise ValueError(
@@ -74,40 +70,30 @@ def _keywords(document: dict[str, Any]) -> dict[str, Any]:
         )
     layout: dict[str, Any] = {
         "flux": flux,
-        "domain": (0.0, length),
-        "cells": cells,
+        "domain": (0.0, road.positive("length")),
+        "cells": road.get("cells", 50)[1],
         "lanes": _lanes(road),
         "control_interval": interval / HOUR,
         "horizon": duration / HOUR,
     }
     grid = Scenario(**layout, initial=0.0, upstream=0.0, u_star=0.0)
+    keywords = defaults(flux, grid.length, grid.cells) | road.read(grid)
+    del keywords["length"]
+    checks.choice(*control.get("side", "left"), ("left", "right", "both", "none"))
+    target = ["target_density"] * (control.get("objective", "V")[1] == "V")
+    keywords |= control.read(grid, "bound_density", *target) | layout
     preview = checks.integer(*control.get("preview_steps", 0), 0, limits.MAX_PREVIEW)
     window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
-    alpha, beta = default_gains(flux, length)
-    side = checks.choice(*control.get("side", "left"), ("left", "right", "both", "none"))
-    return {
-        **layout,
-        "scheme": road.get("scheme", "godunov")[1],
-        "plant": road.get("plant", "lwr")[1],
-        "side": None if side == "none" else side,
-        "preview": preview,
-        "sections": checks.integer(*control.get("sections", min(cells, 10)), 1, cells),
-        "noise": checks.number(*control.get("noise", 0.0), 0.0, flux.u_max),
-        "alpha": control.positive("alpha_per_h", alpha),
-        "beta": control.positive("beta_per_h", beta),
-        "dropped_starts": (0, 0),
-        "units": Units(length=unit, time="h"),
-        **_goal(file, control, grid),
-        **_parts(file, length),
-        **_traffic(road, ends, grid),
-        **_starts(episodes, window),
-    }
+    keywords |= {"dropped_starts": (0, 0), "units": Units(length=unit, time="h")}
+    return keywords | _parts(file, grid) | _ends(road, ends, grid) | _starts(episodes, window)
 
 
-def default_gains(flux: Flux, length: float) -> tuple[float, float]:
-    """The gains 0.5 and 1 of the paper's examples, whose road has length 2 and speed 1."""
+def defaults(flux: Flux, length: float, cells: int) -> dict[str, Any]:
+    """Of a file, where they are not those of `Scenario`."""
+    # The gains are the 0.5 and 1 of the paper's examples, whose road has length 2 and speed 1.
     rate = 2 * float(flux.derivative(0.0)) / length
-    return 0.5 * rate, rate
+    goal = {"u_star": TARGET_SHARE * flux.critical_density, "alpha": 0.5 * rate, "beta": rate}
+    return goal | {"initial": "ends", "sections": min(cells, 10)}
 
 
 def _flux(table: Table) -> Flux:
@@ -132,90 +118,33 @@ def _lanes(road: Table) -> Any:
     return road.positive("lanes")
 
 
-def _profile(table: Table, key: str, grid: Scenario, default: float | None = None) -> Any:
-    """One density, or each cell's mean of rows [position, density]."""
-    name, value = table.get(key, default)
-    if not isinstance(value, list):
-        return checks.number(name, value, 0.0, grid.flux.u_max)
-    positions, densities = table.steps(key, "position", "density", most=grid.flux.u_max).T
-    if grid.face_at(positions[0]) or positions[-1] >= grid.length:
+def _parts(file: Table, grid: Scenario) -> dict[str, Any]:
+    parts: dict[str, Any] = {}
+    for name, part in PARTS.items():
+        keyword = part.keyword or name
+        if getattr(Scenario, keyword) is not None:
+            parts.setdefault(keyword, []).extend(t.build(part, grid) for t in file.tables(name))
+        elif name in file:
+            parts[keyword] = file.table(name).build(part, grid)
+    return parts
+
+
+def _ends(road: Table, ends: Table, grid: Scenario) -> dict[str, Any]:
+    names = ("upstream", "downstream")
+    if "initial_density" in road and "demand" in ends and "upstream" in ends:
         raise ValueError(
-            f"the rows of {name} must begin at position 0, and lie before the road's end at "
-            f"{grid.length:g}."
+            "ends.upstream has no effect beside ends.demand and road.initial_density. "
+            "Remove one of them."
         )
-    edges, means = np.r_[0.0, positions[1:], grid.length] / grid.dx, np.zeros(grid.cells)
-    for density, ends in zip(densities, pairwise(edges), strict=True):
-        (span,), (shares,) = cover(np.ones(grid.cells), ends)
-        means[slice(*span)] += density * shares
-    return means.clip(max=grid.flux.u_max).tolist()
-
-
-def _goal(file: Table, control: Table, grid: Scenario) -> dict[str, Any]:
-    objective = checks.choice(*control.get("objective", "V"), ("V", "time_spent"))
-    target = None if objective == "V" else TARGET_SHARE * grid.flux.critical_density
-    return {
-        "objective": objective,
-        "u_star": _profile(control, "target_density", grid, target),
-        # B = ū² − ∫u², so ū is the root-mean-square bound times √(length × lanes).
-        "u_bar": control.positive("bound_density") * math.sqrt(grid.lane_length),
-        "barriers": [_barrier(table, grid) for table in file.tables("barriers")],
-        "shield_margin": checks.number(*control.get("shield_margin", 0.0), 0.0, 1.0),
-    }
-
-
-def _barrier(table: Table, grid: Scenario) -> Barrier:
-    start, end = (checks.number(*table.get(key), *grid.domain) for key in ("start", "end"))
-    if end <= start:
-        raise ValueError(f"the barrier from {start:g} must end further downstream, not at {end:g}")
-    lane_length = grid.dx * grid.cover([(start, end)]).weights.sum()
-    return Barrier(start, end, table.positive("bound_density") * math.sqrt(lane_length))
-
-
-def _parts(file: Table, length: float) -> dict[str, Any]:
-    def position(table: Table) -> float:
-        return checks.number(*table.get("position"), 0.0, length)
-
-    on_ramps = [
-        table.build(OnRamp, position=position(table), flow=table.signal("flow", "flow"))
-        for table in file.tables("ramps")
-    ]
-    off_ramps = [
-        table.build(OffRamp, position=position(table), share=table.get("share")[1])
-        for table in file.tables("off_ramps")
-    ]
-    bottlenecks = [t.build(Bottleneck, position=position(t)) for t in file.tables("bottlenecks")]
-    return {"ramps": on_ramps + off_ramps, "bottlenecks": bottlenecks} | {
-        name: file.table(name).build(part) if name in file else None
-        for name, part in (("sensors", Sensors), ("uncertainty", Uncertainty))
-    }
-
-
-def _traffic(road: Table, ends: Table, grid: Scenario) -> dict[str, Any]:
-    names, jam = ("upstream", "downstream"), grid.flux.u_max
-    traffic: dict[str, Any] = {"initial": "ends", "demand": None}
-    if "demand" in ends:
-        traffic["demand"] = ends.signal("demand", "flow")
-    if "initial_density" in road:
-        traffic["initial"] = _profile(road, "initial_density", grid)
-        if "demand" in ends and "upstream" in ends:
-            raise ValueError(
-                "ends.upstream has no effect beside ends.demand and road.initial_density. "
-                "Remove one of them."
-            )
-    if "series" in ends:
-        if any(name in ends for name in names):
-            raise ValueError("[ends] takes either series, or upstream and downstream, but not both")
-        return traffic | dict(zip(names, ends.schedules("series", *names, most=jam), strict=True))
+    if "series" in ends and any(name in ends for name in names):
+        raise ValueError("[ends] takes either series, or upstream and downstream, but not both")
+    required = () if "series" in ends else names[1:] if "demand" in ends else names
+    signals = {"upstream": 0.0} | ends.read(grid, *required)
+    signals.update(zip(names, signals.pop("series", ()), strict=False))
     for name in names:
-        if name == "upstream" and name not in ends and "demand" in ends:
-            traffic[name] = 0.0
-        elif ends.get(name)[1] != "free":
-            traffic[name] = ends.signal(name, "density", jam)
-        elif "initial_density" in road:
-            traffic[name] = "free"
-        else:
+        if signals[name] == "free" and "initial_density" not in road:
             raise ValueError(f'ends.{name} = "free" needs road.initial_density to start from')
-    return traffic
+    return signals
 
 
 def _starts(table: Table, window: float) -> dict[str, list[float]]:

@@ -1,52 +1,31 @@
-"""The tables of a scenario file: their keys in each format, and the kinds of value they hold."""
+"""Reading a table of a scenario file, each value by its kind."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import MISSING
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.scenario.disturbances import Peak, Pulses, Schedule, Signal, check_signal
+from lwr_gym.scenario import Scenario, Schedule
+from lwr_gym.scenario.coverage import cover
+from lwr_gym.scenario.disturbances import Signal, check_signal
+from lwr_gym.stored.road_keys import KEYS, SHAPES, Key, Part
 
 HOUR = 3600.0
-_FORMAT_1 = {
-    "": ("format", "length_unit", "flux", "road", "control", "episodes", "ends", "ramps"),
-    "flux": ("model", "free_flow_speed", "jam_density", "wave_speed", "epsilon"),
-    "road": ("length", "cells", "scheme"),
-    "control": (
-        "side", "target_density", "bound_density", "interval_s", "preview_steps", "sections",
-        "noise", "alpha_per_h", "beta_per_h",
-    ),
-    "episodes": ("duration_s", "start_every_s", "training_s", "held_out_s"),
-    "ends": ("upstream", "downstream", "series"),
-    "ramps": ("position", "flow"),
-}  # fmt: skip
-_ADDED_IN_2 = {
-    "": ("off_ramps", "bottlenecks", "barriers", "sensors", "uncertainty"),
-    "road": ("lanes", "initial_density", "plant"),
-    "control": ("objective", "shield_margin"),
-    "ends": ("demand",),
-    "ramps": ("metered", "capacity", "storage"),
-    "off_ramps": ("position", "share"),
-    "bottlenecks": ("position", "drop"),
-    "barriers": ("start", "end", "bound_density"),
-    "sensors": ("sections", "positions", "error", "delay_steps", "dropout"),
-    "uncertainty": ("speed", "jam_density", "refine", "narrow"),
-    "peak": ("base", "level", "start_s", "rise_s", "hold_s"),
-    "pulses": ("level", "on_steps", "off_steps", "base", "delay_steps"),
-}
-_ADDED_IN_3 = {
-    "sensors": ("faulty",),
-}
-_FORMATS: tuple[dict[str, Any], ...] = (_FORMAT_1, _ADDED_IN_2, _ADDED_IN_3)
-FORMAT = len(_FORMATS)
-# For each kind of table, the format that brought each of its keys.
-_KEYS = {
-    kind: {key: n for n, added in enumerate(_FORMATS, 1) for key in added.get(kind, ())}
-    for tables in _FORMATS
-    for kind in tables
-}
+
+
+def lane_length(grid: Scenario, part: dict[str, Any]) -> float:
+    """Of a part with a start and an end, or else of the road. B = ū² − ∫u², so ū is the
+    root-mean-square bound times the root of this."""
+    if "start" not in part:
+        return grid.lane_length
+    if (end := part["end"]) <= (start := part["start"]):
+        raise ValueError(f"the barrier from {start:g} must end further downstream, not at {end:g}")
+    return float(grid.dx * grid.cover([(start, end)]).weights.sum())
 
 
 class Table:
@@ -58,13 +37,13 @@ class Table:
         if not isinstance(content, dict):
             raise ValueError(f"{name} must be a table, not {checks.brief(content)}")
         self.name, self.content, self.version = name, content, version
-        kind, what = name.rpartition(".")[2], f"[{name}] key" if name else "key"
+        self.keys, what = KEYS[name.rpartition(".")[2]], f"[{name}] key" if name else "key"
         for key in content:
-            self._needs_format(_KEYS[kind].get(key, 1), f"the {what} {key!r}")
-            homes = [f"[{home}]" for home, keys in _KEYS.items() if home and key in keys]
-            if homes and key not in _KEYS[kind]:
+            if key in self.keys:
+                self._needs_format(self.keys[key].since, f"the {what} {key!r}")
+            elif homes := [f"[{home}]" for home, keys in KEYS.items() if home and key in keys]:
                 raise ValueError(f"unknown {what} {key!r}. It belongs under {' or '.join(homes)}.")
-        checks.refuse_unknown(what, content, _KEYS[kind])
+        checks.refuse_unknown(what, content, self.keys)
 
     def __contains__(self, key: str) -> bool:
         return key in self.content
@@ -86,13 +65,41 @@ class Table:
     def positive(self, key: str, default: float | None = None) -> float:
         return checks.positive(*self.get(key, default))
 
-    def build(self, part: Any, **read: Any) -> Any:
-        """A part from the values that were `read`, and the other keys, which it checks itself."""
-        given = {key.removesuffix("_steps"): value for key, value in self.content.items()}
+    def read(self, grid: Scenario, *required: str) -> dict[str, Any]:
+        """The values that the table has, by their names in Python."""
+        values: dict[str, Any] = {}
+        for name, key in self.keys.items():
+            if name in self or name in required:
+                values[key.field] = self.value(key, grid)
+        if "u_bar" in values:
+            values["u_bar"] *= math.sqrt(lane_length(grid, values))
+        return values
+
+    def build(self, part: Part, grid: Scenario) -> Any:
+        values = self.read(grid, *(key.name for key in part.keys if key.default is MISSING))
         try:
-            return part(**given | read)
+            return part.kind(**values)
         except (TypeError, ValueError) as error:
             raise ValueError(f"in [{self.name}], {error}") from None
+
+    def value(self, key: Key, grid: Scenario) -> Any:
+        """What has no kind of its own is left to the class to check."""
+        name, value = self.get(key.name)
+        if Schedule in key.forms:
+            return self._signal(key, grid)
+        if key.field in ("initial", "u_star"):
+            return self._profile(key.name, grid)
+        if key.field == "u_bar":
+            return checks.positive(name, value)
+        if key.field == "series":
+            return self._schedules(key.name, "upstream", "downstream", most=grid.flux.u_max)
+        if key.quantity == "position" and Sequence not in key.forms:
+            return checks.number(name, value, *grid.domain)
+        if key.quantity == "time" and tuple in key.forms:
+            return tuple(time / HOUR for time in checks.span(name, value, 0.0))
+        if key.quantity == "time":
+            return checks.number(name, value, 0.0) / HOUR
+        return value
 
     def rows(self, key: str, *columns: str) -> Floats:
         name, rows = self.get(key)
@@ -120,36 +127,43 @@ class Table:
                 )
         return rows
 
-    def schedules(self, key: str, *columns: str, most: float = math.inf) -> list[Schedule]:
+    def _schedules(self, key: str, *columns: str, most: float = math.inf) -> list[Schedule]:
         rows = self.steps(key, "time_s", *columns, most=most)
         return [Schedule((rows[:, 0] / HOUR).tolist(), values.tolist()) for values in rows.T[1:]]
 
-    def signal(self, key: str, quantity: str, most: float = math.inf) -> Signal:
-        """A number, rows [time_s, quantity], or a table that holds a peak or pulses."""
+    def _profile(self, key: str, grid: Scenario) -> Any:
+        """One density, or each cell's mean of rows [position, density]."""
         name, value = self.get(key)
+        if not isinstance(value, list):
+            return checks.number(name, value, 0.0, grid.flux.u_max)
+        positions, densities = self.steps(key, "position", "density", most=grid.flux.u_max).T
+        if grid.face_at(positions[0]) or positions[-1] >= grid.length:
+            raise ValueError(
+                f"the rows of {name} must begin at position 0, and lie before the road's end at "
+                f"{grid.length:g}."
+            )
+        edges, means = np.r_[0.0, positions[1:], grid.length] / grid.dx, np.zeros(grid.cells)
+        for density, ends in zip(densities, pairwise(edges), strict=True):
+            (span,), (shares,) = cover(np.ones(grid.cells), ends)
+            means[slice(*span)] += density * shares
+        return means.clip(max=grid.flux.u_max).tolist()
+
+    def _signal(self, key: Key, grid: Scenario) -> Signal | str:
+        """A number, rows [time_s, value], or a table that holds a shape. An end may be free."""
+        name, value = self.get(key.name)
+        most = grid.flux.u_max if key.quantity == "density" else math.inf
+        if key.quantity == "density" and value == "free":
+            return "free"
         if isinstance(value, list):
-            return self.schedules(key, quantity, most=most)[0]
+            return self._schedules(key.name, key.quantity or key.name, most=most)[0]
         if not isinstance(value, dict):
             return checks.number(name, value, 0.0, most)
         self._needs_format(2, f"a table as {name}")
-        if list(value) not in (["peak"], ["pulses"]):
-            raise ValueError(
-                f"{name} takes one table, as in {key}.peak = {{...}} or {key}.pulses = {{...}}, "
-                f"not {checks.brief(value)}"
-            )
-        ((kind, content),) = value.items()
-        shape = Table(f"{name}.{kind}", content, self.version)
-        level = checks.span(*shape.get("level"), low=0.0)
-        if kind == "pulses":
-            return check_signal(name, shape.build(Pulses, level=level), most)
-        base, rise = checks.number(*shape.get("base"), 0.0), shape.positive("rise_s") / HOUR
-        return check_signal(
-            name, Peak(base, level, shape._hours("start_s"), rise, shape._hours("hold_s")), most
-        )
-
-    def _hours(self, key: str) -> tuple[float, float]:
-        least, most = checks.span(*self.get(key), low=0.0)
-        return least / HOUR, most / HOUR
+        if len(value) != 1 or (shape := next(iter(value))) not in SHAPES:
+            forms = " or ".join(f"{key.name}.{shape} = {{...}}" for shape in SHAPES)
+            raise ValueError(f"{name} takes one table, as in {forms}, not {checks.brief(value)}")
+        table = Table(f"{name}.{shape}", value[shape], self.version)
+        return check_signal(name, table.build(SHAPES[shape], grid), most)
 
     def _needs_format(self, version: int, what: str) -> None:
         if self.version < version:

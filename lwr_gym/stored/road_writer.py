@@ -1,112 +1,167 @@
-"""A scenario file with its comments, for people to read and edit."""
+"""A scenario as a file with comments, for people to read and edit."""
 
+import json
+import math
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from lwr_gym.checks import printable
-from lwr_gym.flux import Flux, Greenberg, Newell, Triangular
-from lwr_gym.stored.road_file import KM_PER_UNIT, TARGET_SHARE, default_gains
+from lwr_gym.scenario import Scenario, Schedule, Units
+from lwr_gym.scenario.units import si_units
+from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
+from lwr_gym.stored.road_tables import HOUR, lane_length
 
-Periods = Sequence[tuple[float, float]]
-Series = Sequence[tuple[float, float, float, str]]  # time, upstream, downstream, comment
+_ROWS_PER_LINE = 6
+_SHAPE_NAMES = {part.kind: name for name, part in SHAPES.items()}
 
 
 @dataclass(frozen=True)
-class Road:
-    """What a new file says, in km, veh/km and seconds."""
+class RoadFile:
+    """A scenario in physical units, and what its file says besides.
 
-    remarks: Sequence[str]
-    flux: Flux
-    length: float
-    interval_s: int
-    preview_steps: int
-    duration_s: int
-    start_every_s: int
-    training_s: Periods
-    held_out_s: Periods
-    series: Series
+    `remarks` are paragraphs above a place, and `comments` stand beside it, or beside each of its
+    rows. A place is "" for the file, a table, a key such as "ramps.capacity", or the scenario's
+    "ramps[3]". `stated` replaces fields of the scenario, and None leaves one to the file's default.
+    It takes the periods too: `training`, `held_out` and `start_every`. A number has 15 digits,
+    unless `digits` has a format such as ".4g" for its field, or for the "time" of rows.
+    """
+
+    scenario: Scenario
+    remarks: Mapping[str, Iterable[str]] = field(default_factory=dict)
+    comments: Mapping[str, str | list[str]] = field(default_factory=dict)
+    stated: Mapping[str, Any] = field(default_factory=dict)
+    digits: Mapping[str, str] = field(default_factory=dict)
+
+    def toml(self, unit: str = "km") -> str:
+        return _Writer(self, unit).text()
 
 
-def road_toml(road: Road, unit: str = "km") -> str:
-    km, flux = KM_PER_UNIT[unit], road.flux
-    alpha, beta = default_gains(flux, road.length)
-    critical = flux.critical_density * km
-    return "".join(
-        [
-            comments(road.remarks),
-            "format = 1\n",
-            entry("length_unit", f'"{unit}"', f"densities are in veh/{unit}, over all lanes"),
-            flux_table(flux, unit),
-            "\n[road]\n",
-            entry("length", f"{road.length / km:.6g}", unit),
-            "cells = 50\n",
-            "\n[control]\n",
-            entry("side", '"left"', "left meters the inflow, right the outflow; or both"),
-            entry(
-                "target_density", f"{TARGET_SHARE * critical:.4g}", "0.8 of the critical density"
-            ),
-            entry("bound_density", f"{critical:.4g}", "safe while the road's RMS density is below"),
-            entry("interval_s", road.interval_s, "between two actions"),
-            entry("preview_steps", road.preview_steps, "the other end is known this far ahead"),
-            entry("sections", 10, "the agent sees the mean density of each"),
-            entry("alpha_per_h", f"{alpha:.4g}", "gain of the paper's constraint on V"),
-            entry("beta_per_h", f"{beta:.4g}", "gain of the paper's constraint on B"),
-            "\n[episodes]  # each lies, with its preview, within one period [from, to]\n",
-            f"duration_s = {road.duration_s}\n",
-            f"start_every_s = {road.start_every_s}\n",
-            _periods("training_s", road.training_s),
-            _periods("held_out_s", road.held_out_s),
-            "\n[ends]\n",
-            "# [time_s, upstream, downstream]: densities that hold until the next row, clipped\n",
-            "# to the jam density. An episode begins with the straight line between the two.\n",
-            series_rows(road.series, flux, unit),
+class _Writer:
+    def __init__(self, file: RoadFile, unit: str) -> None:
+        self.file, self.road, self.unit, self.format = file, file.scenario, unit, 1
+        metres, seconds = si_units(self.road.units)
+        length, hours = metres / si_units(Units(unit, "h"))[0], seconds / HOUR
+        self.factors = {"position": length, "length": length, "density": 1 / length}
+        self.factors |= {"time": seconds, "speed": length / hours}
+        self.factors |= {"flow": 1 / hours, "rate": 1 / hours}
+        flux, across = self.road.flux, "per lane" if self.road.lanes else "over all lanes"
+        self.jam = self._value(Key("u_max"), flux.u_max, "density")
+        peak = f"{flux.capacity / hours:.0f} veh/h at {flux.critical_density / length:.4g}"
+        self.comments: dict[str, str | list[str]] = {
+            "length_unit": f"densities are in veh/{unit}, {across}",
+            "flux": f"capacity {peak} veh/{unit}",
+            "episodes": "each lies, with its preview, within one period [from, to]",
+            **{f"{t}.{key.name}": key.comment.format(unit=unit) for t in OWN for key in OWN[t]},
+            **file.comments,
+        }
+
+    def text(self) -> str:
+        own = self._own_values()
+        tables = [self._table(f"[{name}]", name, own) for name in OWN]
+        for name, part in PARTS.items():
+            held = getattr(self.road, keyword := part.keyword or name)
+            for index, each in enumerate(held if isinstance(held, tuple) else [held]):
+                if isinstance(each, part.kind):
+                    place = name if each is held else f"{keyword}[{index}]"
+                    heading = f"[{name}]" if each is held else f"[[{name}]]"
+                    tables.insert(-1, self._table(heading, place, vars(each)))
+        unit = self._commented("length_unit", f'length_unit = "{self.unit}"')
+        return "\n".join([self._commented("", f"format = {self.format}") + unit, *tables])
+
+    def _own_values(self) -> dict[str, Any]:
+        road, flux = self.road, self.road.flux
+        values = vars(road) | vars(flux) | {"length": road.length, "side": road.side or "none"}
+        values |= {"model": type(flux).__name__.lower(), "free_flow_speed": flux.derivative(0.0)}
+        up, down = road.upstream, road.downstream
+        if road.initial == "ends":
+            values["initial"] = None
+        elif road.demand is not None:
+            up = values["upstream"] = 0.0
+        if isinstance(up, Schedule) and isinstance(down, Schedule) and up.times == down.times:
+            series = list(zip(up.times, up.values, down.values, strict=True))
+            values |= {"series": series, "upstream": None, "downstream": None}
+        if road.demand is not None and up == 0:
+            values["upstream"] = None
+        return values | dict(self.file.stated)
+
+    def _table(self, heading: str, place: str, values: dict[str, Any]) -> str:
+        table = heading.strip("[]")
+        text = self._commented(place, heading)
+        for name, value in self._entries(table, values).items():
+            where = f"{table}.{name}"
+            if isinstance(value, dict):
+                ((shape, value),) = value.items()
+                name += f".{shape}"
+            text += self._commented(where, f"{name} = {self._laid_out(where, value)}")
+        return text
+
+    def _entries(self, table: str, values: dict[str, Any], level: str = "") -> dict[str, Any]:
+        """A newer key at its default is left out, so that a file has the oldest format it can."""
+        entries, oldest = {}, min(key.since for key in KEYS[table].values())
+        for name, key in KEYS[table].items():
+            value, default = values.get(key.field), key.default
+            if table in OWN:
+                default = getattr(Scenario, key.field, None)
+            if value is None or (key.since > oldest and value == default):
+                continue
+            self.format = max(self.format, key.since)
+            quantity = level if key.quantity == "level" else key.quantity
+            if key.field == "u_bar":
+                value, quantity = value / math.sqrt(lane_length(self.road, values)), "density"
+            entries[name] = self._value(key, value, quantity)
+        return entries
+
+    def _value(self, key: Key, value: Any, quantity: str) -> Any:
+        if isinstance(value, Schedule):
+            return self._rows(key, zip(value.times, value.values, strict=True), "time", quantity)
+        if shape := _SHAPE_NAMES.get(type(value)):
+            return {shape: self._entries(shape, vars(value), quantity)}
+        if isinstance(value, tuple | list):
+            if key.field in ("initial", "u_star"):
+                starts = self.road.centres - self.road.dx / 2
+                rows = [(starts[i], u) for i, u in enumerate(value) if not i or u != value[i - 1]]
+                return self._rows(key, rows, "position", quantity)
+            if key.field in ("lanes", "series"):
+                return self._rows(key, value, "time" if quantity else "position", quantity)
+            return [self._value(key, item, quantity) for item in value]
+        if isinstance(value, str | bool):
+            return value
+        origin = self.road.domain[0] if quantity == "position" else 0
+        value = (value - origin) * self.factors.get(quantity, 1)
+        value = float(format(value, self.file.digits.get(key.field, "")))
+        # A density that is rounded up must not pass the jam density.
+        return min(value, self.jam) if key.field == "series" else value
+
+    def _rows(self, key: Key, rows: Iterable[Any], axis: str, quantity: str) -> list[list[Any]]:
+        return [
+            [self._value(Key(axis), at, axis), *(self._value(key, v, quantity) for v in values)]
+            for at, *values in rows
         ]
-    )
+
+    def _laid_out(self, place: str, value: Any) -> str:
+        if isinstance(labels := self.comments.get(place), list) and labels:
+            pairs = zip(value, labels, strict=True)
+            lines = [f"{_inline(row)},  # {printable(label)}" for row, label in pairs]
+        elif isinstance(value, list) and len(value) > _ROWS_PER_LINE:
+            firsts = range(0, len(value), _ROWS_PER_LINE)
+            lines = [_inline(value[i : i + _ROWS_PER_LINE])[1:-1] + "," for i in firsts]
+        else:
+            return _inline(value)
+        return "".join(["[\n", *(f"    {line}\n" for line in lines), "]"])
+
+    def _commented(self, place: str, entry: str) -> str:
+        first, *rest = entry.split("\n")
+        if (comment := self.comments.get(place)) and isinstance(comment, str):
+            first = f"{first:<28} # {printable(comment)}"
+        remarks = (textwrap.wrap(printable(text), 98) for text in self.file.remarks.get(place, ()))
+        return "\n".join([*(f"# {line}" for lines in remarks for line in lines), first, *rest, ""])
 
 
-def comments(remarks: Sequence[str]) -> str:
-    return "".join(f"# {line}\n" for text in remarks for line in textwrap.wrap(printable(text), 98))
-
-
-def flux_table(flux: Flux, unit: str) -> str:
-    km = KM_PER_UNIT[unit]
-    shape = ""
-    if isinstance(flux, Greenberg):
-        shape = entry("epsilon", f"{flux.epsilon * km:.6g}", f"veh/{unit}")
-    elif isinstance(flux, Newell | Triangular):
-        shape = entry("wave_speed", f"{flux.wave_speed / km:.6g}", f"{unit}/h")
-    critical = flux.critical_density * km
-    return "".join(
-        [
-            f"\n[flux]  # capacity {flux.capacity:.0f} veh/h at {critical:.4g} veh/{unit}\n",
-            f'model = "{type(flux).__name__.lower()}"\n',
-            entry("free_flow_speed", f"{flux.derivative(0.0) / km:.6g}", f"{unit}/h"),
-            entry("jam_density", _jam(flux, km), f"veh/{unit}"),
-            shape,
-        ]
-    )
-
-
-def series_rows(series: Series, flux: Flux, unit: str) -> str:
-    km = KM_PER_UNIT[unit]
-    jam = _jam(flux, km)
-    rows = "".join(
-        f"    [{time:.12g}, {min(round(up * km, 2), jam)}, {min(round(down * km, 2), jam)}],"
-        f"  # {printable(comment)}\n"
-        for time, up, down, comment in series
-    )
-    return f"series = [\n{rows}]\n"
-
-
-def _jam(flux: Flux, km: float) -> float:
-    return float(f"{flux.u_max * km:.6g}")
-
-
-def entry(key: str, value: object, comment: str) -> str:
-    return f"{f'{key} = {value}':<28} # {comment}\n"
-
-
-def _periods(key: str, periods: Periods) -> str:
-    rows = "".join(f"    [{begin:.12g}, {end:.12g}],\n" for begin, end in periods)
-    return f"{key} = [\n{rows}]\n" if rows else f"{key} = []\n"
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{name} = {_inline(item)}' for name, item in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return f"{value:.15g}" if isinstance(value, float) else json.dumps(value)

@@ -3,24 +3,14 @@
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-from lwr_gym import checks
+from lwr_gym import checks, scenario
 from lwr_gym.flux import Greenberg, Greenshields, Newell, Polynomial, Triangular
 from lwr_gym.flux.sampled import Sampled
-from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
-from lwr_gym.scenario.description import Scenario
-from lwr_gym.scenario.disturbances import Peak, Pulses, Schedule
-from lwr_gym.scenario.goals import Barrier
-from lwr_gym.scenario.initial import Wave
-from lwr_gym.scenario.mismatch import Sensors, Uncertainty
-from lwr_gym.scenario.units import Units
 
 # Stored files name these classes and their fields: a rename needs a migration.
 _FLUXES = (Greenberg, Greenshields, Newell, Polynomial, Sampled, Triangular)
-_PARTS = (
-    *(Barrier, Bottleneck, OffRamp, OnRamp, Peak, Pulses, Scenario, Schedule, Sensors),
-    *(Uncertainty, Units, Wave),
-)
-CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_FLUXES, *_PARTS)}
+CLASSES: dict[str, Any] = {kind.__name__: kind for kind in _FLUXES}
+CLASSES |= {name: getattr(scenario, name) for name in scenario.__all__}
 
 
 def to_json(value: Any) -> Any:

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 import lwr_gym
-from lwr_gym.flux import Greenberg, Greenshields, Newell, Triangular
+from lwr_gym.flux import Newell
 from lwr_gym.scenario import OnRamp, Scenario, Schedule, Units
 from lwr_gym.stored.road_file import read_road
-from lwr_gym.stored.road_writer import Road, road_toml
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "road-format-1.toml"
 TEXT = FIXTURE.read_text()
@@ -88,6 +87,8 @@ def test_a_file_saved_another_way_is_the_same_road(tmp_path, content):
         ("duration_s = 840", "duration_s = 850", "no period of episodes.held_out_s"),
         ("start_every_s = 450", "start_every_s = 1e-9", "Raise start_every_s"),
         ("[[ramps]]", "[ramps]", "double brackets"),
+        ("sections = 8", "sections = 41", "control.sections must be at most 40"),
+        ("cells = 40", "cells = 1", "road.cells must be at least 2"),
         ("cells = 40", "lanes = 2", "'lanes' is not part of format 1"),
     ],
 )
@@ -99,41 +100,6 @@ def test_a_mistake_is_named(tmp_path, old, new, message):
 def test_without_training_periods_episodes_start_at_zero(tmp_path):
     road = read_road(edited(tmp_path, "training_s = [[0, 1800]]", ""))
     assert (road["starts"], road["held_out_starts"]) == ([0.0], [0.5])
-
-
-@pytest.mark.parametrize("unit", ["km", "mi"])
-@pytest.mark.parametrize(
-    "flux",
-    [
-        Greenshields(110, 200),
-        Greenberg(20, 200, 45),
-        Newell(110, 200, 30),
-        Triangular(110, 200, 20),
-    ],
-    ids=lambda flux: type(flux).__name__,
-)
-def test_what_is_written_is_read_back(tmp_path, flux, unit):
-    road = Road(
-        remarks=['a name with "quotes"\nformat = 7\x1b'],
-        flux=flux,
-        length=3.0,
-        interval_s=5,
-        preview_steps=10,
-        duration_s=250,
-        start_every_s=100,
-        training_s=[(0, 400)],
-        held_out_s=[],
-        series=[(0, 10.0, 250.0, "first\nrow"), (300, 20.0, 30.0, "")],
-    )
-    (tmp_path / "road.toml").write_text(road_toml(road, unit))
-    scenario = Scenario(**read_road(tmp_path / "road.toml"))
-    km = {"km": 1.0, "mi": 1.609344}[unit]
-    density = np.linspace(1, 199, 12)
-    assert scenario.flux(density * km) == pytest.approx(flux(density), rel=1e-3)
-    assert scenario.length * km == pytest.approx(3.0, rel=1e-5)
-    assert scenario.units.length == unit
-    assert scenario.downstream.values[0] == scenario.flux.u_max
-    assert scenario.starts == pytest.approx([0.0, 100 / 3600])
 
 
 @pytest.mark.parametrize("shield", ["cbf", "clf-cbf", "predictive"])

@@ -9,15 +9,16 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.data.roads.counts import Counts
 from lwr_gym.data.roads.days import PREVIEW, Timetable, plan_episodes
+from lwr_gym.data.roads.design import DIGITS, periods
 from lwr_gym.data.roads.layout import lay_out
 from lwr_gym.data.roads.ramps import Ramp
 from lwr_gym.flux import Flux
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import trajectory
-from lwr_gym.scenario import OffRamp, OnRamp, Scenario, Schedule
+from lwr_gym.scenario import OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.scenario.lowering import lower
-from lwr_gym.stored.corridor_writer import CorridorFile, Period
 from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
 from lwr_gym.tables.notes import Notes
 
@@ -25,11 +26,23 @@ from lwr_gym.tables.notes import Notes
 _RAMP_CAPACITY, _RAMP_STORAGE = 1800.0, 60.0
 _HEADROOM = 1.05
 _MOST_VALUES = 1_000_000
+_REMARKS = {
+    "episodes": [
+        "Capacity drops are not calibrated. To state one, add:",
+        *("[[bottlenecks]]", "position = ...", "drop = 0.1"),
+    ],
+    "ends.demand": ["[time_s, veh/h] at the first station. Each row holds until the next."],
+    "ends.series": [
+        "[time_s, upstream, downstream] densities. An episode begins with the line between the "
+        "two, and downstream limits what the exit takes."
+    ],
+}
 
 
 @dataclass(frozen=True)
 class Corridor:
-    file: CorridorFile
+    file: RoadFile
+    bound_density: float
     station_cells: list[int]
     ramps: list[dict[str, Any]]
     balance: list[dict[str, Any]]
@@ -39,10 +52,10 @@ class Corridor:
         return {
             "cells": scenario.cells,
             "lanes": [[round(position, 9), int(lanes)] for position, lanes in scenario.lanes],
-            "bound_density": self.file.bound_density,
+            "bound_density": self.bound_density,
             "ramps": self.ramps,
             "balance": self.balance,
-            "held_out": [period.label for period in self.file.periods if period.held_out],
+            "held_out": self.file.comments["episodes.held_out_s"],
         }
 
 
@@ -72,6 +85,8 @@ def design_corridor(counts: Counts, flux: Flux, notes: Notes) -> Corridor:
         flux=flux,
         domain=(0.0, stretch.length),
         cells=layout.cells,
+        sections=min(layout.cells, 25),
+        units=Units("km", "h"),
         lanes=layout.lanes,
         ramps=[part(ramp) for ramp in ramps],
         initial="ends",
@@ -85,19 +100,6 @@ def design_corridor(counts: Counts, flux: Flux, notes: Notes) -> Corridor:
         side=None if entering else "left",
     )
     _judge_traffic(scenario, counts, notes)
-    stamps = [
-        times.describe(stretch.origin + s * stretch.interval, stretch.clock) for s in stretch.slots
-    ]
-    periods = [
-        Period(
-            float(plan.times[slots][0]),
-            float(plan.times[slots][-1]) + stretch.interval + PREVIEW * plan.control,
-            held_out,
-            f"{stamps[slots.start]} to {stamps[slots.stop - 1]}",
-        )
-        for slots, held_out in zip(plan.periods, plan.held_out, strict=True)
-    ]
-    names = [ramp.name for ramp in ramps]
     bound = _attainable_bound(scenario, ends[_first_slots(plan, stretch.interval)], notes)
     described = [
         {
@@ -109,8 +111,28 @@ def design_corridor(counts: Counts, flux: Flux, notes: Notes) -> Corridor:
         }
         for ramp in ramps
     ]
-    file = CorridorFile(scenario, bound, plan.stride, periods, names, stamps)
-    return Corridor(file, layout.station_cells, described, counts.balance)
+    file = _file(scenario.override(u_bar=bound * math.sqrt(scenario.lane_length)), counts, plan)
+    return Corridor(file, bound, layout.station_cells, described, counts.balance)
+
+
+def _file(scenario: Scenario, counts: Counts, plan: Timetable) -> RoadFile:
+    stretch = counts.stretch
+    stamps = [
+        times.describe(stretch.origin + s * stretch.interval, stretch.clock) for s in stretch.slots
+    ]
+    comments: dict[str, Any] = {
+        "ramps.capacity": "veh/h; assumed, not measured",
+        "ramps.storage": "vehicles; assumed, not measured",
+        "ends.series": stamps,
+        **{f"ramps[{index}]": f"station {ramp.name}" for index, ramp in enumerate(counts.ramps)},
+    }
+    spans, room = [], stretch.interval + PREVIEW * plan.control
+    for key, held_out in (("episodes.training_s", False), ("episodes.held_out_s", True)):
+        part = [p for p, held in zip(plan.periods, plan.held_out, strict=True) if held == held_out]
+        comments[key] = [f"{stamps[p.start]} to {stamps[p.stop - 1]}" for p in part]
+        spans.append([(plan.times[p.start], plan.times[p.stop - 1] + room) for p in part])
+    stated = periods(plan.stride, *spans) | dict.fromkeys(("u_star", "alpha", "beta"))
+    return RoadFile(scenario, {"": [stretch.course], **_REMARKS}, comments, stated, DIGITS)
 
 
 def _first_slots(plan: Timetable, interval: float) -> list[int]:

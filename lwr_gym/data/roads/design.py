@@ -1,15 +1,27 @@
 """A road for a scenario file, from a fitted flux and what was measured at its ends."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from lwr_gym.data.roads.stretch import Stretch
-from lwr_gym.data.roads.windows import PREVIEW, STEPS, split_series
+from lwr_gym.data.roads.windows import PREVIEW, STEPS, Split, split_series
 from lwr_gym.flux import Flux
+from lwr_gym.scenario import Scenario, Schedule, Units
+from lwr_gym.stored.road_file import defaults
 from lwr_gym.stored.road_tables import HOUR
-from lwr_gym.stored.road_writer import Road
+from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
 
+# No more than a fit or a detector can tell.
+DIGITS = dict.fromkeys(("free_flow_speed", "u_max", "wave_speed", "epsilon", "share"), ".6g")
+DIGITS |= dict.fromkeys(("u_star", "u_bar", "alpha", "beta"), ".4g")
+DIGITS |= {"flow": ".7g", "demand": ".7g", "series": ".2f", "control_interval": ".14g"}
+# Twelve keep every part at its face, and every period clear of the next.
+DIGITS |= dict.fromkeys(("length", "position", "time", "training", "held_out"), ".12g")
+_CELLS = 50
 _DEFAULT_LENGTH = 2.0
 # Of the time to cross the empty road: the 0.15 of the built-in tasks, whose road takes 2.
 _CONTROL_SHARE = 0.075
@@ -18,19 +30,20 @@ _MOST_INTERVALS = 20_000
 _MOST_STARTS = 1000
 
 
-def design_road(flux: Flux, stretch: Stretch | None) -> tuple[Road, list[str]]:
+def design_road(flux: Flux, stretch: Stretch | None) -> tuple[RoadFile, list[str]]:
     """The road, and warnings about what in it is not as measured."""
+    length = stretch.length if stretch else _DEFAULT_LENGTH
+    control = max(1, round(_CONTROL_SHARE * HOUR * length / float(flux.derivative(0.0))))
     if stretch is None:
-        return _with_synthetic_ends(flux, _DEFAULT_LENGTH), [
+        return _with_synthetic_ends(flux, length, control), [
             f"The road's length of {_DEFAULT_LENGTH:g} km and its ends are synthetic: measured "
             "ones need times and two stations."
         ]
-    road = _with_synthetic_ends(flux, stretch.length)
     slots = stretch.slots[:_MOST_INTERVALS]
     ends = stretch.density[:_MOST_INTERVALS, [0, -1]]
-    split = split_series(slots, ends.max(axis=1), stretch.interval, road.interval_s)
+    split = split_series(slots, ends.max(axis=1), stretch.interval, control)
     if split is None:
-        return road, [
+        return _with_synthetic_ends(flux, length, control), [
             "The road's ends are synthetic: the series that both end stations share is too "
             "short, or has too many gaps, to cut episodes from."
         ]
@@ -40,42 +53,62 @@ def design_road(flux: Flux, stretch: Stretch | None) -> tuple[Road, list[str]]:
         warnings.append(f"The scenario file holds only the first {len(slots):,} intervals.")
     if clipped := int((ends > flux.u_max).sum()):
         warnings.append(f"{clipped:,} densities of the series were clipped to the jam density.")
-    training_steps = sum(end - begin for begin, end in split.training) / road.interval_s
-    stride = max(split.steps // 5, math.ceil(training_steps / _MOST_STARTS))
-    seconds = (slots * stretch.interval).tolist()
-    return replace(
-        road,
-        remarks=[stretch.course],
-        duration_s=split.steps * road.interval_s,
-        start_every_s=stride * road.interval_s,
-        training_s=split.training,
-        held_out_s=split.held_out,
-        series=[
-            (time, upstream, downstream, times.describe(stretch.origin + time, stretch.clock))
-            for time, (upstream, downstream) in zip(seconds, ends.tolist(), strict=True)
-        ],
-    ), warnings
+    rows = np.column_stack([slots * stretch.interval, ends.clip(max=flux.u_max)]).tolist()
+    stamps = [times.describe(stretch.origin + row[0], stretch.clock) for row in rows]
+    return _road(flux, length, control, split, rows, stamps, stretch.course), warnings
 
 
-def _with_synthetic_ends(flux: Flux, length: float) -> Road:
+def _with_synthetic_ends(flux: Flux, length: float, control: int) -> RoadFile:
     """Free flow with a jam at the exit now and then, each of another size."""
-    interval = max(1, round(_CONTROL_SHARE * HOUR * length / float(flux.derivative(0.0))))
     critical, free = flux.critical_density, 0.6 * flux.critical_density
-    cycle = STEPS // 2 * interval
-    series: list[tuple[float, float, float, str]] = []
+    cycle, rows = STEPS // 2 * control, []
     for index, share in enumerate((0.3, 0.5, 0.2, 0.4, 0.6, 0.3, 0.5, 0.2, 0.45, 0.25, 0.55, 0.35)):
         jam = critical + share * (flux.u_max - critical)
-        series.append((index * cycle, free, free, "synthetic free flow"))
-        series.append((index * cycle + 0.8 * cycle, free, jam, "synthetic jam"))
-    return Road(
-        remarks=[],
+        rows += [(index * cycle, free, free), (index * cycle + 0.8 * cycle, free, jam)]
+    split = Split(STEPS, [(0, 8 * cycle)], [(8 * cycle, 12 * cycle)])
+    return _road(flux, length, control, split, rows, ["synthetic free flow", "synthetic jam"] * 12)
+
+
+def _road(
+    flux: Flux,
+    length: float,
+    control: int,
+    split: Split,
+    rows: Sequence[Sequence[float]],
+    labels: list[str],
+    *remarks: str,
+) -> RoadFile:
+    seconds, upstream, downstream = np.transpose(rows)
+    scenario = Scenario(
+        **defaults(flux, length, _CELLS),
         flux=flux,
-        length=length,
-        interval_s=interval,
-        preview_steps=PREVIEW,
-        duration_s=STEPS * interval,
-        start_every_s=STEPS // 5 * interval,
-        training_s=[(0, 8 * cycle)],
-        held_out_s=[(8 * cycle, 12 * cycle)],
-        series=series,
+        domain=(0.0, length),
+        cells=_CELLS,
+        units=Units("km", "h"),
+        upstream=Schedule(seconds / HOUR, upstream),
+        downstream=Schedule(seconds / HOUR, downstream),
+        starts=[seconds[0] / HOUR],
+        u_bar=flux.critical_density * math.sqrt(length),
+        control_interval=control / HOUR,
+        horizon=split.steps * control / HOUR,
+        preview=PREVIEW,
     )
+    training_steps = sum(end - begin for begin, end in split.training) / control
+    stride = max(split.steps // 5, math.ceil(training_steps / _MOST_STARTS))
+    series = (
+        "[time_s, upstream, downstream]: densities that hold until the next row, clipped to the "
+        "jam density. An episode begins with the straight line between the two."
+    )
+    return RoadFile(
+        scenario,
+        remarks={"": remarks, "ends.series": [series]},
+        comments={"control.target_density": "0.8 of the critical density", "ends.series": labels},
+        stated=periods(stride * control, split.training, split.held_out),
+        digits=DIGITS | {"length": ".6g"},
+    )
+
+
+def periods(every: float, training: Sequence[Any], held_out: Sequence[Any]) -> dict[str, Any]:
+    """From seconds to what a `RoadFile` states."""
+    given: dict[str, Any] = {"start_every": every, "training": training, "held_out": held_out}
+    return {name: np.divide(seconds, HOUR).tolist() for name, seconds in given.items()}

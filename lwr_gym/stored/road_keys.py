@@ -1,0 +1,92 @@
+"""The tables of a scenario file, and their keys. Reading and writing both follow from these."""
+
+from collections.abc import Collection
+from dataclasses import MISSING, fields
+from typing import Any, NamedTuple, get_args, get_origin
+
+from lwr_gym import scenario
+
+FORMAT = 3
+_RENAMED = {"u_bar": "bound_density", "u_star": "target_density", "u_max": "jam_density"}
+_RENAMED |= {"initial": "initial_density", "control_interval": "interval", "horizon": "duration"}
+_SUFFIXES = {"time": "_s", "steps": "_steps", "rate": "_per_h"}
+
+
+class Key(NamedTuple):
+    field: str  # its name in Python
+    quantity: str = ""  # one of the marks in scenario/units.py
+    since: int = 1  # the format that brought it
+    forms: Collection[Any] = ()  # the types that it takes: Schedule for a signal, tuple for a range
+    default: Any = MISSING
+    comment: str = ""  # beside it in a written file
+
+    @property
+    def name(self) -> str:
+        return _RENAMED.get(self.field, self.field) + _SUFFIXES.get(self.quantity, "")
+
+
+class Part:
+    """A class as a table, from the format `since`. `later` has the formats of newer fields, and
+    `keyword` is that of `Scenario`, where the table has another name."""
+
+    def __init__(self, kind: Any, since: int, keyword: str = "", **later: int) -> None:
+        self.kind, self.since, self.keyword = kind, since, keyword
+        self.keys = []
+        for f in fields(kind):
+            hint, quantity = get_args(f.type) if hasattr(f.type, "__metadata__") else (f.type, "")
+            forms = [get_origin(form) or form for form in (hint, *get_args(hint))]
+            self.keys.append(Key(f.name, quantity, later.get(f.name, since), forms, f.default))
+
+
+PARTS = {
+    "ramps": Part(scenario.OnRamp, 1, metered=2, capacity=2, storage=2),
+    "off_ramps": Part(scenario.OffRamp, 2, keyword="ramps"),
+    "bottlenecks": Part(scenario.Bottleneck, 2),
+    "barriers": Part(scenario.Barrier, 2),
+    "sensors": Part(scenario.Sensors, 2, faulty=3),
+    "uncertainty": Part(scenario.Uncertainty, 2),
+}
+# Signals that are tables, as in `flow.peak = {...}`.
+SHAPES = {"peak": Part(scenario.Peak, 2), "pulses": Part(scenario.Pulses, 2)}
+# The scenario's own tables.
+OWN = {
+    "flux": [
+        Key("model"),
+        Key("free_flow_speed", "speed", comment="{unit}/h"),
+        Key("u_max", "density", comment="veh/{unit}"),
+        Key("wave_speed", "speed", comment="{unit}/h"),
+        Key("epsilon", "density", comment="veh/{unit}"),
+    ],
+    "road": [
+        Key("length", "length", comment="{unit}"),
+        Key("cells"),
+        Key("scheme"),
+        Key("lanes", since=2, comment="[position, lanes]"),
+        Key("initial", "density", since=2),
+        Key("plant", since=2),
+    ],
+    "control": [
+        Key("side", comment="left meters the inflow, right the outflow; both; none only the ramps"),
+        Key("objective", since=2),
+        Key("u_star", "density"),
+        Key("u_bar", comment="safe while the road's RMS density is below"),
+        Key("shield_margin", since=2),
+        Key("control_interval", "time", comment="between two actions"),
+        Key("preview", "steps", comment="demands and the ends are known this far ahead"),
+        Key("sections", comment="the agent sees the mean density of each"),
+        Key("noise", "density"),
+        Key("alpha", "rate", comment="gain of the paper's constraint on V"),
+        Key("beta", "rate", comment="gain of the paper's constraint on B"),
+    ],
+    "episodes": [Key(name, "time") for name in ("horizon", "start_every", "training", "held_out")],
+    "ends": [
+        Key("demand", "flow", since=2, forms=[scenario.Schedule]),
+        Key("upstream", "density", forms=[scenario.Schedule]),
+        Key("downstream", "density", forms=[scenario.Schedule]),
+        Key("series", "density"),
+    ],
+}
+_TOP = [Key(name) for name in ("format", "length_unit", *OWN)]
+_TOP += [Key(name, since=part.since) for name, part in PARTS.items()]
+_TABLES = {"": _TOP, **OWN, **{name: part.keys for name, part in (PARTS | SHAPES).items()}}
+KEYS = {table: {key.name: key for key in keys} for table, keys in _TABLES.items()}
