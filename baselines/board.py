@@ -22,7 +22,8 @@ from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.files import write_atomically
-from lwr_gym.policies.shipped import trained_agent, tuning
+from lwr_gym.policies.loading.agents import trained_agent
+from lwr_gym.policies.loading.baselines import tuning
 from lwr_gym.stored.values import to_json
 
 STORE = ROOT / "runs" / "leaderboard" / "scores"

@@ -13,7 +13,7 @@ from baselines.agents import SEEDS, run_folders, train_timed, usage
 from baselines.leaderboard import cost
 from benchmarks.publish import IMAGES, LEARNING_TASKS, env_id, machine, publish, table
 from lwr_gym.arrays import Floats
-from lwr_gym.evaluation.statistics import estimate
+from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.pictures import palette
 from lwr_gym.stored.run_folder import RESULT, RunFolder
 

@@ -35,8 +35,8 @@ from benchmarks.publish import (
     table,
 )
 from lwr_gym import checks
-from lwr_gym.evaluation.scores import duration, figure, share
-from lwr_gym.evaluation.statistics import estimate
+from lwr_gym.evaluation.scoring.scores import duration, figure, share
+from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.pictures import palette
 from lwr_gym.stored.run_folder import RESULT, RunFolder
 from lwr_gym.training.runs import own_scores

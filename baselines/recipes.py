@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from benchmarks.publish import ROOT, machine, publish, table
-from lwr_gym.evaluation.scores import figure, share
+from lwr_gym.evaluation.scoring.scores import figure, share
 
 PAGE = "recipes.md"
 RECIPE = re.compile(r"```python\n([^`]*)```\s*<!-- (\w+) -->")

@@ -13,7 +13,7 @@ import lwr_gym
 from baselines.agents import RUNS, SEEDS, SHORT_STEPS, short_run, sweep
 from benchmarks.publish import IMAGES, env_id, publish, table
 from lwr_gym.envs.tasks import make_scenario
-from lwr_gym.evaluation.statistics import estimate
+from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.pictures import palette
 from lwr_gym.stored.run_folder import RESULT, RunFolder
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import lwr_gym
 from benchmarks.publish import IMAGES, ROOT, publish, table
 from lwr_gym.evaluation.episodes import Rollout
-from lwr_gym.evaluation.statistics import Estimate, estimate
+from lwr_gym.evaluation.scoring.statistics import Estimate, estimate
 from lwr_gym.pictures import palette
 from lwr_gym.stored.run_folder import DESCRIPTION
 

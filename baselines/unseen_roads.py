@@ -20,7 +20,7 @@ from baselines.agents import train_timed, usage
 from baselines.random_corridors import KINDS, draw_corridor
 from benchmarks.publish import ROOT, publish, table
 from lwr_gym.envs.tasks import make_scenario
-from lwr_gym.evaluation.scores import figure
+from lwr_gym.evaluation.scoring.scores import figure
 from lwr_gym.stored.run_folder import RESULT, RunFolder
 
 RUNS = ROOT / "runs" / "unseen"

@@ -15,7 +15,7 @@ import lwr_gym
 from benchmarks.publish import publish, table
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.certificate import Certificate
-from lwr_gym.evaluation.statistics import estimate
+from lwr_gym.evaluation.scoring.statistics import estimate
 
 TASK = "LWR/SumoJam-v0"
 MARGINS = (0.4, 0.35, 0.3, 0.25, 0.2)

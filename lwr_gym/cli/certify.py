@@ -3,7 +3,6 @@
 import sys
 import textwrap
 from dataclasses import asdict
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,8 +14,8 @@ from rich.text import Text
 from lwr_gym import checks
 from lwr_gym.cli import common
 from lwr_gym.evaluation import certificate
-from lwr_gym.evaluation.report import WIDTH
-from lwr_gym.evaluation.scores import SCORES
+from lwr_gym.evaluation.reports.table import WIDTH
+from lwr_gym.evaluation.scoring.scores import SCORES
 
 
 def certify(
@@ -28,14 +27,7 @@ def certify(
             "seed to an episode's least B.",
         ),
     ],
-    env: Annotated[
-        str | None,
-        typer.Option(
-            metavar="ENV",
-            help=common.OWN_ENV_HELP,
-            show_default="the run's, or Ramp",
-        ),
-    ] = None,
+    env: common.OwnEnv = None,
     risk: Annotated[
         float, typer.Option(metavar="SHARE", help="The share of episodes that may be unsafe.")
     ] = 0.01,
@@ -56,9 +48,7 @@ def certify(
             metavar="N", help="Episodes per margin.", show_default="the fewest that can pass"
         ),
     ] = None,
-    seed: Annotated[
-        int, typer.Option(metavar="N", help="The first episode's seed.")
-    ] = certificate.FIRST_SEED,
+    seed: common.FirstSeed = certificate.FIRST_SEED,
     shield: Annotated[
         str | None,
         typer.Option(
@@ -75,8 +65,7 @@ def certify(
     as_json: common.AsJson = False,
 ) -> None:
     """Find the least shield margin at which few episodes are unsafe."""
-    if ":" in policy + (env or ""):
-        sys.path.append(str(Path.cwd()))  # where a user's module lies
+    common.find_modules(policy, env)
     found = certificate.certify(
         policy,
         env,

@@ -1,5 +1,6 @@
 """Options and output that several commands share."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,6 @@ from lwr_gym.scenario.keywords import KEYWORDS, SHIELDS
 from lwr_gym.stored.settings import parse_settings
 
 ENV_HELP = "An env id or a scenario file."
-OWN_ENV_HELP = "An env id, a scenario file, or your own as module:id or module:function."
 SHIELD_HELP = "predictive, cbf, clf-cbf or none."
 
 Settings = Annotated[
@@ -32,6 +32,15 @@ Hyperparameters = Annotated[
         help="Override a hyperparameter, such as gamma=0.99. Repeatable.",
     ),
 ]
+OwnEnv = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ENV",
+        help="An env id, a scenario file, or your own as module:id or module:function.",
+        show_default="the first run's, or Ramp",
+    ),
+]
+FirstSeed = Annotated[int, typer.Option(metavar="N", help="The first episode's seed.")]
 Steps = Annotated[
     int | None, typer.Option(help="Env steps to train for. The default depends on the algorithm.")
 ]
@@ -46,6 +55,12 @@ def env_keywords(settings: list[str] | None, shield: str | None) -> dict[str, An
         checks.choice("--shield", shield.lower(), [*SHIELDS[1:], "none"])
         keywords["shield"] = None if shield.lower() == "none" else shield.lower()
     return keywords
+
+
+def find_modules(*names: str | None) -> None:
+    """A user's module:name may lie in the current folder."""
+    if any(":" in (name or "") for name in names):
+        sys.path.append(str(Path.cwd()))
 
 
 def check_picture(plot: Path | None) -> None:

@@ -1,7 +1,6 @@
 """`lwr-gym evaluate`"""
 
 import os
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,8 +8,10 @@ import typer
 
 from lwr_gym.cli import common
 from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
-from lwr_gym.evaluation.report import episode_rows, score_table, to_csv
+from lwr_gym.evaluation.reports.rows import episode_rows, summary_rows, to_csv
+from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.files import write_output
+from lwr_gym.policies.loading.resolve import NAMES
 
 
 def evaluate(
@@ -18,22 +19,15 @@ def evaluate(
         list[str],
         typer.Argument(
             metavar="POLICY",
-            help="trained, paper, constant, random, open, alinea, hero, mpc, a run folder or "
-            "module:callable. Options follow a colon: paper:alpha=2,beta=1.",
+            help=f"{', '.join(NAMES)}, a run folder or module:callable. Options follow a colon: "
+            "paper:alpha=2,beta=1.",
         ),
     ],
-    env: Annotated[
-        str | None,
-        typer.Option(
-            metavar="ENV",
-            help=common.OWN_ENV_HELP,
-            show_default="the first run's, or Ramp",
-        ),
-    ] = None,
+    env: common.OwnEnv = None,
     episodes: Annotated[
         int, typer.Option(metavar="N", help="Episodes per policy.")
     ] = TEST_EPISODES,
-    seed: Annotated[int, typer.Option(metavar="N", help="The first episode's seed.")] = 0,
+    seed: common.FirstSeed = 0,
     shield: Annotated[
         str | None,
         typer.Option(
@@ -65,14 +59,13 @@ def evaluate(
     common.check_picture(plot)
     if csv and per_episode and os.path.realpath(csv) == os.path.realpath(per_episode):
         raise ValueError(f"--csv and --per-episode both name {csv}. Give each a file of its own.")
-    if any(":" in name for name in (*policies, env or "", against or "")):
-        sys.path.append(str(Path.cwd()))  # where a user's module lies
+    common.find_modules(*policies, env, against)
     keywords = common.env_keywords(settings, shield)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
     if tune:
         comparison = comparison.tuned(progress=True)
     results = comparison.run(progress=True)
-    rows = comparison.rows(results)
+    rows = summary_rows(results, comparison.against)
     if as_json:
         units = comparison.scenario.units
         header = {"env": comparison.env, "episodes": episodes, "seed": seed}

@@ -15,8 +15,8 @@ from rich.text import Text
 from lwr_gym.cli import common
 from lwr_gym.cli.train import ALGO_HELP, DEFAULT_SHIELD
 from lwr_gym.envs.tasks import DEFAULT_ID
-from lwr_gym.evaluation.report import score_table
-from lwr_gym.evaluation.scores import SCORES, main_score
+from lwr_gym.evaluation.reports.table import score_table
+from lwr_gym.evaluation.scoring.scores import SCORES, main_score
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import unit
 from lwr_gym.stored.run_folder import RESULT, RunFolder

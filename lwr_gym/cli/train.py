@@ -9,7 +9,7 @@ import typer
 
 from lwr_gym.cli import common
 from lwr_gym.envs.tasks import DEFAULT_ID
-from lwr_gym.evaluation.report import WIDTH, score_table
+from lwr_gym.evaluation.reports.table import WIDTH, score_table
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import RESULT, Run, RunFolder
 from lwr_gym.stored.settings import parse_settings

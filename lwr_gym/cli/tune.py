@@ -7,7 +7,7 @@ import typer
 from lwr_gym.cli import common
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation import comparison
-from lwr_gym.evaluation.tuning import TUNING_EPISODES, policy_text
+from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, policy_text
 
 
 def tune(
@@ -15,7 +15,7 @@ def tune(
         str,
         typer.Argument(
             metavar="POLICY",
-            help="constant, paper, alinea, hero or mpc. Options after a colon stay fixed.",
+            help=f"One of {', '.join(TUNABLE)}. Options after a colon stay fixed.",
         ),
     ],
     env: Annotated[str, typer.Option("--env", metavar="ENV", help=common.ENV_HELP)] = DEFAULT_ID,

@@ -1,4 +1,4 @@
-"""Scoring policies on shared seeds."""
+"""Scoring policies on shared seeds, in four stages: resolving, playing, scoring, reports."""
 
 from lwr_gym.evaluation.bound import lower_bound
 from lwr_gym.evaluation.certificate import certify

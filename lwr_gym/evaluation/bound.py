@@ -7,11 +7,10 @@ import numpy as np
 from gymnasium.utils import seeding
 from threadpoolctl import threadpool_limits
 
-from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats
-from lwr_gym.evaluation.comparison import TEST_EPISODES
-from lwr_gym.evaluation.envs import resolve
-from lwr_gym.evaluation.progress import progress_bar
+from lwr_gym.evaluation.comparison import TEST_EPISODES, seed_range
+from lwr_gym.evaluation.playing.progress import progress_bar
+from lwr_gym.evaluation.resolving.envs import resolve_env
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 
@@ -34,35 +33,34 @@ def lower_bound(
     """
     from lwr_gym.planning.relaxation import Relaxation  # SciPy is slow to import
 
-    scenario, own = resolve(env, keywords)
+    scenario, own = resolve_env(env, keywords)
     if own is not None:
         raise ValueError(
             "lower_bound cannot take a wrapped env: a wrapper may change or shorten its episodes. "
             "Pass env.unwrapped.scenario."
         )
-    first = checks.integer("seed", seed)
-    bounds = np.empty(checks.integer("episodes", episodes, 1, limits.MAX_ROADS))
+    seeds, bounds = seed_range(seed, episodes), []
     _check(scenario)
     relaxation, solved = Relaxation(scenario), {}
-    bar = progress_bar(len(bounds), checks.flag("progress", progress), "Bounding")
     # On such narrow bands, BLAS threads cost more than they save.
-    with threadpool_limits(1), bar as tick:
-        for episode in range(len(bounds)):
-            initial, series = draw_episode(scenario, seeding.np_random(first + episode)[0])
+    with threadpool_limits(1), progress_bar(len(seeds), progress, "Bounding") as tick:
+        for own_seed in seeds:
+            initial, series = draw_episode(scenario, seeding.np_random(own_seed)[0])
             density = np.full(scenario.cells, initial, dtype=np.float64)
             signals = np.reshape(series, (len(series), scenario.steps + scenario.preview))
             key = density.tobytes(), signals.tobytes()
             if key not in solved:
                 solved = {key: relaxation.solve(density, signals)}
-            bounds[episode], gap = solved[key]
+            bound, gap = solved[key]
+            bounds.append(bound)
             if gap > _NOTABLE_GAP:
                 warnings.warn(
-                    f"the solver stopped early on seed {first + episode}. Its lower bound holds, "
+                    f"the solver stopped early on seed {own_seed}. Its lower bound holds, "
                     "but is weaker than the linear program's optimum.",
                     stacklevel=2,
                 )
             tick(1)
-    return bounds
+    return np.array(bounds)
 
 
 def _check(scenario: Scenario) -> None:

@@ -10,10 +10,15 @@ from itertools import islice
 from typing import Any
 
 from lwr_gym import checks, limits
-from lwr_gym.evaluation.generators import RunningGenerator, Watched, globals_kept, seed_globals
-from lwr_gym.evaluation.progress import progress_bar
+from lwr_gym.evaluation.playing.generators import (
+    RunningGenerator,
+    Watched,
+    globals_kept,
+    seed_globals,
+)
+from lwr_gym.evaluation.playing.progress import progress_bar
+from lwr_gym.evaluation.playing.workers import can_fork, cores, in_order
 from lwr_gym.evaluation.subjects import Subject, subject_of
-from lwr_gym.evaluation.workers import can_fork, cores, in_order
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.threads import check_threads
 
@@ -80,14 +85,14 @@ def certify(
     risk, confidence = _share("risk", risk), _share("confidence", confidence)
     episodes = _episodes(episodes, risk, confidence)
     ladder, first = _ladder(margins), checks.integer("seed", seed)
-    workers, shown = _workers(threads), checks.flag("progress", progress)
+    workers = _workers(threads)
     # The most unsafe episodes with which a margin passes.
     allowed = bisect(range(1, episodes), risk, key=lambda n: risk_bound(n, episodes, confidence))
     seeds = [range(first + n * episodes, first + (n + 1) * episodes) for n in range(len(ladder))]
     with globals_kept():
         subject = subject_of(policy, env, ladder, keywords)
         try:
-            trials, parts = _descend(subject, ladder, seeds, allowed, workers, shown)
+            trials, parts = _descend(subject, ladder, seeds, allowed, workers, progress)
         except RunningGenerator:
             warnings.warn(
                 "certify is using one core: your code draws from a generator that runs on between "
@@ -95,7 +100,7 @@ def certify(
                 "from each episode's seed, use the global ones, or pass threads=1.",
                 stacklevel=2,
             )
-            trials, parts = _descend(subject, ladder, seeds, allowed, 1, shown)
+            trials, parts = _descend(subject, ladder, seeds, allowed, 1, progress)
 
     passed = [trial for trial in trials if trial["passed"]]
     if not passed:
@@ -137,7 +142,7 @@ def _descend(
         for margin, own_seeds in zip(ladder, seeds, strict=True):
             parts, played, unsafe = [], 0, 0
             for part in islice(results, parts_each):
-                least = subject.least_B(part)
+                least = part.least_B
                 parts.append(part)
                 played, unsafe = played + len(least), unsafe + sum(B < 0 for B in least)
                 tick(len(least))

@@ -1,48 +1,26 @@
 """Several policies on the same seeds, with the shield on and off."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from lwr_gym import checks, limits
 from lwr_gym.envs.tasks import DEFAULT_ID
-from lwr_gym.envs.vector import LWRVectorEnv
-from lwr_gym.evaluation.envs import OwnEnv, resolve
-from lwr_gym.evaluation.episodes import Rollout, run_episodes
-from lwr_gym.evaluation.progress import progress_bar
-from lwr_gym.evaluation.scores import SCORES, main_score
-from lwr_gym.evaluation.sharing import Match, run_shared
-from lwr_gym.evaluation.statistics import estimate
+from lwr_gym.evaluation.episodes import Rollout, run_matches
+from lwr_gym.evaluation.playing.match import Match
+from lwr_gym.evaluation.playing.progress import progress_bar
+from lwr_gym.evaluation.reports.rows import Results, Row, summary_rows
+from lwr_gym.evaluation.resolving.contenders import Contender, contender, contenders_of, with_rival
+from lwr_gym.evaluation.resolving.envs import OwnEnv, resolve_env
 from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, search_options
 from lwr_gym.pictures import palette
-from lwr_gym.policies.attached import Attached
-from lwr_gym.policies.custom import Model
-from lwr_gym.policies.loading import attach, check_not_pickled, is_run_folder
-from lwr_gym.policies.notes import Note
+from lwr_gym.policies.loading.agents import Stored
+from lwr_gym.policies.loading.resolve import is_run_folder
 from lwr_gym.scenario import Scenario
-from lwr_gym.stored.run_folder import RunFolder
-from lwr_gym.stored.settings import parse_settings
 from lwr_gym.threads import check_threads
 
 TEST_EPISODES = 100
-Row = dict[str, Any]
-Results = list[tuple[str, Rollout]]  # with each policy's label
-
-
-class Contender(NamedTuple):
-    label: str
-    source: Any
-    options: dict[str, Any]
-    notes: Sequence[Note] = ()
-
-    @property
-    def tunable(self) -> bool:
-        named = isinstance(self.source, str) and not is_run_folder(self.source)
-        return named and self.source in TUNABLE
 
 
 @dataclass(frozen=True)
@@ -55,50 +33,32 @@ class Comparison:
     against: str | None
     threads: int
 
+    def matches(self, scenario: Scenario, record: bool = False) -> list[Match]:
+        setting = scenario, self.seeds, record, self.own, self.threads
+        return [Match(entry.recipe, *setting) for entry in self.contenders]
+
     def run(self, progress: bool, unshielded: bool = True, record: bool = False) -> Results:
         """Each policy behind the scenario's shield, and then each without."""
-        shields = [self.scenario.shield]
-        if unshielded and shields[0] and (self.own is None or self.own.offers(None)):
-            shields.append(None)
-        scenarios = [self.scenario.override(shield=shield) for shield in shields]
-        matches = [Match(c.source, c.options, s) for s in scenarios for c in self.contenders]
-        total = len(shields) * len(self.contenders) * len(self.seeds) * self.scenario.steps
-        with progress_bar(total, checks.flag("progress", progress)) as tick:
-            if self.threads > 1:
-                runs = run_shared(matches, self.seeds, record, tick, self.threads)
-            else:
-                runs = [
-                    run_episodes(source, scenario, self.seeds, options, record, self.own, tick)
-                    for source, options, scenario in matches
-                ]
+        matches = self.matches(self.scenario, record)
+        if unshielded and self.scenario.shield and (self.own is None or self.own.offers(None)):
+            matches += self.matches(self.scenario.override(shield=None), record)
+        with progress_bar(len(matches) * len(self.seeds) * self.scenario.steps, progress) as tick:
+            runs = run_matches(matches, tick)
         return [
             (entry.label, replace(run, notes=[*run.notes, *entry.notes]))
-            for entry, run in zip(self.contenders * len(shields), runs, strict=True)
+            for entry, run in zip(self.contenders * 2, runs, strict=False)
         ]
 
     def tuned(self, progress: bool) -> "Comparison":
         """With each baseline tuned on the scenario's training part."""
         contenders = list(self.contenders)
-        with progress_bar(None, checks.flag("progress", progress), "Tuning") as tick:
+        with progress_bar(None, progress, "Tuning") as tick:
             for index, entry in enumerate(contenders):
-                if entry.tunable:
-                    found = search_options(entry.source, self.scenario, entry.options, tick=tick)
-                    options = found.options | {"tuned": False}
-                    contenders[index] = entry._replace(options=options, notes=[found.note])
+                if entry.name in TUNABLE:
+                    options, said = search_options(entry, self.scenario, TUNING_EPISODES, tick)
+                    options |= {"tuned": False}
+                    contenders[index] = replace(entry, options=options, notes=[said])
         return replace(self, contenders=contenders)
-
-    def rows(self, results: Results) -> list[Row]:
-        rivals = {run.scenario.shield: run for label, run in results if label == self.against}
-        rows = []
-        for label, run in results:
-            row = {"policy": label, "shield": run.scenario.shield or "none", **run.summary()}
-            for key, values in run.scores.items():
-                if SCORES[key].interval:
-                    _, row[f"{key}_low"], row[f"{key}_high"] = estimate(values, groups=run.groups)
-            if rivals:
-                row |= {"against": self.against, **_ratio(run, rivals[run.scenario.shield])}
-            rows.append(row | {"notes": run.notes})
-        return rows
 
     def first_episodes(self, progress: bool = False) -> Results:
         """Each policy's recording of the first seed."""
@@ -110,13 +70,6 @@ class Comparison:
         palette.save(comparison_figure(self.first_episodes(progress)), Path(path))
 
 
-def _ratio(run: Rollout, rival: Rollout) -> Row:
-    key = main_score(run.scenario)
-    values, reference = run.scores[key], rival.scores[key]
-    ratio = estimate(values, reference, run.groups) if reference.any() else (None,) * 3
-    return dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
-
-
 def prepare(
     policies: Any,
     env: Any,
@@ -126,71 +79,30 @@ def prepare(
     against: Any = None,
     threads: int = 1,
 ) -> Comparison:
-    contenders = _contenders(policies)
+    contenders = contenders_of(policies)
     if against is not None:
-        contenders, against = _with_rival(contenders, against)
-    for contender in contenders:
-        check_not_pickled(contender.source)
-    folders = [RunFolder(c.source) for c in contenders if is_run_folder(c.source)]
+        contenders, against = with_rival(contenders, against)
+    folders = [c.recipe for c in contenders if is_run_folder(c.source)]
     name = str(env or DEFAULT_ID)
-    if env is None and folders:
-        run = folders[0].read_run()
-        name, env = run.env, run.scenario
-    scenario, own = resolve(env or DEFAULT_ID, keywords)
+    if env is None and folders and isinstance(folders[0], Stored):
+        name, env = folders[0].run.env, folders[0].run.scenario
+    scenario, own = resolve_env(env or DEFAULT_ID, keywords)
     if check_threads(threads) > 1 and own is not None:
         raise ValueError(
             "threads cannot share out an env with wrappers of your own, which runs one episode at "
             "a time. Leave out threads."
         )
+    comparison = Comparison(
+        name, scenario, own, contenders, seed_range(seed, episodes), against, threads
+    )
+    for match in comparison.matches(scenario):
+        match.trial()  # a misspelt last policy should not cost the run of all the others
+    return comparison
+
+
+def seed_range(seed: int, episodes: int) -> range:
     first = checks.integer("seed", seed)
-    seeds = range(first, first + checks.integer("episodes", episodes, 1, limits.MAX_ROADS))
-
-    # A misspelt last policy should not cost the run of all the others.
-    for _, source, options, _ in contenders:
-        with (
-            own.open(scenario.shield, source)
-            if own
-            else closing(LWRVectorEnv(1, scenario, shield=None))
-        ) as trial:
-            attach(source, trial, options)
-    return Comparison(name, scenario, own, contenders, seeds, against, threads)
-
-
-def _contenders(policies: Any) -> list[Contender]:
-    if isinstance(policies, Mapping):
-        return [_contender(source)._replace(label=label) for label, source in policies.items()]
-    if isinstance(policies, str) or not isinstance(policies, Sequence):
-        policies = [policies]
-    return [_contender(source) for source in policies]
-
-
-def _contender(source: Any) -> Contender:
-    """Options follow a name after a colon: "paper:alpha=2,beta=0.5"."""
-    if not isinstance(source, str | os.PathLike):
-        inner = source.policy if isinstance(source, Attached) else source
-        inner = source.model if isinstance(source, Model) else inner
-        return Contender(getattr(inner, "__name__", type(inner).__name__), source, {})
-    label = str(source)
-    match = None if is_run_folder(source) else re.fullmatch(r"(.+?):(\w+=.*)", label)
-    if match is None:
-        return Contender(label, source, {})
-    return Contender(label, match[1], parse_settings(re.split(r",(?=\s*\w+=)", match[2])))
-
-
-def _with_rival(contenders: list[Contender], against: Any) -> tuple[list[Contender], str]:
-    """The policy to compare with joins the others, unless it is one of them."""
-    rival = _contender(against)
-    named = isinstance(against, str | os.PathLike)
-    listed = [c for c in contenders if named and c.label == rival.label]
-    listed = listed or [c for c in contenders if c.source is against and not c.options]
-    label = listed[0].label if listed else rival.label
-    contenders = contenders if listed else [*contenders, rival]
-    if sum(contender.label == label for contender in contenders) > 1:
-        raise ValueError(
-            f"against: several policies are called {label!r}. List each once, or give them labels "
-            "in a dict."
-        )
-    return contenders, label
+    return range(first, first + checks.integer("episodes", episodes, 1, limits.MAX_ROADS))
 
 
 def evaluate(
@@ -224,7 +136,7 @@ def evaluate(
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
     if checks.flag("tune", tune):
         comparison = comparison.tuned(progress)
-    rows = comparison.rows(comparison.run(progress))
+    rows = summary_rows(comparison.run(progress), comparison.against)
     if plot is not None:
         comparison.plot(plot, progress)
     return rows
@@ -265,8 +177,8 @@ def tune(
     The search uses `episodes` of the training part, with no test seed and no held-out start. `env`
     and `keywords` are as in `evaluate`, so the shield is on unless `shield=None`.
     """
-    checks.choice("the policy to tune", _contender(policy).source, TUNABLE)
-    comparison = prepare([policy], env, episodes, 0, keywords)
-    _, name, given, _ = comparison.contenders[0]
-    with progress_bar(None, checks.flag("progress", progress), "Tuning") as tick:
-        return search_options(name, comparison.scenario, given, episodes, tick).options
+    entry = contender(policy)
+    checks.choice("the policy to tune", entry.source, TUNABLE)
+    scenario = prepare([policy], env, episodes, 0, keywords).scenario
+    with progress_bar(None, progress, "Tuning") as tick:
+        return search_options(entry, scenario, episodes, tick)[0]

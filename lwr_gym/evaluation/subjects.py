@@ -3,65 +3,55 @@
 import inspect
 import math
 import random
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from lwr_gym import checks
-from lwr_gym.evaluation.comparison import Comparison, prepare
-from lwr_gym.evaluation.envs import OwnEnv
-from lwr_gym.evaluation.episodes import Played, join, play
-from lwr_gym.policies.attached import Attached
-from lwr_gym.policies.custom import import_policy
-from lwr_gym.policies.loading import is_run_folder
+from lwr_gym.evaluation.comparison import prepare
+from lwr_gym.evaluation.episodes import join, play
+from lwr_gym.policies.loading.attached import Attached
+from lwr_gym.policies.loading.custom import import_policy
+from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.simple import Random
 from lwr_gym.scenario import Scenario
 
-
-class Subject(ABC):
-    """Episodes are played in parts, of a size that no number of cores changes."""
-
-    part_size: int
-    covers: str
-
-    @abstractmethod
-    def play(self, margin: float, seeds: range) -> Any:
-        """One part."""
-
-    @abstractmethod
-    def least_B(self, part: Any) -> list[float]:
-        """Of each of its episodes."""
-
-    @abstractmethod
-    def sum_up(
-        self, margin: float, seeds: range, parts: list[Any]
-    ) -> tuple[dict[str, float], list[Note]]:
-        """The scores and the notes."""
+Summary = tuple[dict[str, float], list[Note]]
 
 
-class Shielded(Subject):
+class Part(NamedTuple):
+    """Episodes are played in parts of a subject's `part_size`, which no number of cores changes."""
+
+    least_B: list[float]  # of each episode
+    played: Any = None
+
+
+class Shielded:
     def __init__(
         self, policy: Any, env: Any, margins: Sequence[float], keywords: dict[str, Any]
     ) -> None:
         if "shield_margin" in keywords:
             raise ValueError("certify finds shield_margin. To try only some, list them as margins.")
         checks.numbers("margins", margins, 0.0, 1.0)
-        self._base = prepare([policy], env, 1, 0, keywords)
-        scenario, own = self._base.scenario, self._base.own
+        base = prepare([policy], env, 1, 0, keywords)
+        scenario, own, self._contender = base.scenario, base.own, base.contenders[0]
         if scenario.shield is None:
             raise ValueError(
                 "certify needs a shield, whose margin it finds, not shield=None. To count the "
                 "unsafe episodes of a policy without one, use evaluate."
             )
-        # A user's wrappers come only from their function, so that must take the margin.
-        self._wrapped: dict[float, Comparison] = {}
+        self._matches = {}
         try:
-            for margin in margins if own else ():
+            for margin in margins:
+                # A user's wrappers come only from their function, so that must take the margin.
                 asked = keywords | {"shield_margin": margin}
-                self._wrapped[margin] = prepare([policy], env, 1, 0, asked)
+                made = prepare([policy], env, 1, 0, asked) if own else base
+                (self._matches[margin],) = made.matches(
+                    made.scenario.override(shield_margin=margin)
+                )
         except TypeError as error:
             raise TypeError(
                 f"certify must set shield_margin, but env does not take it ({error}). Write "
@@ -69,43 +59,34 @@ class Shielded(Subject):
             ) from error
         sumo = scenario.plant == "sumo"
         self.part_size = 15 if sumo or own else 30
-        name = "this env" if callable(env) or isinstance(env, Scenario) else self._base.env
+        name = "this env" if callable(env) or isinstance(env, Scenario) else base.env
         plant = f"SUMO {version('libsumo')}" if sumo else "the LWR plant"
         held_out = " from its held-out starts" * (
             scenario.split == "test" and bool(scenario.held_out_starts)
         )
         self.covers = (
-            f"B ≥ 0 after each of {scenario.steps:,} steps, for {self._base.contenders[0].label} "
+            f"B ≥ 0 after each of {scenario.steps:,} steps, for {self._contender.label} "
             f"behind the {scenario.shield} shield, on {plant}, in episodes drawn{held_out} as "
             f"{name} draws them" + (f" with your {', '.join(keywords)}" if keywords else "")
         )
 
-    def _at(self, margin: float) -> tuple[Scenario, OwnEnv | None]:
-        if self._wrapped:
-            return self._wrapped[margin].scenario, self._wrapped[margin].own
-        return self._base.scenario.override(shield_margin=margin), None
-
-    def play(self, margin: float, seeds: range) -> Played:
-        (scenario, own), policy = self._at(margin), self._base.contenders[0]
-        source, options = policy.source, policy.options
-        if isinstance(source, Attached) and isinstance(source.policy, Random):
-            source = "random"
-        if isinstance(source, str) and source == "random":
+    def play(self, margin: float, seeds: range) -> Part:
+        match = replace(self._matches[margin], seeds=seeds)
+        source, options = self._contender.source, self._contender.options
+        loaded = isinstance(source, Attached) and isinstance(source.policy, Random)
+        if loaded or self._contender.name == "random":
             # Or every part had the same actions. An episode's seed would tie them to its draws.
-            options = options | {"seed": options.get("seed", 0) + random.getrandbits(62)}
-        return play(source, scenario, seeds, options, own=own)
+            seed = options.get("seed", 0) + random.getrandbits(62)
+            match = replace(match, recipe=resolve_policy("random", options | {"seed": seed}))
+        played = play(match)
+        return Part(played.scores["min_B"].tolist(), played)
 
-    def least_B(self, part: Played) -> list[float]:
-        return part.scores["min_B"].tolist()
-
-    def sum_up(
-        self, margin: float, seeds: range, parts: list[Played]
-    ) -> tuple[dict[str, float], list[Note]]:
-        episodes = join(self._at(margin)[0], seeds, parts)
+    def sum_up(self, margin: float, seeds: range, parts: list[Part]) -> Summary:
+        episodes = join(self._matches[margin].scenario, seeds, [part.played for part in parts])
         return episodes.summary(), episodes.notes
 
 
-class Simulator(Subject):
+class Simulator:
     part_size = 1
 
     def __init__(self, function: Callable[[float, int], float]) -> None:
@@ -115,7 +96,7 @@ class Simulator(Subject):
             f"B ≥ 0 as {self._name} reports it, provided that its seeds give independent episodes"
         )
 
-    def play(self, margin: float, seeds: range) -> float:
+    def play(self, margin: float, seeds: range) -> Part:
         call = f"{self._name}({margin:g}, {seeds[0]})"
         try:
             least = self._function(margin, seeds[0])
@@ -128,20 +109,19 @@ class Simulator(Subject):
             raise TypeError(
                 f"{call} must return the least B, a finite number, not {checks.brief(least)}"
             )
-        return float(least)
+        return Part([float(least)])
 
-    def least_B(self, part: float) -> list[float]:
-        return [part]
-
-    def sum_up(
-        self, margin: float, seeds: range, parts: list[float]
-    ) -> tuple[dict[str, float], list[Note]]:
+    def sum_up(self, margin: float, seeds: range, parts: list[Part]) -> Summary:
+        least = [part.least_B[0] for part in parts]
         text = (
             f"All {len(parts):,} episodes gave the same least B. If the function ignores its seed, "
             "they are one episode, and the certificate says nothing of any other."
         )
-        alike = len(parts) > 1 and len(set(parts)) == 1
-        return {"min_B": min(parts)}, [note("episodes", text)] if alike else []
+        alike = len(parts) > 1 and len(set(least)) == 1
+        return {"min_B": min(least)}, [note("episodes", text)] if alike else []
+
+
+Subject = Shielded | Simulator
 
 
 def subject_of(

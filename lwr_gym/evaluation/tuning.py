@@ -3,18 +3,18 @@
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterable
-from contextlib import closing
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation.episodes import run_episodes
-from lwr_gym.evaluation.scores import main_score
-from lwr_gym.policies.loading import attach
+from lwr_gym.evaluation.playing.match import Advance, Match
+from lwr_gym.evaluation.resolving.contenders import Contender
+from lwr_gym.evaluation.scoring.scores import main_score
+from lwr_gym.policies.loading.baselines import tunable
+from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.notes import Note, note
-from lwr_gym.policies.shipped import tunable
 from lwr_gym.scenario import Scenario
 
 Options = dict[str, Any]
@@ -25,18 +25,14 @@ _SCREENING = 4  # a first look at a candidate takes one episode in this many
 _FINALISTS = 6
 
 
-class Tuned(NamedTuple):
-    options: Options
-    note: Note
-
-
 class _Search:
     """Scores candidates, each laid under the options that the user has fixed."""
 
     def __init__(
-        self, name: str, scenario: Scenario, given: Options, episodes: int, tick: Callable
+        self, name: str, scenario: Scenario, given: Options, episodes: int, tick: Advance
     ) -> None:
         self.name, self.scenario, self.given, self._tick = name, scenario, given, tick
+        self.tunable = tunable(name, scenario)
         self.seeds = list(range(VALIDATION_SEED, VALIDATION_SEED + episodes))
         if not scenario.sensed:  # or else repeats differ in what is drawn unseen
             groups = run_episodes("open", scenario.override(noise=0.0), self.seeds).groups
@@ -103,7 +99,7 @@ def _mpc(search: _Search) -> Options:
         "caution": [30.0, 3.0, 0.0],
         "penalty": [1e3, 3e4],
     }
-    options: Options = {key: choices[key][0] for key in choices if key in tunable("mpc", scenario)}
+    options: Options = {key: choices[key][0] for key in choices if key in search.tunable}
     for key in list(options):
         options = min((options | {key: value} for value in choices[key]), key=search.score)
     return options
@@ -144,7 +140,7 @@ def _feedback(search: _Search) -> Options:
         "activation": (-2, 0),
         "gain": (-2, 0),
     }
-    free = [k for k in ranges if k in tunable(search.name, scenario) and k not in search.given]
+    free = [k for k in ranges if k in search.tunable and k not in search.given]
 
     def options(point: Any, place: Any) -> Options:
         pairs = zip(free, point, strict=True)
@@ -184,23 +180,19 @@ TUNABLE = tuple(_METHODS)
 
 
 def search_options(
-    name: str,
-    scenario: Scenario,
-    given: Options,
-    episodes: int = TUNING_EPISODES,
-    tick: Callable[[int], None] = lambda steps: None,
-) -> Tuned:
-    """The options with the best main score behind the scenario's shield. Those `given` stay."""
-    given = {key: value for key, value in given.items() if key != "tuned"}
+    baseline: Contender, scenario: Scenario, episodes: int, tick: Advance
+) -> tuple[Options, Note]:
+    """The options with the best main score behind the scenario's shield. Those given stay."""
+    name, given = baseline.source, {k: v for k, v in baseline.options.items() if k != "tuned"}
     model = scenario.override(split="train", plant="lwr")
-    with closing(LWRVectorEnv(1, model, shield=None)) as env:
-        attach(name, env, given | {"tuned": False})  # SciPy would bury its refusal
+    # SciPy would bury its refusal.
+    Match(resolve_policy(name, given | {"tuned": False}), model, ()).trial()
     search = _Search(name, model, given, episodes, tick)
     options = _METHODS[name](search) | given
     text = f"Tuned on {len(search.seeds)} training episode{'s' * (len(search.seeds) > 1)}"
     text += ", on the LWR model and not in SUMO" * (scenario.plant != "lwr")
     text += f": {policy_text(name, options)}"
-    return Tuned(options, note("tuned", text, options=json.loads(json.dumps(options, default=str))))
+    return options, note("tuned", text, options=json.loads(json.dumps(options, default=str)))
 
 
 def policy_text(name: str, options: Options) -> str:

@@ -1,5 +1,5 @@
-"""Policies with Stable-Baselines3's `predict`, for one road or a batch."""
+"""What acts, with Stable-Baselines3's `predict`. `loading/` finds it from what a user gives."""
 
-from lwr_gym.policies.loading import load_policy
+from lwr_gym.policies.loading.resolve import load_policy
 
 __all__ = ["load_policy"]

@@ -1,4 +1,4 @@
-"""PI-ALINEA, the standard feedback law of ramp metering, at each meter and controlled end."""
+"""PI-ALINEA, the standard feedback law of ramp metering, alone and coordinated as in HERO."""
 
 from typing import Any
 
@@ -119,4 +119,38 @@ class Alinea(ModelBased):
         return np.maximum(self._coordinate(local, queues, arriving), override)
 
     def _coordinate(self, rates: Floats, queues: Floats, arriving: Floats) -> Floats:
+        return rates
+
+
+class Hero(Alinea):
+    """`Alinea`, in which a ramp that is filling up borrows the storage of those upstream.
+
+    Once its queue passes `activation` times its storage, and until it is below half of that, the
+    next meter upstream holds back vehicles until its own ramp is as full. That one may recruit the
+    next in turn. It closes `gain` of the difference in each step.
+    """
+
+    def __init__(
+        self, roads: Roads, activation: float = 0.3, gain: float = 0.2, **local: Any
+    ) -> None:
+        ramps = roads.scenario.meters
+        if len(ramps) < 2 or not all(ramp.storage for ramp in ramps):
+            raise ValueError(
+                "'hero' shares out queues by storage, so it needs two or more OnRamp(..., "
+                "metered=True), and storage above 0 on each. Use 'alinea'."
+            )
+        super().__init__(roads, **local)
+        self._activation = checks.positive("activation", activation)
+        self._gain = checks.number("gain", gain, 0.0, 1.0)
+
+    def _coordinate(self, rates: Floats, queues: Floats, arriving: Floats) -> Floats:
+        storage = self._meters.storage
+        full = queues / storage
+        was_asking = self._recall("asking", np.zeros(full.shape, bool))
+        asking = full > self._activation * np.where(was_asking, 0.5, 1.0)
+        self._memories["asking"] = was_asking, asking
+
+        lacking = full[:, 1:] * storage[:-1] - queues[:, :-1]
+        holding = arriving[:, :-1] - self._gain * lacking / self._scenario.control_interval
+        rates[:, :-1] = np.minimum(rates[:, :-1], np.where(asking[:, 1:], holding, np.inf))
         return rates

@@ -1,6 +1,8 @@
 """Model predictive control."""
 
 import math
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +50,11 @@ class MPC(ModelBased):
         self._plans = np.full((roads.count, self._lookahead, roads.width), self._first)
         self._clock = np.zeros(roads.count, dtype=np.int64)
 
+    def _act(self, observations: np.ndarray) -> np.ndarray:
+        # Its matrices are tiny, and further BLAS threads would only spin.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return super()._act(observations)
+
     def _densities(self) -> Floats:
         state, scenario = self._roads.state, self._scenario
         for road, now in enumerate(state.clock.tolist()):
@@ -66,3 +73,11 @@ class MPC(ModelBased):
             )
         self._clock = state.clock.copy()
         return self._plans[:, 0].copy()
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.optimize  # noqa: F401  # its own BLAS must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -19,8 +19,8 @@ from lwr_gym import checks
 from lwr_gym.envs.spaces import action_space, observation_space
 from lwr_gym.envs.tasks import task_id
 from lwr_gym.envs.wrapper import Shield
+from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers
 from lwr_gym.policies.network import ACTIVATIONS, Network
-from lwr_gym.policies.wrappers import inspect_wrappers, layers
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import DESCRIPTION, POLICY, Run, RunFolder, installed_versions
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.evaluation.scores import SCORES, main_score
+from lwr_gym.evaluation.scoring.scores import SCORES, main_score
 from lwr_gym.pictures.learning import learning_figure
 from lwr_gym.scenario.units import label
 from lwr_gym.stored.run_folder import Run

@@ -18,8 +18,8 @@ from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from threadpoolctl import threadpool_limits
 
+from lwr_gym.policies.loading.wrappers import layers
 from lwr_gym.policies.network import for_action_mode
-from lwr_gym.policies.wrappers import layers
 from lwr_gym.sb3 import Grouped
 from lwr_gym.sb3.exporting import network_arrays
 from lwr_gym.stored.released import settings_of

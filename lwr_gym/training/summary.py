@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.evaluation.comparison import Row, rollout
-from lwr_gym.evaluation.scores import PROMINENT, SCORES, main_score
-from lwr_gym.evaluation.statistics import estimate
+from lwr_gym.evaluation.comparison import rollout
+from lwr_gym.evaluation.reports.rows import Row
+from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score
+from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.policies.notes import note
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import Run, RunFolder

@@ -12,7 +12,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import lower_bound, rollout
-from lwr_gym.evaluation.episodes import batch_size
+from lwr_gym.evaluation.playing.match import batch_size
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.roads.interface import to_action

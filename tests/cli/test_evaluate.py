@@ -10,7 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 from lwr_gym.cli.common import print_table
-from lwr_gym.evaluation.report import score_table
+from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.stored.run_folder import RunFolder
 
 

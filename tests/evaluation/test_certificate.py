@@ -20,7 +20,7 @@ from scipy.stats import binom
 import lwr_gym
 from lwr_gym import Schedule, Sensors, Uncertainty, certify
 from lwr_gym.evaluation.certificate import FIRST_SEED, risk_bound
-from lwr_gym.evaluation.generators import globals_kept
+from lwr_gym.evaluation.playing.generators import globals_kept
 from lwr_gym.policies.simple import Constant, Random
 
 # A coarse Jam whose plant is not the shield's model, so that it needs a margin.

@@ -4,7 +4,7 @@ import pytest
 
 import lwr_gym
 from lwr_gym.envs.tasks import make_scenario
-from lwr_gym.evaluation import episodes, progress
+from lwr_gym.evaluation.playing import match, progress
 from lwr_gym.pictures.episodes import comparison_figure
 
 
@@ -13,7 +13,7 @@ def untimed(rows):
 
 
 def test_scores_equal_a_plain_loop_without_the_penalty(monkeypatch):
-    monkeypatch.setattr(episodes, "_BATCH", 2)
+    monkeypatch.setattr(match, "_BATCH", 2)
     rows = lwr_gym.evaluate("paper", "LWR/Ramp-v0", episodes=3, seed=4, shield_penalty=50)
     assert [row["shield"] for row in rows] == ["predictive", "none"]
     for row, shield in zip(rows, ["predictive", None], strict=True):
@@ -58,7 +58,7 @@ def test_every_form_of_a_users_policy_is_taken():
 
 
 def test_a_rollout_holds_the_steps_of_a_plain_loop(monkeypatch):
-    monkeypatch.setattr(episodes, "_BATCH", 2)
+    monkeypatch.setattr(match, "_BATCH", 2)
     run = lwr_gym.rollout("alinea", "LWR/Ramp-v0", episodes=3, seed=4, record=True, side="both")
     env = gym.make("LWR/Ramp-v0", shield="predictive", side="both")
     policy, (seen, _), actions = lwr_gym.load_policy("alinea", env), env.reset(seed=6), []
@@ -126,7 +126,7 @@ def test_threads_change_no_trace(task, policy):
 
 
 def test_workers_change_no_row(monkeypatch):
-    monkeypatch.setattr(episodes, "_BATCH", 4)
+    monkeypatch.setattr(match, "_BATCH", 4)
     calls = []
 
     def counting(observation):

@@ -5,7 +5,7 @@ pytest.importorskip("stable_baselines3")
 
 import lwr_gym
 import lwr_gym.sb3
-from lwr_gym.policies.custom import Function
+from lwr_gym.policies.loading.custom import Function
 from lwr_gym.training.request import describe_run
 from lwr_gym.training.verdict import judge
 

@@ -10,7 +10,7 @@ from rich.console import Console
 
 import lwr_gym
 from lwr_gym.envs.tasks import make_scenario
-from lwr_gym.evaluation.report import score_table
+from lwr_gym.evaluation.reports.table import score_table
 
 ROAD = make_scenario("LWR/Ramp-v0", horizon=3.0)
 TOTAL = 0.0

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.arrays import Floats, Singles
-from lwr_gym.evaluation.notes import Identity, draws_more_than_traffic, fingerprint
-from lwr_gym.evaluation.scores import SCORES, measure
+from lwr_gym.arrays import Singles
+from lwr_gym.evaluation.scoring.notes import Identity, draws_more_than_traffic, fingerprint
+from lwr_gym.evaluation.scoring.scores import SCORES
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
 
@@ -46,19 +46,17 @@ class Tape:
             array[self.length] = step.get(key, np.nan)
         self.length += 1
 
-    def action_range(self) -> tuple[float, float]:
-        actions = self._arrays["action"][: self.length]
-        return actions.min(), actions.max()
-
-    def finish(self) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
-        """The scores, and the traces if they were asked for."""
-        traces = {key: array.swapaxes(0, 1) for key, array in self._arrays.items()}
+    def taken(self) -> dict[str, np.ndarray]:
+        """The steps that scores rest on, by episode."""
         # Contiguous rows, so that an episode sums to the same digits in a batch of any size.
-        taken = {k: traces[k][:, : self.length].copy() for k in _SCORED & traces.keys()}
-        scores = measure(taken, self._roads.scenario)
+        keys = _SCORED & self._arrays.keys()
+        return {key: self._arrays[key][: self.length].swapaxes(0, 1).copy() for key in keys}
+
+    def traces(self) -> dict[str, np.ndarray]:
         if not self._record:
-            return scores, {}
+            return {}
+        traces = {key: array.swapaxes(0, 1) for key, array in self._arrays.items()}
         for trace in traces.values():
             trace[:, self.length :] = {"b": False, "f": np.nan}.get(trace.dtype.kind, "")
         del traces["seconds"]
-        return scores, traces | {"signals": self._signals.transpose(0, 2, 1)}
+        return traces | {"signals": self._signals.transpose(0, 2, 1)}

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
+from lwr_gym import checks
+
 _PATIENCE, _REFRESH = 1.0, 0.1  # seconds
 
 
@@ -16,7 +18,7 @@ def progress_bar(
 ) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with each number of steps done. A log file gets no bar."""
     console = Console(stderr=True)
-    if not (shown and (console.is_terminal or console.is_jupyter)):
+    if not (checks.flag("progress", shown) and (console.is_terminal or console.is_jupyter)):
         yield lambda steps: None
         return
     bar = Progress(console=console, auto_refresh=False, transient=True, redirect_stdout=False)

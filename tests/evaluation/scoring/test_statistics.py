@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lwr_gym.evaluation import statistics
-from lwr_gym.evaluation.statistics import estimate
+from lwr_gym.evaluation.scoring import statistics
+from lwr_gym.evaluation.scoring.statistics import estimate
 
 
 @pytest.mark.parametrize("count", [2, 5, 100])

@@ -13,9 +13,8 @@ from lwr_gym import checks
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import ROAD_ID, TASKS, make_scenario
 from lwr_gym.envs.wrapper import Shield
-from lwr_gym.policies.loading import is_ours
+from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers, steers
 from lwr_gym.policies.notes import Note, note
-from lwr_gym.policies.wrappers import inspect_wrappers, layers, steers
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import KEYWORDS
 
@@ -56,9 +55,9 @@ class OwnEnv:
                 text += " The return includes its correction penalty."
             self._notes.append(note("own_shield", text))
 
-    def notes(self, source: Any, users_policy: bool) -> list[Note]:
+    def notes(self, ours: bool, users_policy: bool) -> list[Note]:
         """The package's own policies read the road beneath a normalising wrapper."""
-        if self._controller and is_ours(source):
+        if self._controller and ours:
             inner, *outer = (name for name in self._controller if name != Shield.__name__)
             text = f"Plays without {inner}, which holds a policy and so is part of your controller"
             text += f", and without {', '.join(outer)} around it." if outer else "."
@@ -73,11 +72,11 @@ class OwnEnv:
         return self._bare or shield == self.scenario.shield
 
     @contextmanager
-    def open(self, shield: str | None, source: Any) -> Iterator[gym.Env]:
+    def open(self, shield: str | None, ours: bool) -> Iterator[gym.Env]:
         """The env for that policy. A residual's wrapper must not add its baseline to ours."""
         with closing(self._make()) as env:
             lacks_shield = self._bare
-            if self._controller and is_ours(source):
+            if self._controller and ours:
                 env = list(layers(env))[len(self._controller)]
                 lacks_shield = _scenario_of(env).shield is None
             yield Shield(env, shield, penalty=0.0) if shield and lacks_shield else env
@@ -113,7 +112,7 @@ def _scenario_of(env: Any) -> Scenario:
     return scenario
 
 
-def resolve(env: Any, keywords: dict[str, Any]) -> tuple[Scenario, OwnEnv | None]:
+def resolve_env(env: Any, keywords: dict[str, Any]) -> tuple[Scenario, OwnEnv | None]:
     """The scenario to score on, and the user's env unless the scenario says all about it."""
     keywords = {"split": "test", **keywords}
     maker, own = _maker(env), None

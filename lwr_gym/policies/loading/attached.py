@@ -2,16 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from lwr_gym.policies.base import ModelBased, Policy, check_count
-from lwr_gym.policies.mpc import MPC
+from lwr_gym.policies.loading.wrappers import inspect_wrappers
 from lwr_gym.policies.notes import Note, alarm, note
-from lwr_gym.policies.wrappers import inspect_wrappers
 from lwr_gym.roads.batch import Roads
 from lwr_gym.stored.run_folder import Run
 
@@ -52,16 +50,16 @@ class Attached:
         if watched and (reads or (observes and self._bypass)):
             self._doubt = _OTHER_ENV
         elif observes and wrapping.unknown and not (self._bypass or wrapping.altering_observations):
-            self._doubt = _unexpected_observations(wrapping.unknown)
+            self._doubt = _unexpected(wrapping.unknown, "observations")
         self._roads: Any = roads if self._bypass or self._doubt else None
         self._last = b""
         self._shown: set[str | bytes] = set()
 
         if wrapping.altering_actions:
-            self.notes.append(alarm("wrappers", _unexpected_actions(wrapping.altering_actions)))
+            self.notes.append(alarm("wrappers", _unexpected(wrapping.altering_actions, "actions")))
         self._suspects = [] if wrapping.altering_actions else wrapping.unknown
         if observes and wrapping.altering_observations:
-            text = _unexpected_observations(wrapping.altering_observations)
+            text = _unexpected(wrapping.altering_observations, "observations")
             if self._bypass:
                 text = (
                     f"Because of {', '.join(wrapping.recoding)}, this agent reads the bare env, "
@@ -73,26 +71,15 @@ class Attached:
             text = f"Reads the state without the {' and '.join(causes)} that an agent gets."
             self.notes.append(note("unequal_information", text))
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[np.ndarray, None]:
-        """The action for one observation, or the actions for a batch of them."""
+    def predict(self, observation: Any, *arguments: Any, **keywords: Any) -> tuple[Any, None]:
+        """As `Policy.predict`."""
         if self._doubt and observation is not None and self._is_foreign(observation):
             self.notes.append(note("wrappers", self._doubt))
             self._doubt = None
             warnings.warn(self.notes[-1]["text"], stacklevel=2)
         if self._bypass:
             observation = self._bare(observation)
-        if isinstance(self.policy, MPC):
-            # Its matrices are tiny, and further BLAS threads would only spin.
-            with _thread_pools().limit(limits=1, user_api="blas"):
-                action = self.policy.predict(observation)[0]
-        else:
-            action = self.policy.predict(observation)[0]
+        action, _ = self.policy.predict(observation, *arguments, **keywords)
         return self._wrapping.outer_action(action), None
 
     def check_arrival(self, given: np.ndarray, arrived: np.ndarray) -> None:
@@ -100,7 +87,7 @@ class Attached:
         if self._suspects and not np.allclose(
             self._wrapping.outer_action(arrived), given, atol=1e-5
         ):
-            self.notes.append(alarm("wrappers", _unexpected_actions(self._suspects)))
+            self.notes.append(alarm("wrappers", _unexpected(self._suspects, "actions")))
             self._suspects = []
 
     def _bare(self, observation: Any) -> np.ndarray:
@@ -123,31 +110,14 @@ class Attached:
         now = own.tobytes() + self._roads.state.clock.tobytes()
         if now != self._last:
             self._last, self._shown = now, set()
-        self._shown.add(repr(observation) if isinstance(observation, dict) else _bytes(observation))
+        is_dict = isinstance(observation, dict)
+        self._shown.add(repr(observation) if is_dict else np.asarray(observation).tobytes())
         return len(self._shown) > _MOST_VIEWS
 
 
-def _bytes(observation: Any) -> bytes:
-    return np.asarray(observation).tobytes()
-
-
-def _unexpected_actions(wrappers: list[str]) -> str:
+def _unexpected(wrappers: list[str], changed: str) -> str:
+    whose = "this policy gives" if changed == "actions" else "this agent was trained on"
     return (
-        f"{', '.join(wrappers)} changes the actions, and this policy gives those of the bare env. "
-        "Unless that is meant, take the wrapper off."
+        f"{', '.join(wrappers)} changes the {changed}, and {whose} those of the bare env. Unless "
+        "that is meant, take the wrapper off."
     )
-
-
-def _unexpected_observations(wrappers: list[str]) -> str:
-    return (
-        f"{', '.join(wrappers)} changes the observations, and this agent was trained on those of "
-        "the bare env. Unless that is meant, take the wrapper off."
-    )
-
-
-@cache
-def _thread_pools() -> Any:
-    import scipy.optimize  # noqa: F401  # its own BLAS must be loaded to be found
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from lwr_gym.policies.holdings import held
+from lwr_gym.policies.loading.holdings import held
 
 _LIBRARIES = ("gymnasium", "stable_baselines3", "lwr_gym")
 # These show the same road in other numbers. Any other change may be meant, such as a sensor fault.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.evaluation.scores import share
+from lwr_gym.evaluation.scoring.scores import share
 from lwr_gym.policies.notes import Note, alarm, note
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
 from lwr_gym.scenario.episode import draw_episode
@@ -113,24 +113,6 @@ def action_notes(scenario: Scenario, clipped: float, like_densities: bool) -> li
     if like_densities and mode != "density":
         return [note("action_mode", f"No action was negative. {reading}")]
     return []
-
-
-def state_note(made_anew: bool) -> Note:
-    if made_anew:
-        return note("keeps_state", "This function keeps state, so each episode made it anew.")
-    text = (
-        "This function keeps state, which each episode takes over from the one before. To start "
-        "afresh, pass its class, or a function of env that makes it."
-    )
-    return note("keeps_state", text)
-
-
-def shared_state_note() -> Note:
-    text = (
-        "This object changes as it acts. Episodes run side by side, and one batch after another, "
-        "so what it keeps must have a row for each and start afresh at episode_start."
-    )
-    return note("keeps_state", text)
 
 
 def starts_notes(scenario: Scenario) -> list[Note]:

@@ -10,7 +10,8 @@ from gymnasium import wrappers
 
 import lwr_gym
 from lwr_gym import load_policy
-from lwr_gym.policies import loading, mpc
+from lwr_gym.policies import mpc
+from lwr_gym.policies.loading.resolve import TRAINED
 
 TASK = "LWR/Ramp-v0"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:lwr_gym")
@@ -130,7 +131,7 @@ def test_a_task_without_an_agent_says_so():
 
 def test_a_users_folder_named_trained_comes_first(stored_run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(stored_run, Path(loading.TRAINED))
+    shutil.copytree(stored_run, Path(TRAINED))
     ours, theirs = (lwr_gym.evaluate(policy, episodes=2)[0] for policy in ("trained", stored_run))
     assert ours["integral_V"] == theirs["integral_V"]
 

@@ -1,7 +1,5 @@
-"""Scores as a table or as CSV."""
+"""Rows of scores as a table."""
 
-import csv
-import io
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,8 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym import checks
-from lwr_gym.evaluation.comparison import Results, Row
-from lwr_gym.evaluation.scores import PROMINENT, SCORES, main_score
+from lwr_gym.evaluation.reports.rows import Row
+from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import unit
 
@@ -102,31 +100,3 @@ def _footnotes(rows: Sequence[Row]) -> tuple[list[str], list[str]]:
         for text, n in numbers.items()
     ]
     return [mark and f"[{mark}]" for mark in marks], lines
-
-
-def episode_rows(results: Results) -> list[Row]:
-    """One row per policy, shield and seed. Repeats of an episode share its number."""
-    return [
-        {"policy": label, "shield": run.scenario.shield or "none", "seed": seed}
-        | {"episode": int(run.repeats[index])}
-        | {key: float(values[index]) for key, values in run.scores.items()}
-        for label, run in results
-        for index, seed in enumerate(run.seeds)
-    ]
-
-
-def to_csv(rows: Sequence[Row]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    for row in rows:
-        if "notes" in row:
-            row = row | {"notes": " ".join(note["text"] for note in row["notes"])}
-        writer.writerow({key: _as_text(value) for key, value in row.items()})
-    return text.getvalue()
-
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run a label that starts like a formula."""
-    risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{value}" if risky else value

@@ -3,16 +3,16 @@
 import importlib
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.policies.base import Policy
-from lwr_gym.policies.holdings import Snapshot
+from lwr_gym.policies.loading.holdings import Snapshot
+from lwr_gym.policies.loading.team import Team, team_layers
+from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers, single_space
 from lwr_gym.policies.notes import Note, alarm, other_scenario
-from lwr_gym.policies.team import Team, team_layers
-from lwr_gym.policies.wrappers import inspect_wrappers, layers, single_space
 
 
 class Function(Policy):
@@ -142,26 +142,33 @@ def import_policy(reference: str) -> Any:
         ) from error
 
 
-def adapt(policy: Any, env: Any, options: dict[str, Any]) -> Any:
-    """Anything with `predict` is a policy. A callable whose first parameter is named `env` is
-    called to make one. Any other callable maps an observation to an action."""
-    if isinstance(policy, Model):
-        policy, options = policy.model, policy._options | options
-    given = policy
-    if callable(policy) and next(iter(inspect.signature(policy).parameters), "") == "env":
-        policy, options = policy(env, **options), {}
-    if inspect.isclass(policy):
-        policy, options = policy(**options), {}
-    if hasattr(policy, "predict"):
-        if options:
-            known = list(inspect.signature(policy.predict).parameters.values())[1:]
-            names = [p.name for p in known if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-            names = [name for name in names if name not in ("state", "episode_start")]
-            checks.refuse_unknown(f"option for {type(policy).__name__}.predict", options, names)
-        return Model(policy, env, options) if options or _is_sb3(policy) else policy
-    if not callable(policy):
-        raise TypeError(
-            f"policy must be a name, a run folder, a function or an object with predict(), not "
-            f"{policy!r}"
-        )
-    return Function(policy, options, made=policy is not given)
+class Own(NamedTuple):
+    """The recipe of a user's policy."""
+
+    source: Any
+    options: dict[str, Any]
+
+    def adapt(self, env: Any) -> Any:
+        """Anything with `predict` is a policy. A callable whose first parameter is named `env` is
+        called to make one. Any other callable maps an observation to an action."""
+        policy, options = self
+        if isinstance(policy, Model):
+            policy, options = policy.model, policy._options | options
+        given = policy
+        if callable(policy) and next(iter(inspect.signature(policy).parameters), "") == "env":
+            policy, options = policy(env, **options), {}
+        if inspect.isclass(policy):
+            policy, options = policy(**options), {}
+        if hasattr(policy, "predict"):
+            if options:
+                known = list(inspect.signature(policy.predict).parameters.values())[1:]
+                names = [p.name for p in known if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+                names = [name for name in names if name not in ("state", "episode_start")]
+                checks.refuse_unknown(f"option for {type(policy).__name__}.predict", options, names)
+            return Model(policy, env, options) if options or _is_sb3(policy) else policy
+        if not callable(policy):
+            raise TypeError(
+                f"policy must be a name, a run folder, a function or an object with predict(), "
+                f"not {policy!r}"
+            )
+        return Function(policy, options, made=policy is not given)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.envs.spaces import observation_space
+from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers
 from lwr_gym.policies.notes import Note, alarm, note
-from lwr_gym.policies.wrappers import inspect_wrappers, layers
 
 _HOLDING = "frame_skip_par"  # SuperSuit's
 
@@ -37,11 +37,12 @@ class Team:
 
         view = self._views.shape[1:]
         if model.observation_space.shape != view or model.action_space.shape != (1,):
+            listed = f" (it has {', '.join(wrappers)})" if wrappers else ""
             raise ValueError(
                 f"this model observes the shape {model.observation_space.shape} and acts with the "
                 f"shape {model.action_space.shape}, but an agent of parallel_env has {view} and "
                 "(1,) on this road. Keep the sections and the preview of training, and train "
-                f"without wrappers that change a shape{_listed(wrappers)}."
+                f"without wrappers that change a shape{listed}."
             )
         if changing := sorted(inspect_wrappers(env).changing):
             raise ValueError(
@@ -77,7 +78,3 @@ class Team:
             deterministic=deterministic,
         )
         return actions.reshape(*np.shape(observation)[:-1], agents), state
-
-
-def _listed(wrappers: list[str]) -> str:
-    return f" (it has {', '.join(wrappers)})" if wrappers else ""

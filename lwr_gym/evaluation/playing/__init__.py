@@ -1,0 +1,1 @@
+"""Stepping resolved policies through seeded episodes, and taking down what happens."""

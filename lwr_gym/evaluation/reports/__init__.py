@@ -1,0 +1,1 @@
+"""Scored episodes as rows, CSV and tables."""

@@ -1,0 +1,63 @@
+"""Rollouts as rows of plain values, and those as CSV."""
+
+import csv
+import io
+from collections.abc import Sequence
+from typing import Any
+
+from lwr_gym.evaluation.episodes import Rollout
+from lwr_gym.evaluation.scoring.scores import SCORES, main_score
+from lwr_gym.evaluation.scoring.statistics import estimate
+
+Row = dict[str, Any]
+Results = list[tuple[str, Rollout]]  # with each policy's label
+
+
+def summary_rows(results: Results, against: str | None) -> list[Row]:
+    """One row per policy and shield."""
+    rivals = {run.scenario.shield: run for label, run in results if label == against}
+    rows = []
+    for label, run in results:
+        row = {"policy": label, "shield": run.scenario.shield or "none", **run.summary()}
+        for key, values in run.scores.items():
+            if SCORES[key].interval:
+                _, row[f"{key}_low"], row[f"{key}_high"] = estimate(values, groups=run.groups)
+        if rivals:
+            row |= {"against": against, **_ratio(run, rivals[run.scenario.shield])}
+        rows.append(row | {"notes": run.notes})
+    return rows
+
+
+def _ratio(run: Rollout, rival: Rollout) -> Row:
+    key = main_score(run.scenario)
+    values, reference = run.scores[key], rival.scores[key]
+    ratio = estimate(values, reference, run.groups) if reference.any() else (None,) * 3
+    return dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
+
+
+def episode_rows(results: Results) -> list[Row]:
+    """One row per policy, shield and seed. Repeats of an episode share its number."""
+    return [
+        {"policy": label, "shield": run.scenario.shield or "none", "seed": seed}
+        | {"episode": int(run.repeats[index])}
+        | {key: float(values[index]) for key, values in run.scores.items()}
+        for label, run in results
+        for index, seed in enumerate(run.seeds)
+    ]
+
+
+def to_csv(rows: Sequence[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        if "notes" in row:
+            row = row | {"notes": " ".join(note["text"] for note in row["notes"])}
+        writer.writerow({key: _as_text(value) for key, value in row.items()})
+    return text.getvalue()
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a label that starts like a formula."""
+    risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if risky else value

@@ -1,0 +1,1 @@
+"""What the user's arguments stand for: the policies, and the env."""

@@ -1,0 +1,1 @@
+"""What the steps of episodes amount to: scores, their intervals, and notes on them."""

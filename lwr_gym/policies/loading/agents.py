@@ -1,0 +1,99 @@
+"""The recipes of trained agents: a run folder's, and those that the package holds."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from lwr_gym.envs.spaces import action_space
+from lwr_gym.envs.tasks import TASKS
+from lwr_gym.policies.loading.attached import Built
+from lwr_gym.policies.network import Network
+from lwr_gym.policies.notes import differences, other_scenario
+from lwr_gym.roads.batch import Roads
+from lwr_gym.scenario import Scenario
+from lwr_gym.stored.run_folder import RunFolder
+
+_TRAINED = Path(__file__).parents[1] / "trained"
+_KNOWLEDGE = {"sensors", "uncertainty", "shield_margin", "plant"}
+
+
+class Stored:
+    """The recipe of a run folder's agent. Once loaded, the agent outlives the folder."""
+
+    def __init__(self, path: str | os.PathLike[str], origin: str) -> None:
+        self._folder, self._origin = RunFolder(path), origin
+        self.run = self._folder.read_run()
+        self._networks: dict[str, Network] = {}
+
+    def __call__(self, roads: Roads) -> Built:
+        scenario, trained = roads.scenario, self.run.scenario
+        _check_fit(self._folder, trained, scenario)
+        actions = repr(action_space(scenario))
+        if actions not in self._networks:
+            self._networks[actions] = self._folder.read_policy(Network, scenario)
+        notes = other_scenario(self._origin, trained, scenario)
+        return Built(self._networks[actions], notes, self.run)
+
+
+class Shipped:
+    """The recipe of "trained". It stays the agent of the first env that it was loaded with."""
+
+    _stored: Stored | None = None
+
+    def __call__(self, roads: Roads) -> Built:
+        if self._stored is None:
+            task, folder = trained_agent(roads.scenario)
+            self._stored = Stored(folder, f"Trained on {task}")
+        return self._stored(roads)
+
+
+def trained_agent(scenario: Scenario) -> tuple[str, Path]:
+    """The registered task that is most like `scenario`, and the run folder of its agent."""
+    folders = {
+        task: _TRAINED / task.partition("/")[2].rpartition("-v")[0].lower() for task in TASKS
+    }
+
+    def distance(task: str) -> tuple[int, bool, int]:
+        """Of tasks that differ only in what is known of the road, one with an agent is nearer."""
+        keywords = differences(TASKS[task](), scenario)
+        return len(set(keywords) - _KNOWLEDGE), not folders[task].is_dir(), len(keywords)
+
+    task = min(TASKS, key=distance)
+    if not folders[task].is_dir():
+        subject = "this scenario" if differences(TASKS[task](), scenario) else task
+        shipped = ", ".join(task for task, folder in folders.items() if folder.is_dir())
+        raise ValueError(
+            f"policy 'trained': no agent is shipped for {subject}, only for {shipped}. Train one "
+            "with lwr-gym train, and give its run folder."
+        )
+    return task, folders[task]
+
+
+def _interface(scenario: Scenario) -> dict[str, Any]:
+    """What gives a network's inputs and outputs their meaning."""
+    names = list(scenario.signals)
+    return {
+        "side": scenario.side,
+        "action_mode": scenario.action_mode,
+        "scheme": scenario.scheme,
+        "sections": scenario.sections or scenario.cells,
+        "preview": scenario.preview if scenario.varying else 0,
+        "previewed": [names[index] for index in scenario.varying if scenario.preview],
+        "observe_margin": scenario.observe_margin,
+        "meters": len(scenario.meters),
+        "queues": len(scenario.queues),
+    }
+
+
+def _check_fit(folder: RunFolder, origin: Scenario, scenario: Scenario) -> None:
+    trained, given = _interface(origin), _interface(scenario)
+    clashes = [
+        f"{key}={value!r} (this env has {given[key]!r})"
+        for key, value in trained.items()
+        if value != given[key]
+    ]
+    if clashes:
+        raise ValueError(
+            f"the policy in {folder.path} does not fit this env: it was trained with "
+            f"{', '.join(clashes)}. Make the env with those values, or train an agent on this one."
+        )
