@@ -38,7 +38,12 @@ class Random(Policy):
 
     def __init__(self, roads: Roads, seed: int = 0) -> None:
         self._space = action_space(roads.scenario)
-        self._rng = np.random.default_rng(checks.integer("seed", seed))
+        self._bits = np.random.PCG64(checks.integer("seed", seed))
+        self._rng = np.random.Generator(self._bits)
+
+    def skip(self, episodes: int) -> None:
+        """Leave the draws of so many episodes to the copies that play those."""
+        self._rng = np.random.Generator(self._bits.jumped(episodes))
 
     def _act(self, observations: np.ndarray) -> np.ndarray:
         shape = (len(observations), *self._space.shape)

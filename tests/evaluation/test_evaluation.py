@@ -80,6 +80,16 @@ def test_uniform_actions_change_by_a_third_of_their_range(mode):
     assert [row["action_change"] for row in rows] == pytest.approx([1 / 3, 0], abs=0.01)
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("policy", ["random", lambda env: lwr_gym.load_policy("random", env)])
+def test_random_draws_anew_in_each_batch(policy, threads, monkeypatch):
+    monkeypatch.setattr(match, "_BATCH", 2)
+    run = lwr_gym.rollout(policy, episodes=5, record=True, horizon=0.15, threads=threads)
+    actions = run.traces["action"].ravel()
+    assert len(set(actions)) == 5
+    assert actions[:2] == pytest.approx(np.random.default_rng(0).uniform(-1, 1, 2))
+
+
 def test_ratios_are_to_the_rival_behind_the_same_shield():
     rows = lwr_gym.evaluate({"ours": "paper"}, episodes=8, against="alinea")
     assert [row["policy"] for row in rows] == ["ours", "alinea"] * 2

@@ -20,7 +20,7 @@ from lwr_gym.policies.loading.custom import Function, Model, Own
 from lwr_gym.policies.loading.holdings import Snapshot
 from lwr_gym.policies.loading.resolve import load
 from lwr_gym.policies.notes import Note, note
-from lwr_gym.policies.simple import Constant
+from lwr_gym.policies.simple import Constant, Random
 from lwr_gym.scenario import Scenario
 
 _BATCH, _BATCH_STEPS = 256, 4_000_000  # the most roads, and the most steps of them all
@@ -48,6 +48,7 @@ class Match:
     record: bool = False
     own: OwnEnv | None = None  # makes the env, if it is a user's
     threads: int = 1
+    earlier: int = 0  # of a piece, the episodes before it
     policy: Any = field(default=None, init=False)  # the latest that was loaded
     _state: str = field(default="", init=False)  # what to say of the state that it keeps
 
@@ -80,7 +81,7 @@ class Match:
         if single or isinstance(policy.policy, ModelBased | Constant):
             size = min(size, -(-count // self.threads))
         starts = range(0, count, size)
-        return [replace(self, seeds=self.seeds[n : n + size], threads=1) for n in starts]
+        return [replace(self, seeds=self.seeds[n : n + size], threads=1, earlier=n) for n in starts]
 
     def notes(self) -> list[Note]:
         """On the env and the policy, once it has played."""
@@ -91,17 +92,22 @@ class Match:
     def tapes(self, advance: Advance) -> Iterator[Tape]:
         if self.own:
             with self.own.open(self.scenario.shield, self.ours) as env:
+                self.policy = load(self.recipe, env)
                 yield from self._turns(env, self._episode, self.seeds, advance)
             return
         alone = self._is_function()  # which may keep state, and cannot tell episodes apart
-        size = 1 if alone else batch_size(self.scenario)
-        sumo = self.scenario.plant == "sumo"
-        if sumo:  # a road is a process, which takes longer to start than an episode to run
+        whole = batch_size(self.scenario)
+        size = 1 if alone else whole
+        if self.scenario.plant == "sumo":  # a road's process is slower to start than to run
             size = min(size, self.threads)
-        batches = [self.seeds[first : first + size] for first in range(0, len(self.seeds), size)]
-        shared = [list(alike) for _, alike in groupby(batches, len)]
-        for turns in shared if sumo or alone else ([batch] for batch in batches):
+        batches = {n: self.seeds[n : n + size] for n in range(0, len(self.seeds), size)}
+        for _, alike in groupby(batches, lambda n: (len(batches[n]), alone or n // whole)):
+            starts = list(alike)  # of the batches that take turns in one env
+            turns = [batches[n] for n in starts]
             with closing(LWRVectorEnv(len(turns[0]), self.scenario, threads=self.threads)) as env:
+                self.policy = load(self.recipe, env)
+                if isinstance(self.policy, Attached) and isinstance(self.policy.policy, Random):
+                    self.policy.policy.skip(self.earlier + starts[0])
                 yield from self._turns(env, self._batch, turns, advance)
 
     def _is_function(self) -> bool:
@@ -112,7 +118,6 @@ class Match:
 
     def _turns(self, env: Any, play: Callable, turns: Sequence, advance: Advance) -> Iterator[Tape]:
         """After each, a function that keeps state is made anew, if we can."""
-        self.policy = load(self.recipe, env)
         for turn in turns:
             yield play(env, turn, advance)
             if isinstance(self.policy, Function) and (self._state or self.policy.keeps_state()):
