@@ -14,7 +14,7 @@ from lwr_gym import checks, limits
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Triangular
 from lwr_gym.scenario import Scenario, Units
 from lwr_gym.stored.road_keys import FORMAT, OWN, PARTS
-from lwr_gym.stored.road_tables import HOUR, Table
+from lwr_gym.stored.road_tables import HOUR, Source, Table
 
 KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
 TARGET_SHARE = 0.8  # of the critical density
@@ -37,7 +37,7 @@ def read_road(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = content.decode(json.detect_encoding(content), errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
     try:
-        keywords = _keywords(tomllib.loads(text))
+        keywords = _keywords(tomllib.loads(text), path.parent)
         Scenario(**keywords)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
@@ -49,14 +49,14 @@ def read_road(path: str | os.PathLike[str]) -> dict[str, Any]:
     return keywords
 
 
-def _keywords(document: dict[str, Any]) -> dict[str, Any]:
+def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     # A later format may have keys that this one does not know, so the version comes first.
     version = checks.integer("format", document.get("format", FORMAT), 1)
     if version > FORMAT:
         raise ValueError(
             f"format {version} is newer than this lwr-gym reads ({FORMAT}). Upgrade it."
         )
-    file = Table("", document, version)
+    file = Table("", document, Source(version, folder))
     if "format" not in file:
         raise ValueError(f"a scenario file begins with `format = {FORMAT}`, and this has none")
     unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import MISSING
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,15 +29,22 @@ def lane_length(grid: Scenario, part: dict[str, Any]) -> float:
     return float(grid.dx * grid.cover([(start, end)]).weights.sum())
 
 
+class Source(NamedTuple):
+    """What every table knows of its file."""
+
+    version: int
+    folder: Path
+
+
 class Table:
     """One table of the file, or the file itself. Errors name keys as the file spells them."""
 
-    def __init__(self, name: str, content: Any, version: int) -> None:
+    def __init__(self, name: str, content: Any, source: Source) -> None:
         if content is None:
             raise ValueError(f"the table [{name}] is missing")
         if not isinstance(content, dict):
             raise ValueError(f"{name} must be a table, not {checks.brief(content)}")
-        self.name, self.content, self.version = name, content, version
+        self.name, self.content, self.source = name, content, source
         self.keys, what = KEYS[name.rpartition(".")[2]], f"[{name}] key" if name else "key"
         for key in content:
             if key in self.keys:
@@ -49,12 +57,12 @@ class Table:
         return key in self.content
 
     def table(self, key: str) -> "Table":
-        return Table(key, self.content.get(key), self.version)
+        return Table(key, self.content.get(key), self.source)
 
     def tables(self, key: str) -> list["Table"]:
         if not isinstance(listed := self.content.get(key, []), list):
             raise ValueError(f"each of the {key} is a table headed [[{key}]], with double brackets")
-        return [Table(key, content, self.version) for content in listed]
+        return [Table(key, content, self.source) for content in listed]
 
     def get(self, key: str, default: Any = None) -> tuple[str, Any]:
         """The key's full name and its value, as the functions of `checks` take them."""
@@ -162,12 +170,12 @@ class Table:
         if len(value) != 1 or (shape := next(iter(value))) not in SHAPES:
             forms = " or ".join(f"{key.name}.{shape} = {{...}}" for shape in SHAPES)
             raise ValueError(f"{name} takes one table, as in {forms}, not {checks.brief(value)}")
-        table = Table(f"{name}.{shape}", value[shape], self.version)
+        table = Table(f"{name}.{shape}", value[shape], self.source)
         return check_signal(name, table.build(SHAPES[shape], grid), most)
 
     def _needs_format(self, version: int, what: str) -> None:
-        if self.version < version:
+        if self.source.version < version:
             raise ValueError(
-                f"{what} is not part of format {self.version}. Begin the file with "
+                f"{what} is not part of format {self.source.version}. Begin the file with "
                 f"`format = {version}`."
             )
