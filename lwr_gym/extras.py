@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 
 _MODULES = {
-    "train": ("stable_baselines3", "torch", "tensorboard", "filelock"),
+    "train": ("stable_baselines3", "torch", "tensorboard"),
     "data": ("pandas", "openpyxl"),
     "sumo": ("libsumo", "sumo"),
     "multi-agent": ("pettingzoo",),

@@ -106,3 +106,38 @@ def test_without_extras_evaluation_works_and_other_commands_name_theirs(stored_r
     assert "lwr-gym[train]" in sweep
     assert "lwr-gym[data]" in calibrate
     assert not list(tmp_path.iterdir())
+
+
+COMPILING = """
+    import multiprocessing, sys
+    from numba.core import event
+    import lwr_gym
+
+    def compiled(_):
+        with event.install_recorder("numba:compile") as events:
+            lwr_gym.flux.Greenshields()._packed
+        return sum(e.is_start and e.data["dispatcher"].__name__ == "flow" for _, e in events.buffer)
+
+    sys.stderr = sys.stdout
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_processes_on_a_cold_cache_compile_once_and_say_so_once(tmp_path):
+    code = (
+        COMPILING
+        + "    print(sum(multiprocessing.get_context('fork').Pool(3).map(compiled, 'abc')))"
+    )
+    notice, count = python(code, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
+    assert "compiling" in notice
+    assert "once" in notice
+    assert count == "1"
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "0\n"
+
+
+def test_without_progress_nothing_tells_of_compiling(tmp_path):
+    code = """
+    initial = lambda x: sys.exit(print(compiled(0)))  # which stops before the rest is compiled
+    lwr_gym.evaluate("paper", initial=initial, progress=False)
+    """
+    assert python(COMPILING + code, NUMBA_CACHE_DIR=str(tmp_path)) == "1\n"

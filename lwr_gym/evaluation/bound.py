@@ -8,6 +8,7 @@ from gymnasium.utils import seeding
 from threadpoolctl import threadpool_limits
 
 from lwr_gym.arrays import Floats
+from lwr_gym.compiling import heeds_progress
 from lwr_gym.evaluation.comparison import TEST_EPISODES, seed_range
 from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.resolving.envs import resolve_env
@@ -17,6 +18,7 @@ from lwr_gym.scenario.episode import draw_episode
 _NOTABLE_GAP = 1e-3
 
 
+@heeds_progress
 def lower_bound(
     env: Any = "LWR/Corridor-v0",
     *,

@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Any
 
 from lwr_gym import checks, limits
+from lwr_gym.compiling import heeds_progress
 from lwr_gym.evaluation.playing.generators import (
     RunningGenerator,
     Watched,
@@ -59,6 +60,7 @@ def risk_bound(unsafe: int, episodes: int, confidence: float) -> float:
     )
 
 
+@heeds_progress
 def certify(
     policy: Any,
     env: Any = None,

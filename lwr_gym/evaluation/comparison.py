@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lwr_gym import checks, limits
+from lwr_gym.compiling import heeds_progress
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.episodes import Rollout, run_matches
 from lwr_gym.evaluation.playing.match import Match
@@ -105,6 +106,7 @@ def seed_range(seed: int, episodes: int) -> range:
     return range(first, first + checks.integer("episodes", episodes, 1, limits.MAX_ROADS))
 
 
+@heeds_progress
 def evaluate(
     policies: Any,
     env: Any = None,
@@ -142,6 +144,7 @@ def evaluate(
     return rows
 
 
+@heeds_progress
 def rollout(
     policy: Any,
     env: Any = None,
@@ -163,6 +166,7 @@ def rollout(
     return comparison.run(progress, unshielded=False, record=checks.flag("record", record))[0][1]
 
 
+@heeds_progress
 def tune(
     policy: str,
     env: Any = None,

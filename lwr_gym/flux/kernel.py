@@ -59,7 +59,7 @@ def _sextic(c: tuple[float, ...], u: float) -> float:
     return u * (c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * c[5])))))
 
 
-@kernel(inline=True)
+@kernel(inline=True, entry=True)
 def flows(flux: Floats, u: Floats, out: Floats) -> None:
     """f of every density. Each form has its own loop, so that the loop vectorises."""
     form, u_max = flux[FORM], flux[U_MAX]
@@ -84,7 +84,7 @@ def flows(flux: Floats, u: Floats, out: Floats) -> None:
             out[i] = _cubic(flux, rows[i], u[i])
 
 
-@kernel(inline=True)
+@kernel(inline=True, entry=True)
 def flow(flux: Floats, u: float) -> float:
     """f(u)"""
     if flux[FORM] == QUADRATIC:
@@ -122,7 +122,7 @@ def slopes(flux: Floats, u: Floats, out: Floats) -> None:
             out[i] = slope(flux, u[i])
 
 
-@kernel(inline=True)
+@kernel(inline=True, entry=True)
 def primitive(flux: Floats, u: float) -> float:
     """F(u), the integral of f from 0."""
     if flux[FORM] == TABLE:

@@ -5,6 +5,7 @@ import numpy as np
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters
+from lwr_gym.jit import undispatched
 from lwr_gym.planning.planner_kernel import plan_cost
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import RIGHT
@@ -14,6 +15,7 @@ from lwr_gym.scenario.lowering import lower, reference_cost
 # At û the flow is flat in the density, and a plan that got there would have no gradient back.
 _CLEARANCE = 0.01
 _SLACK = 1e-4
+_plan_cost = undispatched(plan_cost)
 
 
 class Planner:
@@ -51,7 +53,7 @@ class Planner:
         """The cost of a plan from the road `u`, and its gradient."""
         inputs[:, self._controls] = plan
         gradient = np.empty_like(inputs)
-        cost = plan_cost(
+        cost = _plan_cost(
             self._plant,
             self._task,
             u,

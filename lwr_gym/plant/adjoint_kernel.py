@@ -105,7 +105,7 @@ def _pull_back_substep(
     by_inputs[RIGHT] += by_ahead[last - 1]
 
 
-@kernel()
+@kernel(entry=False)
 def record(plant: Plant, u: Floats, inputs: Floats, history: Floats) -> None:
     """Advance `u` by one control step, and keep the state before each substep in `history`."""
     for sub in range(plant.substeps):
@@ -114,7 +114,7 @@ def record(plant: Plant, u: Floats, inputs: Floats, history: Floats) -> None:
         run(plant, u, inputs, u, 1)
 
 
-@kernel()
+@kernel(entry=False)
 def pull_back(
     plant: Plant, history: Floats, inputs: Floats, adjoint: Floats, by_inputs: Floats
 ) -> None:

@@ -56,7 +56,7 @@ def build_plant(
     substeps = count_substeps(flux, scheme, dx, interval * haste)
     widths = np.pad(np.broadcast_to(np.asarray(lanes, dtype=np.float64), cells), 1, mode="edge")
     junctions = _junctions(widths, parts)
-    return kernel.Plant(
+    plant = kernel.Plant(
         flux=flux._packed,
         scheme=SCHEMES[scheme],
         cells=cells,
@@ -69,6 +69,7 @@ def build_plant(
         junctions=junctions,
         work=np.zeros((kernel.WORK_ROWS, cells + 2 + (junctions["queue"] != NONE).sum())),
     )
+    return kernel.with_code(plant)
 
 
 def _junctions(lanes: Floats, parts: Sequence[Mapping[str, Any]]) -> np.ndarray:

@@ -7,12 +7,23 @@ flows and the meters' densities that the junctions name.
 
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.flux.kernel import BODY, CAPACITY, CRITICAL, FORM, QUADRATIC, U_MAX, flows, slopes
+from lwr_gym.flux.kernel import (
+    BODY,
+    CAPACITY,
+    CRITICAL,
+    FORM,
+    QUADRATIC,
+    TRIANGLE,
+    U_MAX,
+    flows,
+    slopes,
+)
 from lwr_gym.flux.lanes_kernel import ENABLED
-from lwr_gym.jit import kernel
+from lwr_gym.jit import address, caller, frame, kernel, unframe
 from lwr_gym.plant import simd_kernel as simd
 from lwr_gym.plant.junction_kernel import NONE, demand, junction_flows, simplified, supply
 
@@ -24,7 +35,6 @@ VACUUM = 1e-100
 # Cutting takes a third of a parabola's sweep. It looks up no table, and a cell keeps a tenth of its
 # vehicles in a substep, so there the cut can wait.
 _SUBSTEPS_PER_CUT = 128
-_ANY_FLUX, _PARABOLA, _CUT_PARABOLA = range(3)
 # The plant's own rows of scratch. Those from SPARE on are for whoever calls it.
 FACES, FLOWS, SPEEDS, BEHIND, AHEAD, SPARE = range(6)
 WORK_ROWS = SPARE + 7
@@ -46,6 +56,11 @@ class Plant(NamedTuple):
     lanes: Floats  # of each cell, ghosts included
     junctions: np.ndarray  # of junction_kernel.JUNCTION
     work: Floats  # WORK_ROWS rows of scratch, each as long as a state
+    code: int = 0  # the address of what `run` runs
+
+
+# As `run`, given a plant's code and the frame of the arguments.
+run_framed = caller(numba.types.UniTuple(numba.float64, 5))
 
 
 @kernel(inline=True)
@@ -54,8 +69,10 @@ def with_flux(plant: Plant, flux: Floats) -> Plant:
 
 
 @kernel(inline=True)
-def _parabola_face(flux: Any, behind: Any, ahead: Any) -> Any:
-    """A parabola is symmetric: the flow is f of whichever density is further from û."""
+def _face(flux: Any, behind: Any, ahead: Any) -> Any:
+    if flux[FORM] == TRIANGLE:
+        return min(min(flux[BODY] * behind, flux[CAPACITY]), flux[BODY + 1] * (flux[U_MAX] - ahead))
+    # A parabola is symmetric: the flow is f of whichever density is further from û.
     limiting = min(min(behind, flux[CRITICAL]), flux[U_MAX] - ahead)
     return limiting * (flux[BODY] + flux[BODY + 1] * limiting)
 
@@ -66,14 +83,14 @@ def _updated(u: Any, change: Any, u_max: float) -> Any:
 
 
 @kernel(inline=True)
-def _sweep_parabola(plant: Plant, flux: Any, u: Floats, cut: bool) -> tuple[float, float]:
+def _sweep_packs(plant: Plant, flux: Any, u: Floats, cut: bool) -> tuple[float, float]:
     """Godunov's faces and the update in one pass. Returns the flow through each end."""
     ratio, stop, u_max = plant.ratio, plant.cells + 1, flux[U_MAX]
-    first = _parabola_face(flux, u[0], u[1])
-    last = _parabola_face(flux, u[np.uint64(plant.cells)], u[np.uint64(stop)])
+    first = _face(flux, u[0], u[1])
+    last = _face(flux, u[np.uint64(plant.cells)], u[np.uint64(stop)])
 
     def swept(earlier: Any, cells: Any, following: Any) -> Any:
-        faces = _parabola_face(flux, cells, following)
+        faces = _face(flux, cells, following)
         change = ratio * (simd.after(earlier, faces) - faces)
         return faces, _updated(cells, change, u_max) if cut else cells + change
 
@@ -113,7 +130,7 @@ def _rusanov(plant: Plant, u: Floats, faces: Floats) -> None:
 
 @kernel(inline=True)
 def _sweep(plant: Plant, u: Floats) -> tuple[float, float]:
-    """As `_sweep_parabola`, for any flux and scheme."""
+    """As `_sweep_packs`, for any flux and scheme."""
     faces, cells, u_max = plant.work[FACES], plant.cells, plant.flux[U_MAX]
     if plant.scheme == GODUNOV:
         _godunov(plant, u[: cells + 2], faces)
@@ -131,9 +148,16 @@ def set_ghosts(plant: Plant, u: Floats, inputs: Floats) -> None:
     u[last + np.uint64(1)] = u[last] if inputs[RIGHT] == FREE else min(inputs[RIGHT], u_max)
 
 
-@kernel(inline=True)
+@kernel(paste=True)
 def _substep(
-    plant: Plant, flux: Any, junctions: Any, u: Floats, inputs: Floats, judge: Floats, sweep: int
+    plant: Plant,
+    flux: Any,
+    junctions: Any,
+    u: Floats,
+    inputs: Floats,
+    judge: Floats,
+    packed: bool,
+    cut: bool,
 ) -> Flows:
     """The cell after a bottleneck gains what the bottleneck would pass in the state `judge`.
 
@@ -163,12 +187,12 @@ def _substep(
         merged += 0.0 if junction.inlet else merging
         exited += sent * junction.share
 
-    if sweep == _ANY_FLUX:
+    if not packed:
         first, last = _sweep(plant, u)
-    elif sweep == _CUT_PARABOLA:
-        first, last = _sweep_parabola(plant, flux, u, True)
+    elif cut or flux[FORM] == TRIANGLE:
+        first, last = _sweep_packs(plant, flux, u, True)
     else:
-        first, last = _sweep_parabola(plant, flux, u, False)
+        first, last = _sweep_packs(plant, flux, u, False)
 
     for index in range(len(junctions)):
         face, next_cell = junctions[index].face, junctions[index].face + np.uint64(1)
@@ -180,7 +204,7 @@ def _substep(
     return inflow, last * plant.lanes[len(plant.lanes) - 1], merged, exited, refused
 
 
-@kernel(inline=True)
+@kernel(paste=True)
 def _run(
     plant: Plant,
     flux: Any,
@@ -189,14 +213,13 @@ def _run(
     inputs: Floats,
     judge: Floats,
     substeps: int,
-    parabola: bool,
+    packed: bool,
 ) -> Flows:
     inflow = outflow = merged = exited = refused = 0.0
     for remaining in range(substeps - 1, -1, -1):
         set_ghosts(plant, u, inputs)
-        sweep = _PARABOLA if remaining % _SUBSTEPS_PER_CUT else _CUT_PARABOLA
         entering, leaving, merging, exiting, refusing = _substep(
-            plant, flux, junctions, u, inputs, judge, sweep if parabola else _ANY_FLUX
+            plant, flux, junctions, u, inputs, judge, packed, remaining % _SUBSTEPS_PER_CUT == 0
         )
         inflow += entering
         outflow += leaving
@@ -207,25 +230,55 @@ def _run(
     return inflow * share, outflow * share, merged * share, exited * share, refused * share
 
 
-@kernel(paste=True)
-def run_inline(plant: Plant, u: Floats, inputs: Floats, judge: Floats, substeps: int) -> Flows:
-    """`run` for the hottest loops, where a call would cost a tenth of the time."""
-    flux, junctions = plant.flux, plant.junctions
-    if ENABLED and plant.scheme == GODUNOV and flux[FORM] == QUADRATIC:
-        # As tuples, a flux and a junction stay in registers, and the compiler knows their form.
-        header = float(QUADRATIC), flux[U_MAX], flux[CRITICAL], flux[CAPACITY]
-        parabola = (*header, flux[BODY], flux[BODY + 1], 0.0, 0.0, 0.0, 0.0)
-        if len(junctions) == 1 and junctions[0].simple:
-            ramp = simplified(junctions[0])
-            return _run(plant, parabola, (ramp,), u, inputs, judge, substeps, True)
-        return _run(plant, parabola, junctions, u, inputs, judge, substeps, True)
-    return _run(plant, flux, junctions, u, inputs, judge, substeps, False)
+@kernel(inline=True)
+def _header(form: int, flux: Floats) -> tuple[float, ...]:
+    """As a tuple, a flux stays in registers, and the compiler knows its form."""
+    head = float(form), flux[U_MAX], flux[CRITICAL], flux[CAPACITY]
+    return (*head, flux[BODY], flux[BODY + 1], 0.0, 0.0, 0.0, 0.0)
 
 
 @kernel()
+def _run_any(given: Any) -> Flows:
+    plant, u, inputs, judge, substeps = unframe(given)
+    return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False)
+
+
+@kernel()
+def _run_triangle(given: Any) -> Flows:
+    plant, u, inputs, judge, substeps = unframe(given)
+    flux = _header(TRIANGLE, plant.flux)
+    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True)
+
+
+@kernel()
+def _run_parabola(given: Any) -> Flows:
+    plant, u, inputs, judge, substeps = unframe(given)
+    flux = _header(QUADRATIC, plant.flux)
+    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True)
+
+
+@kernel()
+def _run_ramp(given: Any) -> Flows:
+    plant, u, inputs, judge, substeps = unframe(given)
+    flux, ramp = _header(QUADRATIC, plant.flux), simplified(plant.junctions[0])
+    return _run(plant, flux, (ramp,), u, inputs, judge, substeps, True)
+
+
+def with_code(plant: Plant) -> Plant:
+    """Only the code that suits this plant's flux and junctions is compiled."""
+    code, form = _run_any, plant.flux[FORM] if ENABLED and plant.scheme == GODUNOV else None
+    if form == TRIANGLE:
+        code = _run_triangle
+    elif form == QUADRATIC:
+        code = _run_ramp if plant.junctions["simple"].tolist() == [True] else _run_parabola
+    row = plant.work[0]
+    return plant._replace(code=address(code, plant, row, row, row, 1))
+
+
+@kernel(paste=True)
 def run(plant: Plant, u: Floats, inputs: Floats, judge: Floats, substeps: int) -> Flows:
     """Advance `u` in place. Returns the flows of `_substep`, averaged over the substeps."""
-    return run_inline(plant, u, inputs, judge, substeps)
+    return run_framed(plant.code, frame((plant, u, inputs, judge, substeps)))
 
 
 @kernel(paste=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from lwr_gym.arrays import Floats, Integers, Singles
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.jit import kernel
-from lwr_gym.plant.kernel import Flows, Plant, copy, run_inline
+from lwr_gym.plant.kernel import Flows, Plant, advance, copy
 from lwr_gym.scenario.kernel import Task, fill_inputs, measure, objective, occupancy
 from lwr_gym.shields.rollout_kernel import Outlook, take_first_step
 from lwr_gym.shields.shield_kernel import CORRECTED, OFF, RESOLUTION, shield
@@ -217,7 +217,7 @@ def step(
             if guard is not None and guard.rehearses and out[STATUS] <= CORRECTED:
                 flows = take_first_step(plant.work, u)
             else:
-                flows = run_inline(plant, u, task.inputs, u, plant.substeps)
+                flows = advance(plant, u, task.inputs)
             state.clock[road] += 1
             margin = settle(plant, task, view, u, flows, out)
             show(plant, task, view, state, road, margin, seen[road])

@@ -30,7 +30,7 @@ class Task(NamedTuple):
     inputs: Floats  # scratch for the plant's inputs
 
 
-@kernel(inline=True)
+@kernel(inline=True, entry=True)
 def fill_inputs(
     task: Task, signals: Floats, step: int, known: bool, action: Floats, share: float
 ) -> None:
@@ -83,7 +83,7 @@ def _tightest(stretches: Floats, dx: float, u: Floats) -> tuple[int, float]:
     return found, lowest
 
 
-@kernel(inline=True)
+@kernel(inline=True, entry=True)
 def margin(plant: Plant, task: Task, u: Floats) -> float:
     """B as a share of its bound ū²."""
     if len(task.stretches):
@@ -129,7 +129,7 @@ def objective(plant: Plant, task: Task, u: Floats, V: float) -> float:
     return vehicles + SPILLBACK_WEIGHT * spillback
 
 
-@kernel()
+@kernel(entry=False)
 def pull_back_goal(
     plant: Plant, task: Task, u: Floats, by_objective: float, by_margin: float, adjoint: Floats
 ) -> None:

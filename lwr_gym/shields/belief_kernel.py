@@ -8,9 +8,7 @@ all the others feed. Otherwise there is one, which all feed.
 """
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import U_MAX
@@ -145,11 +143,10 @@ def _advance_pair(plant: Plant, watch: Watch, lower: Floats, upper: Floats, inpu
         return
     # The fuller a bottleneck, the less it passes. So each road is judged by the other.
     before = plant.work[SPARE]
-    one: Any = np.int64(1)  # a literal would compile the plant again
     for _ in range(plant.substeps):
         copy(lower, before)
-        run(plant, lower, inputs[LOWER], upper, one)
-        run(plant, upper, inputs[UPPER], before, one)
+        run(plant, lower, inputs[LOWER], upper, 1)
+        run(plant, upper, inputs[UPPER], before, 1)
 
 
 @kernel(inline=True)
@@ -191,7 +188,7 @@ def _take_in(
     return max(least, 0.0) + min(most, 0.0)
 
 
-@kernel()
+@kernel(entry=False)
 def read(plant: Plant, watch: Watch, belief: Belief, road: int, now: int, reading: Floats) -> None:
     """Take in the reading that arrives at step `now`, and bring the NOW pairs up to date."""
     pairs, past, bans = belief.pairs[road], belief.past[road], belief.bans[road]
@@ -228,7 +225,7 @@ def read(plant: Plant, watch: Watch, belief: Belief, road: int, now: int, readin
             _rule_out(pairs, view, plant.flux[U_MAX])
 
 
-@kernel()
+@kernel(entry=False)
 def commit(
     plant: Plant,
     task: Task,

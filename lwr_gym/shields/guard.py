@@ -12,7 +12,7 @@ from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS
-from lwr_gym.shields.shield_kernel import PREDICTIVE, Guard
+from lwr_gym.shields.shield_kernel import PREDICTIVE, Guard, with_code
 
 
 @lru_cache(maxsize=8)  # the ceilings take up to 300 ms, and tuning makes hundreds of envs
@@ -41,7 +41,7 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
         padded[: len(own)] = own
     drops = any(bottleneck.drop for bottleneck in scenario.bottlenecks)
     metered_inlet = scenario.demand is not None and 0 in scenario.controlled
-    return Guard(
+    guard = Guard(
         kind=kind,
         margin=scenario.shield_margin,
         penalty=scenario.shield_penalty,
@@ -61,3 +61,4 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
         and not drops
         and (scenario.preview > 0 or not scenario.varying),
     )
+    return with_code(guard, plant, task)

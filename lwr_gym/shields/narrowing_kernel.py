@@ -33,7 +33,7 @@ def _mean(values: Floats, patch: int, down: int, across: int) -> float:
     return (near + values[patch + down] + values[patch + down + across]) / 4
 
 
-@kernel()
+@kernel(entry=False)
 def weigh(fits: Floats, jams: int, reading: float) -> None:
     """Charge each patch for the distance from `reading` to what it expects."""
     rows, columns, tall, wide = _patches(fits, jams)
@@ -45,7 +45,7 @@ def weigh(fits: Floats, jams: int, reading: float) -> None:
     fits[COUNT, 0] += 1
 
 
-@kernel()
+@kernel(entry=False)
 def likely_corners(fits: Floats, jams: int, error: float) -> tuple[int, int, int, int]:
     """The models that the shield reckons with in this step. The evidence then ages by one step."""
     rows, columns, tall, wide = _patches(fits, jams)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from lwr_gym.arrays import Floats
 from lwr_gym.flux.lanes_kernel import ENABLED
-from lwr_gym.jit import kernel
+from lwr_gym.jit import frame, kernel
 from lwr_gym.plant import simd_kernel as simd
 from lwr_gym.plant.junction_kernel import NONE
-from lwr_gym.plant.kernel import SPARE, Flows, Plant, copy, run, run_inline
+from lwr_gym.plant.kernel import SPARE, Flows, Plant, copy, run, run_framed
 from lwr_gym.scenario.kernel import Task, fill_inputs, margin
 
 # Order holds only up to rounding, so an action must leave this share of ū² to spare.
@@ -79,7 +79,7 @@ def _under_a_ceiling(ceilings: Floats, u: Floats) -> bool:
     return index < len(ceilings)
 
 
-@kernel(inline=True)
+@kernel(inline=True, entry=True)
 def clear_idle(plant: Plant, u: Floats) -> None:
     """Zero what has no effect under the backup: the ghosts, and the queues behind shut meters."""
     u[0] = u[plant.cells + 1] = 0.0
@@ -119,10 +119,12 @@ def roll_out(
     if outlook.end - steady >= lookout.doom:
         return -1.0, outlook.now, 0
     copy(u, trial)
+    one_step = frame((plant, trial, task.inputs, lookout.judge, plant.substeps))
     lowest, when, taken = math.inf, outlook.now, 0
     for step in range(outlook.now, min(stop, outlook.end)):
-        fill_inputs(task, outlook.signals, step, step < outlook.known, outlook.proposed, share)
-        flows = run_inline(plant, trial, task.inputs, lookout.judge, plant.substeps)
+        if step <= steady:
+            fill_inputs(task, outlook.signals, step, step < outlook.known, outlook.proposed, share)
+        flows = run_framed(plant.code, one_step)
         if whole and step == outlook.now:
             _keep_first_step(plant.work, trial, flows)
         share, taken = 0.0, taken + 1

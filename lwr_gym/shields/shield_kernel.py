@@ -3,12 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.control import program_kernel as program
 from lwr_gym.flux.kernel import CRITICAL, U_MAX
-from lwr_gym.jit import kernel
+from lwr_gym.jit import address, caller, frame, kernel, unframe
 from lwr_gym.plant.kernel import SPARE, Plant, with_flux
 from lwr_gym.scenario.kernel import Task, functionals
 from lwr_gym.shields import search_kernel as search
@@ -44,13 +45,16 @@ class Guard(NamedTuple):
     exact: bool  # a backup that fails its rollout shows that no policy keeps B ≥ 0
     ordered: bool  # a bolder action never lowers a cell
     rehearses: bool  # the first step of an accepted rollout is the true road's
+    code: int = 0  # the address of what `shield` runs
+
+
+_call = caller(numba.int64)
 
 
 @kernel()
-def _filter(
-    plant: Plant, task: Task, guard: Guard, upper: Floats, proposed: Floats, applied: Floats
-) -> int:
+def _filter(given: Any) -> int:
     """The paper's filters, on the fullest that the road can be."""
+    plant, task, guard, outlook, _, upper, _, applied = unframe(given)
     u, worst = plant.work[SPARE, : plant.cells], OFF
     for cell in range(plant.cells):
         u[cell] = 0.0
@@ -59,8 +63,8 @@ def _filter(
     V, B = functionals(u, plant.dx, task.u_star, task.u_bar)
     C = guard.alpha * V if guard.kind == CLF_CBF else -math.inf
     D = guard.beta * (B - guard.margin * task.u_bar * task.u_bar)
-    for entry in range(len(proposed)):
-        end, wanted = task.controls[entry], proposed[entry]
+    for entry in range(len(applied)):
+        end, wanted = task.controls[entry], outlook.proposed[entry]
         pieces, trace = (guard.right_pieces, u[0]) if end else (guard.left_pieces, u[len(u) - 1])
         density, found = program.nearest(plant.flux, pieces, end, task.u_star, trace, C, D, wanted)
         status = INFEASIBLE if found == program.INFEASIBLE else STABILITY_RELAXED
@@ -86,24 +90,9 @@ def _lost(plant: Plant, task: Task, guard: Guard, outlook: Outlook, lower: Float
     return True
 
 
-@kernel(paste=True)
-def shield(
-    plant: Plant,
-    task: Task,
-    guard: Guard,
-    outlook: Outlook,
-    lower: Floats,
-    upper: Floats,
-    hints: Floats,
-    applied: Floats,
-) -> int:
-    """Write the densities to apply in place of the proposed ones, and return a status.
-
-    The road lies between some row of `lower` and that row of `upper`. The rows go through the
-    models in turn, once or several times.
-    """
-    if guard.kind != PREDICTIVE:
-        return _filter(plant, task, guard, upper, outlook.proposed, applied)
+@kernel()
+def _predict(given: Any) -> int:
+    plant, task, guard, outlook, lower, upper, hints, applied = unframe(given)
     models, critical = len(guard.fluxes), math.inf
     for model in range(models):
         critical = min(critical, guard.fluxes[model, CRITICAL])
@@ -143,3 +132,29 @@ def shield(
     if rung >= 0:
         return SAFE if rung == ladder.top else CORRECTED
     return UNRECOVERABLE if guard.exact or _lost(plant, task, guard, outlook, lower) else UNCERTAIN
+
+
+def with_code(guard: Guard, plant: Plant, task: Task) -> Guard:
+    """Only the shield of this guard's kind is compiled."""
+    code, rows = _predict if guard.kind == PREDICTIVE else _filter, plant.work
+    given = Outlook(rows, 0, 0, 0, 0, rows[0]), rows, rows, rows[0], rows[0]
+    return guard._replace(code=address(code, plant, task, guard, *given))
+
+
+@kernel(paste=True)
+def shield(
+    plant: Plant,
+    task: Task,
+    guard: Guard,
+    outlook: Outlook,
+    lower: Floats,
+    upper: Floats,
+    hints: Floats,
+    applied: Floats,
+) -> int:
+    """Write the densities to apply in place of the proposed ones, and return a status.
+
+    The road lies between some row of `lower` and that row of `upper`. The rows go through the
+    models in turn, once or several times.
+    """
+    return _call(guard.code, frame((plant, task, guard, outlook, lower, upper, hints, applied)))

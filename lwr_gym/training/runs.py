@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from lwr_gym import checks
+from lwr_gym.compiling import heeds_progress
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import evaluate
@@ -30,6 +31,7 @@ _LOCK = ".lock"
 Callback = Callable[[dict[str, Any]], bool | None]
 
 
+@heeds_progress
 def train(
     env: Any = DEFAULT_ID,
     *,
@@ -74,6 +76,7 @@ def create(run: Run, out: str | os.PathLike[str] | None) -> Path:
             number += 1
 
 
+@heeds_progress
 def resume(
     run_folder: str | os.PathLike[str], *, progress: bool = True, callback: Callback | None = None
 ) -> Path:

@@ -1,3 +1,4 @@
+import pickle
 import platform
 import re
 
@@ -149,11 +150,24 @@ def test_substeps_are_the_fewest_that_are_monotone(name, scheme, interval, subst
     bool(numba.config.BOUNDSCHECK) or platform.machine() not in ("x86_64", "AMD64"),
     reason="reads x86 assembly, and bounds checks keep loops scalar",
 )
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_inner_loops_use_vector_instructions():
     # Cached code cannot be inspected, so compile it again with the same options.
-    fresh, u = numba.jit(**kernel.run.targetoptions)(kernel.run.py_func), np.zeros(10)
-    fresh(build_plant(FLUXES["greenshields"], "godunov", 8, 0.25, 0.1), u, np.zeros(2), u, 1)
+    plant, hot = build_plant(FLUXES["greenshields"], "godunov", 8, 0.25, 0.1), kernel._run_parabola
+    fresh = numba.jit(**hot.targetoptions)(hot.py_func)
+    fresh.compile(plant.code.source[-1])
     assembly = fresh.inspect_asm(fresh.signatures[0])
     for packed in ("minpd", "mulpd", "subpd"):
         assert re.search(rf"\bv?{packed}\b", assembly)
+
+
+def test_a_copy_of_a_plant_looks_up_its_code_anew():
+    plant = build_plant(FLUXES["greenshields"], "godunov", 10, 0.1, 0.1)
+    stored = pickle.dumps(plant)
+    assert plant.code.to_bytes(8, "little").rstrip(b"\0") not in stored
+    assert pickle.loads(stored).code == plant.code
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+def test_a_kernel_without_an_entry_refuses_python():
+    with pytest.raises(TypeError, match="entry=True"):
+        kernel.copy(np.ones(2), np.ones(2))
