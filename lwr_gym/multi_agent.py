@@ -8,6 +8,7 @@ require("multi-agent")
 from collections.abc import Mapping
 from copy import copy
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,17 @@ ByAgent = dict[str, Any]
 _BLANK = -1  # the place of a zero that is appended to the observation
 
 
+def _forwarded(name: str) -> Any:
+    """An attribute that is the single env's."""
+    return property(attrgetter(f"_env.{name}"), lambda self, value: setattr(self._env, name, value))
+
+
 class LWRParallelEnv(ParallelEnv):
     """The single env, with each entry of its action given to an agent. See `parallel_env`."""
 
     metadata: dict[str, Any] = {**LWREnv.metadata, "name": "lwr_gym_v0"}  # noqa: RUF012
+    render_mode = _forwarded("render_mode")
+    np_random = _forwarded("np_random")  # draws the episodes, and is seeded by `reset`
 
     def __init__(
         self,
@@ -42,7 +50,8 @@ class LWRParallelEnv(ParallelEnv):
     ) -> None:
         single: Any = LWREnv(keywords.pop("scenario", env) if env == ROAD_ID else env, **keywords)
         self._env, self.state_space, joint = single, single.observation_space, single.action_space
-        self.possible_agents = _names(self.scenario)
+        self.scenario: Scenario = single.scenario
+        self.possible_agents = list(_sources(self.scenario))
         self.agents: list[str] = []
         self.max_episode_steps = self.scenario.steps
         if max_episode_steps not in (None, -1):
@@ -61,27 +70,6 @@ class LWRParallelEnv(ParallelEnv):
             for entry, agent in enumerate(self.possible_agents)
         }
         self._state: Singles | None = None
-
-    @property
-    def scenario(self) -> Scenario:
-        return self._env.scenario
-
-    @property
-    def render_mode(self) -> str | None:
-        return self._env.render_mode
-
-    @render_mode.setter
-    def render_mode(self, mode: str | None) -> None:
-        self._env.render_mode = mode
-
-    @property
-    def np_random(self) -> np.random.Generator:
-        """Draws the episodes, and is seeded by `reset`."""
-        return self._env.np_random
-
-    @np_random.setter
-    def np_random(self, generator: np.random.Generator) -> None:
-        self._env.np_random = generator
 
     def views(self, scenario: Scenario) -> np.ndarray:
         """For each agent on that road, the places of its entries in the single env's observation.
@@ -169,9 +157,12 @@ def parallel_env(
     return LWRParallelEnv(env, reach=reach, **keywords)
 
 
-def _names(scenario: Scenario) -> list[str]:
-    meters = [f"meter_{index}" for index in range(len(scenario.meters))]
-    return ["inlet"] * (0 in scenario.controlled) + meters + ["exit"] * (1 in scenario.controlled)
+def _sources(scenario: Scenario) -> dict[str, tuple[Any, str]]:
+    """By each agent's name: its entry of `scenario.queues`, and the name of its demand."""
+    sources: dict[str, Any] = {"inlet": (None, "demand")} if 0 in scenario.controlled else {}
+    for index, ramp in enumerate(scenario.meters):
+        sources[f"meter_{index}"] = ramp, f"ramps[{scenario.ramps.index(ramp)}]"
+    return sources | ({"exit": ("exit", "exit")} if 1 in scenario.controlled else {})
 
 
 def _local_places(scenario: Scenario, reach: int) -> list[np.ndarray]:
@@ -182,12 +173,7 @@ def _local_places(scenario: Scenario, reach: int) -> list[np.ndarray]:
     previewed = [signals[index] for index in scenario.varying]
     first_preview = sections + len(scenario.queues)
     margin = [first_preview + len(previewed) * preview] * scenario.observe_margin
-    # Each agent's entry of `scenario.queues`, and the name of its demand.
-    sources: list[tuple[Any, str]] = [(None, "demand")] * (0 in scenario.controlled)
-    sources += [(ramp, f"ramps[{scenario.ramps.index(ramp)}]") for ramp in scenario.meters]
-    sources += [("exit", "exit")] * (1 in scenario.controlled)
-
-    places = []
+    places, sources = [], _sources(scenario).values()
     for position, (queue, demand) in zip(scenario.control_positions, sources, strict=True):
         own = np.searchsorted(edges, scenario.cell_at(position), side="right") - 1
         near = [s if 0 <= s < sections else _BLANK for s in range(own - reach, own + reach + 1)]

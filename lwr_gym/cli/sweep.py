@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym.cli import common
-from lwr_gym.cli.train import ALGO_HELP, DEFAULT_SHIELD
+from lwr_gym.cli.train import ALGO, ENV, SHIELD, option
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.evaluation.scoring.scores import SCORES, main_score
@@ -27,30 +27,25 @@ from lwr_gym.training.runs import own_scores
 from lwr_gym.training.summary import summarise
 
 _MOST_SEEDS = 10_000
-
-
-def _many(flag: str, metavar: str, text: str, default: str) -> Any:
-    return typer.Option(flag, metavar=f"{metavar},...", help=text, show_default=default)
+_SEED = "--seed", "N", "A seed or a range: 0-4.", "0"
 
 
 def sweep(
-    env: Annotated[list[str] | None, _many("--env", "ENV", common.ENV_HELP, DEFAULT_ID)] = None,
-    algo: Annotated[list[str] | None, _many("--algo", "NAME", ALGO_HELP, "ppo")] = None,
-    shield: Annotated[
-        list[str] | None, _many("--shield", "KIND", common.SHIELD_HELP, DEFAULT_SHIELD)
-    ] = None,
-    seed: Annotated[list[str] | None, _many("--seed", "N", "A seed or a range: 0-4.", "0")] = None,
+    env: Annotated[list[str] | None, option(*ENV, many=True)] = None,
+    algo: Annotated[list[str] | None, option(*ALGO, many=True)] = None,
+    shield: Annotated[list[str] | None, option(*SHIELD, many=True)] = None,
+    seed: Annotated[list[str] | None, option(*_SEED, many=True)] = None,
     steps: common.Steps = None,
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for all runs.")] = Path(
+    out: Annotated[Path, option("--out", "FOLDER", "The folder for all runs.")] = Path(
         "runs/sweep"
     ),
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Local processes.", show_default="one per core")
+        int | None, option("--workers", "N", "Local processes.", "one per core")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Train on this Dask cluster.")
+        str | None, option("--scheduler", "ADDRESS", "Train on this Dask cluster.")
     ] = None,
     as_json: common.AsJson = False,
 ) -> None:

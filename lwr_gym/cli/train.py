@@ -16,30 +16,25 @@ from lwr_gym.stored.settings import parse_settings
 from lwr_gym.training import runs
 from lwr_gym.training.request import DEFAULTS, describe_run
 
-ALGO_HELP = f"One of {', '.join(DEFAULTS)}."
-DEFAULT_SHIELD = "predictive; none for ppo-lagrangian"
+# The arguments of `option` for the flags that `sweep` has too.
+ENV = "--env", "ENV", common.ENV_HELP, DEFAULT_ID
+ALGO = "--algo", "NAME", f"One of {', '.join(DEFAULTS)}.", "ppo"
+SHIELD = "--shield", "KIND", common.SHIELD_HELP, "predictive; none for ppo-lagrangian"
+
+
+def option(flag: str, value: str, text: str, default: str | bool = True, many: bool = False) -> Any:
+    return typer.Option(flag, metavar=value + ",..." * many, help=text, show_default=default)
 
 
 def train(
     folder: Annotated[Path | None, typer.Argument(help="With --resume, the run folder.")] = None,
-    env: Annotated[
-        str | None,
-        typer.Option("--env", metavar="ENV", help=common.ENV_HELP, show_default=DEFAULT_ID),
-    ] = None,
-    algo: Annotated[
-        str | None, typer.Option(metavar="NAME", help=ALGO_HELP, show_default="ppo")
-    ] = None,
+    env: Annotated[str | None, option(*ENV)] = None,
+    algo: Annotated[str | None, option(*ALGO)] = None,
     steps: common.Steps = None,
-    seed: Annotated[
-        int | None, typer.Option(metavar="N", help="Seeds the whole run.", show_default="0")
-    ] = None,
-    shield: Annotated[
-        str | None,
-        typer.Option(metavar="KIND", help=common.SHIELD_HELP, show_default=DEFAULT_SHIELD),
-    ] = None,
+    seed: Annotated[int | None, option("--seed", "N", "Seeds the whole run.", "0")] = None,
+    shield: Annotated[str | None, option(*SHIELD)] = None,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="FOLDER", help="The run folder.", show_default="a new one in runs/"),
+        Path | None, option("--out", "FOLDER", "The run folder.", "a new one in runs/")
     ] = None,
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,

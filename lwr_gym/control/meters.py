@@ -42,7 +42,7 @@ class Meters:
         self.queues = parts["queue"]  # their places in a road's state
         self.sources = parts["source"]  # the plant's inputs that hold what arrives
         self.storage = parts["storage"]
-        self._lanes = parts["meter_lanes"]
+        self._lanes, self._interval = parts["meter_lanes"], scenario.control_interval
         self.capacity = np.minimum(parts["capacity"], self._lanes * scenario.flux.capacity)
         self._free, self._task = Branch(scenario.flux, 0.0), task
 
@@ -58,12 +58,19 @@ class Meters:
 
     def present_inputs(self, signals: Floats, clock: np.ndarray) -> Floats:
         """The plant's inputs from outside, by road. With a queue, everybody is told these."""
-        inputs = np.tile(self._task.bounds, (len(clock), 1))
-        inputs[:, self._task.varying] = signals[np.arange(len(clock)), :, clock]
-        return inputs
+        return self._inputs(signals[np.arange(len(clock)), :, clock])
 
-    def arrivals(self, signals: Floats) -> Floats:
-        """The flows that arrive, by road and step, from the roads' signals."""
-        inputs = np.tile(self._task.bounds, (len(signals), signals.shape[2], 1))
-        inputs[..., self._task.varying] = signals.swapaxes(1, 2)
-        return inputs[..., self.sources]
+    def arrivals(self, signals: Floats, clock: np.ndarray | None = None) -> Floats:
+        """The flows that arrive at each road: now, or without a `clock` at every step."""
+        if clock is None:
+            return self._inputs(signals.swapaxes(1, 2))[..., self.sources]
+        return self.present_inputs(signals, clock)[:, self.sources]
+
+    def offered(self, arrivals: Floats, states: Floats) -> Floats:
+        """The flows that would also empty the queues of these states within a step."""
+        return arrivals + states[..., self.queues] / self._interval
+
+    def _inputs(self, varying: Floats) -> Floats:
+        inputs = np.tile(self._task.bounds, (*varying.shape[:-1], 1))
+        inputs[..., self._task.varying] = varying
+        return inputs

@@ -109,9 +109,9 @@ class Alinea(ModelBased):
     def _rates(self, change: Floats) -> Floats:
         state, meters, interval = self._roads.state, self._meters, self._scenario.control_interval
         queues = state.u[:, meters.queues]
-        arriving = meters.present_inputs(state.signals, state.clock)[:, meters.sources]
+        arriving = meters.arrivals(state.signals, state.clock)
         # A meter that is open wider than there are vehicles must not start from there.
-        available = self._exchange("available", arriving + queues / interval)
+        available = self._exchange("available", meters.offered(arriving, state.u))
         allowed = meters.rates(state.applied[:, meters.columns])
         last = np.minimum(available, np.where(state.clock[:, None] == 0, np.inf, allowed))
         local = last + change * self._scenario.cell_lanes[meters.cells]

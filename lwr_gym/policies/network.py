@@ -78,7 +78,17 @@ def for_action_mode(arrays: Mapping[str, np.ndarray], scenario: Scenario) -> dic
         low, high = scenario.action_ranges.T
         arrays |= {"low": low, "high": high}
         if not arrays["squash"]:
-            last, half = sum(key.startswith("weight_") for key in arrays) - 1, (high - low) / 2
-            arrays[f"weight_{last}"] = half[:, None] * arrays[f"weight_{last}"]
-            arrays[f"bias_{last}"] = low + half * (arrays[f"bias_{last}"] + 1)
+            arrays = rescale_outputs(arrays, low, (high - low) / 2, origin=-1)
     return arrays
+
+
+def rescale_outputs(
+    arrays: dict[str, Any], shift: Any, scale: Any, origin: int = 0, dtype: Any = np.float64
+) -> dict[str, Any]:
+    """The network whose last layer gives `shift` + `scale` · (this one's − `origin`)."""
+    last = sum(key.startswith("weight_") for key in arrays) - 1
+    weight, bias = f"weight_{last}", f"bias_{last}"
+    return arrays | {
+        weight: (scale[:, None] * arrays[weight]).astype(dtype),
+        bias: (shift + scale * (arrays[bias] - origin)).astype(dtype),
+    }

@@ -9,6 +9,7 @@ from lwr_gym.envs.spaces import action_space
 from lwr_gym.policies.base import Policy, per_control
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.interface import to_action
+from lwr_gym.scenario import Scenario
 
 
 class Constant(Policy):
@@ -29,8 +30,11 @@ class Open(Constant):
     """No control: every meter and controlled end lets by all that it can."""
 
     def __init__(self, roads: Roads) -> None:
-        scenario = roads.scenario
-        super().__init__(roads, np.clip(scenario.flux.critical_density, *scenario.action_ranges.T))
+        super().__init__(roads, self.densities(roads.scenario))
+
+    @staticmethod
+    def densities(scenario: Scenario) -> np.ndarray:
+        return np.clip(scenario.flux.critical_density, *scenario.action_ranges.T)
 
 
 class Random(Policy):

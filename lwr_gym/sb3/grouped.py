@@ -1,12 +1,13 @@
 """Roads that play the same episode, so that their rewards differ by their actions alone."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from lwr_gym import checks
-from lwr_gym.sb3.vec_env import LWRVecEnv, Step
+from lwr_gym.sb3.vec_env import LWRVecEnv, Step, repeat_step
 
 
 class Grouped(VecEnvWrapper):
@@ -28,20 +29,19 @@ class Grouped(VecEnvWrapper):
                 f"size={size} does not divide the {self.num_envs} roads into groups. Make num_envs "
                 "a multiple of size."
             )
-        self._first_seed: int | None = None
+        self._seeded = False
 
     def seed(self, seed: int | None = None) -> list[int]:
         # Without a seed, beyond those of tests and validation.
         first = int(np.random.default_rng().integers(2**32, 2**63)) if seed is None else seed
-        self._first_seed = first
         seeds = [first + road // self.size for road in range(self.num_envs)]
-        self.unwrapped._seeds = list(seeds)
+        self.unwrapped._seeds, self._seeded = list(seeds), True
         return seeds
 
     def reset(self) -> Any:
         # A road draws its episodes whatever its actions, so equal generators stay equal.
         pending = self.unwrapped._seeds[0]
-        if pending is not None or self._first_seed is None:
+        if pending is not None or not self._seeded:
             self.seed(pending)
         return self.venv.reset()
 
@@ -52,7 +52,12 @@ class Grouped(VecEnvWrapper):
         if type(self.venv).step_wait is LWRVecEnv.step_wait:
             seen, rewards, ended, infos = self.venv._hold(self._actions, self.hold)  # type: ignore[attr-defined]
         else:
-            seen, rewards, ended, infos = self._hold_through_wrappers()
+            step = partial(self.venv.step, self._actions)
+            seen, rewards, ended, infos, costs = repeat_step(
+                step, self.hold, lambda infos: [info.get("cost", 0.0) for info in infos]
+            )
+            for info, cost in zip(infos, costs.tolist(), strict=True):
+                info["cost"] = cost
         if ended.any() and np.ptp(ended.reshape(-1, self.size).astype(int), axis=1).any():
             raise ValueError(
                 "the roads of a group ended their episodes at different steps, so they no longer "
@@ -62,15 +67,3 @@ class Grouped(VecEnvWrapper):
             groups = rewards.reshape(-1, self.size)
             rewards = (groups - groups.mean(axis=1, keepdims=True)).ravel()
         return seen, rewards, ended, infos
-
-    def _hold_through_wrappers(self) -> Any:
-        rewards, costs = np.zeros((2, self.num_envs))
-        for _ in range(self.hold):
-            seen, reward, ended, infos = self.venv.step(self._actions)
-            rewards += reward
-            costs += [info.get("cost", 0.0) for info in infos]
-            if ended.any():
-                break
-        for info, cost in zip(infos, costs.tolist(), strict=True):
-            info["cost"] = cost
-        return seen, rewards.astype(np.float32), ended, infos

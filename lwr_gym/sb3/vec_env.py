@@ -1,6 +1,8 @@
 """A Stable-Baselines3 `VecEnv` over the native vector env."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -15,6 +17,17 @@ from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.roads.batch import KNOWN_AT_RESET
 
 Step = tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]
+
+
+def repeat_step(step: Callable[[], Any], times: int, costs_of: Callable[[Any], Any]) -> Any:
+    """The last of up to so many steps, with the rewards of all, and then the costs of all."""
+    rewards = costs = np.zeros(1)
+    for _ in range(times):
+        seen, reward, ended, info = step()
+        rewards, costs = rewards + reward, costs + costs_of(info)
+        if ended.any():
+            break
+    return seen, rewards.astype(np.float32), ended, info, costs
 
 
 class LWRVecEnv(VecEnv):
@@ -84,13 +97,8 @@ class LWRVecEnv(VecEnv):
     def _hold(self, actions: np.ndarray, steps: int) -> Step:
         """Up to `steps` steps as one, with their rewards and costs summed. A dict for each road
         takes as long to make as the step itself, so only the last step gets them."""
-        rewards, costs = np.zeros((2, self.num_envs))
-        for _ in range(steps):
-            seen, reward, ended, info = self._advance(actions)
-            rewards += reward
-            costs += info["cost"]
-            if ended.any():
-                break
+        step = partial(self._advance, actions)
+        seen, rewards, ended, info, costs = repeat_step(step, steps, lambda info: info["cost"])
         info["cost"] = costs
         keys = self.roads.info_keys
         columns = [info[key] if info[key].ndim > 1 else info[key].tolist() for key in keys]
@@ -106,7 +114,7 @@ class LWRVecEnv(VecEnv):
                     "t": time.time() - self._began,
                 }
             seen = self._restart(ended, None, {})
-        return seen, rewards.astype(np.float32), ended, infos
+        return seen, rewards, ended, infos
 
     def close(self) -> None:
         self._env.close()

@@ -5,6 +5,7 @@ They follow from the scenario alone, and never from a clock, so a seed gives one
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,7 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     return found
 
 
+@lru_cache(maxsize=2)  # a run asks when it is described, checked and begun
 def first_actions(scenario: Scenario) -> tuple[Floats, Floats]:
     """For each control, a normalised action at which it acts, and the scale on which it does.
 

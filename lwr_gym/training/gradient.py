@@ -116,8 +116,8 @@ class GradientLearner:
         if not (meters and self._settings["tightening"]):
             return pulls
         signals, (low, high) = self._roads.roads.state.signals, scenario.action_ranges.T
-        offered = meters.arrivals(signals[..., : scenario.steps]).swapaxes(0, 1)
-        offered += self._states[:-1, :, meters.queues] / scenario.control_interval
+        arrivals = meters.arrivals(signals[..., : scenario.steps]).swapaxes(0, 1)
+        offered = meters.offered(arrivals, self._states[:-1])
         densities = low + (self._actions + 1) / 2 * (high - low)
         pulls[..., meters.columns] = meters.rates(densities[..., meters.columns]) > offered
         return pulls * self._settings["tightening"] / self._scales / self.stride

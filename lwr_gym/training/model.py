@@ -11,24 +11,20 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC, TD3
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from threadpoolctl import threadpool_limits
 
-from lwr_gym.policies.loading.wrappers import layers
-from lwr_gym.policies.network import for_action_mode
+from lwr_gym.policies.network import for_action_mode, rescale_outputs
 from lwr_gym.sb3 import Grouped
 from lwr_gym.sb3.exporting import network_arrays
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
-from lwr_gym.training.caution import Caution
-from lwr_gym.training.lagrangian import Lagrangian
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
 from lwr_gym.training.perceptron import before_tanh
-from lwr_gym.training.practice import Centred, Practice
+from lwr_gym.training.practice import Lagrangian, Practice
 from lwr_gym.training.torch_optimiser import TorchSoap
 
 _ALGORITHMS = {"ppo": PPO, "ppo-lagrangian": PPO, "sac": SAC, "td3": TD3}
@@ -59,26 +55,6 @@ def _borrowed_globals() -> Iterator[None]:
             np.random.set_state(numpy)  # noqa: NPY002
 
 
-class _Schedule(BaseCallback):
-    """Reports the progress, and narrows PPO's exploration: by itself it stays too wide for the
-    agent to run a bottleneck near its capacity."""
-
-    def __init__(self, roads: Practice, run: Run, on_progress: Callable[[int], None]) -> None:
-        super().__init__()
-        self._roads, self._run, self._on_progress = roads, run, on_progress
-
-    def _on_rollout_start(self) -> None:
-        settings = settings_of(self._run)
-        if fall := settings["log_std_fall"]:
-            widest = _first_log_std(self._run) - fall * self._roads.steps / self._run.steps
-            log_std: Any = self.model.policy.log_std
-            log_std.data.clamp_(max=widest)
-
-    def _on_step(self) -> bool:
-        self._on_progress(self._roads.steps)
-        return True
-
-
 class SB3Learner:
     """With `normalised`, the model acts in [−1, 1] whatever the scenario's action mode: its first
     actions and its noise are of order 1, which is nothing in vehicles per km."""
@@ -93,8 +69,8 @@ class SB3Learner:
                 stacklevel=2,
             )
         settings = settings_of(run)
-        caution = Caution(scenario, settings["caution"], run.steps)
-        self._env = Practice(scenario, settings["num_envs"], caution)
+        kind = Lagrangian if "cost_limit" in settings else Practice
+        self._env = kind(scenario, settings, run.steps)
         self.stride = self._env.num_envs * settings.get("n_steps", 1)
         try:
             with _borrowed_globals():
@@ -103,23 +79,32 @@ class SB3Learner:
             self.close()
             raise
         self.model.set_logger(Logger(None, []))
-        stack = {type(layer): layer for layer in layers(self.model.get_env())}
-        self._lagrangian, self._centred = stack.get(Lagrangian), stack.get(Centred)
 
     @property
     def steps(self) -> int:
         return self._env.steps
 
-    def learn(self, steps: int, number: int, on_progress: Callable[[int], None]) -> Experience:
+    def learn(self, steps: int, number: int, on_progress: Callable[[int], Any]) -> Experience:
         self._env.sums = Counter()
         rollout = self.model.n_steps if isinstance(self.model, PPO) else 1
-        decisions = math.ceil(steps / self.stride) * rollout * self._env.num_envs
-        schedule = _Schedule(self._env, self._run, on_progress)
         with _borrowed_globals():
             self._reseed(number)
-            self.model.learn(decisions, schedule, log_interval=None, reset_num_timesteps=False)
-        extras = {"multiplier": self._lagrangian.multiplier} if self._lagrangian else {}
+            for _ in range(math.ceil(steps / self.stride)):
+                self._narrow()
+                self.model.learn(
+                    rollout * self._env.num_envs,
+                    lambda *_: on_progress(self.steps) or True,
+                    log_interval=None,
+                    reset_num_timesteps=False,
+                )
+        extras = {"multiplier": self._env.multiplier} if isinstance(self._env, Lagrangian) else {}
         return Experience(self._env.sums, extras, dict(self.model.logger.name_to_value))
+
+    def _narrow(self) -> None:
+        """By itself PPO's exploration stays too wide to run a bottleneck near its capacity."""
+        if fall := settings_of(self._run)["log_std_fall"]:
+            widest = _first_log_std(self._run) - fall * self.steps / self._run.steps
+            self.model.policy.log_std.data.clamp_(max=widest)
 
     def _reseed(self, number: int) -> None:
         low, high = np.random.SeedSequence([self._run.seed, number]).generate_state(2).tolist()
@@ -131,7 +116,7 @@ class SB3Learner:
 
     def policy(self) -> dict[str, Any]:
         arrays = network_arrays(self.model, self.model.get_vec_normalize_env())
-        arrays = self._centred.fold_into(arrays) if self._centred else arrays
+        arrays = rescale_outputs(arrays, self._env.first, self._env.scale, dtype=np.float32)
         return for_action_mode(arrays, self._run.scenario) if self._normalised else arrays
 
     def state(self) -> dict[str, Any]:
@@ -172,8 +157,8 @@ class SB3Learner:
         }
         if hasattr(model, "replay_buffer"):
             holders["replay"] = (model.replay_buffer, ("pos", "full"))
-        if self._lagrangian:
-            holders["lagrangian"] = (self._lagrangian, ("multiplier", "costs"))
+        if isinstance(self._env, Lagrangian):
+            holders["lagrangian"] = (self._env, ("multiplier", "costs"))
         return holders
 
     def _buffers(self) -> dict[str, np.ndarray]:
@@ -197,12 +182,10 @@ def build_model(run: Run, roads: Practice) -> Any:
     network = {"net_arch": settings["layers"]}
     on_policy, hold = _ALGORITHMS[run.algo] is PPO, settings["hold"]
     env: VecEnv = roads
-    if "cost_limit" in settings:
-        env = Lagrangian(roads, settings["cost_limit"], settings["multiplier_rate"])
     if on_policy:
-        env = Grouped(env, settings["group_size"], hold)
         if settings["first_action"] is not None:
-            env = Centred(env, _each(run, "first_action"), _each(run, "action_scale"))
+            roads.centre(_each(run, "first_action"), _each(run, "action_scale"))
+        env = Grouped(roads, settings["group_size"], hold)
         arguments |= {key: arguments[key] ** hold for key in ("gamma", "gae_lambda")}
         arguments["n_steps"] = math.ceil(arguments["n_steps"] / hold)
         if settings["activation"] == "relu":

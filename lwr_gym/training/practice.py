@@ -1,11 +1,11 @@
 """The roads as Stable-Baselines3's algorithms meet them in a run."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from lwr_gym.arrays import Floats
 from lwr_gym.sb3 import LWRVecEnv
@@ -16,14 +16,20 @@ from lwr_gym.training.caution import Caution
 class Practice(LWRVecEnv):
     """Counts what happens in every step, held ones too, and charges the price of caution."""
 
-    def __init__(self, scenario: Scenario, num_envs: int, caution: Caution) -> None:
-        super().__init__(scenario, num_envs)
-        self._caution = caution
+    def __init__(self, scenario: Scenario, settings: Mapping[str, Any], length: int) -> None:
+        super().__init__(scenario, settings["num_envs"])
+        self._settings, self._caution = settings, Caution(scenario, settings["caution"], length)
+        self.first, self.scale = np.zeros(self.roads.width), np.ones(self.roads.width)
         self.steps = 0
         self.sums: Counter[str] = Counter()
 
-    def _advance(self, actions: np.ndarray) -> tuple[Any, Any, Any, dict[str, Any]]:
-        seen, rewards, ended, info = super()._advance(actions)
+    def centre(self, first: Floats, scale: Floats) -> None:
+        """Act by `first` + `scale` · the model's action, so that all controls learn at one pace."""
+        low, high = (((end - first) / scale).astype(np.float32) for end in (-1, 1))
+        self.first, self.scale, self.action_space = first, scale, Box(low, high)
+
+    def _advance(self, actions: np.ndarray) -> Any:
+        seen, rewards, ended, info = super()._advance(self.first + self.scale * actions)
         if self._caution.lasts(self.steps):
             price = self._caution.cost(self.roads.density, self.steps)
             rewards = rewards - self.roads.interface.step_weight * price
@@ -34,28 +40,29 @@ class Practice(LWRVecEnv):
         return seen, rewards, ended, info
 
 
-class Centred(VecEnvWrapper):
-    """The action is `first` + `scale` · the model's, so that every control learns at one pace."""
+class Lagrangian(Practice):
+    """Also charges a multiplier for each unsafe step, in units of V / reference V.
 
-    def __init__(self, venv: VecEnv, first: Floats, scale: Floats) -> None:
-        low, high = (((end - first) / scale).astype(np.float32) for end in (-1, 1))
-        super().__init__(venv, action_space=Box(low, high))
-        self.first, self.scale = first, scale
+    When episodes end with a mean cost c, it moves by rate · (c − limit) / (c + limit). That is
+    ascent on the dual with a bounded step: with the plain difference, the first few episodes
+    drive it so high that a whole run does not bring it back.
+    """
 
-    def reset(self) -> Any:
-        return self.venv.reset()
+    multiplier = 0.0
 
-    def step_async(self, actions: np.ndarray) -> None:
-        self.venv.step_async(self.first + self.scale * actions)
+    def reset(self) -> np.ndarray:
+        self.costs = np.zeros(self.num_envs)  # of the episodes under way
+        return super().reset()
 
-    def step_wait(self) -> Any:
-        return self.venv.step_wait()
-
-    def fold_into(self, arrays: dict[str, Any]) -> dict[str, Any]:
-        """A model's network, as one that gives the bare env's actions."""
-        last = sum(key.startswith("weight_") for key in arrays) - 1
-        weight, bias = f"weight_{last}", f"bias_{last}"
-        return arrays | {
-            weight: (self.scale[:, None] * arrays[weight]).astype(np.float32),
-            bias: (self.first + self.scale * arrays[bias]).astype(np.float32),
-        }
+    def _advance(self, actions: np.ndarray) -> Any:
+        seen, rewards, ended, info = super()._advance(actions)
+        price = self.roads.interface.step_weight * self.multiplier * info["cost"]
+        # Rounded as a `VecEnv` rounds each step, so that a released run goes on as it began.
+        rewards = (rewards.astype(np.float32) - price).astype(np.float32)
+        self.costs += info["cost"]
+        if ended.any():
+            cost, limit = float(self.costs[ended].mean()), self._settings["cost_limit"]
+            excess = (cost - limit) / (cost + limit or 1.0)
+            self.multiplier = max(0.0, self.multiplier + self._settings["multiplier_rate"] * excess)
+            self.costs[ended] = 0.0
+        return seen, rewards, ended, info

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from lwr_gym.evaluation import lower_bound, rollout
 from lwr_gym.evaluation.playing.match import batch_size
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.notes import Note, note
+from lwr_gym.policies.simple import Open
 from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower
@@ -30,13 +32,11 @@ _LITTLE_ROOM = 0.02  # between no control and the lower bound
 _BOUND_WORK, _LARGEST_BOUND = 1e5, 1e6
 
 
-class _Trial(NamedTuple):
-    """Each has a row per road."""
-
-    cost: Floats  # the return's negative
-    unsafe: Floats  # steps
-    mean: Floats  # of each control's density, as proposed
-    moved: np.ndarray  # whether a control both acted and changed
+class _Step(NamedTuple):
+    costs: Floats  # by road: the reward's negative, and whether the step was unsafe
+    proposed: Floats  # each control's density
+    heard: np.ndarray  # whether the shield let it pass
+    offered: Floats  # to each meter
 
 
 def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
@@ -45,23 +45,25 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     first = run.test_seeds["first"]
     room = max(1, batch_size(scenario) // (_LEVELS + 2))  # all constants play side by side
     seeds = list(range(first, first + (1 if distinct == 1 else min(_EPISODES, room))))
-    own = _play(scenario, seeds, lambda seen: agent.predict(seen)[0])
-    constants = _constants(scenario, own.mean.mean(axis=0))
+    steps = list(_play(scenario, seeds, lambda seen: agent.predict(seen)[0]))
+    own_cost, own_unsafe = reduce(np.add, (step.costs for step in steps)).mean(axis=1)
+    proposed = reduce(np.add, (step.proposed for step in steps)) / len(steps)
+    constants = _constants(scenario, proposed.mean(axis=0))
     actions = np.repeat(constants, len(seeds), axis=0)
-    rivals = _play(scenario, seeds * len(constants), lambda seen: actions)
-    costs, unsafe = (part.reshape(len(constants), -1).mean(axis=1) for part in rivals[:2])
+    rivals = (step.costs for step in _play(scenario, seeds * len(constants), lambda seen: actions))
+    costs, unsafe = reduce(np.add, rivals).reshape(2, len(constants), -1).mean(axis=2)
 
     where = _first(len(seeds))
     where += ", played on the LWR model" * (run.scenario.plant != "lwr")
     # A rival that buys its cost with more violations is no match.
-    allowed = max(own.unsafe.mean(), run.hyperparameters.get("cost_limit", 0.0))
-    matched = (unsafe <= allowed) & (own.cost.mean() > (1 - _NOTABLE) * costs)
-    notes = list(_idle(scenario, own.moved.sum(axis=0) == 0, where))
+    allowed = max(own_unsafe, run.hyperparameters.get("cost_limit", 0.0))
+    matched = (unsafe <= allowed) & (own_cost > (1 - _NOTABLE) * costs)
+    notes = list(_idle(scenario, ~_moved(scenario, steps), where))
     if matched.any():
         rival = 0 if matched[0] else int(np.where(matched, costs, np.inf).argmin())
         shown = (costs[unsafe <= unsafe[0]] < (1 - _LITTLE_ROOM) * costs[0]).any()  # to gain
         gain = [] if shown else list(_nothing_to_gain(scenario, seeds))
-        text = _no_better(scenario, rival == 0, constants[rival], own.cost.mean(), costs[rival])
+        text = _no_better(scenario, rival == 0, constants[rival], own_cost, costs[rival])
         text += f" on {where}."
         text += " Compare with mpc: if that does better, train for more steps." * (not gain)
         notes = [note("no_better", text), *gain, *notes]
@@ -74,32 +76,31 @@ def _constants(scenario: Scenario, agents_mean: Floats) -> np.ndarray:
     tops, columns = np.ones(len(low)), Meters(scenario, inlet=True).columns
     tops[columns] = first_actions(scenario)[1][columns] / 2  # the peak demand
     ladder = low + np.linspace(0, 1, _LEVELS + 1)[1:, None] * tops * (high - low)
-    opened = np.clip(scenario.flux.critical_density, low, high)
-    return to_action(scenario, np.vstack([opened, agents_mean, ladder]))
+    return to_action(scenario, np.vstack([Open.densities(scenario), agents_mean, ladder]))
 
 
-def _play(scenario: Scenario, seeds: Sequence[int], act: Callable[[Any], Any]) -> _Trial:
-    meters, (low, high) = Meters(scenario, inlet=True), scenario.action_ranges.T
-    shape = len(seeds), len(scenario.controls)
-    cost, unsafe, total = np.zeros(len(seeds)), np.zeros(len(seeds)), np.zeros(shape)
-    least, most, acted = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape, bool)
+def _play(scenario: Scenario, seeds: Sequence[int], act: Callable[[Any], Any]) -> Iterator[_Step]:
+    meters = Meters(scenario, inlet=True)
     with closing(LWRVectorEnv(len(seeds), scenario)) as env:
         seen, state = env.reset(seed=seeds)[0], env.roads.state
         for _ in range(scenario.steps):
-            offered = meters.present_inputs(state.signals, state.clock)[:, meters.sources]
-            offered += state.u[:, meters.queues] / scenario.control_interval
+            offered = meters.offered(meters.arrivals(state.signals, state.clock), state.u)
             seen, reward, _, _, info = env.step(act(seen))
-            proposed = np.clip(info["proposed"], low, high)
-            cost, unsafe, total = cost - reward, unsafe + info["cost"], total + proposed
-            heard = np.broadcast_to(~info["intervened"][:, None], shape)
-            np.minimum(least, proposed, out=least, where=heard)
-            np.maximum(most, proposed, out=most, where=heard)
-            binding = heard.copy()
-            widest = (1 - _NOTABLE) * np.minimum(offered, meters.capacity)
-            binding[:, meters.columns] &= meters.rates(proposed[:, meters.columns]) < widest
-            acted |= binding
-    changed = most.max(axis=0) - least.min(axis=0) > _NOTABLE * (high - low)
-    return _Trial(cost, unsafe, total / scenario.steps, acted & changed)
+            proposed = np.clip(info["proposed"], *scenario.action_ranges.T)
+            yield _Step(np.array([-reward, info["cost"]]), proposed, ~info["intervened"], offered)
+
+
+def _moved(scenario: Scenario, steps: Sequence[_Step]) -> np.ndarray:
+    """Whether each control both acted and changed."""
+    meters, (low, high) = Meters(scenario, inlet=True), scenario.action_ranges.T
+    heard = np.array([step.heard for step in steps])
+    proposed = np.array([step.proposed for step in steps])[heard]
+    offered = np.array([step.offered for step in steps])[heard]
+    spread = proposed.max(axis=0, initial=-np.inf) - proposed.min(axis=0, initial=np.inf)
+    moved = spread > _NOTABLE * (high - low)
+    widest = (1 - _NOTABLE) * np.minimum(offered, meters.capacity)
+    moved[meters.columns] &= (meters.rates(proposed[:, meters.columns]) < widest).any(axis=0)
+    return moved
 
 
 def _first(count: int) -> str:

@@ -7,7 +7,7 @@ import tempfile
 import threading
 from pathlib import Path
 
-from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
+from lwr_gym.files import write_atomically
 from lwr_gym.stored.run_folder import RunFolder
 from lwr_gym.training.runs import complete
 
@@ -39,12 +39,8 @@ def finish_elsewhere(files: Files) -> tuple[Files, str | None]:
 
 
 def pack(folder: Path) -> Files:
-    paths = [path for path in folder.rglob("*") if path.is_file()]
-    return {
-        path.relative_to(folder).as_posix(): path.read_bytes()
-        for path in paths
-        if not path.name.startswith(".") and path.suffix != PARTIAL_SUFFIX
-    }
+    paths = (path for path in folder.rglob("[!.]*") if path.is_file())  # no lock or partial file
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
 def unpack(files: Files, folder: Path) -> None:

@@ -3,9 +3,10 @@ import pytest
 
 pytest.importorskip("stable_baselines3")
 
+from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.sb3 import LWRVecEnv
-from lwr_gym.training.lagrangian import Lagrangian
 from lwr_gym.training.loop import best_round
+from lwr_gym.training.practice import Lagrangian
 from lwr_gym.training.request import describe_run
 
 ROAD = {"cells": 10, "horizon": 6.0, "violation_weight": 0.0}
@@ -19,7 +20,8 @@ def episode(env, action):
 
 def test_the_multiplier_follows_the_cost_and_is_charged_for_unsafe_steps():
     plain = LWRVecEnv("LWR/Ramp-v0", 2, **ROAD)
-    priced = Lagrangian(LWRVecEnv("LWR/Ramp-v0", 2, **ROAD), limit=2.0, rate=0.5)
+    settings = {"num_envs": 2, "caution": 0.0, "cost_limit": 2.0, "multiplier_rate": 0.5}
+    priced = Lagrangian(make_scenario("LWR/Ramp-v0", **ROAD), settings, 160)
     for env in (plain, priced):
         env.seed(0)
         env.reset()

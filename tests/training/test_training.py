@@ -53,7 +53,7 @@ def test_the_numpy_policy_gives_the_models_actions(algo, keywords):
     seen = (usual.mean + np.sqrt(usual.var) * draws).astype(np.float32)
     expected, _ = model.predict(model.get_env().normalize_obs(seen), deterministic=True)
     if algo.startswith("ppo"):
-        expected = run.hyperparameters["first_action"] + expected * learner._centred.scale
+        expected = run.hyperparameters["first_action"] + expected * learner._env.scale
     actions, _ = Network(learner.policy(), run.scenario).predict(seen)
     if keywords:
         actions = to_action(run.scenario.override(action_mode="normalized"), actions)
