@@ -126,6 +126,8 @@ def starts_notes(scenario: Scenario) -> list[Note]:
         )
         return [note("starts", text, kept=kept, total=None)]
     total = [count + lost for count, lost in zip(kept, scenario.dropped_starts, strict=True)]
+    if sum(total) == 1:  # a file without periods has no starts to choose from
+        return []
     text = f"Kept {kept[0]:,} of {total[0]:,} training starts"
     text += f" and {kept[1]:,} of {total[1]:,} held-out starts." if total[1] else "."
     if kept != total:

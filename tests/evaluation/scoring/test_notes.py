@@ -57,6 +57,11 @@ def test_kept_starts_and_their_repeats_are_counted(road, split, unseen):
     assert row["unrecoverable_episodes"] == row["violating_episodes"] == 0
 
 
+def test_a_single_start_is_not_counted():
+    road = lwr_gym.Scenario(cells=10, horizon=0.15, dropped_starts=(0, 0))
+    assert "starts" not in notes(first("constant", road, 1))
+
+
 def test_unrecoverable_episodes_explain_violations_behind_the_shield(road):
     run = lwr_gym.rollout("paper", road, episodes=12, record=True)
     jammed = run.traces["signals"][:, 0, 0] > 0.9
