@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym import Scenario
 from lwr_gym.arrays import Floats
 
 HOUR, KM = 3600, 1000
@@ -18,7 +17,7 @@ PLATOON = 5  # UXsim's default
 RAMP_LENGTH = 250  # in metres: just more than a platoon covers in a step
 
 
-def _sections(road: Scenario) -> list[tuple[float, float, int]]:
+def _sections(road: Any) -> list[tuple[float, float, int]]:
     """Start, end and lanes of each stretch between two parts."""
     cuts = {*road.domain, *(x for x, _ in road.lanes), *(ramp.position for ramp in road.ramps)}
     return [(a, b, int(road.cell_lanes[road.cell_at(a)])) for a, b in pairwise(sorted(cuts))]
@@ -27,7 +26,7 @@ def _sections(road: Scenario) -> list[tuple[float, float, int]]:
 class UXsim:
     """In its C++ mode, on one thread, without vehicle logs. It has no capacity drop."""
 
-    def __init__(self, road: Scenario, demands: dict[float, Floats]) -> None:
+    def __init__(self, road: Any, demands: dict[float, Floats]) -> None:
         from uxsim import World
 
         self._road, flux = road, road.flux
@@ -93,7 +92,7 @@ class Metanet:
 
     SUBSTEPS = 3
 
-    def __init__(self, road: Scenario, demands: dict[float, Floats]) -> None:
+    def __init__(self, road: Any, demands: dict[float, Floats]) -> None:
         import casadi
 
         network = self._network(road)
@@ -111,7 +110,7 @@ class Metanet:
         self._demands = np.array([demands[position] for position in sorted(demands)])
 
     @staticmethod
-    def _network(road: Scenario) -> Any:
+    def _network(road: Any) -> Any:
         import sym_metanet as metanet
 
         class Diverge(metanet.Node):

@@ -93,7 +93,10 @@ def long_corridor(blocks: int, meters: int) -> Scenario:
     starts = range(0, 10 * blocks, 10)
     for start in starts:
         ramps += [merging(start + km) for km in (4.5, 7, 2, 3, 5.5)[:meters]]
-        ramps += [OffRamp(start + ramp.position, ramp.share) for ramp in CORRIDOR.off_ramps]
+        ramps += [
+            OffRamp(start + CORRIDOR.on_axis(ramp.position), ramp.share)
+            for ramp in CORRIDOR.off_ramps
+        ]
     return CORRIDOR.override(
         domain=(0, 10 * blocks),
         cells=CORRIDOR.cells * blocks,

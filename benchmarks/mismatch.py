@@ -97,7 +97,9 @@ def play_plain(
         measuring = spreading.T / spreading.sum(axis=1)
     else:
         units = np.eye(len(sensors.positions))
-        spreading = np.array([np.interp(scenario.centres, sensors.positions, u) for u in units])
+        spreading = np.array(
+            [np.interp(scenario.centres, np.array(sensors.positions), u) for u in units]
+        )
         measuring = np.eye(scenario.cells)[:, [scenario.cell_at(x) for x in sensors.positions]]
     truths, infos, held = [], [], plant.roads.density @ measuring
     for now in range(scenario.steps):

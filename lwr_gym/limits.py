@@ -7,6 +7,8 @@ MAX_ROADS = 1_000_000
 MAX_SUBSTEPS = 1_000_000
 MAX_EPISODE_STEPS = 10_000_000
 MAX_PREVIEW = 100_000
+MAX_LINKS = 10_000
+MAX_INCIDENTS = 60  # the shield gives each a bit of one integer
 # Numbers held for one batch of roads or one recorded evaluation: 2 GB of float64.
 MAX_VALUES = 250_000_000
 # Operations in one call that cannot be interrupted, where one is a cell's substep. A core does 0.5

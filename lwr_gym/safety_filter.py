@@ -10,11 +10,12 @@ from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.envs.tasks import open_scenario
 from lwr_gym.jit import undispatched
-from lwr_gym.plant.kernel import FIRST_RAMP
 from lwr_gym.scenario import OnRamp, Scenario, Schedule
+from lwr_gym.scenario.disturbances import signal_range
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.initial import check_profile
-from lwr_gym.scenario.keywords import SHIELDS
+from lwr_gym.scenario.kernel import ANNOUNCED
+from lwr_gym.scenario.keywords import SHIELDS, Input
 from lwr_gym.scenario.moves import warn_of_moves
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields import filter_kernel
@@ -61,9 +62,14 @@ class SafetyFilter:
         warn_of_moves(self._scenario)
         self._beliefs = Beliefs(self._scenario, 1)
         self._guard = build_guard(_with_bounds_only(self._scenario), endless=True)
-        task, u_max = self._beliefs.task, self._scenario.flux.u_max
+        task = self._beliefs.task
+        # A forecast's incidents are known, whether or not the scenario announces them.
+        self._task = task._replace(foresight=task.foresight.copy())
+        self._task.foresight[ANNOUNCED] = True
+        self._limits = self._scenario.control_limits.T
         self._bounds = task.bounds[task.varying, None]
-        self._most = np.where(task.varying[:, None] < FIRST_RAMP, u_max, np.inf)
+        rows = [_ranges(self._scenario, self._scenario.inputs[index]) for index in task.varying]
+        self._lowest, self._highest, self._most = np.reshape(rows, (-1, 3, 1)).swapaxes(0, 1)
         self._try_an_empty_road()
         self.reset()
 
@@ -71,7 +77,7 @@ class SafetyFilter:
         """If that fails, every road does. This also compiles, so the first real step is on time."""
         scenario = self._scenario
         self.reset(0.0, 0.0)
-        status = self.filter(np.zeros(len(scenario.controls))).status
+        status = self.filter(scenario.backup, forecast=self._bounds[:, :0]).status
         may_narrow = scenario.uncertainty is not None and scenario.uncertainty.narrow
         if status == "unrecoverable" or (status == "uncertain" and not may_narrow):
             warnings.warn(
@@ -116,16 +122,18 @@ class SafetyFilter:
 
         `reading` has one value per sensor, `delay` steps old, and may go on with one per queue.
         None or NaN is a missing one. `forecast` has a row per varying disturbance and a column per
-        step from now; where it ends or is NaN, the upper bound stands in.
+        step from now; where it ends or is NaN, the upper bound stands in. An incident's row holds
+        the closed lanes, for as long as it lasts; NaN is none. A sign's entries are speeds.
         """
         wanted, values = self._proposal(proposed), self._reading(reading)
         signals = self._forecast(forecast)
         known = signals[:, 0].copy() if signals.size else np.full(len(signals), np.nan)
-        above = np.flatnonzero((signals > self._bounds).any(axis=0))
+        above = np.flatnonzero(((signals < self._lowest) | (signals > self._highest)).any(axis=0))
         if len(above):
             warnings.warn(
-                "the forecast exceeds a disturbance's upper_bound. This step allows for it, but "
-                "earlier ones relied on that bound, so the guarantee is void. Raise upper_bound.",
+                "the forecast exceeds a disturbance's upper_bound, or leaves a share's range. This "
+                "step allows for it, but earlier ones relied on that bound, so the guarantee is "
+                "void. Raise upper_bound, or widen the range.",
                 stacklevel=2,
             )
         np.copyto(signals, self._bounds, where=np.isnan(signals))
@@ -135,7 +143,7 @@ class SafetyFilter:
         beliefs, belief = self._beliefs, self._beliefs.arrays
         applied, bounds = np.empty_like(wanted), np.empty((2, belief.pairs.shape[-1]))
         status = _decide(
-            *(beliefs.plant, beliefs.task, self._guard, beliefs.watch, belief, 0),
+            *(beliefs.plant, self._task, self._guard, beliefs.watch, belief, 0),
             *(self._hints, self._now, values, outlook, known, applied, bounds),
         )
         self._now += 1
@@ -151,7 +159,7 @@ class SafetyFilter:
             )
         if not np.isfinite(wanted).all():
             raise ValueError(f"proposed must be finite, not {checks.brief(proposed)}")
-        return np.clip(wanted, 0.0, self._scenario.flux.u_max)
+        return np.clip(wanted, *self._limits)
 
     def _reading(self, reading: Any) -> Floats:
         count, queues = len(self._beliefs.watch.spans), len(self._scenario.queues)
@@ -170,6 +178,12 @@ class SafetyFilter:
     def _forecast(self, forecast: Any) -> Floats:
         rows = len(self._bounds)
         if forecast is None:
+            if any(incident.announced for incident in self._scenario.incidents):
+                warnings.warn(
+                    "a SafetyFilter has no clock, so it learns even of an announced Incident only "
+                    "from forecast. Give the closed lanes of each step there.",
+                    stacklevel=3,
+                )
             return np.zeros((rows, 0))
         signals = _floats("forecast", forecast, 2)
         if not signals.size:
@@ -182,10 +196,21 @@ class SafetyFilter:
             )
         if ((signals < 0) | (signals > self._most) | np.isinf(signals)).any():
             raise ValueError(
-                "forecast must hold flows, and densities up to the jam density, none of them "
-                "negative or infinite. Write NaN where nothing is known."
+                "forecast must hold flows, densities up to the jam density, shares up to 1, and "
+                "closed lanes up to the road's, none of them negative or infinite. "
+                "Write NaN where nothing is known."
             )
         return signals
+
+
+def _ranges(scenario: Scenario, given: Input) -> tuple[float, float, float]:
+    """The least and the most that the guarantee allows for, and the most that can be."""
+    if given.kind == "lanes":
+        return 0.0, np.inf, scenario.lanes_through(given.cell)
+    least, most = signal_range(given.signal)
+    if given.kind in ("share", "turn"):
+        return (least, most, 1.0) if given.kind == "turn" else (least, np.inf, 1 - 1e-12)
+    return 0.0, most, scenario.flux.u_max if given.kind == "density" else np.inf
 
 
 def _with_all_starts(scenario: Scenario) -> Scenario:
@@ -203,7 +228,10 @@ def _with_bounds_only(scenario: Scenario) -> Scenario:
 
     ramps = [replace(r, flow=held(r.flow)) if isinstance(r, OnRamp) else r for r in scenario.ramps]
     ends = {name: held(getattr(scenario, name)) for name in ("upstream", "downstream", "demand")}
-    return replace(scenario, ramps=ramps, **ends)
+    links = [
+        replace(k, demand=held(k.demand), downstream=held(k.downstream)) for k in scenario.links
+    ]
+    return replace(scenario, ramps=ramps, links=links, **ends)
 
 
 def _floats(name: str, values: Any, dimensions: int) -> Floats:

@@ -14,7 +14,8 @@ KEYWORDS = (
     "flux side u_star u_bar domain cells initial upstream downstream ramps scheme control_interval "
     "horizon preview starts held_out_starts split action_mode sections noise observe_margin "
     "violation_weight shield shield_penalty alpha beta units "
-    "lanes bottlenecks demand plant uncertainty objective barriers sensors shield_margin"
+    "lanes bottlenecks demand plant uncertainty objective barriers sensors shield_margin "
+    "links cell_length nodes speed_limits incidents"
 )
 # The parameters that may be given by position, in order, and after a star the keyword-only ones.
 SIGNATURES = {
@@ -23,7 +24,10 @@ SIGNATURES = {
     "lwr_gym:Barrier": "start end u_bar",
     "lwr_gym:Bottleneck": "position drop",
     "lwr_gym:OffRamp": "position share",
-    "lwr_gym:OnRamp": "position flow metered capacity storage",
+    "lwr_gym:OnRamp": "position flow metered capacity storage min_rate",
+    "lwr_gym:Incident": "position lanes start duration announced probability",
+    "lwr_gym:Link": "name start end length lanes demand share metered speed_limit downstream",
+    "lwr_gym:SpeedLimit": "start end lowest",
     "lwr_gym:Peak": "base level start rise hold",
     "lwr_gym:SafetyFilter": "scenario kind",
     "lwr_gym:SafetyFilter.filter": "self proposed reading forecast",
@@ -113,6 +117,9 @@ TASKS = {
     "LWR/RampUncertain-v0": (51, -928.226354),
     "LWR/JamUncertain-v0": (51, -93.888181),
     "LWR/Corridor-v0": (29, -703.142687),
+    "LWR/Merge-v0": (17, -101.190275),
+    "LWR/Beltway-v0": (33, -161.782136),
+    "LWR/Interchange-v0": (41, -248.174605),
     "LWR/SumoJam-v0": (41, -177.184245),  # its twin: SUMO's numbers move with its version
 }
 

@@ -10,7 +10,8 @@ from lwr_gym.scenario import Scenario
 def action_space(scenario: Scenario) -> Box:
     shape = (len(scenario.controls),)
     if scenario.action_mode == "density":
-        return Box(0.0, scenario.flux.u_max, shape, np.float64)
+        low, high = scenario.control_limits.T
+        return Box(low, high, shape, np.float64)
     return Box(-1.0, 1.0, shape, np.float32)
 
 

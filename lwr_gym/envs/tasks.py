@@ -15,12 +15,14 @@ from lwr_gym.envs.spec import revive
 from lwr_gym.flux import Greenberg, Polynomial, Triangular
 from lwr_gym.scenario import (
     Bottleneck,
+    Link,
     OffRamp,
     OnRamp,
     Peak,
     Pulses,
     Scenario,
     Sensors,
+    SpeedLimit,
     Uncertainty,
     Units,
     Wave,
@@ -34,6 +36,7 @@ _PROBLEM = (
     *("flux", "side", "u_star", "u_bar", "domain"),
     *("upstream", "downstream", "ramps", "control_interval"),
     *("lanes", "bottlenecks", "demand", "objective", "barriers"),
+    *("links", "speed_limits", "incidents"),
 )
 
 
@@ -62,13 +65,18 @@ def _uncertain(env_id: str, margin: float) -> Scenario:
     )
 
 
+_MOTORWAY = Triangular(free_flow_speed=100, u_max=120, wave_speed=20)
+_rush = partial(Peak, start=(0.1, 0.5), rise=0.15, hold=(0.5, 0.9))
+
+
 def _corridor() -> Scenario:
     """In km, hours and vehicles."""
-    rush = partial(Peak, start=(0.1, 0.5), rise=0.15, hold=(0.5, 0.9))
-    merging = partial(OnRamp, flow=rush(400, (700, 1000)), metered=True, capacity=1800, storage=100)
+    merging = partial(
+        OnRamp, flow=_rush(400, (700, 1000)), metered=True, capacity=1800, storage=100
+    )
     lanes = np.repeat([3, 2], [18, 2])
     return Scenario(
-        flux=Triangular(free_flow_speed=100, u_max=120, wave_speed=20),
+        flux=_MOTORWAY,
         domain=(0, 10),
         cells=20,
         lanes=[(0, 3), (9, 2)],
@@ -76,7 +84,7 @@ def _corridor() -> Scenario:
         bottlenecks=[Bottleneck(9, drop=0.1)],
         units=Units("km", "h"),
         initial=(28 / lanes).tolist(),
-        demand=rush(3000, (3900, 4500)),
+        demand=_rush(3000, (3900, 4500)),
         downstream=0.0,
         control_interval=30 / 3600,
         horizon=2.5,
@@ -86,6 +94,82 @@ def _corridor() -> Scenario:
         side=None,
         alpha=10,
         beta=20,
+    )
+
+
+def _motorway(**keywords: Any) -> Scenario:
+    """What Merge, Beltway and Interchange have in common, and with Corridor."""
+    return Scenario(
+        flux=_MOTORWAY,
+        units=Units("km", "h"),
+        downstream=0.0,
+        control_interval=30 / 3600,
+        horizon=3,
+        objective="time_spent",
+        u_star=18,
+        side=None,
+        alpha=10,
+        beta=20,
+        **keywords,
+    )
+
+
+def _merge() -> Scenario:
+    ramp = OnRamp(5, _rush(500, (1100, 1500)), True, capacity=1800, storage=60, min_rate=240)
+    return _motorway(
+        domain=(0, 6),
+        cells=12,
+        lanes=[(0, 3), (5, 4), (5.5, 3)],
+        ramps=[ramp],
+        bottlenecks=[Bottleneck(5.5, drop=0.1)],
+        speed_limits=[SpeedLimit(3, 4, lowest=40)],
+        initial=12,
+        demand=_rush(3500, (5000, 5500)),
+        u_bar=45 * math.sqrt(18.5),
+    )
+
+
+def _beltway() -> Scenario:
+    merging = partial(
+        OnRamp, flow=_rush(700, (1500, 2500)), metered=True, capacity=3600, storage=200
+    )
+    kms = (0, 3, 6, 9)
+    return _motorway(
+        links=[Link("ring", "north", "north", length=12, lanes=3)],
+        cell_length=0.5,
+        ramps=[
+            *(merging(("ring", km)) for km in kms),
+            *(OffRamp(("ring", km + 2.5), 0.3) for km in kms),
+        ],
+        initial=8,
+        u_bar=24 * math.sqrt(36),
+    )
+
+
+def _interchange() -> Scenario:
+    merging = partial(OnRamp, flow=_rush(400, (700, 1000)), metered=True, capacity=1800, storage=40)
+    return _motorway(
+        links=[
+            Link("a1", "west", "a-fork", 3, lanes=3, demand=_rush(2000, (2700, 3200))),
+            Link("a2", "a-fork", "a-merge", 1, lanes=3),
+            Link("a3", "a-merge", "narrows", 3, lanes=3),
+            Link("a4", "narrows", "east", 1, lanes=2),
+            Link("b1", "south", "b-fork", 3, lanes=2, demand=_rush(1800, (2400, 3000))),
+            Link("b2", "b-fork", "b-merge", 1, lanes=2),
+            Link("b3", "b-merge", "north", 2, lanes=2),
+            Link("ab", "a-fork", "b-merge", 1, share=0.25),
+            Link("ba", "b-fork", "a-merge", 1, share=0.3, metered=True),
+        ],
+        cell_length=0.5,
+        nodes={
+            **{"west": (-3.5, 0), "a-fork": (-0.5, 0), "a-merge": (0.5, 0), "narrows": (3.5, 0)},
+            **{"east": (4.5, 0), "south": (0, -3.5), "b-fork": (0, -0.5), "b-merge": (0, 0.5)},
+            "north": (0, 2.5),
+        },
+        ramps=[merging(("a1", 1)), merging(("a3", 1))],
+        bottlenecks=[Bottleneck(("a4", 0), drop=0.1)],
+        initial=8,
+        u_bar=24 * math.sqrt(37),
     )
 
 
@@ -131,6 +215,9 @@ TASKS: dict[str, Callable[[], Scenario]] = {
     "LWR/JamUncertain-v0": partial(_uncertain, "LWR/Jam-v0", margin=0.04),
     "LWR/Corridor-v0": _corridor,
     "LWR/SumoJam-v0": _sumo_jam,
+    "LWR/Merge-v0": _merge,
+    "LWR/Beltway-v0": _beltway,
+    "LWR/Interchange-v0": _interchange,
 }
 
 

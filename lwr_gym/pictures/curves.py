@@ -9,6 +9,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario import OnRamp, Scenario
+from lwr_gym.scenario.places import spell
 from lwr_gym.scenario.units import unit
 
 Trace = dict[str, np.ndarray]
@@ -51,8 +52,8 @@ def _source(scenario: Scenario, ramp: OnRamp | None) -> tuple[str, str]:
     """The name and the colour that the inlet (None) or a ramp has in every panel."""
     if ramp is None:
         return "inlet", palette.BLUE
-    rank = sum(other.position < ramp.position for other in scenario.on_ramps)
-    name = f"ramp at {_place(scenario, f'{ramp.position:.4g}')}"
+    rank = sum(cell < scenario.face_of(ramp) for cell in scenario.ramp_cells)
+    name = f"ramp at {_place(scenario, spell(ramp.position, '.4g'))}"
     return name, _RAMP_COLOURS[rank % len(_RAMP_COLOURS)]
 
 
@@ -128,7 +129,7 @@ def _disturbance(scenario: Scenario, trace: Trace) -> list[Panel]:
     ]
 
 
-def _order(ramp: OnRamp | None) -> float:
+def _order(ramp: OnRamp | None) -> Any:
     return -np.inf if ramp is None else ramp.position
 
 

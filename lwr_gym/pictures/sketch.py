@@ -38,11 +38,15 @@ def faces(scenario: Scenario) -> Floats:
 
 def stretches(scenario: Scenario) -> list[Stretch]:
     """The whole road, and then each barrier."""
-    return [Stretch(scenario, b.start, b.end, b.u_bar) for b in scenario.bounded_stretches]
+    return [
+        Stretch(scenario, scenario.on_axis(b.start), scenario.on_axis(b.end), b.u_bar)
+        for b in scenario.bounded_stretches
+    ]
 
 
 def queue_positions(scenario: Scenario) -> list[float]:
-    return [scenario.domain[0] if ramp is None else ramp.position for ramp in scenario.queues]
+    queues = zip(scenario.queues, faces(scenario)[scenario.queue_cells], strict=True)
+    return [x if ramp is None else scenario.on_axis(ramp.position) for ramp, x in queues]
 
 
 def sketch_road(axes: Any, scenario: Scenario, upward: bool = False) -> None:
@@ -61,7 +65,7 @@ def sketch_road(axes: Any, scenario: Scenario, upward: bool = False) -> None:
         draw(along, across, label=name, **style)
 
     def at_face(parts: Any) -> list[float]:
-        return [edges[scenario.face_at(part.position)] for part in parts]
+        return [edges[scenario.face_of(part)] for part in parts]
 
     orientation = "horizontal" if upward else "vertical"
     name = "lanes" if scenario.lanes else None
@@ -70,14 +74,20 @@ def sketch_road(axes: Any, scenario: Scenario, upward: bool = False) -> None:
         draw(scenario.domain, lane * width, color="white", linewidth=0.8, linestyle=(0, (4, 3)))
 
     inward, outward = "><" if upward else "^v"
-    plain = [ramp.position for ramp in scenario.on_ramps if not ramp.metered]
-    metered = [ramp.position for ramp in scenario.meters]
+    plain = [scenario.on_axis(ramp.position) for ramp in scenario.on_ramps if not ramp.metered]
+    metered = [scenario.on_axis(ramp.position) for ramp in scenario.meters]
     mark(plain, -0.3, "on-ramp", inward, color=palette.BLUE, markerfacecolor="white")
     mark(metered, -0.3, "metered on-ramp", inward, color=palette.BLUE)
     mark(at_face(scenario.off_ramps), -0.3, "off-ramp", outward, color=palette.GREEN)
     mark(at_face(scenario.bottlenecks), 0.5, "bottleneck", "X", color=palette.VERMILION)
     if scenario.sensors is not None and scenario.sensors.positions:
-        mark(list(scenario.sensors.positions), 0.15, "detector", ".", color="black")
+        mark(
+            [*map(scenario.on_axis, scenario.sensors.positions)],
+            0.15,
+            "detector",
+            ".",
+            color="black",
+        )
     ends = [x for barrier in stretches(scenario)[1:] for x in (barrier.start, barrier.end, np.nan)]
     tick = "_" if upward else "|"
     draw(ends, 1.25, color=palette.ORANGE, marker=tick, clip_on=False, label="barrier")

@@ -10,6 +10,7 @@ from lwr_gym.planning.planner_kernel import plan_cost
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import RIGHT
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.kernel import ANNOUNCED
 from lwr_gym.scenario.lowering import lower, reference_cost
 
 # At û the flow is flat in the density, and a plan that got there would have no gradient back.
@@ -48,6 +49,13 @@ class Planner:
             known = np.minimum(np.arange(steps), signals.shape[1] - 1)
             inputs[:, self._task.varying] = signals[:, known].T
         return inputs
+
+    def heed_incidents(self, inputs: Floats, signals: Floats, now: int) -> None:
+        """Close the lanes in a forecast from step `now`, as far as the shield knows of that too."""
+        task = self._task
+        for row in range(len(signals) - task.incidents, len(signals)):
+            known = task.foresight[ANNOUNCED, row] or signals[row, now]
+            inputs[:, task.varying[row]] = signals[row, now : now + len(inputs)] if known else 0.0
 
     def cost(self, u: Floats, inputs: Floats, plan: Floats, penalty: float) -> tuple[float, Floats]:
         """The cost of a plan from the road `u`, and its gradient."""

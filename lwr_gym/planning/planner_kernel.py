@@ -16,9 +16,9 @@ def _crowding(plant: Plant, u: Floats, caution: float, adjoint: Floats) -> float
     cost, critical = 0.0, plant.flux[CRITICAL]
     for junction in plant.junctions:
         if junction.drop > 0:
-            excess = max(0.0, u[junction.face] / critical - _BRINK)
+            excess = max(0.0, u[junction.sender] / critical - _BRINK)
             cost += caution * junction.drop * excess * excess
-            adjoint[junction.face] += 2 * caution * junction.drop * excess / critical
+            adjoint[junction.sender] += 2 * caution * junction.drop * excess / critical
     return cost
 
 

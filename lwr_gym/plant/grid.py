@@ -11,7 +11,8 @@ from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, table
 from lwr_gym.plant import kernel
-from lwr_gym.plant.junction_kernel import JUNCTION, NONE, PLAIN, SimpleRamp
+from lwr_gym.plant.junction_kernel import EXIT, FORK, JUNCTION, MERGE, NONE, PLAIN, SimpleRamp
+from lwr_gym.plant.node_kernel import LIMIT_ROWS, NO_LIMIT, WALL, ZONE
 
 SCHEMES = {"godunov": kernel.GODUNOV, "rusanov": kernel.RUSANOV}
 COURANT = 0.9
@@ -51,11 +52,17 @@ def build_plant(
     lanes: ArrayLike = 1.0,
     parts: Sequence[Mapping[str, Any]] = (),
     haste: float = 1.0,
+    zones: Sequence[tuple[Any, ...]] = (),
 ) -> kernel.Plant:
     """`parts` hold fields of junctions. The substep suits a flux `haste` times as fast."""
     substeps = count_substeps(flux, scheme, dx, interval * haste)
     widths = np.pad(np.broadcast_to(np.asarray(lanes, dtype=np.float64), cells), 1, mode="edge")
     junctions = _junctions(widths, parts)
+    walled = bool(zones) or any(map(_needs_walls, parts))
+    work = np.zeros((kernel.WORK_ROWS, cells + 2 + (junctions["queue"] != NONE).sum()))
+    work[:LIMIT_ROWS] = NO_LIMIT
+    if walled:
+        work[WALL, _faces_of(parts)] = work[WALL, junctions["face"]] = 0.0
     plant = kernel.Plant(
         flux=flux._packed,
         scheme=SCHEMES[scheme],
@@ -67,20 +74,35 @@ def build_plant(
         least_speed=0.0 if flux.smooth else flux.max_wave_speed * haste,
         lanes=widths,
         junctions=junctions,
-        work=np.zeros((kernel.WORK_ROWS, cells + 2 + (junctions["queue"] != NONE).sum())),
+        zones=np.array(list(zones), ZONE),
+        walled=walled,
+        work=work,
     )
     return kernel.with_code(plant)
 
 
+def _needs_walls(part: Mapping[str, Any]) -> bool:
+    return bool(part.keys() & {"gate", "share_input", "incident"})
+
+
+def _faces_of(parts: Sequence[Mapping[str, Any]]) -> list[int]:
+    """Those on the axis through which the parts' own flows pass."""
+    faces = [part[key] for part in parts for key in ("face", "sender") if key in part]
+    return faces + [p["other"] - (p["kind"] == FORK) for p in parts if "other" in p]
+
+
 def _junctions(lanes: Floats, parts: Sequence[Mapping[str, Any]]) -> np.ndarray:
-    """One record for each face with a part or a change of lanes, from upstream."""
-    at_face: dict[int, Mapping[str, Any]] = {int(i): {} for i in np.flatnonzero(np.diff(lanes))}
-    at_face |= {part["face"]: part for part in parts}
-    junctions, queue = np.zeros(len(at_face), JUNCTION), len(lanes)
-    for junction, face in zip(junctions, sorted(at_face), strict=True):
-        behind, ahead = lanes[face : face + 2]
-        values = PLAIN | {"face": face, "behind": behind, "ahead": ahead, **at_face[face]}
-        values |= {"per_lane_behind": 1 / behind, "per_lane_ahead": 1 / ahead}
+    """One record for each part, and for each other face with a change of lanes, along the axis."""
+    changes = np.setdiff1d(np.flatnonzero(np.diff(lanes)), _faces_of(parts)).tolist()
+    parts = [*parts, *({"face": face} for face in changes)]
+    junctions, queue = np.zeros(len(parts), JUNCTION), len(lanes)
+    ordered = sorted(parts, key=lambda part: (part["face"], part.get("kind") != EXIT))
+    for junction, part in zip(junctions, ordered, strict=True):
+        values = PLAIN | {"sender": part["face"], "other": 0, **part}
+        own, ahead, other = lanes[[values["sender"], values["face"] + 1, values["other"]]]
+        values |= {"sender_lanes": own, "ahead": ahead, "other_lanes": other}
+        values |= {"per_lane_behind": 1 / own, "per_lane_ahead": 1 / ahead}
+        values |= {"per_lane_other": 1 / other, "behind": own + other * (part.get("kind") == MERGE)}
         if values.pop("queued", False):
             values["queue"], queue = queue, queue + 1
         for name, value in values.items():

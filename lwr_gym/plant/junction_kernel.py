@@ -10,11 +10,13 @@ from lwr_gym.flux.kernel import CAPACITY, CRITICAL, flow
 from lwr_gym.jit import kernel
 
 NONE = -1
+# Through a FACE one cell sends to one other. A MERGE has two senders, and a FORK two takers.
+FACE, MERGE, FORK, EXIT = range(4)
 # A bottleneck has lost all of its drop once the cell before it is this much above û.
 DROP_SPAN = 0.5
 JUNCTION = np.dtype(
     [
-        ("face", np.uint64),  # the place in the state of the cell behind it
+        ("face", np.uint64),  # the place in the state before that of the cell which it feeds
         ("behind", np.float64),  # lanes
         ("ahead", np.float64),
         ("per_lane_behind", np.float64),  # their inverses
@@ -29,11 +31,28 @@ JUNCTION = np.dtype(
         ("storage", np.float64),  # of that queue
         ("inlet", np.bool_),  # the source is the mainline itself
         ("simple", np.bool_),  # it equals a SimpleRamp
+        ("shuts", np.bool_),  # the shield's backup lets nothing by its meter
+        ("kind", np.int8),
+        # The rest matter only to node_kernel.py.
+        ("sender", np.uint64),  # the place of the cell behind it
+        ("sender_lanes", np.float64),
+        ("gate", np.int64),  # the input whose demand caps that cell's
+        ("other", np.uint64),  # the place of a merge's second sender, or of a fork's second taker
+        ("other_lanes", np.float64),
+        ("per_lane_other", np.float64),
+        ("other_gate", np.int64),
+        ("share_input", np.int64),  # the input that stands in for the share
+        ("incident", np.int64),  # the input that holds the closed lanes
+        ("turn", np.int64),  # the input that holds the share of a fork's second taker
+        ("least_turn", np.float64),  # and its range
+        ("most_turn", np.float64),
+        ("beyond", np.int64),  # the input that holds the density beyond an exit
     ],
     align=True,
 )
 PLAIN: dict[str, Any] = {
-    **dict.fromkeys(["source", "meter", "queue"], NONE),
+    **dict.fromkeys(["source", "meter", "queue", "gate", "other_gate"], NONE),
+    **dict.fromkeys(["share_input", "incident", "turn", "beyond"], NONE),
     **dict.fromkeys(["capacity", "storage"], math.inf),
 }
 
@@ -86,39 +105,50 @@ def offers(flux: Floats, junction: Any, u: Floats, inputs: Floats, dt: float) ->
 
 
 @kernel(inline=True)
-def dropped_capacity(flux: Floats, junction: Any, behind: float) -> float:
-    jam = min(max((behind / flux[CRITICAL] - 1) / DROP_SPAN, 0.0), 1.0)
-    return min(junction.behind, junction.ahead) * flux[CAPACITY] * (1 - junction.drop * jam)
+def merging_flow(
+    flux: Floats, junction: Any, room: float, u: Floats, inputs: Floats, dt: float
+) -> float:
+    """A ramp has priority: the mainline gets what it leaves of the `room` ahead."""
+    if junction.source == NONE:
+        return 0.0
+    waiting, metered = offers(flux, junction, u, inputs, dt)
+    return min(min(waiting, metered), min(junction.capacity, room))
 
 
 @kernel(inline=True)
-def junction_flows(
+def dropped_capacities(
+    flux: Floats, junction: Any, behind: float, merging: float
+) -> tuple[float, float]:
+    """The most that a bottleneck takes from the mainline, and the most that it passes on."""
+    jam = min(max((behind / flux[CRITICAL] - 1) / DROP_SPAN, 0.0), 1.0)
+    taken = junction.behind * flux[CAPACITY] * (1 - junction.drop * jam)
+    return taken, max(junction.ahead * flux[CAPACITY] * (1 - junction.drop * jam) - merging, 0.0)
+
+
+@kernel(inline=True)
+def _limited(sending: float, room: float, share: float) -> float:
+    """An off-ramp is first in, first out."""
+    return min(sending, room / (1 - share)) if share > 0 else min(sending, room)
+
+
+@kernel(inline=True)
+def mainline_flows(
     flux: Floats,
     junction: Any,
     sending: float,
-    taking: float,
-    u: Floats,
-    judge: Floats,
-    inputs: Floats,
-    dt: float,
-) -> tuple[float, float, float]:
-    """What the cell behind sends, what of it the cell ahead gets, and what merges from outside.
+    room: float,
+    merging: float,
+    share: float,
+    behind: float,
+    judged: float,
+) -> tuple[float, float]:
+    """What the cell behind sends, and what of it the cell ahead gets, over all lanes.
 
-    `sending` and `taking` are those cells' demand and supply per lane. A ramp has priority: the
-    mainline gets what it leaves of the supply. An off-ramp is first in, first out.
+    The first suffers the drop of the density `behind`, and the second that of the `judged` one.
     """
-    room, merging = junction.ahead * taking, 0.0
-    if junction.source != NONE:
-        waiting, metered = offers(flux, junction, u, inputs, dt)
-        merging = min(min(waiting, metered), min(junction.capacity, room))
-    if junction.inlet:
-        return 0.0, 0.0, merging
-    if junction.share > 0:
-        sent = min(junction.behind * sending, room / (1 - junction.share))
-        return sent, sent * (1 - junction.share), 0.0
-    sent = min(junction.behind * sending, room - merging)
+    sent = _limited(sending, room, share)
     if junction.drop > 0:
-        own = dropped_capacity(flux, junction, u[junction.face])
-        judged = dropped_capacity(flux, junction, judge[junction.face])
-        return min(sent, own), min(sent, judged), 0.0
-    return sent, sent, merging
+        own = _limited(*dropped_capacities(flux, junction, behind, merging), share)
+        other = _limited(*dropped_capacities(flux, junction, judged, merging), share)
+        return min(sent, own), min(sent, other) * (1 - share)
+    return sent, sent * (1 - share)

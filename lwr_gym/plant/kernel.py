@@ -2,7 +2,7 @@
 
 A road's state is a ghost cell, its cells, a ghost cell, and then its queues. Densities are per
 lane. `inputs` holds the left and the right ghost density (FREE for zero gradient), and then the
-flows and the meters' densities that the junctions name.
+flows, shares, closed lanes and settings that the junctions and zones name.
 """
 
 from typing import Any, NamedTuple
@@ -25,10 +25,19 @@ from lwr_gym.flux.kernel import (
 from lwr_gym.flux.lanes_kernel import ENABLED
 from lwr_gym.jit import address, caller, frame, kernel, unframe
 from lwr_gym.plant import simd_kernel as simd
-from lwr_gym.plant.junction_kernel import NONE, demand, junction_flows, simplified, supply
+from lwr_gym.plant.junction_kernel import (
+    EXIT,
+    FACE,
+    NONE,
+    demand,
+    mainline_flows,
+    merging_flow,
+    simplified,
+    supply,
+)
+from lwr_gym.plant.node_kernel import FREE, LIMIT_ROWS, MOST, SPEED, WALL, node_flows, set_limits
 
 LEFT, RIGHT, FIRST_RAMP = range(3)
-FREE = -1.0
 GODUNOV, RUSANOV = range(2)
 # An emptying road decays geometrically into denormal numbers, which are slow. Cut it off first.
 VACUUM = 1e-100
@@ -36,7 +45,7 @@ VACUUM = 1e-100
 # vehicles in a substep, so there the cut can wait.
 _SUBSTEPS_PER_CUT = 128
 # The plant's own rows of scratch. Those from SPARE on are for whoever calls it.
-FACES, FLOWS, SPEEDS, BEHIND, AHEAD, SPARE = range(6)
+FACES, FLOWS, SPEEDS, BEHIND, AHEAD, OTHER, SPARE = range(LIMIT_ROWS, LIMIT_ROWS + 7)
 WORK_ROWS = SPARE + 7
 
 # The flow in at the left, out at the right, in from on-ramps, out by off-ramps, and turned away.
@@ -55,6 +64,8 @@ class Plant(NamedTuple):
     least_speed: float  # floor of Rusanov's local wave speeds
     lanes: Floats  # of each cell, ghosts included
     junctions: np.ndarray  # of junction_kernel.JUNCTION
+    zones: np.ndarray  # of node_kernel.ZONE
+    walled: bool  # whether its junctions are those of node_kernel.py
     work: Floats  # WORK_ROWS rows of scratch, each as long as a state
     code: int = 0  # the address of what `run` runs
 
@@ -83,24 +94,41 @@ def _updated(u: Any, change: Any, u_max: float) -> Any:
 
 
 @kernel(inline=True)
-def _sweep_packs(plant: Plant, flux: Any, u: Floats, cut: bool) -> tuple[float, float]:
-    """Godunov's faces and the update in one pass. Returns the flow through each end."""
-    ratio, stop, u_max = plant.ratio, plant.cells + 1, flux[U_MAX]
-    first = _face(flux, u[0], u[1])
-    last = _face(flux, u[np.uint64(plant.cells)], u[np.uint64(stop)])
+def limit_at(work: Floats, u: Floats, face: Any) -> float:
+    """The most that speed limits and junctions let the sweep pass through a face."""
+    most = min(work[MOST, face], work[MOST, face + np.uint64(1)])
+    return min(min(work[SPEED, face] * u[face], most), work[WALL, face])
 
-    def swept(earlier: Any, cells: Any, following: Any) -> Any:
+
+@kernel(inline=True)
+def _sweep_packs(plant: Plant, flux: Any, u: Floats, cut: bool, limits: Any) -> tuple[float, float]:
+    """Godunov's faces and the update in one pass. Returns the flow through each end.
+
+    `limits` is the scratch, or None if the road has none.
+    """
+    ratio, stop, u_max, end = plant.ratio, plant.cells + 1, flux[U_MAX], np.uint64(plant.cells)
+    first = _face(flux, u[0], u[1])
+    last = _face(flux, u[end], u[np.uint64(stop)])
+    if limits is not None:
+        first = min(first, limit_at(limits, u, np.uint64(0)))
+        last = min(last, limit_at(limits, u, end))
+
+    def swept(earlier: Any, cells: Any, following: Any, cell: int) -> Any:
         faces = _face(flux, cells, following)
+        if limits is not None:  # past its end a row runs on into the next
+            most = min(simd.load(limits[MOST], cell), simd.load(limits[MOST], cell + 1))
+            slowed = simd.load(limits[SPEED], cell) * cells
+            faces = min(min(faces, slowed), min(most, simd.load(limits[WALL], cell)))
         change = ratio * (simd.after(earlier, faces) - faces)
         return faces, _updated(cells, change, u_max) if cut else cells + change
 
     cell, faces = 1, simd.spread(first, first)
     while cell + simd.WIDTH < stop:
-        faces, pack = swept(faces, simd.load(u, cell), simd.load(u, cell + 1))
+        faces, pack = swept(faces, simd.load(u, cell), simd.load(u, cell + 1), cell)
         simd.store(u, cell, pack)
         cell += simd.WIDTH
     rest = stop - cell
-    pack = swept(faces, simd.load_some(u, cell, rest), simd.load_some(u, cell + 1, rest))[1]
+    pack = swept(faces, simd.load_some(u, cell, rest), simd.load_some(u, cell + 1, rest), cell)[1]
     simd.store_some(u, cell, rest, pack)
     return first, last
 
@@ -136,6 +164,8 @@ def _sweep(plant: Plant, u: Floats) -> tuple[float, float]:
         _godunov(plant, u[: cells + 2], faces)
     else:
         _rusanov(plant, u[: cells + 2], faces)
+    for i in range(cells + 1 if plant.walled else 0):
+        faces[i] = min(faces[i], limit_at(plant.work, u, np.uint64(i)))
     for i in range(cells):
         u[i + 1] = _updated(u[i + 1], plant.ratio * (faces[i] - faces[i + 1]), u_max)
     return faces[0], faces[cells]
@@ -148,60 +178,88 @@ def set_ghosts(plant: Plant, u: Floats, inputs: Floats) -> None:
     u[last + np.uint64(1)] = u[last] if inputs[RIGHT] == FREE else min(inputs[RIGHT], u_max)
 
 
-@kernel(paste=True)
-def _substep(
-    plant: Plant,
-    flux: Any,
-    junctions: Any,
-    u: Floats,
-    inputs: Floats,
-    judge: Floats,
-    packed: bool,
-    cut: bool,
-) -> Flows:
-    """The cell after a bottleneck gains what the bottleneck would pass in the state `judge`.
+@kernel(inline=True)
+def _wait(junction: Any, u: Floats, inputs: Floats, merging: float, dt: float) -> float:
+    """Queue what has arrived and not merged. Returns the flow that is turned away instead."""
+    if junction.queue != NONE:
+        waiting = u[junction.queue] + dt * (inputs[junction.source] - merging)
+        u[junction.queue] = max(waiting, 0.0)
+    elif junction.source != NONE:
+        return inputs[np.uint64(junction.source)] - merging
+    return 0.0
 
-    The true road is its own judge. With an empty one, order is kept, and the truth lies below.
-    """
-    ratio = plant.ratio
-    # The sweep treats every face as plain. A junction then mends the two cells beside its face.
-    behind, ahead = plant.work[BEHIND], plant.work[AHEAD]
-    merged = exited = inflow = refused = 0.0
+
+@kernel(inline=True)
+def _meet_faces(
+    plant: Plant, flux: Any, junctions: Any, u: Floats, inputs: Floats, judge: Floats
+) -> Flows:
+    """The sweep treats every face as plain. Write how each junction mends the cells beside it."""
+    behind, ahead, dt = plant.work[BEHIND], plant.work[AHEAD], plant.ratio * plant.dx
+    inflow = merged = exited = refused = 0.0
     for index in range(len(junctions)):
         junction = junctions[index]
-        face = junction.face
+        face, share = junction.face, junction.share
         sending, taking = demand(flux, u[face]), supply(flux, u[face + np.uint64(1)])
-        sent, passed, merging = junction_flows(
-            flux, junction, sending, taking, u, judge, inputs, ratio * plant.dx
-        )
+        room, sent, passed = junction.ahead * taking, 0.0, 0.0
+        merging = merging_flow(flux, junction, room, u, inputs, dt)
+        if not junction.inlet:
+            offered, left = junction.behind * sending, room - merging
+            sent, passed = mainline_flows(
+                flux, junction, offered, left, merging, share, u[face], judge[face]
+            )
         plain = min(sending, taking)
         behind[index] = plain - sent * junction.per_lane_behind
         ahead[index] = (passed + merging) * junction.per_lane_ahead - plain
-        if junction.queue != NONE:
-            waiting = u[junction.queue] + ratio * plant.dx * (inputs[junction.source] - merging)
-            u[junction.queue] = max(waiting, 0.0)
-        elif junction.source != NONE:
-            refused += inputs[np.uint64(junction.source)] - merging
+        refused += _wait(junction, u, inputs, merging, dt)
         if face == 0:
             inflow = merging if junction.inlet else passed
         merged += 0.0 if junction.inlet else merging
-        exited += sent * junction.share
+        exited += sent * share
+    return inflow, 0.0, merged, exited, refused
 
-    if not packed:
-        first, last = _sweep(plant, u)
-    elif cut or flux[FORM] == TRIANGLE:
-        first, last = _sweep_packs(plant, flux, u, True)
-    else:
-        first, last = _sweep_packs(plant, flux, u, False)
 
+@kernel(inline=True)
+def _mend_faces(plant: Plant, junctions: Any, u: Floats, u_max: float) -> None:
+    behind, ahead = plant.work[BEHIND], plant.work[AHEAD]
     for index in range(len(junctions)):
         face, next_cell = junctions[index].face, junctions[index].face + np.uint64(1)
         if (behind[index] != 0) | (ahead[index] != 0):  # either alone flickers with rounding
-            u[face] = _updated(u[face], ratio * behind[index], flux[U_MAX])
-            u[next_cell] = _updated(u[next_cell], ratio * ahead[index], flux[U_MAX])
-    if not (len(junctions) and junctions[0].face == 0):
-        inflow = first * plant.lanes[0]
-    return inflow, last * plant.lanes[len(plant.lanes) - 1], merged, exited, refused
+            u[face] = _updated(u[face], plant.ratio * behind[index], u_max)
+            u[next_cell] = _updated(u[next_cell], plant.ratio * ahead[index], u_max)
+
+
+@kernel(inline=True)
+def _meet_nodes(plant: Plant, flux: Any, u: Floats, inputs: Floats, judge: Floats) -> Flows:
+    """Write what each junction's cells gain, per lane."""
+    work, dt = plant.work, plant.ratio * plant.dx
+    inflow = outflow = merged = exited = refused = 0.0
+    for index in range(len(plant.junctions)):
+        junction = plant.junctions[index]
+        sent, passed, other, merging, exiting = node_flows(
+            flux, junction, work, u, judge, inputs, dt
+        )
+        work[BEHIND, index] = -sent * junction.per_lane_behind
+        work[AHEAD, index] = (passed + merging) * junction.per_lane_ahead
+        work[OTHER, index] = other * junction.per_lane_other
+        refused += _wait(junction, u, inputs, merging, dt)
+        if junction.sender == 0:
+            inflow += merging if junction.inlet else passed
+        outflow += sent if junction.kind == EXIT else 0.0
+        merged += 0.0 if junction.inlet else merging
+        exited += exiting
+    return inflow, outflow, merged, exited, refused
+
+
+@kernel(inline=True)
+def _mend_nodes(plant: Plant, u: Floats, u_max: float) -> None:
+    work, ratio = plant.work, plant.ratio
+    for index in range(len(plant.junctions)):
+        junction = plant.junctions[index]
+        sender, taker, other = junction.sender, junction.face + np.uint64(1), junction.other
+        u[sender] = _updated(u[sender], ratio * work[BEHIND, index], u_max)
+        u[taker] = _updated(u[taker], ratio * work[AHEAD, index], u_max)
+        if junction.kind != FACE:
+            u[other] = _updated(u[other], ratio * work[OTHER, index], u_max)
 
 
 @kernel(paste=True)
@@ -214,18 +272,38 @@ def _run(
     judge: Floats,
     substeps: int,
     packed: bool,
+    walled: bool,
 ) -> Flows:
+    """The last two arguments are constants, so that only what they ask for is compiled."""
     inflow = outflow = merged = exited = refused = 0.0
+    if walled:
+        set_limits(flux, plant.zones, inputs, plant.work)
     for remaining in range(substeps - 1, -1, -1):
         set_ghosts(plant, u, inputs)
-        entering, leaving, merging, exiting, refusing = _substep(
-            plant, flux, junctions, u, inputs, judge, packed, remaining % _SUBSTEPS_PER_CUT == 0
-        )
-        inflow += entering
-        outflow += leaving
-        merged += merging
-        exited += exiting
-        refused += refusing
+        if walled:
+            met = _meet_nodes(plant, flux, u, inputs, judge)
+        else:
+            met = _meet_faces(plant, flux, junctions, u, inputs, judge)
+
+        if not packed:
+            first, last = _sweep(plant, u)
+        elif walled:
+            first, last = _sweep_packs(plant, flux, u, True, plant.work)
+        elif remaining % _SUBSTEPS_PER_CUT == 0 or flux[FORM] == TRIANGLE:
+            first, last = _sweep_packs(plant, flux, u, True, None)
+        else:
+            first, last = _sweep_packs(plant, flux, u, False, None)
+
+        if walled:
+            _mend_nodes(plant, u, flux[U_MAX])
+        else:
+            _mend_faces(plant, junctions, u, flux[U_MAX])
+        mended = len(junctions) > 0 and junctions[0].face == 0
+        inflow += met[0] + (0.0 if mended else first * plant.lanes[0])
+        outflow += met[1] + last * plant.lanes[len(plant.lanes) - 1]
+        merged += met[2]
+        exited += met[3]
+        refused += met[4]
     share = 1.0 / substeps
     return inflow * share, outflow * share, merged * share, exited * share, refused * share
 
@@ -240,34 +318,49 @@ def _header(form: int, flux: Floats) -> tuple[float, ...]:
 @kernel()
 def _run_any(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = unframe(given)
-    return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False)
+    return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, False)
 
 
 @kernel()
 def _run_triangle(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = unframe(given)
     flux = _header(TRIANGLE, plant.flux)
-    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True)
+    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_parabola(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = unframe(given)
     flux = _header(QUADRATIC, plant.flux)
-    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True)
+    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_ramp(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = unframe(given)
     flux, ramp = _header(QUADRATIC, plant.flux), simplified(plant.junctions[0])
-    return _run(plant, flux, (ramp,), u, inputs, judge, substeps, True)
+    return _run(plant, flux, (ramp,), u, inputs, judge, substeps, True, False)
+
+
+@kernel()
+def _run_walled(given: Any) -> Flows:
+    plant, u, inputs, judge, substeps = unframe(given)
+    return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, True)
+
+
+@kernel()
+def _run_walled_triangle(given: Any) -> Flows:
+    plant, u, inputs, judge, substeps = unframe(given)
+    flux = _header(TRIANGLE, plant.flux)
+    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, True)
 
 
 def with_code(plant: Plant) -> Plant:
     """Only the code that suits this plant's flux and junctions is compiled."""
     code, form = _run_any, plant.flux[FORM] if ENABLED and plant.scheme == GODUNOV else None
-    if form == TRIANGLE:
+    if plant.walled:
+        code = _run_walled_triangle if form == TRIANGLE else _run_walled
+    elif form == TRIANGLE:
         code = _run_triangle
     elif form == QUADRATIC:
         code = _run_ramp if plant.junctions["simple"].tolist() == [True] else _run_parabola
@@ -277,7 +370,11 @@ def with_code(plant: Plant) -> Plant:
 
 @kernel(paste=True)
 def run(plant: Plant, u: Floats, inputs: Floats, judge: Floats, substeps: int) -> Flows:
-    """Advance `u` in place. Returns the flows of `_substep`, averaged over the substeps."""
+    """Advance `u` in place. Returns the flows, averaged over the substeps.
+
+    The cell after a bottleneck or a fork gains what would pass in the state `judge`. The true road
+    is its own judge. With an empty one, order is kept, and the truth lies below.
+    """
     return run_framed(plant.code, frame((plant, u, inputs, judge, substeps)))
 
 

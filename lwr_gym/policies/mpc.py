@@ -46,7 +46,7 @@ class MPC(ModelBased):
         elif not scenario.bottlenecks:
             raise ValueError("caution needs bottlenecks, and this scenario has none. Leave it out.")
         self._planner = Planner(scenario, self._lookahead, checks.number("caution", caution, 0.0))
-        self._first = scenario.target[[scenario.cell_at(x) for x in scenario.control_positions]]
+        self._first = scenario.target_settings
         self._plans = np.full((roads.count, self._lookahead, roads.width), self._first)
         self._clock = np.zeros(roads.count, dtype=np.int64)
 
@@ -66,6 +66,7 @@ class MPC(ModelBased):
             steps = max(1, min(self._lookahead, scenario.steps - now))
             known = state.signals[road, :, now : now + scenario.preview]
             inputs = self._planner.forecast(known, steps)
+            self._planner.heed_incidents(inputs, state.signals[road], now)
             # The first plan has no earlier one to start from.
             iterations = self._iterations * (5 if now == 0 else 1)
             plan[:steps] = self._planner.improve(

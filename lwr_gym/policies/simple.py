@@ -13,14 +13,20 @@ from lwr_gym.scenario import Scenario
 
 
 class Constant(Policy):
-    """Always `density`: one for all controls, or one for each. The default is u*."""
+    """Always `density`: one for all controls, or one for each. The default is u*.
+
+    A sign shows no limit, unless its own entry gives a speed.
+    """
 
     def __init__(self, roads: Roads, density: Any = None) -> None:
         scenario = roads.scenario
-        if density is None:
-            density = scenario.target[[scenario.cell_at(x) for x in scenario.control_positions]]
-        densities = per_control("density", density, roads, 0.0, scenario.flux.u_max)
-        self._action = to_action(scenario, densities)
+        settings, (low, high) = scenario.target_settings, scenario.control_limits.T
+        if density is not None:
+            most = high.max() if np.iterable(density) else scenario.flux.u_max
+            given = per_control("density", density, roads, 0.0, most)
+            dark = np.equal(scenario.control_kinds, "sign") & (not np.iterable(density))
+            settings = np.where(dark, high, given.clip(low, high))
+        self._action = to_action(scenario, settings)
 
     def _act(self, observations: np.ndarray) -> np.ndarray:
         return np.tile(self._action, (len(observations), 1))
@@ -34,7 +40,7 @@ class Open(Constant):
 
     @staticmethod
     def densities(scenario: Scenario) -> np.ndarray:
-        return np.clip(scenario.flux.critical_density, *scenario.action_ranges.T)
+        return scenario.open_settings
 
 
 class Random(Policy):

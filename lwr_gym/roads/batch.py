@@ -189,7 +189,7 @@ def _warn_of_free_delay(scenario: Scenario) -> None:
             "queue, so shutting it is free. Give the inlet a demand.",
             stacklevel=2,
         )
-    if not all(ramp in scenario.queues for ramp in scenario.on_ramps):
+    if not all(ramp._queued for ramp in scenario.on_ramps):
         warnings.warn(
             "objective='time_spent' does not count vehicles that a plain OnRamp turns away. Give "
             "each ramp a meter or storage, so that they queue.",

@@ -9,7 +9,9 @@ from lwr_gym.scenario.lowering import reference_cost
 
 
 def observation_size(scenario: Scenario) -> int:
-    size = (scenario.sections or scenario.cells) + len(scenario.queues)
+    size = (
+        (scenario.sections or scenario.cells) + len(scenario.queues) + 2 * len(scenario.incidents)
+    )
     return size + len(scenario.varying) * scenario.preview + scenario.observe_margin
 
 
@@ -22,10 +24,9 @@ def to_action(scenario: Scenario, densities: Floats) -> np.ndarray:
 
 
 def build_interface(scenario: Scenario) -> Interface:
-    u_max = scenario.flux.u_max
     ranges = []
-    for effective in scenario.action_ranges:
-        mapping = (0, u_max, 0, u_max) if scenario.action_mode == "density" else (-1, 1, *effective)
+    for effective, limits in zip(scenario.action_ranges, scenario.control_limits, strict=True):
+        mapping = (*limits, *limits) if scenario.action_mode == "density" else (-1, 1, *effective)
         ranges.append((*mapping, *effective))
     sections = scenario.sections or scenario.cells
     return Interface(
@@ -43,7 +44,10 @@ def build_interface(scenario: Scenario) -> Interface:
 def _scales(scenario: Scenario) -> Floats:
     """What each previewed signal is multiplied by, and the length at which each queue shows ½."""
     flux, lanes = scenario.flux, scenario.cell_lanes
-    tops = [flux.u_max] * 2 + [flux.capacity * lanes[cell] for cell in (*scenario.ramp_cells, 0)]
+    tops = []
+    for *_, kind, cell in (scenario.inputs[index] for index in scenario.varying):
+        most = {"density": flux.u_max, "flow": flux.capacity * lanes[cell]}.get(kind, 1.0)
+        tops.append(scenario.lanes_through(cell) if kind == "lanes" else most)
     road = scenario.lane_length * flux.critical_density
     halves = [(ramp and ramp.storage) or road for ramp in scenario.queues]
-    return np.array([1 / tops[index] for index in scenario.varying] + halves, dtype=np.float64)
+    return np.array([1 / top for top in tops] + halves, dtype=np.float64)

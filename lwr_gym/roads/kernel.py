@@ -10,7 +10,15 @@ from lwr_gym.arrays import Floats, Integers, Singles
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.jit import kernel
 from lwr_gym.plant.kernel import Flows, Plant, advance, copy
-from lwr_gym.scenario.kernel import Task, fill_inputs, measure, objective, occupancy
+from lwr_gym.scenario.kernel import (
+    WORTH,
+    Task,
+    fill_inputs,
+    known_incident,
+    measure,
+    objective,
+    occupancy,
+)
 from lwr_gym.shields.rollout_kernel import Outlook, take_first_step
 from lwr_gym.shields.shield_kernel import CORRECTED, OFF, RESOLUTION, shield
 
@@ -95,6 +103,13 @@ def show(
         for ahead in range(task.preview):
             # A flow above capacity enters like capacity, so the cap hides little.
             shown[ahead] = min(coming[ahead] * scale, 1.0)
+    for incident in range(task.incidents):
+        row, times = rows - task.incidents + incident, sections + queues + rows * task.preview
+        begin, end = known_incident(task, state.signals[road], row, now)
+        for ahead in range(task.preview if begin == end else 0):
+            seen[sections + queues + row * task.preview + ahead] = 0.0
+        seen[times + 2 * incident] = min((begin - now) / task.steps, 1.0)
+        seen[times + 2 * incident + 1] = min((end - now) / task.steps, 1.0)
     if view.observe_margin:
         seen[len(seen) - 1] = max(margin, -1.0)
 
@@ -159,10 +174,11 @@ def decide(
         proposed[entry] = applied[entry] = density
     out[STATUS], out[INTERVENED], out[REWARD] = OFF, False, 0.0
     if guard is not None:
-        outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed)
+        outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0)
         out[STATUS] = shield(plant, task, guard, outlook, lower, upper, state.hints[road], applied)
         for entry in range(width):
-            if abs(applied[entry] - proposed[entry]) > RESOLUTION * plant.flux[U_MAX]:
+            change = abs(applied[entry] - proposed[entry]) * task.levers[WORTH, entry]
+            if change > RESOLUTION * plant.flux[U_MAX]:
                 out[INTERVENED] = True
             low, high = view.ranges[entry, 4], view.ranges[entry, 5]
             moved = min(max(proposed[entry], low), high) - min(max(applied[entry], low), high)

@@ -1,11 +1,11 @@
 """The parts that stand along a road."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from lwr_gym import checks
-from lwr_gym.scenario.disturbances import Signal, check_signal
-from lwr_gym.scenario.units import Flow, Position
+from lwr_gym.scenario.disturbances import Signal, check_share, check_signal
+from lwr_gym.scenario.places import Place, check_place, check_stretch
+from lwr_gym.scenario.units import Flow, Position, Speed
 
 
 @dataclass(frozen=True)
@@ -15,22 +15,26 @@ class OnRamp:
     `flow` arrives, and at most `capacity` of it merges. A `metered` ramp adds an action: a boundary
     density whose demand caps the flow. On a ramp with a meter or with `storage`, the rest waits in
     a queue, and vehicles beyond `storage` count as spillback. Any other ramp turns the rest away,
-    and reports it in `info["turned_away"]`.
+    and reports it in `info["turned_away"]`. No setting of the meter lets less than `min_rate` by.
     """
 
-    position: Position[float]
+    position: Position[Place]
     flow: Flow[Signal]
     metered: bool = False
     capacity: Flow[float | None] = None
     storage: float | None = None
+    min_rate: Flow[float] = 0.0
 
     def __post_init__(self) -> None:
         checks.settle(
             self,
-            position=checks.number("an OnRamp's position", self.position),
+            position=check_place("an OnRamp's position", self.position),
             flow=check_signal("an OnRamp's flow", self.flow),
             metered=checks.flag("metered", self.metered),
+            min_rate=checks.number("an OnRamp's min_rate", self.min_rate, 0.0),
         )
+        if self.min_rate and not self.metered:
+            raise ValueError("an OnRamp's min_rate needs a meter. Add metered=True, or remove it.")
         if self.capacity is not None:
             checks.settle(self, capacity=checks.positive("an OnRamp's capacity", self.capacity))
         if self.storage is not None:
@@ -45,12 +49,12 @@ class OnRamp:
 class OffRamp:
     """`share` of the flow leaves at the face nearest to `position`, first in, first out."""
 
-    position: Position[float]
-    share: float
+    position: Position[Place]
+    share: Signal
 
     def __post_init__(self) -> None:
-        position = checks.number("an OffRamp's position", self.position)
-        checks.settle(self, position=position, share=_check_share("an OffRamp's share", self.share))
+        position = check_place("an OffRamp's position", self.position)
+        checks.settle(self, position=position, share=check_share("an OffRamp's share", self.share))
 
 
 @dataclass(frozen=True)
@@ -58,16 +62,26 @@ class Bottleneck:
     """The capacity of the face nearest to `position` falls linearly by the share `drop`, as the
     cell before it goes from û to 1.5 û."""
 
-    position: Position[float]
+    position: Position[Place]
     drop: float = 0.1
 
     def __post_init__(self) -> None:
-        position = checks.number("a Bottleneck's position", self.position)
-        checks.settle(self, position=position, drop=_check_share("a Bottleneck's drop", self.drop))
+        position = check_place("a Bottleneck's position", self.position)
+        drop = check_share("a Bottleneck's drop", checks.number("a Bottleneck's drop", self.drop))
+        checks.settle(self, position=position, drop=drop)
 
 
-def _check_share(name: str, value: Any) -> float:
-    share = checks.number(name, value)
-    if not 0 <= share < 1:
-        raise ValueError(f"{name} must lie in [0, 1), not {share:g}. 12% is 0.12.")
-    return share
+@dataclass(frozen=True)
+class SpeedLimit:
+    """A sign that adds an action: a speed v from `lowest` up to the road's own, which is no limit.
+
+    From `start` to `end`, each moved to the nearest face, the flux is then min(f(u), v u).
+    """
+
+    start: Position[Place]
+    end: Position[Place]
+    lowest: Speed[float]
+
+    def __post_init__(self) -> None:
+        lowest = checks.scale("a SpeedLimit's lowest", self.lowest)
+        checks.settle(self, **check_stretch("a SpeedLimit's", self.start, self.end), lowest=lowest)

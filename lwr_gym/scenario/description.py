@@ -7,6 +7,7 @@ from typing import Any
 
 from lwr_gym import checks
 from lwr_gym.scenario.keywords import KEYWORDS, Keywords
+from lwr_gym.scenario.placement import ON_A_NETWORK
 from lwr_gym.scenario.validation import validate
 
 
@@ -27,6 +28,8 @@ class Scenario(Keywords):
             keywords.setdefault("sections", min(self.sections, cells))
         if keywords.keys() & {"starts", "held_out_starts"}:
             keywords.setdefault("dropped_starts", None)
+        if self.links:  # these follow from the links
+            keywords = {name: getattr(Keywords, name) for name in ON_A_NETWORK} | keywords
         changed = replace(self, **keywords)
         replaced = changed.demand is not None and changed.initial != "ends"
         if replaced and changed.upstream != self.upstream:

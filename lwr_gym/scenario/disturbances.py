@@ -182,3 +182,22 @@ def check_signal(name: str, signal: Any, most: float = np.inf) -> Signal:
         raise TypeError(
             f"{name} must be a number, a Schedule, Pulses or a Peak, not {checks.brief(signal)}"
         ) from None
+
+
+def check_share(name: str, share: Any, whole: bool = False) -> Signal:
+    """It may be 1 only if it may be the `whole`."""
+    varies = isinstance(share, Schedule | Pulses | Peak)
+    most = share.upper_bound if varies else checks.number(name, share)
+    if not (0 <= most < 1 or (whole and most == 1)):
+        raise ValueError(
+            f"{name} must lie in [0, 1{']' if whole else ')'}, not {most:g}. 12% is 0.12."
+        )
+    return share if varies else most
+
+
+def signal_range(signal: Any) -> tuple[float, float]:
+    """The least and the most that it can be."""
+    if isinstance(signal, float):
+        return signal, signal
+    levels = signal.values if isinstance(signal, Schedule) else (signal.base, *signal.level)
+    return min(levels), signal.upper_bound

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from lwr_gym import checks
+from lwr_gym.scenario.places import Place, check_stretch
 from lwr_gym.scenario.units import Position
 
 
@@ -13,14 +14,10 @@ class Barrier:
     To bound the root-mean-square density by ρ, pass `u_bar` = ρ √(length × lanes).
     """
 
-    start: Position[float]
-    end: Position[float]
+    start: Position[Place]
+    end: Position[Place]
     u_bar: float
 
     def __post_init__(self) -> None:
-        start = checks.number("start", self.start)
-        end = checks.number("end", self.end)
-        if end <= start:
-            raise ValueError(f"a Barrier's end must lie after its start {start:g}, not at {end:g}")
-        u_bar = checks.number("u_bar", self.u_bar, 1e-50, 1e50)
-        checks.settle(self, start=start, end=end, u_bar=u_bar)
+        ends = check_stretch("a Barrier's", self.start, self.end)
+        checks.settle(self, **ends, u_bar=checks.number("u_bar", self.u_bar, 1e-50, 1e50))

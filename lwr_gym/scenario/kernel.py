@@ -9,6 +9,8 @@ from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import Plant, copy
 
 FIRST, STOP, BOUND, WEIGHTS = range(4)
+BACKUP, WORTH = range(2)
+MILDEST, ANNOUNCED = range(2)
 # A vehicle beyond a ramp's storage counts this many times more.
 SPILLBACK_WEIGHT = 2.0
 
@@ -25,24 +27,43 @@ class Task(NamedTuple):
     target: Floats
     stretches: Floats
     controls: Integers  # the plant input that each entry of an action sets
-    bounds: Floats  # each plant input's upper bound, which for a constant is its value
+    bounds: Floats  # the value of each plant input that fills the road most
     varying: Integers  # the plant input that each row of a road's signals feeds
     inputs: Floats  # scratch for the plant's inputs
+    levers: Floats  # by control: its BACKUP, and the density that one unit of it is WORTH
+    foresight: Floats  # by row of the signals: its MILDEST value, and whether it is ANNOUNCED
+    incidents: int  # how many of the last rows are those of incidents
+
+
+@kernel(inline=True)
+def blend(task: Task, entry: int, setting: float, share: float) -> float:
+    return (1 - share) * task.levers[BACKUP, entry] + share * setting
 
 
 @kernel(inline=True, entry=True)
 def fill_inputs(
     task: Task, signals: Floats, step: int, known: bool, action: Floats, share: float
 ) -> None:
-    """Set `task.inputs` for one step: a share of the action's densities, and the signals if they
-    are `known`, else their bounds."""
+    """Set `task.inputs` for one step: a share of the way from the backup to the action, and the
+    signals if they are `known`, else their bounds."""
     inputs = task.inputs
     copy(task.bounds, inputs)
     if known:
         for row in range(len(task.varying)):
             inputs[task.varying[row]] = signals[row, step]
     for entry in range(len(task.controls)):
-        inputs[task.controls[entry]] = share * action[entry]
+        inputs[task.controls[entry]] = blend(task, entry, action[entry], share)
+
+
+@kernel(inline=True)
+def known_incident(task: Task, signals: Floats, row: int, now: int) -> tuple[int, int]:
+    """Its first step from `now` on, and the one after its last. Both are `now` if none is known."""
+    closed, begin, end = signals[row], now, now
+    if now < len(closed) and (task.foresight[ANNOUNCED, row] or closed[now] > 0):
+        for step in range(now, len(closed)):
+            if closed[step] > 0:
+                begin, end = (step if end == now else begin), step + 1
+    return begin, end
 
 
 @kernel(reorder=True)

@@ -4,36 +4,36 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lwr_gym.arrays import Floats
-from lwr_gym.flux import Flux, Greenshields
-from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
-from lwr_gym.scenario.coverage import ON_A_FACE, Cover, cover
+from lwr_gym.scenario.corridor import OnRamp
 from lwr_gym.scenario.disturbances import Signal
 from lwr_gym.scenario.goals import Barrier
 from lwr_gym.scenario.initial import Initial, Wave, fixed_cells
+from lwr_gym.scenario.layout import Layout
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
-from lwr_gym.scenario.units import Units
 
 SIDES: dict[Any, tuple[int, ...]] = {"left": (0,), "right": (1,), "both": (0, 1), None: ()}
 SHIELDS = (None, "cbf", "clf-cbf", "predictive")
+# "left" on a corridor and None on a network. As an object of its own, it differs from a given one.
+UNSAID_SIDE: str = type("Unsaid", (str,), {})("left")
+
+
+class Input(NamedTuple):
+    """Something that acts on the road from outside."""
+
+    name: str
+    signal: Any
+    kind: str  # "density", "flow", an off-ramp's "share", a fork's "turn", or closed "lanes"
+    cell: int  # where it acts
 
 
 @dataclass(frozen=True, kw_only=True)
-class Keywords:
-    # The road
-    flux: Flux = field(default_factory=Greenshields)
-    domain: tuple[float, float] = (-1.0, 1.0)
-    lanes: Sequence[tuple[float, float]] = ()
-    ramps: Sequence[OnRamp | OffRamp] = ()
-    bottlenecks: Sequence[Bottleneck] = ()
-    units: Units | None = None
-
-    # Its traffic
+class Keywords(Layout):
+    # The traffic
     initial: Initial = field(default_factory=lambda: Wave(0.1, -0.1, phase=0.0))
     upstream: Signal | str = 0.1
     downstream: Signal | str = "free"
@@ -41,7 +41,6 @@ class Keywords:
 
     # What simulates it
     plant: str = "lwr"
-    cells: int = 100
     scheme: str = "godunov"
     uncertainty: Uncertainty | None = None
 
@@ -62,7 +61,7 @@ class Keywords:
     violation_weight: float = 10.0
 
     # Actions and observations
-    side: str | None = "left"
+    side: str | None = UNSAID_SIDE
     action_mode: str = "normalized"
     sensors: Sensors | None = None
     sections: int | None = None
@@ -76,46 +75,6 @@ class Keywords:
     shield_penalty: float = 0.0
     alpha: float = 0.5
     beta: float = 1.0
-
-    # The grid
-
-    @property
-    def length(self) -> float:
-        return self.domain[1] - self.domain[0]
-
-    @property
-    def dx(self) -> float:
-        return self.length / self.cells
-
-    @cached_property
-    def centres(self) -> Floats:
-        centres: Floats = self.domain[0] + (np.arange(self.cells, dtype=np.float64) + 0.5) * self.dx
-        centres.flags.writeable = False
-        return centres
-
-    def cell_at(self, position: float) -> int:
-        """A position on a face belongs to the cell downstream of it."""
-        return min(int((position - self.domain[0]) / self.dx + ON_A_FACE), self.cells - 1)
-
-    def face_at(self, position: float) -> int:
-        """The nearest face. Face i is the upstream end of cell i."""
-        return int((position - self.domain[0]) / self.dx + 0.5 + ON_A_FACE)
-
-    def cover(self, stretches: ArrayLike, refine: int = 1) -> Cover:
-        """The cells that make up each of these rows (start, end)."""
-        return cover(self.cell_lanes, (np.asarray(stretches) - self.domain[0]) / self.dx, refine)
-
-    @cached_property
-    def cell_lanes(self) -> Floats:
-        lanes = np.ones(self.cells)
-        for position, count in self.lanes:
-            lanes[self.face_at(position) :] = count
-        lanes.flags.writeable = False
-        return lanes
-
-    @property
-    def lane_length(self) -> float:
-        return self.length * float(self.cell_lanes.mean())
 
     @cached_property
     def fixed_cells(self) -> Floats | None:
@@ -131,7 +90,7 @@ class Keywords:
     @property
     def crossing_steps(self) -> float:
         """Control steps that a vehicle needs for the road at free-flow speed."""
-        return float(self.length / self.flux.derivative(0.0) / self.control_interval)
+        return float(self.route_length / self.flux.derivative(0.0) / self.control_interval)
 
     # The goal
 
@@ -152,34 +111,32 @@ class Keywords:
 
     # Parts
 
-    @cached_property
-    def on_ramps(self) -> list[OnRamp]:
-        return [ramp for ramp in self.ramps if isinstance(ramp, OnRamp)]
-
     @property
-    def off_ramps(self) -> list[OffRamp]:
-        return [ramp for ramp in self.ramps if isinstance(ramp, OffRamp)]
-
-    @property
-    def ramp_cells(self) -> list[int]:
-        return [self.cell_at(ramp.position) for ramp in self.on_ramps]
+    def entries(self) -> list[int]:
+        """The cells into which a demand enters."""
+        sources = [link.name for link in self.links if link.demand is not None]
+        return [self.network.cells[name][0] for name in sources] + [0] * (self.demand is not None)
 
     @cached_property
-    def meters(self) -> list[OnRamp]:
-        """The metered ramps, from upstream."""
-        return sorted((ramp for ramp in self.on_ramps if ramp.metered), key=lambda r: r.position)
+    def _waiting(self) -> dict[int, OnRamp | None]:
+        ramps = [(self.face_of(ramp), ramp) for ramp in self.on_ramps if ramp._queued]
+        return dict(sorted([*ramps, *((cell, None) for cell in self.entries)], key=lambda q: q[0]))
 
     @cached_property
     def queues(self) -> list[OnRamp | None]:
-        """Where vehicles wait, from upstream: at the inlet (None), and on ramps."""
-        ramps = sorted((ramp for ramp in self.on_ramps if ramp._queued), key=lambda r: r.position)
-        return [*([] if self.demand is None else [None]), *ramps]
+        """Where vehicles wait, along the axis: at the inlet or a source (None), and on ramps."""
+        return list(self._waiting.values())
+
+    @property
+    def queue_cells(self) -> list[int]:
+        """The cell that each of `queues` feeds."""
+        return list(self._waiting)
 
     @property
     def is_corridor(self) -> bool:
         """Whether it is more than the paper's road with plain on-ramps, and V to minimise."""
         parts = self.lanes or self.queues or self.off_ramps or self.bottlenecks
-        return bool(parts) or self.objective != "V"
+        return bool(parts or self.speed_limits or self.incidents) or self.objective != "V"
 
     @property
     def sensed(self) -> bool:
@@ -193,15 +150,33 @@ class Keywords:
         """The ends that the action sets: 0 is the left, 1 the right."""
         return SIDES[self.side]
 
+    @cached_property
+    def inputs(self) -> list[Input]:
+        """The action replaces a controlled end's signal. The incidents come last."""
+        inputs = [
+            Input("upstream", self.upstream, "density", 0),
+            Input("downstream", self.downstream, "density", self.cells - 1),
+        ]
+        ramps = [(f"ramps[{index}]", r, self.face_of(r)) for index, r in enumerate(self.ramps)]
+        inputs += [
+            Input(name, r.flow, "flow", at) for name, r, at in ramps if isinstance(r, OnRamp)
+        ]
+        inputs.append(Input("demand", self.demand, "flow", 0))
+        shares = [Input(name, getattr(r, "share", None), "share", at) for name, r, at in ramps]
+        for link in self.links:
+            name, cells = f"links[{link.name}]", self.network.cells[link.name]
+            inputs.append(Input(f"{name}.demand", link.demand, "flow", cells[0]))
+            inputs.append(Input(f"{name}.downstream", link.downstream, "density", cells[-1]))
+            shares.append(Input(f"{name}.share", link.share, "turn", cells[0]))
+        inputs += [share for share in shares if not isinstance(share.signal, float)]
+        for index, incident in enumerate(self.incidents):
+            inputs.append(Input(f"incidents[{index}]", incident, "lanes", self.face_of(incident)))
+        return [given for given in inputs if given.signal is not None]
+
     @property
-    def signals(self) -> dict[str, Signal | str]:
-        """What acts from outside, by name. The action replaces a controlled end's signal."""
-        signals: dict[str, Signal | str] = {"upstream": self.upstream}
-        signals["downstream"] = self.downstream
-        for index, ramp in enumerate(self.ramps):
-            if isinstance(ramp, OnRamp):
-                signals[f"ramps[{index}]"] = ramp.flow
-        return signals if self.demand is None else signals | {"demand": self.demand}
+    def signals(self) -> dict[str, Any]:
+        """Those of `inputs`, by name."""
+        return {given.name: given.signal for given in self.inputs}
 
     @cached_property
     def varying(self) -> list[int]:
@@ -215,31 +190,81 @@ class Keywords:
 
     @cached_property
     def controls(self) -> list[int]:
-        """The plant's input for each entry of an action. Meters come after the signals."""
-        meters = range(len(self.signals), len(self.signals) + len(self.meters))
-        return [*[0] * (0 in self.controlled), *meters, *[1] * (1 in self.controlled)]
+        """The plant's input for each entry of an action: the left end, the ramps' meters, the right
+        end, the metered links, and the signs. All but the ends come after `inputs`."""
+        first, meters = len(self.inputs), len(self.meters)
+        own = range(first, first + meters + len(self.metered_links) + len(self.signs))
+        left, right = ([end] * (end in self.controlled) for end in (0, 1))
+        return [*left, *own[:meters], *right, *own[meters:]]
+
+    @property
+    def control_kinds(self) -> list[str]:
+        """Of each entry of an action. All but a sign's are densities."""
+        left, right = (["end"] * (end in self.controlled) for end in (0, 1))
+        roads = ["link"] * len(self.metered_links) + ["sign"] * len(self.signs)
+        return [*left, *["meter"] * len(self.meters), *right, *roads]
 
     @property
     def control_positions(self) -> list[float]:
+        """On the axis."""
         ends = [self.domain[end] for end in self.controlled]
-        return sorted([*ends, *(ramp.position for ramp in self.meters)])
+        fed = self.centres[[self.face_of(ramp) for ramp in self.meters]].tolist()
+        ramps = fed if self.links else [self.on_axis(ramp.position) for ramp in self.meters]
+        held = [self.network.cells[link.name][-1] for link in self.metered_links]
+        held += [self.cells_under(sign)[0] for sign in self.signs]
+        return [*sorted([*ends, *ramps]), *self.centres[held].tolist()]
 
     def effective_range(self, control: int) -> tuple[float, float]:
-        """The densities of an end, or of another of `controls`, that differ in their effect."""
-        flux = self.flux
+        """The settings of an end, or of another of `controls`, that differ in their effect."""
+        flux, own = self.flux, control - len(self.inputs)
         if self.scheme == "rusanov":
             return 0.0, flux.u_max
         if control == 1:
             return flux.critical_density, flux.u_max
-        capacity = self.meters[control - len(self.signals)].capacity if control else None
-        if capacity is None or capacity >= flux.capacity:
+        if (index := own - len(self.meters) - len(self.metered_links)) >= 0:
+            return self.signs[index].lowest, self.top_speed(self.cells_under(self.signs[index])[0])
+        if not 0 <= own < len(self.meters):
             return 0.0, flux.critical_density
-        return 0.0, flux._free_density(capacity)
+        ramp, most = self.meters[own], self.meters[own].capacity or flux.capacity
+        low = ramp.min_rate and flux._free_density(ramp.min_rate / self.meter_lanes(ramp))
+        return low, flux.critical_density if most >= flux.capacity else flux._free_density(most)
+
+    def meter_lanes(self, ramp: OnRamp) -> float:
+        """A ramp that can carry more than a lane is that much wider."""
+        return max(1.0, (ramp.capacity or 0.0) / self.flux.capacity)
 
     @cached_property
     def action_ranges(self) -> Floats:
         """The effective range of each entry of an action, as rows (low, high)."""
         return np.array([self.effective_range(control) for control in self.controls])
+
+    def _by_kind(self, otherwise: Any, **settings: Any) -> Floats:
+        kinds = np.array(self.control_kinds)
+        return np.select([kinds == kind for kind in settings], list(settings.values()), otherwise)
+
+    @property
+    def control_limits(self) -> Floats:
+        """The settings that each control takes at all, as rows (low, high)."""
+        low, high = self.action_ranges.T
+        return np.c_[self._by_kind(low, end=0.0), self._by_kind(self.flux.u_max, sign=high)]
+
+    @property
+    def backup(self) -> Floats:
+        """The shield's last resort. What would store vehicles on the road itself stays open."""
+        low, high = self.action_ranges.T
+        return self._by_kind(high, end=0.0, meter=low)
+
+    @property
+    def open_settings(self) -> Floats:
+        """No control: everything lets by all that it can."""
+        low, high = self.action_ranges.T
+        return self._by_kind(np.clip(self.flux.critical_density, low, high), sign=high)
+
+    @property
+    def target_settings(self) -> Floats:
+        """u* at each control, and no limit on the signs."""
+        targets = self.target[[self.cell_at(x) for x in self.control_positions]]
+        return self._by_kind(targets, sign=self.action_ranges[:, 1]).clip(*self.control_limits.T)
 
 
 KEYWORDS = tuple(keyword.name for keyword in fields(Keywords))

@@ -1,17 +1,19 @@
 """From a scenario to the arrays and numbers that the kernels take."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import scaled
 from lwr_gym.plant.grid import build_plant
-from lwr_gym.plant.junction_kernel import NONE
-from lwr_gym.plant.kernel import FIRST_RAMP, FREE, LEFT, Plant
+from lwr_gym.plant.kernel import Plant
+from lwr_gym.plant.node_kernel import EMPTIEST, FREE, FULLEST
 from lwr_gym.scenario.description import Scenario
+from lwr_gym.scenario.disturbances import signal_range
+from lwr_gym.scenario.junctions import junctions_of, zones_of
 from lwr_gym.scenario.kernel import WEIGHTS, Task
+from lwr_gym.scenario.keywords import Input
 
 
 def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plant, Task]:
@@ -23,11 +25,14 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
         scenario.dx / refine,
         scenario.control_interval,
         np.repeat(scenario.cell_lanes, refine),
-        _parts(scenario, refine),
+        junctions_of(scenario, refine),
         haste,
+        zones_of(scenario, refine),
     )
-    signals = [_bound(signal) for signal in scenario.signals.values()]
-    bounds = np.array(signals + [0.0] * len(scenario.meters))
+    own = len(scenario.controls) - len(scenario.controlled)
+    bounds, mildest = np.array([*map(_extremes, scenario.inputs), *[(0.0, 0.0)] * own]).T.copy()
+    announced = [getattr(scenario.inputs[i].signal, "announced", 0) for i in scenario.varying]
+    worth = scenario.flux.u_max / scenario.control_limits[:, 1]
     profile = not isinstance(scenario.u_star, float)
     target, stretches = np.zeros(0), np.zeros((0, WEIGHTS))
     if profile or scenario.lanes or scenario.barriers:
@@ -47,6 +52,9 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
         bounds=bounds,
         varying=np.array(scenario.varying, dtype=np.int64),
         inputs=np.zeros_like(bounds),
+        levers=np.array([scenario.backup, worth]),
+        foresight=np.array([mildest[scenario.varying], announced], dtype=np.float64),
+        incidents=len(scenario.incidents),
     )
 
 
@@ -72,42 +80,13 @@ def reference_cost(scenario: Scenario) -> float:
     return scenario.lane_length * scenario.flux.critical_density
 
 
-def _bound(signal: Any) -> float:
-    if isinstance(signal, str):
-        return FREE
-    return signal if isinstance(signal, float) else signal.upper_bound
-
-
-def _parts(scenario: Scenario, refine: int) -> list[dict[str, Any]]:
-    parts: list[dict[str, Any]] = [
-        *(
-            {"face": refine * scenario.face_at(r.position), "share": r.share}
-            for r in scenario.off_ramps
-        ),
-        *(
-            {"face": refine * scenario.face_at(b.position), "drop": b.drop}
-            for b in scenario.bottlenecks
-        ),
-    ]
-    first_meter = len(scenario.signals)
-    if scenario.demand is not None:
-        inlet = {"face": 0, "inlet": True, "queued": True, "source": first_meter - 1}
-        meter = LEFT if LEFT in scenario.controlled else NONE
-        parts.append(inlet | {"meter": meter, "meter_lanes": scenario.cell_lanes[0]})
-    meters = {ramp.position: index for index, ramp in enumerate(scenario.meters, first_meter)}
-    for source, ramp in enumerate(scenario.on_ramps, FIRST_RAMP):
-        cell = scenario.cell_at(ramp.position)
-        within = int(((ramp.position - scenario.domain[0]) / scenario.dx - cell) * refine + 1e-9)
-        parts.append(
-            {
-                "face": cell * refine + min(max(within, 0), refine - 1),
-                "source": source,
-                "queued": ramp._queued,
-                "meter": meters.get(ramp.position, NONE),
-                # A ramp that can carry more than a lane is that much wider.
-                "meter_lanes": max(1.0, (ramp.capacity or 0.0) / scenario.flux.capacity),
-                "capacity": ramp.capacity or math.inf,
-                "storage": math.inf if ramp.storage is None else ramp.storage,
-            }
-        )
-    return parts
+def _extremes(given: Input) -> tuple[float, float]:
+    """The values that fill the road most, and least. An incident counts only once it is known."""
+    if isinstance(given.signal, str):
+        return FREE, FREE
+    if given.kind == "turn":
+        return FULLEST, EMPTIEST
+    if given.kind == "lanes":
+        return 0.0, 0.0
+    least, most = signal_range(given.signal)
+    return (least, most) if given.kind == "share" else (most, 0.0)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from lwr_gym import checks
+from lwr_gym.scenario.places import Place, check_place
 from lwr_gym.scenario.units import Density, Position, Steps
 
 _LONGEST_DELAY = 10_000
@@ -26,7 +28,7 @@ class Sensors:
     """
 
     sections: int | None = None
-    positions: Position[Sequence[float] | None] = None
+    positions: Position[Sequence[Place] | None] = None
     error: Density[float] = 0.0
     delay: Steps[int] = 0
     dropout: float = 0.0
@@ -38,7 +40,10 @@ class Sensors:
         if self.sections is not None:
             checks.settle(self, sections=checks.integer("sections", self.sections, 1))
         if self.positions is not None:
-            positions = tuple(checks.numbers("positions", self.positions).tolist())
+            given: Any = self.positions
+            paired = isinstance(given, list | tuple) and any(np.iterable(x) for x in given)
+            places = given if paired else checks.numbers("positions", given).tolist()
+            positions = tuple(check_place("each of positions", place) for place in places)
             if not positions:
                 raise ValueError("positions must name at least one detector")
             checks.settle(self, positions=positions)

@@ -1,9 +1,10 @@
 """The parts that stand on a face of the grid, and how far that is from where they were put."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lwr_gym.scenario.description import Scenario
+from lwr_gym.scenario.places import Place, spell
 
 _NOTABLE = 1e-3  # of a cell; a file's positions have only so many digits
 _MOST_NAMED = 4
@@ -13,19 +14,38 @@ class Move(NamedTuple):
     part: str
     given: float
     used: float
+    link: str = ""
 
     @property
     def distance(self) -> float:
         return abs(self.used - self.given)
 
+    def __str__(self) -> str:
+        used = spell((self.link, self.used) if self.link else self.used)
+        return f"{self.part} from {self.given:g} to {used}"
+
 
 def find_moves(scenario: Scenario) -> list[Move]:
     """The furthest first."""
-    parts = [("the change of lanes", position, scenario.face_at) for position, _ in scenario.lanes]
-    parts += [("the OnRamp", ramp.position, scenario.cell_at) for ramp in scenario.on_ramps]
-    parts += [("the OffRamp", ramp.position, scenario.face_at) for ramp in scenario.off_ramps]
-    parts += [("the Bottleneck", b.position, scenario.face_at) for b in scenario.bottlenecks]
-    moves = [Move(name, x, scenario.domain[0] + face(x) * scenario.dx) for name, x, face in parts]
+
+    def move(name: str, place: Place, face: int | None = None) -> Move:
+        face = scenario.face_at(place) if face is None else face
+        if not isinstance(place, tuple):
+            return Move(name, place, scenario.domain[0] + face * scenario.dx)
+        cells = scenario.network.cells[place[0]]
+        within = face - cells.start if face in cells else len(cells)
+        if within == 0 and place[1] > scenario.network.links[place[0]].length - scenario.dx / 2:
+            within = len(cells)  # around a loop
+        return Move(name, place[1], within * scenario.dx, place[0])
+
+    changes: list[Place] = [(k.name, x) for k in scenario.links for x, _ in k._lane_changes]
+    moves = [move("the change of lanes", x) for x in changes or dict(scenario.lanes)]
+    moves += [move("the end", (link.name, link.length)) for link in scenario.links]
+    parts: Any = (*scenario.on_ramps, *scenario.off_ramps, *scenario.bottlenecks)
+    for part in (*parts, *scenario.incidents):
+        moves.append(move(f"the {type(part).__name__}", part.position, scenario.face_of(part)))
+    for sign in scenario.signs:
+        moves += [move("a SpeedLimit's start", sign.start), move("a SpeedLimit's end", sign.end)]
     notable = (move for move in moves if move.distance > _NOTABLE * scenario.dx)
     return sorted(notable, key=lambda move: -move.distance)
 
@@ -33,13 +53,14 @@ def find_moves(scenario: Scenario) -> list[Move]:
 def describe_moves(scenario: Scenario) -> str | None:
     if not (moves := find_moves(scenario)):
         return None
-    named = [f"{move.part} from {move.given:g} to {move.used:g}" for move in moves[:_MOST_NAMED]]
+    named = [str(move) for move in moves[:_MOST_NAMED]]
     if len(moves) > len(named):
         named.append(f"and {len(moves) - len(named):,} more")
+    finer = "Use a lower cell_length" if scenario.links else "Use more cells"
     unit = f" {scenario.units.length}" if scenario.units else ""
     return (
         f"The grid moves parts of this road by up to {moves[0].distance:.3g}{unit}: "
-        f"{', '.join(named)}. Use more cells, or positions on their faces."
+        f"{', '.join(named)}. {finer}, or positions on their faces."
     )
 
 

@@ -7,6 +7,8 @@ from typing import Annotated, Any, TypeVar
 # follow from that. A Level is in the unit of the signal that it belongs to.
 T = TypeVar("T")
 Position = Annotated[T, "position"]
+Length = Annotated[T, "length"]
+Speed = Annotated[T, "speed"]
 Time = Annotated[T, "time"]
 Steps = Annotated[T, "steps"]
 Density = Annotated[T, "density"]

@@ -8,13 +8,11 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux
 from lwr_gym.plant.grid import SCHEMES, count_substeps
-from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
-from lwr_gym.scenario.coverage import ON_A_FACE
 from lwr_gym.scenario.disturbances import Schedule, check_signal
-from lwr_gym.scenario.goals import Barrier
 from lwr_gym.scenario.initial import Wave, check_initial, check_profile
 from lwr_gym.scenario.keywords import SHIELDS, SIDES, Keywords
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
+from lwr_gym.scenario.placement import check_barriers, check_links, check_on_road, check_parts
 from lwr_gym.scenario.units import Units, si_units
 
 _CHOICES: dict[str, Any] = {
@@ -45,6 +43,7 @@ def check_flux(flux: Any) -> Flux:
 
 def validate(scenario: Keywords) -> None:
     check_flux(scenario.flux)
+    check_links(scenario)
     for name, options in _CHOICES.items():
         value = getattr(scenario, name)
         if None in options and isinstance(value, str) and value == "none":
@@ -53,7 +52,7 @@ def validate(scenario: Keywords) -> None:
     for name, kind in _OPTIONAL_PARTS.items():
         if not isinstance(value := getattr(scenario, name), kind | None):
             raise TypeError(f"{name} must be None or {kind.__name__}(...), not {value!r}")
-    for check in (_grid, _lanes, _parts, _traffic, _starts, _goal, _interface, _combinations):
+    for check in (_grid, _lanes, check_parts, _traffic, _starts, _goal, _interface, _combinations):
         check(scenario)
     if scenario.plant == "sumo":
         _sumo(scenario)
@@ -102,36 +101,6 @@ def _lanes(s: Keywords) -> None:
     checks.settle(s, lanes=tuple(lanes))
 
 
-def _listed(s: Keywords, name: str, *kinds: type) -> None:
-    given = getattr(s, name)
-    parts = [given] if isinstance(given, kinds) else given
-    if not isinstance(parts, list | tuple) or not all(isinstance(p, kinds) for p in parts):
-        names = " or ".join(kind.__name__ for kind in kinds)
-        raise TypeError(f"{name} must be a list of {names}, not {checks.brief(given)}")
-    checks.settle(s, **{name: tuple(parts)})
-
-
-def _parts(s: Keywords) -> None:
-    _listed(s, "ramps", OnRamp, OffRamp)
-    _listed(s, "bottlenecks", Bottleneck)
-    taken = {} if s.demand is None else {0: "the inlet's demand"}
-    for keyword in ("ramps", "bottlenecks"):
-        for part in getattr(s, keyword):
-            kind = type(part).__name__
-            checks.number(f"the position of each {kind} in {keyword}", part.position, *s.domain)
-            name = f"the {kind} at {part.position:g} in {keyword}"
-            merges = isinstance(part, OnRamp)
-            face = s.cell_at(part.position) if merges else s.face_at(part.position)
-            if not merges and face in (0, s.cells):
-                raise ValueError(f"{name} lies at an end of the road. Move it, or use more cells.")
-            if face in taken:
-                raise ValueError(
-                    f"{taken[face]} and {name} overlap: they meet the same cell. Move or join "
-                    "them, or use more cells."
-                )
-            taken[face] = name
-
-
 def _traffic(s: Keywords) -> None:
     u_max = s.flux.u_max
     for name in ("upstream", "downstream"):
@@ -142,13 +111,16 @@ def _traffic(s: Keywords) -> None:
             raise ValueError(f"{name} must be a density, 'free', a Schedule or Pulses, not {end!r}")
     if s.demand is not None:
         checks.settle(s, demand=check_signal("demand", s.demand))
-    for name, signal in s.signals.items():
-        if not isinstance(signal, str):
+    for name, signal, kind, _ in s.inputs:
+        if kind in ("density", "flow") and not isinstance(signal, str):
+            check_signal(name, signal, u_max if kind == "density" else math.inf)
             checks.scale(f"the peak of {name}", getattr(signal, "upper_bound", signal), zero=True)
     if isinstance(s.initial, Wave):
         checks.scale("the phase of initial", max(np.abs(np.ravel(s.initial.phase))), zero=True)
         checks.number("the wavelength of initial", s.initial.wavelength, limits.SMALLEST)
     checks.settle(s, initial=check_initial(s.initial, s.centres, u_max))
+    if s.initial == "ends" and s.links:
+        raise ValueError("initial='ends' cannot be combined with links. Give a density.")
     if s.initial == "ends" and "free" in (s.upstream, s.downstream):
         raise ValueError("initial='ends' needs densities upstream and downstream, not 'free'")
 
@@ -181,19 +153,15 @@ def _goal(s: Keywords) -> None:
         alpha=checks.positive("alpha", s.alpha),
         beta=checks.positive("beta", s.beta),
     )
-    _listed(s, "barriers", Barrier)
-    for barrier in s.barriers:
-        for end in (barrier.start, barrier.end):
-            checks.number("each end of barriers", end, *s.domain)
-        if barrier.end - barrier.start <= 2 * ON_A_FACE * s.dx:
-            raise ValueError(f"{barrier} in barriers has no length but for rounding. Widen it.")
+    check_barriers(s)
 
 
 def _interface(s: Keywords) -> None:
     preview = checks.integer("preview", s.preview, 0, limits.MAX_PREVIEW)
+    told = s.queues or s.links or s.incidents  # of the present demands, shares and incidents
     checks.settle(
         s,
-        preview=max(preview, 1) if s.queues else preview,  # the present demands are known
+        preview=max(preview, 1) if told else preview,
         noise=checks.number("noise", s.noise, 0.0, s.flux.u_max),
         observe_margin=checks.flag("observe_margin", s.observe_margin),
     )
@@ -205,17 +173,28 @@ def _interface(s: Keywords) -> None:
                 f"Sensors has {s.sensors.sections:,} sections, and the road only {s.cells:,} "
                 "cells. Lower sections, or raise cells."
             )
-        checks.numbers("the positions of sensors", s.sensors.positions or (), *s.domain)
+        for index, position in enumerate(s.sensors.positions or ()):
+            check_on_road(s, f"the positions of sensors[{index}]", position)
     if not s.controls:
         raise ValueError(
-            "side=None leaves nothing to control. Name a side, or meter an on-ramp: "
-            "OnRamp(..., metered=True), or metered = true in a file."
+            ("these links leave" if s.links else "side=None leaves")
+            + f" nothing to control. {'Meter a link' if s.links else 'Name a side'}, add a "
+            "SpeedLimit, or meter an on-ramp: OnRamp(..., metered=True), or metered = true in a "
+            "file."
         )
 
 
 def _combinations(s: Keywords) -> None:
     if s.scheme != "godunov":
-        for name in ("ramps", "lanes", "bottlenecks", "demand"):
+        for name in (
+            "links",
+            "ramps",
+            "lanes",
+            "bottlenecks",
+            "demand",
+            "speed_limits",
+            "incidents",
+        ):
             if getattr(s, name) not in ((), None):
                 raise ValueError(
                     f"scheme='rusanov' cannot run {name}. Use 'godunov', or leave out {name}."
@@ -224,6 +203,9 @@ def _combinations(s: Keywords) -> None:
         what = f"shield={s.shield!r}"
         refuse_own_goals(s, what, "Use shield='predictive'.")
         parts = {
+            "links": s.links,
+            "speed_limits": s.speed_limits,
+            "incidents": s.incidents,
             "lanes": s.lanes,
             "demand": s.demand is not None,
             "ramps with a meter or a queue": any(s.queues),
@@ -241,6 +223,8 @@ def _sumo(s: Keywords) -> None:
     si_units(s.units)
     counts = {count for _, count in s.lanes}
     reasons = {
+        "links, speed_limits or incidents": (s.links or s.speed_limits or s.incidents)
+        and "it has none",
         f"side={s.side!r}": 1 in s.controlled and "it controls the inlet and on-ramps only",
         "uncertainty": s.uncertainty and "it has no flux to draw, its drivers being random already",
         "scheme='rusanov'": s.scheme != "godunov" and "its inlet takes a demand, as Godunov's does",

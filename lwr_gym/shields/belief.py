@@ -16,8 +16,8 @@ from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.shields.belief_kernel import ANCHOR, LOWER, NOW, ROUNDING, UPPER, Belief, Watch
 from lwr_gym.shields.narrowing_kernel import FIT_ROWS
 
-# A refuted pair has flushed out a passing fault after this many crossings at free-flow speed.
-_FLUSHED = 3
+# A road has flushed out a passing disturbance after this many crossings at free-flow speed.
+FORGOTTEN = 3
 
 
 def sensors_of(scenario: Scenario) -> Sensors:
@@ -56,10 +56,10 @@ def _watch(scenario: Scenario, fluxes: Floats) -> Watch:
         scales=np.where(queue, u_max * scenario.lane_length, u_max),
         delay=sensors.delay,
         fluxes=fluxes,
-        drops=any(bottleneck.drop for bottleneck in scenario.bottlenecks),
+        judged=not scenario.keeps_order,
         jams=len(spread._levels[1]) if spread.narrow else 0,
         faulty=sensors.faulty > 0,
-        ban=math.ceil(_FLUSHED * max(scenario.crossing_steps, 1)) * exact * sensors.faulty,
+        ban=math.ceil(FORGOTTEN * max(scenario.crossing_steps, 1)) * exact * sensors.faulty,
     )
 
 

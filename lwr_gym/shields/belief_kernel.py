@@ -14,7 +14,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.jit import kernel
 from lwr_gym.plant.kernel import SPARE, Plant, advance, copy, run, with_flux
-from lwr_gym.scenario.kernel import Task
+from lwr_gym.scenario.kernel import MILDEST, Task
 from lwr_gym.shields import narrowing_kernel as narrowing
 
 LOWER, UPPER = range(2)
@@ -37,7 +37,7 @@ class Watch(NamedTuple):
     scales: Floats  # a large reading of each
     delay: int
     fluxes: Floats  # one row for each model
-    drops: bool  # whether the road has a capacity drop
+    judged: bool  # whether the road has a capacity drop or a fork
     jams: int  # when narrowing, the jam densities in the grid of models; otherwise 0
     faulty: bool  # whether each view leaves out the sensor of its own index
     ban: int  # for how many steps a refuted view is left out; 0 unless the model is exact
@@ -125,7 +125,7 @@ def _tighten(
 def _apart(lower: Floats, upper: Floats, tolerance: float) -> bool:
     count = 0
     for i in range(len(lower)):
-        count += upper[i] - lower[i] > tolerance
+        count += abs(upper[i] - lower[i]) > tolerance
     return count > 0
 
 
@@ -137,11 +137,11 @@ def _advance_pair(plant: Plant, watch: Watch, lower: Floats, upper: Floats, inpu
         advance(plant, upper, inputs[UPPER])
         copy(upper, lower)
         return
-    if not watch.drops:
+    if not watch.judged:
         advance(plant, lower, inputs[LOWER])
         advance(plant, upper, inputs[UPPER])
         return
-    # The fuller a bottleneck, the less it passes. So each road is judged by the other.
+    # The fuller a bottleneck or a branch, the less it passes. So each road is judged by the other.
     before = plant.work[SPARE]
     for _ in range(plant.substeps):
         copy(lower, before)
@@ -241,7 +241,8 @@ def commit(
     for side in (LOWER, UPPER):
         copy(task.bounds, inputs[side])
         for row in range(len(task.varying)):
-            unknown = 0.0 if side == LOWER else task.bounds[task.varying[row]]
+            mildest, harshest = task.foresight[MILDEST, row], task.bounds[task.varying[row]]
+            unknown = mildest if side == LOWER else harshest
             inputs[side, task.varying[row]] = unknown if math.isnan(known[row]) else known[row]
         for entry in range(len(applied)):
             inputs[side, task.controls[entry]] = applied[entry]

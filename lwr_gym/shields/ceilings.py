@@ -42,7 +42,7 @@ def reach(scenario: Scenario) -> int:
 def find_doom(scenario: Scenario, plant: Plant, task: Task) -> int:
     """After how many steps under the bounds even an empty road is unsafe."""
     u, jammed = np.zeros(state_size(plant)), np.full(state_size(plant), plant.flux[U_MAX])
-    steps = back_up(plant, task, u, jammed, reach(scenario), 1.0, -MARGIN, math.inf)
+    steps = back_up(plant, task, u, jammed, reach(scenario), -MARGIN, math.inf)
     return steps if steps < reach(scenario) else 2**63 - 1
 
 
@@ -52,9 +52,7 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     size, u_max, settled = state_size(plant), plant.flux[U_MAX], reach(scenario)
     cells, queues, empty = slice(1, plant.cells + 1), slice(plant.cells + 2, size), np.zeros(size)
     # Past this, a state must show that it is safe for ever; that bounds the work.
-    outlook = Outlook(
-        _NO_SIGNALS, 0, 0, 0, end if end <= settled else ENDLESS, np.zeros(len(task.controls))
-    )
+    outlook = Outlook(_NO_SIGNALS, 0, 0, 0, end if end <= settled else ENDLESS, scenario.backup)
     ceilings: list[Floats] = []
 
     def safe(state: Floats) -> bool:
@@ -64,7 +62,7 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
         return bool(_roll_out(plant, task, lookout, outlook, state, 0.0, ENDLESS)[0] >= 2 * MARGIN)
 
     rest = empty.copy()
-    back_up(plant, task, rest, empty, min(end, settled), 1.0, -math.inf, math.inf)
+    back_up(plant, task, rest, empty, min(end, settled), -math.inf, math.inf)
     if margin(plant, task, rest) < scenario.shield_margin:
         return np.zeros((0, size))
     growing = rest[queues] > 1e-9 * u_max * plant.dx
@@ -89,10 +87,16 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     # A jammed road lies above every other, so no rollout outlasts its draining. Near the critical
     # density that takes long: the excess falls only as 1/t.
     drained, patience = lifted(rest, 1.0), min(end, 10 * settled)
-    back_up(plant, task, drained, empty, patience, 1.0, -math.inf, scenario.shield_margin + 1e-6)
+    back_up(plant, task, drained, empty, patience, -math.inf, scenario.shield_margin + 1e-6)
     ceilings += lift_first([drained], [0.0])
     # Rollouts approach the resting state from above, so a ceiling must clear it.
     ceilings += lift_first([rest], [1e-2, 1e-3, 1e-5, 0.0])
+    if not growing.all():
+        # A breakdown can outlast its cause, and then a queue grows that would not have.
+        flooded = lifted(rest, 1.0)
+        flooded[queues] = _ENDLESS_QUEUE
+        back_up(plant, task, flooded, empty, min(end, settled), -math.inf, math.inf)
+        ceilings += lift_first([flooded], [1e-2, 1e-5])
     if not ceilings or size > _MOST_SAMPLED_CELLS:
         return np.array(ceilings).reshape(-1, size)
 

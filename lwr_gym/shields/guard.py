@@ -1,5 +1,6 @@
 """Preparing a scenario's shield for the kernels."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from lwr_gym.plant.grid import state_size
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.shields.belief import FORGOTTEN
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS
 from lwr_gym.shields.shield_kernel import PREDICTIVE, Guard, with_code
@@ -39,7 +41,7 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
     ceilings = np.full((len(found), max(map(len, found), default=0), size), -1.0)
     for padded, own in zip(ceilings, found, strict=True):
         padded[: len(own)] = own
-    drops = any(bottleneck.drop for bottleneck in scenario.bottlenecks)
+    loose = not scenario.keeps_order
     metered_inlet = scenario.demand is not None and 0 in scenario.controlled
     guard = Guard(
         kind=kind,
@@ -53,12 +55,13 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
         ceilings=ceilings,
         dooms=np.array(dooms, dtype=np.int64),
         reach=reach(scenario),
+        notice=math.ceil(FORGOTTEN * max(scenario.crossing_steps, 1)),
         judges=np.outer([0.0, fluxes[:, U_MAX].max()], np.ones(size)),
-        exact=not (endless or scenario.sensed or scenario.shield_margin or drops),
-        # A wider meter empties its queue sooner, which leaves fewer vehicles right beside it.
-        ordered=not (scenario.meters or metered_inlet),
+        exact=not (endless or scenario.sensed or scenario.shield_margin or loose),
+        # A wider meter empties its queue sooner, and a sign moves vehicles to other cells.
+        ordered=not (metered_inlet or set(scenario.control_kinds) - {"end"}),
         rehearses=kind == PREDICTIVE
-        and not drops
+        and not loose
         and (scenario.preview > 0 or not scenario.varying),
     )
     return with_code(guard, plant, task)

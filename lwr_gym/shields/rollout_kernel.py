@@ -1,7 +1,7 @@
 """The predictive shield's test: does the backup, after an action, keep B ≥ 0?
 
-A monotone scheme keeps order, and so does ∫u². Hence density 0 is the safest action, the upper
-envelope is the worst disturbance, and one rollout decides whether any policy could stay safe.
+A monotone scheme keeps order, and so does ∫u². Hence the envelope is the worst disturbance, and one
+rollout decides whether the backup would stay safe.
 docs/shields.md has the proof.
 """
 
@@ -12,9 +12,8 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux.lanes_kernel import ENABLED
 from lwr_gym.jit import frame, kernel
 from lwr_gym.plant import simd_kernel as simd
-from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import SPARE, Flows, Plant, copy, run, run_framed
-from lwr_gym.scenario.kernel import Task, fill_inputs, margin
+from lwr_gym.scenario.kernel import BACKUP, Task, fill_inputs, known_incident, margin
 
 # Order holds only up to rounding, so an action must leave this share of ū² to spare.
 MARGIN = 1e-11
@@ -35,6 +34,7 @@ class Outlook(NamedTuple):
     calm: int  # from this step on, no signal exceeds its bound
     end: int
     proposed: Floats
+    heeded: int = 0  # a bit for each incident that is reckoned with; they end before `calm`
 
 
 class Lookout(NamedTuple):
@@ -46,6 +46,25 @@ class Lookout(NamedTuple):
     doom: int  # this many steps under the bounds make even an empty road unsafe
     reach: int  # an endless rollout gives up this many steps past what is known
     patience: int = 0  # no ceiling is tried in this many steps: trying them all costs half a step
+
+
+@kernel(inline=True)
+def heeding(task: Task, outlook: Outlook, until: int) -> Outlook:
+    """With the known incidents that begin no later than that step."""
+    signals, now, known, calm, last, proposed, heeded = outlook
+    for incident in range(task.incidents):
+        begin, end = known_incident(task, signals, len(task.varying) - 1 - incident, now)
+        if begin < end and begin <= until:
+            heeded, calm = heeded | 1 << incident, max(calm, end)
+    return Outlook(signals, now, known, calm, last, proposed, heeded)
+
+
+@kernel(inline=True)
+def _close_lanes(task: Task, outlook: Outlook, step: int) -> None:
+    for incident in range(task.incidents):
+        row = len(task.varying) - 1 - incident
+        counts = step < outlook.calm and outlook.heeded >> incident & 1 == 1
+        task.inputs[task.varying[row]] = outlook.signals[row, step] if counts else 0.0
 
 
 @kernel(inline=True)
@@ -85,7 +104,7 @@ def clear_idle(plant: Plant, u: Floats) -> None:
     u[0] = u[plant.cells + 1] = 0.0
     if len(u) > plant.cells + 2:
         for junction in plant.junctions:
-            if junction.meter != NONE:
+            if junction.shuts:
                 u[junction.queue] = 0.0
 
 
@@ -115,7 +134,7 @@ def roll_out(
     same side of 0 and of MARGIN as that of a rollout to the road's last step.
     """
     trial, snapshot, whole = plant.work[TRIAL], plant.work[SNAPSHOT], stop == ENDLESS
-    steady = max(outlook.known, outlook.now + 1)  # from this step on, the inputs never change
+    steady = max(outlook.known, outlook.now + 1, outlook.calm)  # from then on, no input changes
     if outlook.end - steady >= lookout.doom:
         return -1.0, outlook.now, 0
     copy(u, trial)
@@ -124,6 +143,7 @@ def roll_out(
     for step in range(outlook.now, min(stop, outlook.end)):
         if step <= steady:
             fill_inputs(task, outlook.signals, step, step < outlook.known, outlook.proposed, share)
+            _close_lanes(task, outlook, step)
         flows = run_framed(plant.code, one_step)
         if whole and step == outlook.now:
             _keep_first_step(plant.work, trial, flows)
@@ -157,19 +177,16 @@ def back_up(
     u: Floats,
     judge: Floats,
     steps: int,
-    load: float,
     least: float,
     most: float,
 ) -> int:
-    """Apply the backup to `u`, with disturbances at `load` times their bounds.
+    """Apply the backup to `u`, with the disturbances at their bounds.
 
     It ends after `steps`, or once B/ū² leaves [least, most], and returns the steps taken.
     """
     copy(task.bounds, task.inputs)
-    for index in task.varying:
-        task.inputs[index] *= load
-    for index in task.controls:
-        task.inputs[index] = 0.0
+    for entry in range(len(task.controls)):
+        task.inputs[task.controls[entry]] = task.levers[BACKUP, entry]
     for step in range(steps):
         run(plant, u, task.inputs, judge, plant.substeps)
         clear_idle(plant, u)

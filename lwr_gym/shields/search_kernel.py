@@ -12,7 +12,7 @@ from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.jit import kernel
 from lwr_gym.plant.junction_kernel import demand, supply
 from lwr_gym.plant.kernel import GODUNOV, RIGHT, Plant
-from lwr_gym.scenario.kernel import Task
+from lwr_gym.scenario.kernel import BACKUP, WORTH, Task
 from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, UNPROVEN, Lookout, Outlook, roll_out
 
 # A correction lies within this share of u_max of an unsafe action.
@@ -27,20 +27,23 @@ _MOST_PATIENCE = 32
 class Ladder(NamedTuple):
     bottom: float  # the largest share that acts like the backup
     top: int  # the proposal's rung
-    size: float  # the largest proposed density
+    size: float  # the proposal's largest distance from the backup, as a density
+    flows: bool  # whether `_opening` can be a flow
 
 
 @kernel(inline=True)
 def build_ladder(plant: Plant, task: Task, proposed: Floats, critical: float) -> Ladder:
-    size = 0.0
-    for density in proposed:
-        size = max(size, density)
+    size, flows = 0.0, plant.scheme == GODUNOV
+    for entry in range(len(proposed)):
+        backup = task.levers[BACKUP, entry]
+        size = max(size, abs(proposed[entry] - backup) * task.levers[WORTH, entry])
+        flows &= backup == 0
     # Under Godunov a density up to û opens the exit as fully as the backup does.
-    like_backup = critical if plant.scheme == GODUNOV and task.controls[0] == RIGHT else 0.0
+    like_backup = critical if flows and task.controls[0] == RIGHT else 0.0
     if size <= like_backup:
-        return Ladder(1.0, 0, size)
+        return Ladder(1.0, 0, size, flows)
     rungs = math.ceil((size - like_backup) / (TOLERANCE * plant.flux[U_MAX]))
-    return Ladder(like_backup / size, rungs, size)
+    return Ladder(like_backup / size, rungs, size, flows)
 
 
 @kernel(inline=True)
@@ -50,10 +53,10 @@ def share_at(ladder: Ladder, rung: int) -> float:
 
 @kernel()
 def _opening(
-    flux: Floats, godunov: bool, controls: Integers, proposed: Floats, share: float
+    flux: Floats, flows: bool, controls: Integers, proposed: Floats, share: float
 ) -> float:
     """How much an action lets onto the road. B is closer to linear in this than in density."""
-    if not godunov:
+    if not flows:
         return share
     total = 0.0
     for entry in range(len(proposed)):
@@ -78,7 +81,7 @@ def highest_safe(
     The secant method proposes rungs, inside a bracket that only verdicts move. A rung that could
     be the answer gets a whole rollout; the others only one that reaches the dip in B.
     """
-    flux, godunov, now = plant.flux, plant.scheme == GODUNOV, outlook.now
+    flux, flows, now = plant.flux, ladder.flows, outlook.now
     low, high, rung = -1, top + 1, top
     stop, slope = now, hints[SLOPE]
     if hints[CORRECTED] and ladder.top:
@@ -110,7 +113,7 @@ def highest_safe(
                 low, older_opening = -1, math.nan
                 stop = max(when + 1, now + (stop - now) * 5 // 4)
 
-        opening = _opening(flux, godunov, task.controls, outlook.proposed, share)
+        opening = _opening(flux, flows, task.controls, outlook.proposed, share)
         if not math.isnan(older_opening):
             slope = (barrier - older_barrier) / (opening - older_opening)
         older_opening, older_barrier = opening, barrier
@@ -120,7 +123,7 @@ def highest_safe(
             while beyond - rung > 1:
                 middle = (rung + beyond) // 2
                 share = share_at(ladder, middle)
-                fits = _opening(flux, godunov, task.controls, outlook.proposed, share) <= root
+                fits = _opening(flux, flows, task.controls, outlook.proposed, share) <= root
                 rung, beyond = (middle, beyond) if fits else (rung, middle)
             # Ruling out the rung above comes first, so that the last rollout is the whole one.
             rung = min(rung + 1, high - 1)

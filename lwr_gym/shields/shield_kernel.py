@@ -11,9 +11,9 @@ from lwr_gym.control import program_kernel as program
 from lwr_gym.flux.kernel import CRITICAL, U_MAX
 from lwr_gym.jit import address, caller, frame, kernel, unframe
 from lwr_gym.plant.kernel import SPARE, Plant, with_flux
-from lwr_gym.scenario.kernel import Task, functionals
+from lwr_gym.scenario.kernel import Task, blend, functionals
 from lwr_gym.shields import search_kernel as search
-from lwr_gym.shields.rollout_kernel import ENDLESS, UNPROVEN, Lookout, Outlook, roll_out
+from lwr_gym.shields.rollout_kernel import ENDLESS, UNPROVEN, Lookout, Outlook, heeding, roll_out
 
 NO_SHIELD, CBF, CLF_CBF, PREDICTIVE = range(4)
 # The filters' stand in rising order of trouble: with two inputs the worse one is reported.
@@ -41,8 +41,9 @@ class Guard(NamedTuple):
     ceilings: Floats
     dooms: Integers
     reach: int
+    notice: int  # for how many steps the backup precedes an incident that it cannot make safe
     judges: Floats  # an EMPTY and a JAMMED road
-    exact: bool  # a backup that fails its rollout shows that no policy keeps B ≥ 0
+    exact: bool  # a backup that fails its rollout fails on the true road too
     ordered: bool  # a bolder action never lowers a cell
     rehearses: bool  # the first step of an accepted rollout is the true road's
     code: int = 0  # the address of what `shield` runs
@@ -90,9 +91,11 @@ def _lost(plant: Plant, task: Task, guard: Guard, outlook: Outlook, lower: Float
     return True
 
 
-@kernel()
-def _predict(given: Any) -> int:
-    plant, task, guard, outlook, lower, upper, hints, applied = unframe(given)
+@kernel(paste=True)
+def _highest_share(
+    plant: Plant, task: Task, guard: Guard, outlook: Outlook, upper: Floats, hints: Floats
+) -> float:
+    """Of the way from the backup to the proposal, or −1 if not even the backup is safe."""
     models, critical = len(guard.fluxes), math.inf
     for model in range(models):
         critical = min(critical, guard.fluxes[model, CRITICAL])
@@ -125,13 +128,28 @@ def _predict(given: Any) -> int:
                 unchecked = len(upper) - 1
         hints[search.CORRECTED] = False  # the next row first tries what this one allows
     hints[search.CORRECTED] = rung < ladder.top
+    return search.share_at(ladder, rung) if rung >= 0 else -1.0
 
-    share = search.share_at(ladder, rung) if rung >= 0 else 0.0
+
+@kernel()
+def _predict(given: Any) -> int:
+    plant, task, guard, told, lower, upper, hints, applied = unframe(given)
+    outlook, status = heeding(task, told, ENDLESS), SAFE
+    while True:
+        share = _highest_share(plant, task, guard, outlook, upper, hints)
+        if share >= 0 or status != SAFE:
+            break
+        lost = guard.exact or _lost(plant, task, guard, outlook, lower)
+        status = UNRECOVERABLE if lost else UNCERTAIN
+        # The road forgets, so the backup would gain nothing against an incident that is far off.
+        # But among several views, the one that failed may be a liar's, and the guarantee intact.
+        near = heeding(task, told, told.now + guard.notice)
+        if near.heeded == outlook.heeded or not (lost or len(upper) == len(guard.fluxes)):
+            break
+        outlook = near
     for entry in range(len(applied)):
-        applied[entry] = share * outlook.proposed[entry]
-    if rung >= 0:
-        return SAFE if rung == ladder.top else CORRECTED
-    return UNRECOVERABLE if guard.exact or _lost(plant, task, guard, outlook, lower) else UNCERTAIN
+        applied[entry] = blend(task, entry, told.proposed[entry], max(share, 0.0))
+    return CORRECTED if status == SAFE and share < 1 else status
 
 
 def with_code(guard: Guard, plant: Plant, task: Task) -> Guard:

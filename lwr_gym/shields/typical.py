@@ -32,8 +32,9 @@ def typical_rollouts(scenario: Scenario, plant: kernel.Plant, task: goal.Task) -
     held = max(1, round(crossing / _ACTIONS_PER_CROSSING))
     turns = math.ceil(min(task.steps, _DRIVE * crossing) / held / _ROLLOUTS_EACH)
     critical, u_max = plant.flux[CRITICAL], plant.flux[U_MAX]
-    least = np.where(task.controls == kernel.RIGHT, critical, 0.0)
+    least = np.where(task.controls == kernel.RIGHT, critical, scenario.backup)
     most = np.where(task.controls == kernel.RIGHT, u_max, critical)
+    most = np.where(np.equal(scenario.control_kinds, "sign"), least, most)
 
     def advance(u: Floats, signals: Floats, now: int, action: Floats, steps: int = 1) -> Floats:
         u = u.copy()

@@ -27,7 +27,7 @@ def keep_recoverable_starts(scenario: Scenario) -> Scenario:
     def recoverable(start: float) -> bool:
         u[1:-1], series = worst_episode(scenario, start)
         signals = np.array(series).reshape(len(series), scenario.steps + scenario.preview)
-        outlook = Outlook(signals, 0, task.preview, 0, task.steps, np.zeros(len(task.controls)))
+        outlook = Outlook(signals, 0, task.preview, 0, task.steps, scenario.backup)
         if margin(plant, task, u) < 0:
             return False
         return roll_out(plant, task, lookout, outlook, u, 0.0, ENDLESS)[0] >= MARGIN

@@ -39,7 +39,7 @@ class Part:
 
 
 PARTS = {
-    "ramps": Part(scenario.OnRamp, 1, metered=2, capacity=2, storage=2),
+    "ramps": Part(scenario.OnRamp, 1, metered=2, capacity=2, storage=2, min_rate=3),
     "off_ramps": Part(scenario.OffRamp, 2, keyword="ramps"),
     "bottlenecks": Part(scenario.Bottleneck, 2),
     "barriers": Part(scenario.Barrier, 2),

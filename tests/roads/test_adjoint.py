@@ -1,17 +1,24 @@
 import numpy as np
 import pytest
 from corridor_oracles import random_corridor
+from network_oracles import random_road
 
 from lwr_gym.envs.single import LWREnv
+from lwr_gym.planning.planner import Planner
+from lwr_gym.planning.planner_kernel import plan_cost
 from lwr_gym.roads.adjoint import DifferentiableRoads
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.filterwarnings("ignore:objective=.time_spent. does not count")
+@pytest.mark.parametrize("seed", range(60))
 def test_an_episodes_gradient_matches_finite_differences_of_the_env(seed):
     rng = np.random.default_rng(seed)
     goal = {"objective": "time_spent", "demand": 0.1} if seed % 2 else {}
     scenario = random_corridor(rng, sections=4, action_mode="normalized")
-    if goal:
+    if seed >= 24:
+        objective = goal.get("objective", "V")
+        scenario = random_road(rng, seed % 3 > 0, action_mode="normalized", objective=objective)
+    elif goal:
         ramps = [r for r in scenario.ramps if r in scenario.queues or r in scenario.off_ramps]
         scenario = scenario.override(ramps=ramps, **goal)
     env, steps = LWREnv(scenario), scenario.steps
@@ -41,3 +48,26 @@ def test_an_episodes_gradient_matches_finite_differences_of_the_env(seed):
         above, below = (play(actions + sign * 1e-7 * direction)[1] for sign in (1, -1))
         slope = (above - below) / 2e-7
         assert (gradient * direction).sum() == pytest.approx(slope, rel=1e-3, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_gradient_by_flows_and_shares_matches_finite_differences(seed):
+    rng = np.random.default_rng(seed)
+    scenario = random_road(rng, seed % 2 > 0)
+    planner, kinds = Planner(scenario, 6), [given.kind for given in scenario.inputs]
+    env = LWREnv(scenario)
+    env.reset(seed=0)
+    plant, task, (u, signals, *_) = env.roads.plant, env.roads.task, env.roads.state
+    inputs = planner.forecast(signals[0], 6)
+    inputs[:, task.controls] = rng.uniform(*scenario.action_ranges.T)
+    direction = np.zeros_like(inputs)
+    moved = np.flatnonzero(np.isin(kinds, ["flow", "share"]))
+    direction[:, moved] = rng.normal(size=(6, len(moved)))
+
+    def cost(inputs, gradient):
+        history = np.zeros((6 * plant.substeps + 1, u.shape[1]))
+        return plan_cost(plant, task, u[0], inputs, 1.0, 0.0, 0.0, 0.0, history, gradient)
+
+    gradient = np.zeros_like(inputs)
+    above, below, _ = (cost(inputs + size * direction, gradient) for size in (1e-7, -1e-7, 0))
+    assert (gradient * direction).sum() == pytest.approx((above - below) / 2e-7, rel=1e-3, abs=1e-6)

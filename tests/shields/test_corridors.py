@@ -64,7 +64,7 @@ def test_the_shield_rides_a_stretchs_own_bound():
         (lambda: Bottleneck(0, -0.1), "drop"),
         (lambda: Scenario(ramps=[OffRamp(3, 0.1)]), "position of each OffRamp"),
         (lambda: Scenario(bottlenecks=[Bottleneck(1)]), "Bottleneck .* lies at an end"),
-        (lambda: Scenario(ramps=[OffRamp(0, 0.1), OnRamp(0.01, 0)]), "OffRamp.*OnRamp.*overlap"),
+        (lambda: Scenario(ramps=[OffRamp(0.005, 0.1), OnRamp(0, 0)]), "OnRamp.*OffRamp.*overlap"),
         (lambda: Scenario(demand=0.1, ramps=[OnRamp(-1, 0)]), "demand.*OnRamp.*overlap"),
         (lambda: Scenario(lanes=[(0, 2)]), "lanes must begin at the inlet"),
         (lambda: Scenario(lanes=[(-1, 2), (0.5, 1), (0, 3)]), "overlaps"),

@@ -122,7 +122,7 @@ def test_the_shorter_forms(tmp_path):
         ("metered = true", "", "nothing to control"),
         ("storage = 20", "share = 0.1", "belongs under [off_ramps]"),
         ("share = 0.12", "share = 12", "12% is 0.12"),
-        ("position = 3.0", "position = 2.1", "overlap"),
+        ("position = 1.0", "position = 2.5", "overlap"),
         ("position = 3.0", "position = 30", "bottlenecks.position must lie in [0, 4]"),
         ("end = 4.0", "end = 1.0", "must end further downstream"),
         ("[[barriers]]", "[barriers]", "double brackets"),

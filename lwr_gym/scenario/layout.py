@@ -1,0 +1,157 @@
+"""The keywords that say where everything is, and the grid that follows from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lwr_gym.arrays import Floats
+from lwr_gym.flux import Flux, Greenshields
+from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp, SpeedLimit
+from lwr_gym.scenario.coverage import ON_A_FACE, Cover, cover
+from lwr_gym.scenario.incident import Incident
+from lwr_gym.scenario.links import Link, Network
+from lwr_gym.scenario.places import Place
+from lwr_gym.scenario.units import Units
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """On a network, `domain`, `cells` and `lanes` follow from the links, and describe the axis."""
+
+    flux: Flux = field(default_factory=Greenshields)
+    domain: tuple[float, float] = (-1.0, 1.0)
+    cells: int = 100
+    lanes: Sequence[tuple[float, float]] = ()
+    links: Sequence[Link] = ()
+    cell_length: float | None = None
+    nodes: Any = ()  # where to draw them: {name: (x, y)}, kept as rows (name, x, y)
+    ramps: Sequence[OnRamp | OffRamp] = ()
+    bottlenecks: Sequence[Bottleneck] = ()
+    speed_limits: Sequence[SpeedLimit] = ()
+    incidents: Sequence[Incident] = ()
+    units: Units | None = None
+
+    @cached_property
+    def network(self) -> Network:
+        """Only of a scenario with links."""
+        return Network(self.links, self.cell_length or 0.0)
+
+    @property
+    def length(self) -> float:
+        return self.domain[1] - self.domain[0]
+
+    @property
+    def route_length(self) -> float:
+        """Of the longest way through the road."""
+        if not self.links:
+            return self.length
+        return self.dx * sum(len(self.network.cells[k.name]) for k in self.network.longest_route)
+
+    @property
+    def dx(self) -> float:
+        return self.length / self.cells
+
+    @cached_property
+    def centres(self) -> Floats:
+        centres: Floats = self.domain[0] + (np.arange(self.cells, dtype=np.float64) + 0.5) * self.dx
+        centres.flags.writeable = False
+        return centres
+
+    def on_axis(self, place: Place) -> float:
+        if not isinstance(place, tuple):
+            return place
+        return (self.network.cells[place[0]].start + self.network.along(place)) * self.dx
+
+    def cell_at(self, place: Place) -> int:
+        """A position on a face belongs to the cell downstream of it."""
+        stop = self.network.cells[place[0]].stop if isinstance(place, tuple) else self.cells
+        return min(int((self.on_axis(place) - self.domain[0]) / self.dx + ON_A_FACE), stop - 1)
+
+    def face_at(self, place: Place) -> int:
+        """The nearest face on the axis. Face i is the upstream end of cell i."""
+        return int((self.on_axis(place) - self.domain[0]) / self.dx + 0.5 + ON_A_FACE)
+
+    def face_of(self, part: OnRamp | OffRamp | Bottleneck | Incident) -> int:
+        """The face that a part stands on. An on-ramp's is that of the cell that it feeds."""
+        feeds = isinstance(part, OnRamp)
+        if isinstance(part.position, tuple):
+            return self.network.face(part.position, feeds)
+        return self.cell_at(part.position) if feeds else self.face_at(part.position)
+
+    def cell_before(self, face: int) -> int:
+        """At a merge, that of the main road: the link without a meter, or else the wider one."""
+        return self.cells_before(face)[0]
+
+    def cells_before(self, face: int) -> list[int]:
+        """Those that send through a face, the main road's first."""
+        if (
+            not self.links
+            or self.network.cells[(link := self.network.link_of[face]).name][0] < face
+        ):
+            return [face - 1] if face else []
+        ends = [(self.network.cells[k.name][-1], k.metered) for k in self.network.before(link)]
+        return [cell for cell, _ in sorted(ends, key=lambda e: (e[1], -self.cell_lanes[e[0]]))]
+
+    def lanes_through(self, face: int) -> float:
+        return float(min(self.cell_lanes[self.cells_before(face)].sum(), self.cell_lanes[face]))
+
+    def cells_under(self, sign: SpeedLimit) -> range:
+        return range(self.face_at(sign.start), self.face_at(sign.end))
+
+    def top_speed(self, cell: int) -> float:
+        """The free-flow speed, or the limit of the cell's link if that is lower."""
+        limit = self.network.link_of[cell].speed_limit if self.links else None
+        return min(float(self.flux.derivative(0.0)), limit or np.inf)
+
+    def cover(self, stretches: Any, refine: int = 1) -> Cover:
+        """The cells that make up each of these rows (start, end)."""
+        ends: ArrayLike = [[self.on_axis(place) for place in row] for row in stretches]
+        return cover(self.cell_lanes, (np.asarray(ends) - self.domain[0]) / self.dx, refine)
+
+    @cached_property
+    def cell_lanes(self) -> Floats:
+        lanes = np.ones(self.cells)
+        for position, count in self.lanes:
+            lanes[self.face_at(position) :] = count
+        lanes.flags.writeable = False
+        return lanes
+
+    @property
+    def lane_length(self) -> float:
+        return self.length * float(self.cell_lanes.mean())
+
+    @cached_property
+    def on_ramps(self) -> list[OnRamp]:
+        return [ramp for ramp in self.ramps if isinstance(ramp, OnRamp)]
+
+    @property
+    def off_ramps(self) -> list[OffRamp]:
+        return [ramp for ramp in self.ramps if isinstance(ramp, OffRamp)]
+
+    @property
+    def ramp_cells(self) -> list[int]:
+        return [self.face_of(ramp) for ramp in self.on_ramps]
+
+    @cached_property
+    def meters(self) -> list[OnRamp]:
+        """The metered ramps, along the axis."""
+        return sorted((ramp for ramp in self.on_ramps if ramp.metered), key=self.face_of)
+
+    @cached_property
+    def metered_links(self) -> list[Link]:
+        return [link for link in self.links if link.metered]
+
+    @cached_property
+    def signs(self) -> list[SpeedLimit]:
+        """The speed limits, along the axis."""
+        return sorted(self.speed_limits, key=lambda sign: self.on_axis(sign.start))
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether a fuller road stays fuller in every cell. Drops and forks break that."""
+        forks = any(link.share is not None for link in self.links)
+        return not (forks or any(bottleneck.drop for bottleneck in self.bottlenecks))

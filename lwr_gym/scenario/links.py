@@ -1,0 +1,218 @@
+"""A network: links between named nodes, with their cells end to end on one axis."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from lwr_gym import checks, limits
+from lwr_gym.scenario.coverage import ON_A_FACE
+from lwr_gym.scenario.disturbances import Signal, check_share, check_signal
+from lwr_gym.scenario.units import Density, Flow, Length, Speed
+
+
+@dataclass(frozen=True)
+class Link:
+    """A one-way road from the node `start` to the node `end`.
+
+    `lanes` is a number, or pairs (distance, lanes). A link that nothing enters is a source, where
+    `demand` arrives. Where a link forks, one of the two that follow has a `share`, and the other
+    takes the rest. A link that nothing follows is an exit, unhindered unless `downstream` is the
+    density beyond it. A `metered` link adds an action, a density whose demand caps what each of its
+    lanes sends on. Under a `speed_limit` v, the flux is min(f(u), v u).
+    """
+
+    name: str
+    start: str
+    end: str
+    length: Length[float]
+    lanes: float | Sequence[tuple[float, float]] = 1.0
+    demand: Flow[Signal | None] = None
+    share: Signal | None = None
+    metered: bool = False
+    speed_limit: Speed[float | None] = None
+    downstream: Density[Signal | str | None] = None
+
+    def __post_init__(self) -> None:
+        for key in ("name", "start", "end"):
+            if not isinstance(name := getattr(self, key), str) or not name:
+                raise TypeError(f"a Link's {key} must be a name, not {checks.brief(name)}")
+        of = f"of link {self.name!r}"
+        checks.settle(self, length=checks.scale(f"the length {of}", self.length))
+        checks.settle(self, lanes=self._checked_lanes(of))
+        checks.settle(self, metered=checks.flag(f"metered {of}", self.metered))
+        optional: dict[str, Any] = {
+            "demand": check_signal,
+            "share": lambda name, share: check_share(name, share, whole=True),
+            "speed_limit": checks.scale,
+            "downstream": lambda name, end: end if end == "free" else check_signal(name, end),
+        }
+        for key, check in optional.items():
+            if (value := getattr(self, key)) is not None:
+                checks.settle(self, **{key: check(f"the {key} {of}", value)})
+
+    def _checked_lanes(self, of: str) -> Any:
+        given: Any = self.lanes
+        if not isinstance(given, list | tuple):
+            return checks.scale(f"the lanes {of}", given)
+        if not given or not all(isinstance(p, list | tuple) and len(p) == 2 for p in given):
+            raise TypeError(
+                f"the lanes {of} must be a number or pairs (distance, lanes), not "
+                f"{checks.brief(given)}"
+            )
+        return tuple(
+            (
+                checks.number(f"each distance in the lanes {of}", distance, 0.0, self.length),
+                checks.scale(f"each count of lanes {of}", count),
+            )
+            for distance, count in given
+        )
+
+    @property
+    def _lane_changes(self) -> Any:
+        return ((0.0, self.lanes),) if isinstance(self.lanes, float) else self.lanes
+
+
+class Node(NamedTuple):
+    entering: list[Link]
+    leaving: list[Link]  # at a fork, the one with the share is the second
+
+    @property
+    def kind(self) -> str | None:
+        kinds = {(0, 1): "source", (1, 0): "exit", (1, 1): "join", (2, 1): "merge", (1, 2): "fork"}
+        return kinds.get((len(self.entering), len(self.leaving)))
+
+
+class Network:
+    """Where the links' cells lie on the axis, and which link follows which."""
+
+    def __init__(self, links: Sequence[Link], dx: float) -> None:
+        checks.integer("the number of links", len(links), 1, limits.MAX_LINKS)
+        self.dx, self.links = dx, dict[str, Link]()
+        nodes: dict[str, Node] = defaultdict(lambda: Node([], []))
+        for link in links:
+            if link.name in self.links:
+                raise ValueError(f"two links are named {link.name!r}. Give each a name of its own.")
+            if link.length < dx * (1 - ON_A_FACE):
+                raise ValueError(
+                    f"link {link.name!r}, of length {link.length:g}, is shorter than a cell. Join "
+                    f"it to a neighbour, or lower cell_length={dx:g}."
+                )
+            self.links[link.name] = link
+            nodes[link.start].leaving.append(link)
+            nodes[link.end].entering.append(link)
+        self.nodes = dict(nodes)
+        for name, node in self.nodes.items():
+            node.leaving.sort(key=lambda link: link.share is not None)
+            _check_node(name, node)
+        faces = [0, *accumulate(int(link.length / dx + 0.5 + ON_A_FACE) for link in links)]
+        self.size = checks.integer("the links' cells", faces[-1], 2, limits.MAX_CELLS)
+        self.cells = {name: range(*faces[i : i + 2]) for i, name in enumerate(self.links)}
+
+    def before(self, link: Link) -> list[Link]:
+        return self.nodes[link.start].entering
+
+    def after(self, link: Link) -> list[Link]:
+        return self.nodes[link.end].leaving
+
+    @cached_property
+    def link_of(self) -> list[Link]:
+        """By cell."""
+        return [link for name, link in self.links.items() for _ in self.cells[name]]
+
+    def along(self, place: tuple[str, float]) -> float:
+        """In cells from its link's start. A link is stretched evenly to whole cells."""
+        name, distance = place
+        return distance / self.links[name].length * len(self.cells[name])
+
+    def snap(self, place: tuple[str, float], feeds: bool) -> int | None:
+        """The face of its link that a part stands on, or None if none can hold one.
+
+        One that `feeds` a cell stands on that cell's upstream face. Sources, exits and forks hold
+        no parts, and the face of a merge belongs to the link that leaves it.
+        """
+        link = self.links[place[0]]
+        first = int(self.nodes[link.start].kind not in ("join", "merge"))
+        last = len(self.cells[link.name]) - (feeds or self.nodes[link.end].kind != "join")
+        nearest = int(self.along(place) + 0.5 * (not feeds) + ON_A_FACE)
+        return min(max(nearest, first), last) if first <= last else None
+
+    def face(self, place: tuple[str, float], feeds: bool) -> int:
+        """As `snap`, as the cell on the axis that the face leads into."""
+        cells, face = self.cells[place[0]], self.snap(place, feeds) or 0
+        if face < len(cells):
+            return cells[face]
+        return self.cells[self.after(self.links[place[0]])[0].name][0]
+
+    @cached_property
+    def lanes(self) -> tuple[tuple[float, float], ...]:
+        """Pairs (position on the axis, lanes)."""
+        lanes: list[tuple[float, float]] = []
+        for name, link in self.links.items():
+            cells, changes = self.cells[name], link._lane_changes
+            faces = [int(self.along((name, distance)) + 0.5 + ON_A_FACE) for distance, _ in changes]
+            if faces[0] or faces[-1] == len(cells) or faces != sorted(set(faces)):
+                raise ValueError(
+                    f"the lanes of link {name!r} must begin at distance 0, and each stretch must "
+                    "hold a cell. List them from upstream, or lower cell_length."
+                )
+            lanes += [(cells[f] * self.dx, n) for f, (_, n) in zip(faces, changes, strict=True)]
+        return tuple(lanes)
+
+    @cached_property
+    def longest_route(self) -> list[Link]:
+        """Among those that a search in depth finds, once around each loop."""
+        sources = [link for link in self.links.values() if not self.before(link)]
+        depth: dict[str, int] = {}  # in cells from a link's start; 0 while it is being searched
+        onward: dict[str, Link | None] = {}
+        pending = [(link, False) for link in reversed([*sources, *self.links.values()])]
+        while pending:
+            link, searched = pending.pop()
+            if searched:
+                known = [other for other in self.after(link) if depth[other.name]]
+                best = onward[link.name] = max(known, key=lambda k: depth[k.name], default=None)
+                depth[link.name] = len(self.cells[link.name]) + (depth[best.name] if best else 0)
+            elif link.name not in depth:
+                depth[link.name] = 0
+                pending += [(link, True), *((other, False) for other in self.after(link))]
+        route = [self.links[max(depth, key=depth.__getitem__)]]
+        while following := onward[route[-1].name]:
+            route.append(following)
+        return route
+
+
+def _check_node(name: str, node: Node) -> None:
+    if node.kind is None:
+        entering, leaving = ([link.name for link in links] for links in node)
+        raise ValueError(
+            f"node {name!r} has the links {entering} in and {leaving} out. A node takes one link "
+            "in and one or two out, or two in and one out, and each source and each exit has a "
+            "node of its own. Split it into such nodes, with a link between them."
+        )
+    shared = [link.name for link in node.leaving if link.share is not None]
+    if node.kind == "fork" and len(shared) != 1:
+        raise ValueError(
+            f"at the fork {name!r}, exactly one of the links {node.leaving[0].name!r} and "
+            f"{node.leaving[1].name!r} must have a share. The other takes the rest."
+        )
+    if node.kind != "fork" and shared:
+        raise ValueError(f"link {shared[0]!r} has a share, but {name!r} is no fork. Remove it.")
+    for link in node.leaving:
+        if node.kind == "source" and link.demand is None:
+            raise ValueError(
+                f"nothing enters {name!r}, so link {link.name!r} is a source and needs a demand. "
+                "Give it one, or check the node's name."
+            )
+        if node.kind != "source" and link.demand is not None:
+            raise ValueError(
+                f"link {link.name!r} has a demand, but is no source: link "
+                f"{node.entering[0].name!r} enters {name!r}. Use an OnRamp there."
+            )
+    for link in node.entering:
+        if node.kind != "exit" and link.downstream is not None:
+            raise ValueError(
+                f"link {link.name!r} has a downstream density, but is no exit: link "
+                f"{node.leaving[0].name!r} follows it. Remove it."
+            )

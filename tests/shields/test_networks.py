@@ -1,0 +1,114 @@
+"""The guarantee with signs, minimum rates, shares that vary, incidents, forks and loops."""
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from network_oracles import random_road
+
+from lwr_gym import Incident, SafetyFilter, Sensors
+from lwr_gym.envs.single import LWREnv
+from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.envs.vector import LWRVectorEnv
+
+SAVED = ["safe", "corrected"]
+
+
+@settings(max_examples=80)
+@given(st.integers(0, 2**32), st.booleans(), st.booleans())
+def test_sound_until_the_next_surprise(seed, network, sensed):
+    rng = np.random.default_rng(seed)
+    count, delay, faulty = rng.integers([1, 0, 0], [3, 3, 2])
+    sensors = Sensors(count, None, 0.05, delay, 0.2, faulty) if sensed else None
+    scenario = random_road(rng, network, shield="predictive", sensors=sensors)
+    env, covered, checked = LWRVectorEnv(12, scenario), np.zeros(12, bool), 0
+    env.reset(seed=0)
+    hidden = [not incident.announced for incident in scenario.incidents]
+    closed = env.roads.state.signals[:, len(scenario.varying) - len(hidden) :][:, hidden]
+    surprised = (np.diff(closed, prepend=0) > 0).any(axis=1)
+    low, high = scenario.action_ranges.T
+    for step in range(scenario.steps):
+        shares = rng.random(env.action_space.shape)
+        shares[0], shares[1:6] = 1.0, shares[1:6].round()
+        info = env.step(low + shares * (high - low))[4]
+        saved = np.isin(info["shield_status"], SAVED)
+        covered &= ~surprised[:, step]
+        # A faulty sensor can make the shield doubt. The road stays safe all the same.
+        assert (sensed and faulty) or saved[covered].all()
+        covered |= saved
+        assert (info["B"][covered] >= 0).all()
+        checked += covered.sum()
+    assume(checked)
+
+
+@pytest.mark.filterwarnings("ignore:this filter will apply the backup")
+@settings(max_examples=15)
+@given(st.integers(0, 2**32), st.booleans())
+def test_the_filter_encloses_the_road_and_keeps_it_safe_with_only_incidents_forecast(seed, network):
+    rng = np.random.default_rng(seed)
+    scenario = random_road(rng, network, surprises=False, sensors=Sensors(sections=2))
+    scenario = scenario.override(u_bar=scenario.u_bar * 1.3)
+    env, covered = LWREnv(scenario, sensors=None), False
+    guard = SafetyFilter(scenario)
+    env.reset(seed=seed)
+    forecast = env.roads.state.signals[0].copy()
+    forecast[: len(forecast) - len(scenario.incidents)] = np.nan
+    for step in range(scenario.steps):
+        decision = guard.filter(rng.uniform(*scenario.action_ranges.T), None, forecast[:, step:])
+        assert (decision.lower <= env.density + 1e-9).all()
+        assert (env.density <= decision.upper + 1e-9).all()
+        assert decision.status in SAVED or not covered
+        covered = decision.status in SAVED
+        assert env.step(decision.density)[4]["B"] >= 0 or not covered
+
+
+def _corridor_with(incident, steps=200):
+    env = LWREnv("LWR/Corridor-v0", incidents=incident, shield="predictive")
+    env.reset(seed=0)
+    return [env.step([1.0] * 3) for _ in range(steps)]
+
+
+def test_a_surprise_changes_nothing_before_it_begins():
+    late, never = (_corridor_with(Incident(8, 3, 1.0, 0.5, probability=p)) for p in (1, 0))
+    for (seen, *_, info), (same, *_, also) in zip(late[:119], never, strict=False):
+        assert (seen == same).all()
+        assert (info["applied"] == also["applied"]).all()
+    assert late[119][0][-3:-1] == pytest.approx(
+        [0, 60 / 300]
+    )  # it begins now, and ends in 60 steps
+    assert late[120][4]["shield_status"] == "unrecoverable"
+
+
+def test_an_announced_incident_that_nothing_makes_safe_shuts_the_meters_only_when_it_is_near():
+    infos = [step[4] for step in _corridor_with(Incident(8, 3, 1.0, 0.5, announced=True))]
+    assert {info["shield_status"] for info in infos[:120]} == {"unrecoverable"}
+    assert all(info["applied"].min() > 0 for info in infos[:40])
+    assert all(info["applied"].max() == 0 for info in infos[120 - 36 : 120])
+
+
+def test_an_announcement_lets_the_shield_keep_a_bound_that_a_surprise_breaks():
+    def least_B(announced):
+        incident = Incident(8, 2, start=0.9, duration=0.1, announced=announced)
+        return min(step[4]["B"] for step in _corridor_with(incident))
+
+    assert least_B(False) < 0 <= least_B(True)
+
+
+def test_the_backup_shows_no_limit_and_keeps_the_min_rate():
+    env = LWREnv(make_scenario("LWR/Merge-v0", u_bar=1.0), shield="predictive")
+    env.reset(seed=0)
+    info = env.step([1.0, -1.0])[4]
+    assert (info["shield_status"], info["applied"][1]) == ("unrecoverable", 100)
+    assert info["ramp_inflow"] == pytest.approx(240)
+
+
+def test_the_shield_alone_prevents_gridlock_on_the_beltway():
+    def fullest(shield):
+        env = LWRVectorEnv(40, "LWR/Beltway-v0", shield=shield)
+        env.reset(seed=0)
+        for _ in range(360):
+            env.step(np.ones((40, 4)))
+        return env.density.mean(axis=1).max()
+
+    assert fullest(None) > 100
+    assert fullest("predictive") < 24
