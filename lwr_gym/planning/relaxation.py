@@ -2,12 +2,14 @@
 
 The plant passes the least of a demand and a supply through each face. Here a face may pass
 anything from zero up to that, tangents from above stand in for the flux, and no capacity drops.
+So it covers every setting of the meters and the signs.
 
 The unknowns count the vehicles that have passed each face, and merged from each source, by the end
-of each substep. So conservation needs no equation, and each row spans just two substeps.
+of each substep. So conservation needs no equation, and each row spans just two substeps. Past a
+share that varies, what arrives is counted too, and must be at least that share of what was sent.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +19,8 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux
 from lwr_gym.flux.kernel import PIECES, flows
 from lwr_gym.planning.interior_point import BandedProgram, Solution
-from lwr_gym.plant.junction_kernel import NONE
-from lwr_gym.plant.kernel import FREE, RIGHT
+from lwr_gym.plant.junction_kernel import EXIT, FORK, MERGE, NONE
+from lwr_gym.plant.kernel import FREE, RIGHT, Plant
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT
 from lwr_gym.scenario.lowering import lower
@@ -42,8 +44,38 @@ def tangents(flux: Flux) -> Floats:
         slopes.append(flux.derivative(u[excess.argmax()]))
 
 
+class Passage(NamedTuple):
+    """The mainline's flow into a cell, as a share of what these faces pass."""
+
+    faces: list[int]
+    cell: int
+    base: float
+    signal: int = NONE  # the plant's input that is added to `base`, times `sign`
+    sign: float = -1.0
+
+
+def _passages(plant: Plant) -> list[Passage]:
+    found = {cell: Passage([cell], cell, 1.0) for cell in range(plant.cells)}
+    for junction in plant.junctions[plant.junctions["kind"] != EXIT]:
+        cell, faces, other = (
+            int(junction["face"]),
+            [int(junction["sender"])],
+            int(junction["other"]),
+        )
+        if junction["inlet"]:
+            del found[cell]
+        elif junction["kind"] == FORK:
+            fixed = junction["most_turn"] * (junction["turn"] == NONE)
+            found[cell] = Passage(faces, cell, 1 - fixed, junction["turn"])
+            found[other - 1] = Passage(faces, other - 1, fixed, junction["turn"], 1.0)
+        else:
+            faces += [other] * int(junction["kind"] == MERGE)
+            found[cell] = Passage(faces, cell, 1 - junction["share"], junction["share_input"])
+    return list(found.values())
+
+
 class Relaxation:
-    """Episodes of one scenario share the matrix, and differ in its right-hand side."""
+    """Episodes of one scenario differ in the right-hand side, and in the shares that vary."""
 
     def __init__(self, scenario: Scenario) -> None:
         plant, self._task = lower(scenario)
@@ -51,19 +83,21 @@ class Relaxation:
         self._count = scenario.steps * plant.substeps
         self._sources = sources = plant.junctions[plant.junctions["source"] != NONE]
         self._stored = np.flatnonzero(np.isfinite(sources["storage"]))
-        self._lines = tangents(scenario.flux)
-        cells, width = plant.cells, plant.cells + 1 + len(sources)
-        per_unknown = max(2 * width, 20 * len(self._lines))
-        limits.check_values(self._count * width * per_unknown, _WHO)
+        self._closing = plant.junctions[plant.junctions["incident"] != NONE]
+        lines, passages = tangents(scenario.flux), _passages(plant)
+        self._varying = varying = [passage for passage in passages if passage.signal != NONE]
+        cells, width = plant.cells, plant.cells + 1 + len(sources) + len(varying)
+        limits.check_values(self._count * width * max(2 * width, 20 * len(lines)), _WHO)
         limits.check_work(self._count * width**3, _WHO, "in each of the solver's iterations")
 
-        # Each of these maps one substep's counts to a number per cell or per source.
-        kept = np.ones(cells)
-        kept[plant.junctions["face"]] = 1 - plant.junctions["share"]
-        kept[0] = scenario.demand is None  # or else the inlet is a source
+        # Each of these maps one substep's counts to a number per cell, source or passage.
+        left, through = np.eye(cells, width, 1), np.zeros((cells, width))
         merged = np.eye(len(sources), width, cells + 1)
-        left = np.eye(cells, width, 1)
-        entered = kept[:, None] * np.eye(cells, width)
+        self._arrived = np.eye(len(varying), width, cells + 1 + len(sources))
+        for passage in passages:
+            through[passage.cell, passage.faces] = passage.base
+        through[[passage.cell for passage in varying]] = self._arrived
+        entered = through.copy()
         entered[sources["face"]] += merged
         gained = entered - left
 
@@ -73,31 +107,44 @@ class Relaxation:
         lanes, capacity = scenario.cell_lanes, scenario.flux.capacity
         metered = np.where(sources["meter"] == NONE, np.inf, sources["meter_lanes"])
         merging = np.minimum(sources["capacity"] / capacity, metered)
-        self._most = np.r_[lanes[0], lanes, np.minimum(merging, lanes[sources["face"]])]
+        merging = np.minimum(merging, lanes[sources["face"]])
+        self._most = np.r_[lanes[0], lanes, merging, [lanes[passage.cell] for passage in varying]]
+
+        # The last cell of each exit, and the input that holds the density beyond it.
+        exits = [(int(j["sender"]) - 1, j["beyond"]) for j in plant.junctions if j["kind"] == EXIT]
+        exits += [(cells - 1, RIGHT)] * (not scenario.links and RIGHT not in scenario.controls)
+        exits = [(cell, beyond) for cell, beyond in exits if beyond != NONE]
+        self._exits = [(cell, i) for cell, i in exits if self._task.bounds[i] != FREE]
+        free = [cell for cell, beyond in exits if self._task.bounds[beyond] == FREE]
 
         # Rows (flow, cell, a, b): the flow is at most a + b u, times the lanes of that cell.
-        every, last = np.arange(cells), np.array([cells - 1])
-        self._caps = [(left, every, a, b) for a, b in self._lines if b > 0]
-        self._caps += [(entered, every, a, b) for a, b in self._lines if b <= 0]
-        if RIGHT not in scenario.controls and self._task.bounds[RIGHT] == FREE:
-            self._caps += [(left[last], last, a, b) for a, b in self._lines if b < 0]
+        every = list(range(cells))
+        self._caps = [(left, every, a, b) for a, b in lines if b > 0]
+        self._caps += [(entered, every, a, b) for a, b in lines if b <= 0]
+        self._caps += [(left[free], free, a, b) for a, b in lines if b < 0 and free]
+        for speed in {link.speed_limit for link in scenario.links if link.speed_limit}:
+            slow = [cell for cell in every if scenario.network.link_of[cell].speed_limit == speed]
+            peak = min(a * speed / (speed - b) for a, b in lines if b <= 0)
+            self._caps += [(left[slow], slow, 0.0, speed), (left[slow], slow, peak, 0.0)]
+            self._caps.append((entered[slow], slow, peak, 0.0))
 
         now = sparse.identity(self._count, format="csr")
         before = sparse.eye(self._count, k=-1, format="csr")
-        scored = now[plant.substeps - 1 :: plant.substeps]
-        passed = _each(now - before, np.eye(width))
+        scored, self._during = now[plant.substeps - 1 :: plant.substeps], now - before
+        passed = _each(self._during, np.eye(width))
         counts = [
-            _each(now - before, flow) - _each(before, b * plant.ratio * gained[cell])
+            _each(self._during, flow) - _each(before, b * plant.ratio * gained[cell])
             for flow, cell, _, b in self._caps
         ]
         counts += [passed, -passed, _each(now, merged)]
+        counts.append(_each(self._during, through[self._closing["face"]]))
         spills = sparse.identity(scenario.steps * len(self._stored))
-        blocks = [[rows, None] for rows in counts]
-        blocks += [[-_each(scored, merged[self._stored]), -spills], [None, -spills]]
+        self._blocks = [[rows, None] for rows in counts]
+        self._blocks += [[-_each(scored, merged[self._stored]), -spills], [None, -spills]]
 
         self._queued = sources["queue"] != NONE
         present = gained.sum(axis=0) - merged[self._queued].sum(axis=0)
-        costs = np.r_[
+        self._costs = np.r_[
             np.outer(scored.sum(axis=0), present).ravel(),
             np.full(spills.shape[0], SPILLBACK_WEIGHT),
         ]
@@ -105,40 +152,54 @@ class Relaxation:
             np.arange(self._count).repeat(width), scored.indices.repeat(len(self._stored))
         ]
         self._order = np.argsort(times, kind="stable")
-        matrix = sparse.bmat(blocks, format="csc")[:, self._order]
-        self.program = BandedProgram(costs[self._order], matrix)
+        self._programs: dict[bytes, BandedProgram] = {}  # the latest, by its shares
 
     def solve(self, density: Floats, signals: Floats) -> Solution:
         """The least time cost from these cells, under each varying signal's value per step."""
-        bound, gap = self.program.solve(*self.sides(density, signals))
+        bound, gap = self.program(signals).solve(*self.sides(density, signals))
         return Solution(bound * self._unit * self._scenario.control_interval, gap)
+
+    def program(self, signals: Floats) -> BandedProgram:
+        inputs = self._inputs(signals)
+        shares = np.array([p.base + p.sign * inputs[:, p.signal] for p in self._varying])
+        if shares.tobytes() not in self._programs:
+            blocks = list(self._blocks)
+            for passage, share, arrived in zip(self._varying, shares, self._arrived, strict=True):
+                sent = np.isin(np.arange(len(arrived)), passage.faces)[None].astype(np.float64)
+                due = _each(sparse.diags(share) @ self._during, sent)
+                blocks.append([due - _each(self._during, arrived[None]), None])
+            matrix = sparse.bmat(blocks, format="csc")[:, self._order]
+            self._programs = {shares.tobytes(): BandedProgram(self._costs[self._order], matrix)}
+        return self._programs[shares.tobytes()]
 
     def sides(self, density: Floats, signals: Floats) -> tuple[Floats, Floats, float]:
         """The rows' limits, the most that each unknown need be, and the cost if nothing moves."""
-        scenario, task, count = self._scenario, self._task, self._count
-        lanes, capacity = scenario.cell_lanes, scenario.flux.capacity
-        inputs = np.tile(task.bounds, (scenario.steps, 1))
-        inputs[:, task.varying] = signals[:, : scenario.steps].T
-        inputs = inputs.repeat(self._substeps, axis=0)
-
-        most = np.tile(self._most, (count, 1))
-        if RIGHT not in scenario.controls and task.bounds[RIGHT] != FREE:
-            beyond = np.clip(inputs[:, RIGHT], scenario.flux.critical_density, scenario.flux.u_max)
-            supply = np.empty(count)
-            flows(scenario.flux._packed, beyond, supply)
-            most[:, scenario.cells] *= np.maximum(supply, 0.0) / capacity
+        scenario, count, inputs = self._scenario, self._count, self._inputs(signals)
+        flux, lanes, capacity = scenario.flux, scenario.cell_lanes, scenario.flux.capacity
+        most, supply = np.tile(self._most, (count, 1)), np.empty(count)
+        for cell, beyond in self._exits:
+            flows(flux._packed, inputs[:, beyond].clip(flux.critical_density, flux.u_max), supply)
+            most[:, cell + 1] *= np.maximum(supply, 0.0) / capacity
         arrived = inputs[:, self._sources["source"]].cumsum(axis=0) / capacity
         scored = arrived[self._substeps - 1 :: self._substeps]
         room = self._sources["storage"][self._stored] / self._unit - scored[:, self._stored]
+        wide = np.minimum(self._closing["behind"], self._closing["ahead"])
         sides = [
             np.tile(lanes[cell] * (a + b * density[cell]) / capacity, count)
             for _, cell, a, b in self._caps
         ]
-        sides += [most, np.zeros_like(most), arrived, room, np.zeros_like(room)]
+        sides += [most, np.zeros_like(most), arrived, wide - inputs[:, self._closing["incident"]]]
+        sides += [room, np.zeros_like(room), np.zeros(count * len(self._varying))]
         tops = np.r_[most.cumsum(axis=0).ravel(), np.maximum(-room, 0.0).ravel()]
         at_first = float(lanes @ density) * scenario.dx / self._unit
         constant = scenario.steps * at_first + scored[:, self._queued].sum()
         return np.concatenate(sides, axis=None), tops[self._order], constant
+
+    def _inputs(self, signals: Floats) -> Floats:
+        """The plant's, by substep."""
+        inputs = np.tile(self._task.bounds, (self._scenario.steps, 1))
+        inputs[:, self._task.varying] = signals[:, : self._scenario.steps].T
+        return inputs.repeat(self._substeps, axis=0)
 
 
 def _each(substeps: Any, rows: Floats) -> Any:

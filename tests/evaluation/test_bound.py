@@ -6,10 +6,13 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from network_oracles import random_road
 from scipy.optimize import linprog
 
 from lwr_gym import (
     Bottleneck,
+    Incident,
+    Link,
     OffRamp,
     OnRamp,
     Pulses,
@@ -81,9 +84,12 @@ def hold(scenario, level):
     return lambda seen: np.full(len(scenario.controls), level)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_no_policy_beats_it_on_a_random_corridor(seed):
+@pytest.mark.parametrize("seed", range(30))
+def test_no_policy_beats_it_on_a_random_road(seed):
     scenario, episodes = random_corridor(seed), {"episodes": 2, "seed": seed}
+    if seed >= 20:
+        scenario = random_road(np.random.default_rng(seed), seed % 3, action_mode="normalized")
+        scenario = scenario.override(horizon=10 * scenario.control_interval)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "the solver stopped")
         warnings.simplefilter("error", RuntimeWarning)
@@ -99,7 +105,7 @@ def test_the_solver_agrees_with_highs_from_below(seed, monkeypatch):
     relaxation = Relaxation(scenario)
     signals = np.reshape(signals, (len(signals), scenario.steps + scenario.preview))
     sides, tops, constant = relaxation.sides(np.full(scenario.cells, initial), signals)
-    program = relaxation.program
+    program = relaxation.program(signals)
     optimum = constant + linprog(program.costs, program.matrix, sides, bounds=(None, None)).fun
     bound = program.solve(sides, tops, constant).bound
     assert optimum - 1e-4 * max(optimum, 1) <= bound <= optimum + 1e-7
@@ -138,6 +144,25 @@ def test_it_is_tight_where_an_open_inlet_is_best(f, downstream):
     ratios = lower_bound(road, episodes=2, seed=5) / best
     assert (ratios <= 1).all()
     assert (ratios >= 1 - (1e-5 if f is FLUXES[0] else 3e-3)).all()
+
+
+def test_it_is_tight_on_a_network_where_nothing_is_gained_by_holding_back():
+    turn = Pulses(level=(0.3, 0.6), on=(2, 5), off=(2, 5), base=0.1, delay=1)
+    links = [
+        Link("in", "a", "b", 2, 2, demand=0.2),
+        Link("slow", "b", "c", 3, speed_limit=0.5, share=turn),
+        Link("fast", "b", "c", 2, metered=True),
+        Link("out", "c", "d", 3, 2, downstream=Schedule([0, 18], [0, 0.8])),
+    ]
+    road = Scenario(flux=FLUXES[0], links=links, cell_length=1, initial=0.05)
+    road = road.override(
+        ramps=[OffRamp(("in", 1), turn)],
+        incidents=[Incident(("out", 2), 1.8, (5, 8), 3)],
+        control_interval=0.9,
+        horizon=24,
+    )
+    ratios = lower_bound(road, episodes=2) / time_cost(hold(road, 1), road, episodes=2)
+    assert ((ratios <= 1) & (ratios > 0.995)).all()
 
 
 def test_a_queue_that_cannot_move_costs_what_arithmetic_says():
