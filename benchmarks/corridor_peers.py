@@ -26,7 +26,7 @@ def _sections(road: Any) -> list[tuple[float, float, int]]:
 class UXsim:
     """In its C++ mode, on one thread, without vehicle logs. It has no capacity drop."""
 
-    def __init__(self, road: Any, demands: dict[float, Floats]) -> None:
+    def __init__(self, road: Any, demands: dict[Any, Floats]) -> None:
         from uxsim import World
 
         self._road, flux = road, road.flux
@@ -43,14 +43,20 @@ class UXsim:
             random_seed=0,
         )
 
-        def link(start: str, end: str, metres: float, lanes: int = 1, **keywords: Any) -> Any:
-            for name in (start, end):
-                if name not in world.NODES_NAME_DICT:
-                    world.addNode(name, 0, 0)
-            keywords["free_flow_speed"] = flux.derivative(0.0) * KM / HOUR
-            keywords |= {"jam_density_per_lane": flux.u_max / KM, "number_of_lanes": lanes}
-            return world.addLink(f"{start} to {end}", start, end, metres, **keywords)
+        self._build(demands)
+        world.finalize_scenario()
 
+    def _link(self, start: str, end: str, metres: float, lanes: int = 1, **keywords: Any) -> Any:
+        world, flux = self._world, self._road.flux
+        for name in (start, end):
+            if name not in world.NODES_NAME_DICT:
+                world.addNode(name, 0, 0)
+        keywords["free_flow_speed"] = flux.derivative(0.0) * KM / HOUR
+        keywords |= {"jam_density_per_lane": flux.u_max / KM, "number_of_lanes": lanes}
+        return world.addLink(f"{start} to {end}", start, end, metres, **keywords)
+
+    def _build(self, demands: dict[Any, Floats]) -> None:
+        road, link = self._road, self._link
         self._links = [link(f"{a}", f"{b}", (b - a) * KM, n) for a, b, n in _sections(road)]
         self._meters = [
             (link(f"on {ramp.position}", f"{ramp.position}", RAMP_LENGTH), ramp.capacity or 0.0)
@@ -65,7 +71,6 @@ class UXsim:
                     self._send(origin, f"off {ramp.position}", ramp.share * flows)
                     flows = (1 - ramp.share) * flows
             self._send(origin, f"{road.domain[1]}", flows)
-        world.finalize_scenario()
 
     def _send(self, origin: str, destination: str, flows: Floats) -> None:
         arrived = np.r_[0, flows.cumsum()] * self._road.control_interval

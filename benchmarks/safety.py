@@ -1,16 +1,17 @@
-"""Reckless policies on every task whose guarantee is proved, and on random corridors."""
+"""Reckless policies on every task whose guarantee is proved, and on random roads."""
 
-import argparse
 import itertools
 import math
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from corridor_oracles import random_corridor
+from network_oracles import random_road
 
-from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, env_id, publish, table
+from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, env_id, parser_of, publish, table
 from lwr_gym import Sensors
 
 SENSED = {"sensors": Sensors(sections=10, error=0.02, delay=1, dropout=0.1)}
@@ -25,21 +26,25 @@ CORRIDOR_ROADS = 256
 Tally = tuple[int, int, float]
 
 
-def drive(env: Any, policy: str, steps: int, seed: int = 0, picky: bool = False) -> Tally | None:
-    """If `picky`, None unless the shield can show that every first state can be saved."""
-    env.reset(seed=seed)
+def reckless(env: Any, policy: str, steps: int, seed: int) -> Iterator[dict[str, Any]]:
+    """The info of each step."""
     space, rng = env.action_space, np.random.default_rng(seed)
     opened = np.ones(space.shape)
-    switching = np.geomspace(0.005, 0.5, env.num_envs)[
-        :, None
-    ]  # slow on some roads, fast on others
-    unsafe, lowest = 0, math.inf
-    for step in range(steps):
+    # Slow on some roads, fast on others.
+    switching = np.geomspace(0.005, 0.5, env.num_envs)[:, None]
+    for _ in range(steps):
         if policy == "random":
             opened = rng.random(space.shape)
         elif policy == "bang-bang":
             opened = np.where(rng.random(space.shape) < switching, 1 - opened, opened)
-        info = env.step(space.low + opened * (space.high - space.low))[4]
+        yield env.step(space.low + opened * (space.high - space.low))[4]
+
+
+def drive(env: Any, policy: str, steps: int, seed: int = 0, picky: bool = False) -> Tally | None:
+    """If `picky`, None unless the shield can show that every first state can be saved."""
+    env.reset(seed=seed)
+    unsafe, lowest = 0, math.inf
+    for step, info in enumerate(reckless(env, policy, steps, seed)):
         if picky and not step and {"unrecoverable", "uncertain"} & set(info["shield_status"]):
             return None
         B = info.get("final_info", info)["B"]
@@ -84,16 +89,63 @@ def on_random_corridors(shield: str | None, steps: float) -> Tally:
     return tallies[0]
 
 
+def until_surprised(network: bool, steps: float) -> list[str]:
+    """A step counts if the shield has found a safe action in it or before, and no unannounced
+    incident has begun since. The same steps are then played without the shield."""
+    counted = corrected = unsafe = bare = roads = 0
+    lowest = math.inf
+    while counted < steps:
+        rng, roads = np.random.default_rng(roads), roads + 1
+        sensors = Sensors(2, error=0.05, delay=roads % 4, dropout=0.2, faulty=roads % 2)
+        scenario = random_road(rng, network, sensors=None if roads % 3 else sensors)
+        envs: Any = [
+            gym.make_vec("LWR/Road-v0", CORRIDOR_ROADS, scenario=scenario, shield=shield)
+            for shield in ("predictive", None)
+        ]
+        hidden = [not incident.announced for incident in scenario.incidents]
+        for policy in POLICIES:
+            for env in envs:
+                env.reset(seed=roads)
+            closed = envs[0].roads.state.signals[:, len(scenario.varying) - len(hidden) :][
+                :, hidden
+            ]
+            surprised = (np.diff(closed, prepend=0) > 0).any(axis=1)
+            covered = np.zeros(CORRIDOR_ROADS, bool)
+            infos = zip(
+                *(reckless(env, policy, scenario.steps, roads) for env in envs), strict=True
+            )
+            for step, (info, without) in enumerate(infos):
+                saved = np.isin(info["shield_status"], ["safe", "corrected"])
+                covered = covered & ~surprised[:, step] | saved
+                counted += covered.sum()
+                corrected += info["intervened"][covered].sum()
+                unsafe += (info["B"][covered] < 0).sum()
+                bare += (without["B"][covered] < 0).sum()
+                lowest = min(lowest, info["B"][covered].min(initial=math.inf) / scenario.u_bar**2)
+    shares = (f"{count / counted:.1%}" for count in (corrected, bare))
+    return [f"{roads:,}", f"{counted:,}", f"{unsafe:,} ({lowest:.2g})", *shares]
+
+
+def on_operated_roads(steps: int) -> bool:
+    kinds = {"operated corridors": False, "networks": True}
+    rows = [[name, *until_surprised(network, steps / 10)] for name, network in kinds.items()]
+    header = [
+        "random",
+        "roads",
+        "steps",
+        "B < 0 (least B/ū²)",
+        "corrected",
+        "B < 0 without a shield",
+    ]
+    publish("shields.md", "operated", table(header, rows))
+    return all(row[3].startswith("0 ") for row in rows)
+
+
 def cell(tally: Tally | None) -> str:
     return "" if tally is None else f"{tally[1] / tally[0]:.1%} ({tally[2]:.2g})"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--steps", type=int, default=100_000_000, help="at least, on the tasks together"
-    )
-    steps = parser.parse_args().steps
+def on_tasks(steps: int) -> bool:
     each = steps / (len(TASKS) - len(PAPER_TASKS))
     fewer = each / 20
     results: dict[str, list[Any]] = {}
@@ -110,9 +162,17 @@ def main() -> None:
     ]
     header = ["steps with B < 0 (least B/ū²)", "steps", "`predictive`", "`cbf`", "no shield"]
     publish("shields.md", "safety", table(header, rows))
-    if any(ours[1] for ours, *_ in results.values()):
-        sys.exit("the predictive shield let B fall below 0")
+    return not any(ours[1] for ours, *_ in results.values())
 
+
+PARTS = {"tasks": on_tasks, "operated": on_operated_roads}
 
 if __name__ == "__main__":
-    main()
+    parser = parser_of(__doc__, PARTS)
+    parser.add_argument(
+        "--steps", type=int, default=100_000_000, help="on the tasks; a tenth on each random kind"
+    )
+    given = parser.parse_args()
+    held = [PARTS[part](given.steps) for part in given.only]
+    if not all(held):
+        sys.exit("the predictive shield let B fall below 0")

@@ -88,7 +88,7 @@ def hold(scenario, level):
 def test_no_policy_beats_it_on_a_random_road(seed):
     scenario, episodes = random_corridor(seed), {"episodes": 2, "seed": seed}
     if seed >= 20:
-        scenario = random_road(np.random.default_rng(seed), seed % 3, action_mode="normalized")
+        scenario = random_road(np.random.default_rng(seed), seed % 3 > 0, action_mode="normalized")
         scenario = scenario.override(horizon=10 * scenario.control_interval)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "the solver stopped")
@@ -147,12 +147,12 @@ def test_it_is_tight_where_an_open_inlet_is_best(f, downstream):
 
 
 def test_it_is_tight_on_a_network_where_nothing_is_gained_by_holding_back():
-    turn = Pulses(level=(0.3, 0.6), on=(2, 5), off=(2, 5), base=0.1, delay=1)
+    turn = Schedule([0], [0.3])  # if it changed, vehicles could wait for a better one
     links = [
         Link("in", "a", "b", 2, 2, demand=0.2),
         Link("slow", "b", "c", 3, speed_limit=0.5, share=turn),
         Link("fast", "b", "c", 2, metered=True),
-        Link("out", "c", "d", 3, 2, downstream=Schedule([0, 18], [0, 0.8])),
+        Link("out", "c", "d", 3, 2, downstream=Schedule([0, 18], [0, 0.85])),
     ]
     road = Scenario(flux=FLUXES[0], links=links, cell_length=1, initial=0.05)
     road = road.override(
