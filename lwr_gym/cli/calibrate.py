@@ -37,14 +37,22 @@ def calibrate(
     force: Annotated[bool, typer.Option("--force", help="Replace an existing --out.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit: png, pdf, svg or jpg.")] = None,
     as_json: common.AsJson = False,
-    time: Annotated[str | None, _option("COLUMN", "Times, with or without dates.")] = None,
-    date: Annotated[str | None, _option("COLUMN", "Dates, where they stand apart.")] = None,
-    flow: Annotated[str | None, _option("COLUMN", "Flows or counts.")] = None,
-    speed: Annotated[str | None, _option("COLUMN", "Mean speeds.")] = None,
-    density: Annotated[str | None, _option("COLUMN", "Densities; otherwise flow/speed.")] = None,
-    position: Annotated[str | None, _option("COLUMN", "Positions or ids of stations.")] = None,
-    lane: Annotated[str | None, _option("COLUMN", "Lanes, which are summed per station.")] = None,
-    occupancy: Annotated[str | None, _option("COLUMN", "Occupancies, in place of density.")] = None,
+    time: Annotated[list[str] | None, _option("COLUMN", "Times, with or without dates.")] = None,
+    date: Annotated[list[str] | None, _option("COLUMN", "Dates, where they stand apart.")] = None,
+    flow: Annotated[list[str] | None, _option("COLUMN", "Flows or counts.")] = None,
+    speed: Annotated[list[str] | None, _option("COLUMN", "Mean speeds.")] = None,
+    density: Annotated[
+        list[str] | None, _option("COLUMN", "Densities; otherwise flow/speed.")
+    ] = None,
+    position: Annotated[
+        list[str] | None, _option("COLUMN", "Positions or ids of stations.")
+    ] = None,
+    lane: Annotated[
+        list[str] | None, _option("COLUMN", "Lanes, which are summed per station.")
+    ] = None,
+    occupancy: Annotated[
+        list[str] | None, _option("COLUMN", "Occupancies, in place of density.")
+    ] = None,
     vehicle_length: Annotated[
         float | None, _option("METRES", "With the loop's; converts occupancy.")
     ] = None,
@@ -72,11 +80,12 @@ def calibrate(
     dates: Annotated[str | None, _option("ORDER", "day-first or month-first.")] = None,
     decimal: Annotated[str | None, _option("MARK", "point or comma.")] = None,
     encoding: Annotated[str | None, _option("NAME", "Such as cp1251 or gbk.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The workbook's sheet.")] = None,
+    sheet: Annotated[list[str] | None, _option("NAME", "A workbook's sheet. Repeatable.")] = None,
 ) -> None:
     """Fit a fundamental diagram to detector files, and write a scenario file of the road.
 
     Columns and units come from the headers. Otherwise name a column by header or by number from 1.
+    Repeat --flow, --speed, --density or --occupancy for lanes that stand side by side.
     """
     from lwr_gym import data
     from lwr_gym.data.calibration import count_starts, describe_starts

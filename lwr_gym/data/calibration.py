@@ -13,6 +13,7 @@ import pandas as pd
 from lwr_gym import checks
 from lwr_gym.data.fitting import plausibility
 from lwr_gym.data.fitting.diagram import MODELS, TARGETS, fit_flux, judge_coverage, speed_at
+from lwr_gym.data.fitting.outliers import find_outliers, without_slow_stations
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.samples import Samples, read_samples
 from lwr_gym.data.roads.corridor import Corridor, design_corridor
@@ -135,6 +136,7 @@ def calibrate(
     direction: whether traffic runs towards "rising" or "falling" positions.
     corridor: fit one lane, and build the road with its lanes, its ramps and its measured demand.
     time, date, flow, speed, density, position, lane: a column, by header or by number from 1.
+        A list of flows, speeds, densities or occupancies names lanes that stand side by side.
     flow_unit, speed_unit, density_unit, position_unit, time_unit: where the header has none.
     where: {column: value or list of values}, the rows to keep.
     stations: {part of an id: km, or None for the file's own position}, the stations to keep.
@@ -142,7 +144,7 @@ def calibrate(
     occupancy: a column, which vehicle_length (m, loop included) turns into a density.
     lanes: of the road, for occupancies and values per lane. ignore: columns to leave out.
     separator: ",", ";", "|", "tab" or "space".
-    encoding: of text files. sheet: of workbooks.
+    encoding: of text files. sheet: one or a list, of workbooks.
     """
     checks.flag("corridor", corridor)
     if flux is None:
@@ -154,6 +156,9 @@ def calibrate(
     checks.refuse_unknown("keyword", reading, keywords)
     notes = Notes()
     samples = read_samples(_paths(files), Options(**reading), notes, corridor)
+    samples = _without_outliers(
+        without_slow_stations(samples, 2 if corridor else 1, notes), flux, fit, corridor, notes
+    )
 
     rows = _per_lane(samples) if corridor else samples.rows
     silent = (rows["density"] == 0) & (rows["speed"] == 0)
@@ -193,6 +198,19 @@ def calibrate(
         _replays=replays,
         _corridor=built,
     )
+
+
+def _without_outliers(
+    samples: Samples, flux: str, fit: str, corridor: bool, notes: Notes
+) -> Samples:
+    def fitted(points: pd.DataFrame) -> Flux:
+        return fit_flux(flux, fit, points["density"].to_numpy(), points[fit].to_numpy(), Notes())
+
+    rows = _per_lane(samples) if corridor else samples.rows
+    moving = rows.loc[rows["density"] > 0, ["density", "flow", "speed"]]
+    outliers = find_outliers(moving, fitted, notes)
+    notes.count("outlier", rows["lanes"][outliers].sum())
+    return replace(samples, rows=samples.rows.drop(outliers)) if len(outliers) else samples
 
 
 def _per_lane(samples: Samples) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """What the user may say about the files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from lwr_gym import checks
@@ -9,19 +9,20 @@ from lwr_gym.tables.dialect import Dialect
 
 ROLES = ("time", "date", "flow", "speed", "density", "occupancy", "position", "lane")
 QUANTITIES = ("flow", "speed", "density")
+Names = str | int | Sequence[str | int]
 
 
 @dataclass(frozen=True)
 class Options(Dialect):
     """How to read the files. `calibrate` describes each field."""
 
-    time: str | int | None = None
-    date: str | int | None = None
-    flow: str | int | None = None
-    speed: str | int | None = None
-    density: str | int | None = None
-    position: str | int | None = None
-    lane: str | int | None = None
+    time: Names | None = None
+    date: Names | None = None
+    flow: Names | None = None
+    speed: Names | None = None
+    density: Names | None = None
+    position: Names | None = None
+    lane: Names | None = None
     flow_unit: str | None = None
     speed_unit: str | None = None
     density_unit: str | None = None
@@ -29,10 +30,11 @@ class Options(Dialect):
     time_unit: str | None = None
     where: Mapping[str, str | float | Sequence[str | float]] = field(default_factory=dict)
     stations: Mapping[str, float | None] = field(default_factory=dict)
-    occupancy: str | int | None = None
+    occupancy: Names | None = None
     vehicle_length: float | None = None
     lanes: int | None = None
-    ignore: str | int | Sequence[str | int] = ()
+    ignore: Names = ()
+    sheet: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,3 +51,10 @@ class Options(Dialect):
         for station, km in self.stations.items():
             if km is not None:
                 checks.number(f"the position of station {station!r}", km)
+
+
+def several(given: Names | None) -> list[str | int]:
+    """An option that may be repeated, as a list."""
+    if given is None:
+        return []
+    return [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)

@@ -1,5 +1,7 @@
 """Categorical columns of cells as numbers or as labels."""
 
+import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats
+from lwr_gym.tables import units
 from lwr_gym.tables.formats.table import Table
+from lwr_gym.tables.vocabulary import MISSING, meaning
 
-MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", ".")
+SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 UNREADABLE = np.inf
 _WITNESSES = 20_000
 
@@ -50,19 +54,45 @@ def among(column: pd.Series, wanted: Iterable[object]) -> np.ndarray:
     return per_row(column, [name.casefold() in accepted for name in labels(column)])
 
 
+def matches(column: pd.Series, pattern: str) -> np.ndarray:
+    column = column.cat.remove_unused_categories()
+    found = column.cat.categories.astype(str).str.fullmatch(rf"\s*(?:{pattern})\s*", case=False)
+    return per_row(column, found).astype(bool)
+
+
+def unit_in(table: Table, role: str, column: int) -> units.Unit | None:
+    """The unit that the first cells state, unless a bare number among them could have either."""
+    texts = [text for text in table.first_cells(column) if any(map(str.isdigit, text))]
+    found = [units.in_cell(role, _tidy_cell(text)) for text in texts]
+    stated = [unit for unit in dict.fromkeys(found) if unit]
+    if (header := meaning(table.header[column])) and header.role == "station":
+        stated = [unit for unit in stated if unit.name == "km"]  # the id 5M is no distance
+    return stated[0] if len(stated) == 1 or (stated and None not in found) else None
+
+
 class NumberReader:
     """Reads the numeric columns of one table, which settle the decimal mark between them."""
 
     def __init__(self, table: Table, columns: Iterable[pd.Series], decimal: str | None) -> None:
         self._table, self._columns, self._decimal = table, list(columns), decimal
 
-    def __call__(self, column: pd.Series) -> Floats:
-        """One number a row: NaN where missing, UNREADABLE where the cell is something else."""
+    def __call__(self, column: pd.Series, role: str = "", size: float = 1.0) -> Floats:
+        """One number a row: NaN where missing, UNREADABLE where the cell is something else.
+
+        Each is multiplied by `size`, or by that of the unit of this `role` that its cell states.
+        """
         cells = column.cat.categories.to_numpy()
         numbers = np.array(pd.to_numeric(cells, errors="coerce"), dtype=np.float64)
         # Most cells need no more than that, and patterns are slow on millions of them.
         doubtful = [isinstance(cell, str) and cell.rstrip()[-4:-3] == "." for cell in cells]
-        text = _tidy(pd.Series(cells)[~np.isfinite(numbers) | np.array(doubtful, dtype=bool)])
+        if not (unsure := ~np.isfinite(numbers) | np.array(doubtful, dtype=bool)).any():
+            return per_row(column, numbers * size)
+        text = _tidy(pd.Series(cells)[unsure])
+        sizes = np.full(len(cells), size)
+        parts = text[text.str.contains(r"[^-0-9.,]")].str.extract(units.WITH_UNIT).dropna()
+        for spelling, same in parts.groupby(parts[0] + parts[2]) if len(parts) else ():
+            if unit := units.spelt(role, spelling):
+                text[same.index], sizes[same.index] = same[1], unit.size or size
 
         either = text.str.fullmatch(_EITHER)
         comma = ~either & text.str.fullmatch(_WRITTEN_WITH["comma"])
@@ -75,7 +105,7 @@ class NumberReader:
         missing = text[~np.isfinite(read)].str.casefold().isin(MISSING)
         read[missing.index] = np.where(missing, np.nan, UNREADABLE)
         numbers[text.index] = read
-        return per_row(column, numbers)
+        return per_row(column, numbers * sizes)
 
     def _decimal_mark(self, column: pd.Series, example: str) -> str:
         if self._decimal:
@@ -97,14 +127,20 @@ def _tidy(cells: pd.Series) -> pd.Series:
     """The cells as text, without spaces or apostrophes between their digits."""
     text = cells.astype(str)
     odd = text.str.contains(r"[^-0-9.,]")
-    plain = text[odd].str.normalize("NFKC").str.strip().str.replace("−", "-")
-    text[odd] = plain.str.replace(r"(?<=\d)[ '’](?=\d{3})", "", regex=True)
+    text[odd] = text[odd].map(_tidy_cell).astype(str)
     return text
+
+
+def _tidy_cell(text: str) -> str:
+    plain = unicodedata.normalize("NFKC", text).strip().replace("−", "-")
+    return re.sub(r"(?<=\d)[ '’](?=\d{3})", "", plain)
 
 
 def _marks_shown(column: pd.Series) -> set[str]:
     """A workbook's own numbers are no witnesses: they have no mark."""
     typed = [cell for cell in column.cat.categories[:_WITNESSES] if isinstance(cell, str)]
-    text = _tidy(pd.Series(typed, dtype=object))
+    text = _tidy(pd.Series(typed, dtype=object)).str.replace(
+        r"(?<=\d) ?(?![eE][-+\d])[A-Za-z%].*", "", regex=True
+    )
     clear = text[~text.str.fullmatch(_EITHER)]
     return {mark for mark, form in _WRITTEN_WITH.items() if clear.str.fullmatch(form).any()}

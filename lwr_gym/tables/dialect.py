@@ -17,7 +17,6 @@ _CHOICES: dict[str, Collection[str]] = {
 class Dialect:
     separator: str | None = None
     encoding: str | None = None
-    sheet: str | None = None
     dates: str | None = None
     decimal: str | None = None
 

@@ -1,5 +1,6 @@
 """Time columns as seconds, and the interval between measurements."""
 
+import re
 from enum import Enum
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.tables import cells, units
+from lwr_gym.tables import cells, time_words, units
 from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.units import HOUR
 
@@ -19,8 +20,18 @@ _CLOCK = (
     r"(?i)^(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?$"
 )
-_PERIOD_END = r"(?<=:\d\d)\s*[-–]\s*(\d{1,2}:\d\d)(?::\d\d)?$"
+_PERIOD_END = (
+    r"(?i)(?:(?<=:\d\d)|(?<=[ap]m))\s*(?:[-–—~]|to|bis|tot)\s*"
+    r"((?:\d+[-/.]\d+[-/.]\d+[ T])?\d{1,2}:\d\d)(?::\d\d)?\s*([ap]m)?$"
+)
+_DOTTED_PERIOD = r"^(\d\d?)[.h]([0-5]\d)\s*[-–]\s*\d\d?[.h][0-5]\d$"  # 06.00-06.15
+_STAMP = re.compile(r"(?:.*[\sT,_])?\d{1,2}:\d\d.*|\d{4}[-_–]\d{4}|" + _DOTTED_PERIOD)
 _PACKED_PERIOD = r"(^|\s)([0-2]\d)([0-5]\d)[-_–][0-2]\d[0-5]\d$"  # 0600_0605
+DATE = re.compile(
+    r"(?:[^\W\d]+[.,]* )?(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?([-/.])\d\d?\1(?:\d\d){1,2})"
+    r"(?: 00:00:00)?"
+)
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d[ T](?:[01]\d|2[0-3]):\d\d(?::\d\d)?"
 _YEAR_LAST = r"^(\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d\d)$"
 
 
@@ -36,13 +47,13 @@ class Times(NamedTuple):
     clock: Clock
 
 
-def from_numbers(numbers: Floats, unit: units.Unit | None) -> Times:
+def from_numbers(column: pd.Series, read: cells.NumberReader, unit: units.Unit | None) -> Times:
     """Without a unit, only the ranges that calendars use are read as times."""
+    numbers = read(column, "time", unit.size if unit and unit.size else 1.0)
     numbers = np.where(np.isfinite(numbers), numbers, np.nan)
     typical = np.nanmedian(numbers)
     if unit and unit.size:
-        seconds = numbers * unit.size
-        return Times(_unround(seconds) if unit.size > 60 else seconds.round(1), Clock.ELAPSED)
+        return Times(_unround(numbers) if unit.size > 60 else numbers.round(1), Clock.ELAPSED)
     for digits, form in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
         if 1990 <= typical / 10 ** (digits - 4) < 2100:
             codes, distinct = pd.factorize(numbers, use_na_sentinel=False)
@@ -67,10 +78,10 @@ def _unround(seconds: Floats) -> Floats:
 
 def from_text(column: pd.Series, order: str | None, place: str, notes: Notes) -> Times:
     text = cells.distinct_text(column)
-    # 08:00-08:15 looks like a time with a zone, but a zone takes two values a year.
-    if text.iloc[:200].str.extract(_PERIOD_END)[0].nunique() > 2:
-        text = text.str.replace(_PERIOD_END, "", regex=True)
-    text = text.str.replace(_PACKED_PERIOD, r"\1\2:\3", regex=True)
+    if text.str.fullmatch(_PLAIN_ISO).all():
+        return Times(cells.per_row(column, _epoch(text, "ISO8601")), Clock.DATED)
+    text, ahead = time_words.plain(text, place, notes)
+    text = _starts_of_periods(text)
     is_iso = text.str.match(r"\d{4}-\d\d-\d\d")
     seconds = np.full(len(text), np.nan)
     seconds[is_iso] = _epoch(text[is_iso], "ISO8601")
@@ -81,10 +92,61 @@ def from_text(column: pd.Series, order: str | None, place: str, notes: Notes) ->
     of_day = _clocks(pd.Series(clocks))[clock_codes]
     if rest.all() and np.isnan(days).all():
         of_day[(dates != "")[date_codes]] = np.nan
-        return Times(cells.per_row(column, np.round(of_day)), Clock.TIME_OF_DAY)
+        return Times(cells.per_row(column, np.round(of_day - ahead)), Clock.TIME_OF_DAY)
     # Spreadsheets write midnight as the bare date.
     seconds[rest] = days + np.where((clocks == "")[clock_codes], 0.0, of_day)
-    return Times(cells.per_row(column, np.round(seconds)), Clock.DATED)
+    return Times(cells.per_row(column, np.round(seconds - ahead)), Clock.DATED)
+
+
+def _starts_of_periods(text: pd.Series) -> pd.Series:
+    first = text.iloc[:200]
+    # 08:00-08:15 looks like a time with a zone, but a zone takes two values a year, after a date.
+    ends = first.str.extract(_PERIOD_END)[0].nunique()
+    if ends > 2 or ends == first.str.match(r"\d\d?:\d\d[^:]").sum() > 0:
+        if first.str.contains(r"(?i)[ap]m$").any():  # 11:45-12:00 PM begins before noon
+            text = text.str.replace(
+                r"(?i)^(\d+)(:\d\d)(\s*[-–]\s*(\d+):\d\d\s*([ap])m)$", _half, regex=True
+            )
+        return text.str.replace(_PERIOD_END, "", regex=True)
+    if first.str.match(_DOTTED_PERIOD).any():
+        return text.str.replace(_DOTTED_PERIOD, r"\1:\2", regex=True)
+    return text.str.replace(_PACKED_PERIOD, r"\1\2:\3", regex=True)
+
+
+def _half(period: re.Match[str]) -> str:
+    is_morning = (period[5] in "aA") == (int(period[1]) % 12 <= int(period[4]) % 12)
+    return f"{period[1]}{period[2]} {'am' if is_morning else 'pm'}{period[3]}"
+
+
+def are_stamps(texts: list[str]) -> bool:
+    """Whether most of these cells hold a time of day, and not all the same one."""
+    stamps = [text for text in texts if _STAMP.fullmatch(text) and not DATE.fullmatch(text)]
+    return 2 * len(stamps) > len(texts) and len(set(stamps)) > 1
+
+
+def period_lengths(column: pd.Series) -> set[float]:
+    """In seconds, of the cells that are periods such as 06:00-06:15."""
+    form = r"(?i)^(\d\d?)[:.](\d\d)[\sapm]*[-–]\s*(\d\d?)[:.](\d\d)[\sapm]*$"
+    parts = cells.distinct_text(column).str.extract(form).dropna().to_numpy(dtype=np.float64)
+    return set((parts @ [-HOUR, -60, HOUR, 60] % (DAY / 2)).tolist())
+
+
+def are_dates(texts: list[str]) -> bool:
+    return 2 * sum(bool(DATE.fullmatch(text)) for text in texts) > len(texts)
+
+
+def are_numbers(column: pd.Series) -> bool:
+    sample = column.iloc[:: max(1, len(column) // 100)].astype(str).str.strip()
+    plain = sample.str.fullmatch(r"-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
+    return bool((plain | sample.map(lambda text: bool(units.in_cell("time", text)))).mean() > 0.5)
+
+
+def on_days(dates: Times, of_day: Floats) -> Times:
+    """From a column of dates and one of times."""
+    days = dates.seconds if dates.clock is Clock.DATED else from_serial(dates.seconds)
+    if len(np.unique(days[np.isfinite(days)] % DAY)) > 2:  # a zone takes two values
+        days = days - days % DAY  # the dates carry the time of day as well
+    return Times(days + of_day, Clock.DATED)
 
 
 def _epoch(text: pd.Series, form: str) -> Floats:
@@ -105,6 +167,7 @@ def _clocks(text: pd.Series) -> Floats:
 
 
 def _dates(text: pd.Series, order: str | None, place: str, notes: Notes) -> Floats:
+    text = time_words.english(text.astype(str))
     parts = text.str.extract(_YEAR_LAST).fillna("")
     year_last = (parts[0] != "").to_numpy()
     # Left to itself, pandas would take a lone month or number for a date.

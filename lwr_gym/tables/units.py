@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 from lwr_gym import checks
@@ -21,6 +22,10 @@ class Unit(NamedTuple):
     name: str
     size: float | None
     per_lane: bool = False
+
+
+PERCENT = Unit("%", 0.01)
+WITH_UNIT = r"^((?:[Kk][Mm])?)\s*([-+]?[.,]?\d[\d.,]*)\s*((?:[^\W\d_]|%).*|)$"
 
 
 _VEHICLES = r"(?:veh(?:icles?|icules?|s)?|cars?|kfz|fz|m?vtg?|flows?|volumes?|counts?)(?!s\b)"
@@ -92,6 +97,29 @@ def named(role: str, name: str) -> Unit:
 def _period_size(name: str) -> float:
     *_, count, period = ["1", *words(name).split()[1:]]
     return HOUR / (int(count) * TIME[period])
+
+
+@lru_cache(maxsize=1024)
+def spelt(role: str, text: str) -> Unit | None:
+    """The unit that is all of `text`, as in a cell."""
+    if role in ("occupancy", "share"):
+        return PERCENT if text.strip().casefold() in ("%", "percent", "pct") else None
+    if role == "flow" and re.fullmatch(_VEHICLES, words(text)):
+        return named(role, "count")
+    unit, rest = split_unit(role, text)
+    return None if rest.strip() else unit
+
+
+def in_cell(role: str, cell: str) -> Unit | None:
+    """The unit of a cell such as '90 km/h' or 'km 13.7'."""
+    found = re.fullmatch(WITH_UNIT, cell)
+    return spelt(role, found[1] + found[3]) if found else None
+
+
+def has_unit(cell: str) -> bool:
+    """PeMS heads its times '5 Minutes', and counts are headed '15 min', so times do not count."""
+    roles = ("flow", "speed", "density", "position", "share")
+    return cell[:1].isdigit() and any(in_cell(role, cell) for role in roles)
 
 
 def is_per_lane(header: str) -> bool:

@@ -2,12 +2,19 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from lwr_gym.tables import units
 
 MEASURED = ("flow", "speed", "density", "occupancy")
 MAINLINE, ON_RAMP, OFF_RAMP = "mainline", "on-ramp", "off-ramp"
+MISSING = frozenset({
+    "", "nan", "na", "n/a", "n.a.", "k.a.", "null", "none", "nil", "\\n", "-", "--", "---", "–",
+    "—", "?", ".", "unknown", "missing", "no data", "nodata", "no_data", "not available",
+    "undefined", "invalid", "offline", "#n/a", "#value!", "#div/0!", "#num!", "#nv",
+})  # fmt: skip
+NUMBERED = 4  # the doubt of flow1, whose number need not be a lane's
 _NAMES = {
     "time": "time timestamp datetime t tijd meetperiode zeit uhrzeit zeitstempel heure hora epoch",
     "date": "date datum fecha",
@@ -22,12 +29,14 @@ _NAMES = {
 # Names that count only where no column has one of those above.
 _RARER = {
     "date": r"report date",
-    "time": r"(?:start|begin|unix|elapsed|sim) ?time(?: ?stamp)?|elapsed|begin",
-    "flow": r"(?:agg|avg|total) ?(?:flow|volume)|flows|volumes|vehicles|cars",
-    "speed": r"(?:agg|avg|mean) ?speed|speeds",
-    "occupancy": r"(?:agg|avg) ?occ(?:upancy)?|occ(?:upancy)? (?:pct|percent)",
+    "time": r"(?:start|begin|unix|elapsed|sim) ?time(?: ?stamp)?|elapsed|begin|(?:dt|iso) ?8601",
+    "flow": r"(?:agg|avg|total) ?(?:flow|volume)|flows|vols|volumes|vehicles|cars",
+    "speed": r"(?:agg|avg|mean) ?speed|speeds|v ?(?:med|avg|mean|moy|gem)",
+    "occupancy": r"(?:agg|avg) ?occ(?:upancy)?|occ(?:upancy)? (?:pct|percent)|occs|occupancies",
     "position": r"mileage|kilometrage",
-    "station": r"(?:detector|det|station|sensor|site|link|loop|vds) ?id|geographic address",
+    "station": r"(?:[fp]k |road )?(?:detector|det|station|sensor|site|link|edge|loop|vds)"
+    r" ?(?:id|no|nr|number)|geographic address",
+    "lane": r"(?:[fp]k )?lane ?(?:id|no|nr|num|number|index|name)",
     "lanes": r"(?:n|num|no|number|total)? ?(?:of )?lanes|lane count|(?:totaal )?aantal rijstroken",
     "kind": r"(?:(?:lane|station|detector) ?)?(?:type|kind)|specifieke baan",
     "direction": r"dir|direction|rijrichting",
@@ -35,14 +44,15 @@ _RARER = {
 }
 _KINDS = {
     MAINLINE: r"ml|ch|main ?(?:line|carriageway)?",
-    ON_RAMP: r"or|on(?: ?ramp)?|ramp on|entrance(?: ramp)?|entry(?: slip road)?",
-    OFF_RAMP: r"fr|off(?: ?ramp)?|ramp off|exit(?: slip road| ramp)?",
+    ON_RAMP: r"or|on(?: ?ramp)?|ramp on|entrance(?: ramp)?|entry(?: slip road| ramp)?"
+    r"|on ?slip|auffahrt|oprit|toerit",
+    OFF_RAMP: r"fr|off(?: ?ramp)?|ramp off|exit(?: slip road| ramp)?|off ?slip|ausfahrt|afrit",
     "carpool": r"hv|hov|carpool",
-    "other": r"ff|cd|ramp|connector",
+    "other": r"ff|cd|ramp|rampe|slip(?: road)?|connector",
 }
 # Words that leave the meaning of a header as it is.
 _FILLER = {
-    "avg", "average", "mean", "gem", "mittlere", "moyenne", "total", "all", "carriageway",
+    "avg", "average", "mean", "gem", "mittlere", "moyenne", "media", "total", "all", "carriageway",
     "rijbaan", "traffic", "vehicle", "vehicles", "veh", "value", "rate", "measured", "observed",
     "local", "utc", "abs", "in", "of", "per", "kfz",
 }  # fmt: skip
@@ -68,7 +78,7 @@ _ROLE_FILLER = {
 _OTHER_QUANTITY = {
     "limit", "max", "maximum", "min", "minimum", "std", "sd", "stdev", "deviation", "variance",
     "percentile", "85", "free", "capacity", "critical", "jam", "truck", "trucks", "heavy", "hgv",
-    "ramp", "error", "lane", "lanes", "sample", "samples", "reference", "wind",
+    "ramp", "onramp", "offramp", "error", "lane", "lanes", "sample", "samples", "reference", "wind",
 }  # fmt: skip
 _LANE_NUMBER = re.compile(r"\b(?:lane|ln|l) (\d+)\b")
 _PERIOD_AS_TIME = re.compile(r"\d+ (?:minutes?|seconds?)")  # PeMS heads its times "5 Minutes"
@@ -80,6 +90,7 @@ class Meaning(NamedTuple):
     lane: str | None = None
 
 
+@lru_cache(maxsize=4096)
 def meaning(header: str) -> Meaning | None:
     if names_period(header):
         return Meaning("time", 0)
@@ -88,7 +99,16 @@ def meaning(header: str) -> Meaning | None:
         if re.fullmatch(name, units.split_unit(role, header)[1].strip()):
             found.append(Meaning(role, 3))
     # "vehicles per hour" is a flow before it is a time in hours.
-    return min(found, key=lambda match: (match.doubt, match.role not in MEASURED), default=None)
+    best = min(found, key=lambda match: (match.doubt, match.role not in MEASURED), default=None)
+    return best if best and (best.doubt != 2 or best.lane) else _numbered(header) or best
+
+
+def _numbered(header: str) -> Meaning | None:
+    if found := re.fullmatch(r"([^\d(]+)0?(\d)((?:[^\d.].*)?)", header):
+        rest = meaning(f"{found[1]} {found[3]}")
+        if rest and rest.role in MEASURED and rest.doubt not in (2, NUMBERED) and not rest.lane:
+            return Meaning(rest.role, NUMBERED, found[2])
+    return None
 
 
 def names_period(header: str) -> bool:
@@ -111,6 +131,12 @@ def is_vehicle_class(header: str) -> bool:
 def kind(cell: str) -> str | None:
     text = units.words(cell)
     return next((name for name, form in _KINDS.items() if re.fullmatch(form, text)), None)
+
+
+def ramp_kind(lane: str) -> str | None:
+    """Of a lane's name, such as 'onramp' or 'Exit lane 2'."""
+    found = kind(re.sub(r"\blane\b|\d+", " ", units.words(lane)))
+    return None if found in (MAINLINE, "carpool") else found
 
 
 def unknown_kinds(cells: Iterable[str]) -> list[str]:

@@ -191,9 +191,9 @@ def test_ramps_that_are_left_out_are_named(build, rows, stations):
 
 
 def test_a_ramp_of_an_unknown_kind_is_not_lost_without_a_word(build, rows, stations):
-    result, road = build(rows, stations.replace("off-ramp", "Ausfahrt"))
+    result, road = build(rows, stations.replace("off-ramp", "Salida"))
     assert road.off_ramps == []
-    assert warned(result, "kind 'Ausfahrt' were taken to be on the mainline")
+    assert warned(result, "kind 'Salida' were taken to be on the mainline")
     assert warned(result, "Left out 'X1', where no row is usable")
 
 

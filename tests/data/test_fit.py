@@ -67,3 +67,48 @@ def test_densities_beyond_the_fitted_jam_are_reported(tmp_path):
     (warning,) = result.warnings
     assert "exceed the fitted jam density" in warning
     assert "reach 230.0" in warning
+
+
+def scattered(highest, count=3000):
+    rng = np.random.default_rng(3)
+    density = rng.uniform(2, highest, count)
+    return density, SPEEDS["greenshields"](density) + rng.normal(0, 3, count)
+
+
+@pytest.mark.parametrize("fit", ["speed", "flow"])
+def test_a_few_samples_that_no_road_has_do_not_decide_the_fit(tmp_path, fit):
+    density, speed = scattered(100)
+    result = fitted(tmp_path, np.r_[density, [1100] * 3], np.r_[speed, [1.6] * 3], fit=fit)
+    assert (result.flux.free_flow_speed, result.flux.u_max) == pytest.approx((110, 180), rel=0.01)
+    assert result.dropped == {"outlier": 3}
+    assert "Left out 3 of 3,003" in result.warnings[0]
+
+
+def test_the_rare_jams_of_a_quiet_road_are_kept_and_named(tmp_path):
+    density = np.r_[np.linspace(2, 25, 1000), 100, 120, 140]
+    result = fitted(tmp_path, density, SPEEDS["triangular"](density), flux="triangular")
+    assert result.flux.u_max == pytest.approx(180, rel=0.01)
+    assert not result.dropped
+    assert "3 of 1,003 samples lie far from the rest and decide the fit" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("speed", "intervals", "faulty"),
+    [
+        (lambda k: 31 + 0 * k, 48, True),
+        (lambda k: 40 - k / 10, 288, True),
+        (lambda k: 40 - k / 10, 48, False),  # four hours may be one queue
+    ],
+)
+def test_a_station_that_is_always_slow_is_left_out(tmp_path, speed, intervals, faulty):
+    density = np.linspace(5, 150, intervals)
+    true = SPEEDS["greenshields"](density)
+    sound = {"time (min)": 5 * np.arange(intervals), "flow (veh/h)": density * true}
+    rows = (
+        pd.DataFrame(sound | {"station": name, "speed (km/h)": v})
+        for name, v in (("A", true), ("B", speed(density)), ("C", true))
+    )
+    pd.concat(rows).to_csv(tmp_path / "data.csv", index=False)
+    result = calibrate(tmp_path / "data.csv")
+    assert any("Left out 'B' as faulty" in warning for warning in result.warnings) == faulty
+    assert (result.flux.capacity == pytest.approx(110 * 180 / 4)) == faulty

@@ -282,7 +282,7 @@ def test_a_density_without_a_unit_follows_the_speed(save):
         (CSV.replace(".", ","), {}, "3 names in its header but 5 fields"),
         (CSV + '2024-03-15,"12', {}, "unclosed quote"),
         (TABLE.assign(speed_mph=60), {}, "the speed could be"),
-        (TABLE.assign(**{"speed (km/h)": "90 km/h"}), {}, "'90 km/h', which is not a number"),
+        (TABLE.assign(**{"speed (km/h)": "90 knots"}), {}, "'90 knots', which is not a number"),
         (TABLE.assign(**{"speed (km/h)": -1}), {}, "Dropped: missing speed: 6"),
         (TABLE.assign(density=DENSITY * 1.6), {}, "1.6 times flow/speed"),
         (TABLE.assign(time="noon"), {}, "cannot read 'noon' as a time"),

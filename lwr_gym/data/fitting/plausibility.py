@@ -10,6 +10,7 @@ _EXPECTED_DROPS = (
     "no vehicles",
     "not mainline",
     "unused lane",
+    "always slow",
     "one vehicle class",
 )
 _FEW_ROWS = 200

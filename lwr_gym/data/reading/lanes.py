@@ -36,6 +36,19 @@ def to_whole_road(
         raise ValueError("some files are per lane and others are not. Make their headers agree.")
     if scaled and all(q in rows for q in QUANTITIES) and 0.75 < density_ratio(rows) < 1.33:
         scaled = additive  # they agree as they stand, so what holds for one holds for both
+    if (
+        not scaled
+        and all(q in rows for q in QUANTITIES)
+        and lanes.notna().all()
+        and lanes.max() > 1
+    ):
+        for quantity in () if 0.75 < density_ratio(rows) < 1.33 else ("density", "flow"):
+            if 0.9 < density_ratio(rows.assign(**{quantity: rows[quantity] * lanes})) < 1.1:
+                scaled = {quantity}
+                reader.notes.warn(
+                    f"The {quantity} was read as per lane. Only then do flow, speed and density "
+                    "agree."
+                )
     if not scaled:
         busy = rows["flow"].quantile(0.99) if "flow" in rows else np.nan
         typical = lanes.median() if lanes.notna().any() else 1

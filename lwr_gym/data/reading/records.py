@@ -15,7 +15,6 @@ from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.times import Clock, Times
 from lwr_gym.tables.units import HOUR
 
-_SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 _ASK_FOR = {
     "flow": "--flow-unit veh/h, or --flow-unit count for vehicles per interval",
     "speed": "--speed-unit km/h or --speed-unit mph",
@@ -26,11 +25,13 @@ _ASK_FOR = {
 @dataclass(frozen=True)
 class Records:
     path: Path
-    rows: pd.DataFrame  # station, lane, time if there is one, and one to three quantities
+    rows: pd.DataFrame  # station, lane, time or else the row's number, and one to three quantities
     clock: Clock | None
     interval: float | None
     density_unit_implied: bool
     per_lane: frozenset[str]  # the quantities that are means over the lanes
+    is_matrix: bool  # so that its rows match another's by their number
+    side_by_side: bool  # its lanes, so that they can be summed without times
 
 
 class Reader:
@@ -65,18 +66,26 @@ class Reader:
         if "time" in file.keys:
             rows["time"], clock = self._times(file, raw, numbers, series)
             interval = self._interval(file, rows["time"].to_numpy(), series)
+        else:
+            rows["time"] = rows.groupby(series).cumcount()
 
         parts = []
         for lane in next(iter(file.quantities.values())):
             part = rows if lane is None else rows.assign(lane=self.lane_number(lane))
             for role, lanes in file.quantities.items():
                 if role == "occupancy":
-                    part[role] = _measurements(file, raw[lanes[lane]], numbers)
+                    # In percent, where a cell says so.
+                    part[role] = 100 * _measurements(file, raw[lanes[lane]], numbers, role, 0.01)
                     continue
                 size = self._units[table.path, lanes[lane]].size
                 size = size or _count_to_hourly(file, clock, interval)
-                part[role] = _measurements(file, raw[lanes[lane]], numbers) * size
+                part[role] = _measurements(file, raw[lanes[lane]], numbers, role, size)
             parts.append(part)
+        if len(parts) > 1 and "lane" in file.keys:
+            raise ValueError(
+                f"{table.path} has lanes side by side, and in {table.name(file.keys['lane'])} too. "
+                "Name one column of each quantity, or --ignore that one."
+            )
         rows = pd.concat(parts, ignore_index=True)
         if len(parts) > 1:  # exports keep columns for more lanes than a station has
             measures = rows[list(file.quantities)].notna().any(axis=1)
@@ -92,11 +101,15 @@ class Reader:
             not unit_of(table, "density", column, self.options, notes)
             for column in file.quantities.get("density", {}).values()
         )
-        return Records(table.path, rows, clock, interval, implied, self._per_lane(file, implied))
+        per_lane = self._per_lane(file, implied)
+        return Records(
+            table.path, rows, clock, interval, implied, per_lane, table.is_matrix, len(parts) > 1
+        )
 
     def _density_of_a_lane(self, file: Columns, occupancy: pd.Series) -> pd.Series:
-        header = file.table.header[next(iter(file.quantities["occupancy"].values()))]
-        in_percent = "%" in header or occupancy.between(1, 100, inclusive="right").mean() > 0.02
+        table, column = file.table, next(iter(file.quantities["occupancy"].values()))
+        stated = "%" in table.header[column] or cells.unit_in(table, "occupancy", column)
+        in_percent = stated or occupancy.between(1, 100, inclusive="right").mean() > 0.02
         assert self.options.vehicle_length is not None
         return occupancy * ((10 if in_percent else 1000) / self.options.vehicle_length)
 
@@ -118,7 +131,7 @@ class Reader:
         raw = file.table.read(used, self.notes)
         blank = raw
         for column in raw:
-            blank = blank[_matches(blank[column], "")]
+            blank = blank[cells.matches(blank[column], "")]
         raw = raw.drop(index=blank.index)
         if raw.empty:
             raise ValueError(f"{file.table.path} has a header but no rows of data")
@@ -132,12 +145,12 @@ class Reader:
                 )
             raw = self.notes.drop(raw, "filtered out", ~keep)
         if "vehicle class" in file.keys:
-            together = _matches(raw[file.keys["vehicle class"]], "any ?vehicle|all|total")
+            together = cells.matches(raw[file.keys["vehicle class"]], "any ?vehicle|all|total")
             if together.any():
                 raw = self.notes.drop(raw, "one vehicle class", ~together)
-        totals = _matches(raw[0], _SUMMARY)
+        totals = cells.matches(raw[0], cells.SUMMARY)
         if "lane" in file.keys:
-            totals |= _matches(raw[file.keys["lane"]], f"{_SUMMARY}|all(?: lanes)?")
+            totals |= cells.matches(raw[file.keys["lane"]], f"{cells.SUMMARY}|all(?: lanes)?")
         if not totals.all():
             raw = self.notes.drop(raw, "summary row", totals)
         return pd.DataFrame({c: raw[c].cat.remove_unused_categories() for c in used})
@@ -160,11 +173,7 @@ class Reader:
             file.keys["time"] = stamped[0]
             seconds, clock = self._time_column(file, "time", raw, numbers)
         if "date" in file.keys and clock in (Clock.TIME_OF_DAY, Clock.ELAPSED):
-            days, calendar = self._time_column(file, "date", raw, numbers)
-            days = days if calendar is Clock.DATED else times.from_serial(days)
-            if len(np.unique(days[np.isfinite(days)] % times.DAY)) > 2:  # a zone takes two values
-                days = days - days % times.DAY  # the dates carry the time of day as well
-            return Times(days + seconds, Clock.DATED)
+            return times.on_days(self._time_column(file, "date", raw, numbers), seconds)
         if clock is Clock.TIME_OF_DAY:
             seconds = times.count_days(seconds, series)
         return Times(seconds, clock)
@@ -174,12 +183,11 @@ class Reader:
     ) -> Times:
         table, index = file.table, file.keys[role]
         place = f"{table.path}, {table.name(index)}"
-        sample = raw[index].iloc[:: max(1, len(raw) // 100)].astype(str).str.strip()
-        if sample.str.fullmatch(r"-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?").mean() > 0.5:
+        if times.are_numbers(raw[index]):
             unit = None
             if role == "time":
                 unit = unit_of(table, role, index, self.options, self.notes)
-            found = times.from_numbers(numbers(raw[index]), unit)
+            found = times.from_numbers(raw[index], numbers, unit)
         else:
             found = times.from_text(
                 raw[index], self.options.dates or table.dates, place, self.notes
@@ -249,21 +257,21 @@ def _series(rows: pd.DataFrame) -> Integers:
     return (rows["station"] * (rows["lane"].max() + 2) + rows["lane"]).to_numpy()
 
 
-def _matches(column: pd.Series, pattern: str) -> np.ndarray:
-    column = column.cat.remove_unused_categories()
-    found = column.cat.categories.astype(str).str.fullmatch(rf"\s*(?:{pattern})\s*", case=False)
-    return cells.per_row(column, found).astype(bool)
-
-
-def _measurements(file: Columns, column: pd.Series, read_numbers: cells.NumberReader) -> Floats:
-    values = read_numbers(column)
+def _measurements(
+    file: Columns, column: pd.Series, read: cells.NumberReader, role: str, size: float
+) -> Floats:
+    """Any word may stand for a missing value, but not in every cell, nor beside a number."""
+    values = read(column, role, size)
     unread = values == cells.UNREADABLE
     if unread.mean() > 0.5:
-        raise ValueError(
-            f"{file.table.path}: {file.table.name(int(str(column.name)))} holds "
-            f"{listing([column[unread].iloc[0]])}, which is not a number. Keep units in the "
-            "header and out of the cells, or name another column."
-        )
+        with_digits = unread & cells.matches(column, r".*\d.*")
+        if with_digits.mean() > 0.5 or not np.isfinite(values).any():
+            example = column[with_digits if with_digits.any() else unread].iloc[0]
+            raise ValueError(
+                f"{file.table.path}: {file.table.name(int(str(column.name)))} holds "
+                f"{listing([example])}, which is not a number, nor one with a unit of {role}. "
+                f"Name another column with --{role}."
+            )
     return np.where(values < 0, np.nan, values)
 
 

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lwr_gym import checks
-from lwr_gym.data.options import QUANTITIES, ROLES, Options
-from lwr_gym.tables import units, vocabulary
+from lwr_gym.data.options import QUANTITIES, ROLES, Options, several
+from lwr_gym.tables import cells, times, units, vocabulary
 from lwr_gym.tables.formats.table import Table
 from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.units import Unit
 
+Lanes = dict[str | None, int]  # the column of each lane, or under None that of the whole road
 _DESCRIBING = ("lanes", "kind", "freeway", "direction")
 _ASK_FOR_LENGTH = "To convert it, pass --vehicle-length in metres, loop included (about 6.5)."
 
@@ -19,9 +20,10 @@ _ASK_FOR_LENGTH = "To convert it, pass --vehicle-length in metres, loop included
 class Columns:
     table: Table
     keys: dict[str, int]  # time, date, position, lane, and what describes a station
-    quantities: dict[str, dict[str | None, int]]  # by lane where lanes stand side by side
+    quantities: dict[str, Lanes]
     filters: dict[int, Sequence[object]]
     other_times: Sequence[int] = ()  # as likely, by their headers, as the time in `keys`
+    by_id: bool = False  # a list of stations places them
 
     @property
     def lists_stations(self) -> bool:
@@ -29,7 +31,9 @@ class Columns:
 
     def describe(self) -> dict[str, str]:
         roles = {role: [column] for role, column in self.keys.items()}
-        roles |= {role: list(lanes.values()) for role, lanes in self.quantities.items()}
+        roles |= {
+            role: list(dict.fromkeys(lanes.values())) for role, lanes in self.quantities.items()
+        }
         return {
             role: ", ".join(self.table.header[c] or f"column {c + 1}" for c in columns)
             for role, columns in roles.items()
@@ -37,29 +41,26 @@ class Columns:
 
 
 def assign_columns(tables: Sequence[Table], options: Options, notes: Notes) -> list[Columns]:
-    named = {f"--{role}": getattr(options, role) for role in ROLES}
-    others = [("--where", n) for n in options.where] + [
-        ("--ignore", n) for n in ignored_names(options)
-    ]
-    whole = [name for table in tables for name in (str(table.path), table.path.name)]
-    for flag, name in [*named.items(), *others]:
-        if name in whole:
-            continue  # a table with a column for each station
-        if name is not None and all(_locate(table, name) is None for table in tables):
-            known = [header for table in tables for header in table.header]
-            hint = checks.suggestion(name, known) or f" {tables[0].describe_columns()}"
-            files = ", ".join(str(table.path) for table in tables)
-            raise ValueError(f"{flag}: there is no column {name!r} in {files}.{hint}")
-    assigned = [_assign(table, options, False) for table in tables]
+    given = {role: several(getattr(options, role)) for role in (*ROLES, "ignore")}
+    whole = [name for table in tables for name in file_names(table)]
+    for option, names in (given | {"where": list(options.where)}).items():
+        for name in names:
+            # A file's name stands for a table with a column for each station.
+            if name not in whole and all(table.locate(name) is None for table in tables):
+                known = [header for table in tables for header in table.header]
+                hint = checks.suggestion(name, known) or f" {tables[0].describe_columns()}"
+                files = ", ".join(str(table.path) for table in tables)
+                raise ValueError(f"--{option}: there is no column {name!r} in {files}.{hint}")
+    assigned = [_assign(table, options, False, notes) for table in tables]
     if any(file.lists_stations for file in assigned):
-        assigned = [_assign(table, options, True) for table in tables]
+        assigned = [_assign(table, options, True, notes) for table in tables]
     if any(file.quantities for file in assigned):
         assigned = [file for file in assigned if not _is_spare(file, notes)]
     measured = [file for file in assigned if not file.lists_stations]
     if not measured:
         raise ValueError(
-            f"{tables[0].path}: found no flow, speed or density column. Name them with --flow, "
-            f"--speed or --density, or add the measurements' file. {tables[0].describe_columns()}"
+            f"{tables[0].path}: found no flow, speed or density column. Name them with --flow and "
+            f"--speed, or add the measurements' file. {tables[0].describe_columns()}"
         )
     _require_two_quantities(measured, tables)
     if options.vehicle_length and not any("occupancy" in file.quantities for file in measured):
@@ -80,42 +81,46 @@ def _is_spare(file: Columns, notes: Notes) -> bool:
     return "occupancy" in roles or table.among_others
 
 
-def ignored_names(options: Options) -> Sequence[str | int]:
-    return [options.ignore] if isinstance(options.ignore, str | int) else options.ignore
+def file_names(table: Table) -> tuple[str, str]:
+    return str(table.path), table.path.name
 
 
-def _locate(table: Table, name: str | int) -> int | None:
-    """A column by header or by number from 1; 'FILE:COLUMN' looks in that file alone."""
-    text = str(name).strip()
-    for prefix in (f"{table.path}:", f"{table.path.name}:"):
-        text = text.removeprefix(prefix)
-    for simplify in (str.strip, units.words, lambda header: units.words(header.split("(")[0])):
-        found = [c for c, h in enumerate(table.header) if h and simplify(h) == simplify(text) != ""]
-        if len(found) > 1:
-            raise ValueError(
-                f"{table.path}: {name!r} fits columns {listing([c + 1 for c in found])}. "
-                "Name the one you mean by its number."
-            )
-        if found:
-            return found[0]
-    return int(text) - 1 if text.isdecimal() and 1 <= int(text) <= len(table.header) else None
-
-
-def _assign(table: Table, options: Options, by_id: bool) -> Columns:
-    found: dict[str, dict[str | None, int]] = {}
+def _named(table: Table, options: Options) -> dict[str, Lanes]:
+    """The columns that the options name. Several of one quantity are lanes."""
+    found: dict[str, Lanes] = {}
     taken: dict[int, str] = {}
     for role in ROLES:
-        name = getattr(options, role)
-        if name is not None and (column := _locate(table, name)) is not None:
-            if column in taken:
+        names = [name for name in several(getattr(options, role)) if name not in file_names(table)]
+        columns = list(dict.fromkeys(c for name in names if (c := table.locate(name)) is not None))
+        for column in columns:
+            if taken.setdefault(column, role) != role:
                 raise ValueError(
                     f"{table.path}: --{taken[column]} and --{role} both name {table.name(column)}. "
                     f"To name a column of one file, write --{role} FILE:COLUMN."
                 )
-            found[role], taken[column] = {None: column}, role
-    ignored = [_locate(table, name) for name in ignored_names(options)]
+        if len(columns) == 1:
+            found[role] = {None: columns[0]}
+        elif columns and role not in vocabulary.MEASURED:
+            raise ValueError(
+                f"{table.path}: --{role} names {' and '.join(map(table.name, columns))}, and a "
+                "file has one. Keep one; dates that stand apart are named with --date."
+            )
+        elif columns:
+            lanes = [
+                m.lane if (m := vocabulary.meaning(table.header[c])) else None for c in columns
+            ]
+            if None in lanes or len(set(lanes)) < len(lanes):
+                lanes = [str(number + 1) for number in range(len(columns))]
+            found[role] = dict(zip(lanes, columns, strict=True))
+    return found
+
+
+def _assign(table: Table, options: Options, by_id: bool, notes: Notes) -> Columns:
+    found = _named(table, options)
+    taken = [column for lanes in found.values() for column in lanes.values()]
+    ignored = [table.locate(name) for name in several(options.ignore)]
     if "density" in found and not options.density_unit:
-        named = vocabulary.meaning(table.header[found["density"][None]])
+        named = vocabulary.meaning(table.header[min(found["density"].values())])
         if named and named.role == "occupancy":
             found["occupancy"] = found.pop("density")
     wants_occupancy = "occupancy" in found or options.vehicle_length is not None
@@ -124,11 +129,19 @@ def _assign(table: Table, options: Options, by_id: bool) -> Columns:
         for column, header in enumerate(table.header)
         if column not in (*taken, *ignored) and (meaning := vocabulary.meaning(header))
     }
+    if not wants_occupancy:
+        meanings = {c: meaning for c, meaning in meanings.items() if meaning.role != "occupancy"}
+    found |= _quantities(table, found, meanings, notes)
+    if any(units.words(name) in ("from node id", "to node id") for name in table.header):
+        # In GMNS a link's distance is its length.
+        meanings = {
+            c: m for c, m in meanings.items() if "distance" not in units.words(table.header[c])
+        }
     for role in (*ROLES, *_DESCRIBING):
-        if role == "occupancy" and not wants_occupancy:
-            continue
-        if role not in found and (lanes := _recognise(table, role, meanings)):
-            found[role] = lanes
+        if role not in (*found, *vocabulary.MEASURED) and (
+            one := _recognise(table, role, meanings)
+        ):
+            found[role] = one
     ids = _recognise(table, "station", meanings)
     bare = [c for c, name in enumerate(table.header) if units.words(name) == "id"]
     is_list = not found.keys() & {*vocabulary.MEASURED, "time"}
@@ -142,19 +155,29 @@ def _assign(table: Table, options: Options, by_id: bool) -> Columns:
         if options.vehicle_length is None:
             raise ValueError(f"{table.path}: an occupancy is no density. {_ASK_FOR_LENGTH}")
         found.pop("density", None)
+    if "time" not in found and ("date" in found or _needs_times(table, found, options)):
+        free = [c for c in range(len(table.header)) if c not in (*taken, *ignored, *meanings)]
+        stamped = [c for c in free if times.are_stamps(table.first_cells(c))]
+        if stamped and not (
+            "date" in found and times.are_stamps(table.first_cells(found["date"][None]))
+        ):
+            found["time"] = {None: stamped[0]}
     if "time" not in found and "date" in found:
         found["time"] = found.pop("date")
 
     quantities = {role: found.pop(role) for role in vocabulary.MEASURED if role in found}
+    most = max(quantities.values(), key=len, default={})
+    if len(most) > 1 and list(quantities.get("speed", {})) == [None]:  # the speed of all lanes
+        quantities["speed"] = dict.fromkeys(most, quantities["speed"][None])
     if len({frozenset(lanes) for lanes in quantities.values()}) > 1:
         raise ValueError(
             f"{table.path} gives {' and '.join(quantities)} for different lanes. Name the columns "
-            f"to use with --flow, --speed or --density. {table.describe_columns()}"
+            f"to use with --flow and --speed, once for each lane. {table.describe_columns()}"
         )
     filters = {
         column: wanted if isinstance(wanted, list | tuple | set) else [wanted]
         for name, wanted in options.where.items()
-        if (column := _locate(table, name)) is not None
+        if (column := table.locate(name)) is not None
     }
     for column, name in enumerate(table.header):
         if column not in (*filters, *ignored) and vocabulary.is_vehicle_class(name):
@@ -162,12 +185,49 @@ def _assign(table: Table, options: Options, by_id: bool) -> Columns:
     keys = {role: lanes[None] for role, lanes in found.items()}
     time = meanings.get(keys.get("time", -1))
     others = [column for column in meanings if meanings[column] == time and column != keys["time"]]
-    return Columns(table, keys, quantities, filters, others)  # type: ignore[arg-type]
+    return Columns(table, keys, quantities, filters, others, by_id)  # type: ignore[arg-type]
 
 
-def _recognise(
-    table: Table, role: str, meanings: dict[int, vocabulary.Meaning]
-) -> dict[str | None, int]:
+def _quantities(
+    table: Table, named: dict[str, Lanes], meanings: dict[int, vocabulary.Meaning], notes: Notes
+) -> dict[str, Lanes]:
+    """Those that no option names. Headers such as flow1 count only where the others fall short."""
+
+    def recognise(among: dict[int, vocabulary.Meaning]) -> dict[str, Lanes]:
+        roles = [role for role in vocabulary.MEASURED if role not in named]
+        return {role: lanes for role in roles if (lanes := _recognise(table, role, among))}
+
+    found = recognise({c: m for c, m in meanings.items() if m.doubt != vocabulary.NUMBERED})
+    if len((found | named).keys() & {*vocabulary.MEASURED}) < 2:
+        found = recognise(meanings)
+    if any(len(lanes) > 1 for lanes in (found | named).values()):  # so a total beside them is spare
+        by_lane = recognise({c: meaning for c, meaning in meanings.items() if meaning.lane})
+        found |= {
+            role: lanes for role, lanes in by_lane.items() if role in found and len(lanes) > 1
+        }
+    for role, lanes in found.items():
+        columns = list(lanes.values())
+        if meanings[columns[0]].doubt == vocabulary.NUMBERED and len(columns) == 1:
+            found[role] = {None: columns[0]}
+        elif meanings[columns[0]].doubt == vocabulary.NUMBERED and role != "speed":
+            notes.warn(
+                f"{table.path}: {listing([table.header[c] for c in columns], 4)} were summed as "
+                "the lanes of one station. If they are not, write the station in a column."
+            )
+    return found
+
+
+def _needs_times(table: Table, found: dict[str, Lanes], options: Options) -> bool:
+    """Only then is a column taken for its cells alone, since times can also make rows conflict."""
+    measured = found.keys() & {*vocabulary.MEASURED}
+    flows = [unit_of(table, "flow", c, options, Notes()) for c in found.get("flow", {}).values()]
+    counted = any(unit and unit.size is None for unit in flows)
+    return bool(measured) and (
+        counted or len(measured) == 1 or bool(found.keys() & {"position", "lane"})
+    )
+
+
+def _recognise(table: Table, role: str, meanings: dict[int, vocabulary.Meaning]) -> Lanes:
     """The column of the whole carriageway if there is one, and otherwise one for each lane."""
     mine = {column: meaning for column, meaning in meanings.items() if meaning.role == role}
     lanes = dict.fromkeys(meaning.lane for meaning in mine.values())
@@ -175,6 +235,7 @@ def _recognise(
     for lane in [None] if None in lanes else lanes:
         doubts = {column: meaning.doubt for column, meaning in mine.items() if meaning.lane == lane}
         best = [column for column in doubts if doubts[column] == min(doubts.values())]
+        best = [column for column in best if not units.is_per_lane(table.header[column])] or best
         # Two clocks, or a station's id and its name, say the same thing.
         if len(best) > 1 and role not in ("time", "date", "station", *_DESCRIBING):
             rivals = " or ".join(f"{table.name(c)} (--{role} {c + 1})" for c in best)
@@ -212,13 +273,13 @@ def _require_two_quantities(files: Sequence[Columns], tables: Sequence[Table]) -
 
 
 def unit_of(table: Table, role: str, column: int, options: Options, notes: Notes) -> Unit | None:
-    """The unit from the option, or else from the header."""
+    """The unit from the option, or else from the header, or else from the cells."""
     stated, _ = units.split_unit(role, table.header[column])
     if role == "time" and vocabulary.names_period(table.header[column]):
         stated = None  # "5 Minutes" says how often, and not in which unit
     name = getattr(options, f"{role}_unit")
     if name is None:
-        return stated
+        return stated or cells.unit_in(table, role, column)
     given = units.named(role, name)
     if stated and stated.size and given.size is None and any(map(str.isdigit, stated.name)):
         return stated  # a count, and the header says per how long

@@ -14,6 +14,7 @@ from lwr_gym.data.options import QUANTITIES, Options
 from lwr_gym.data.reading import lanes, station_list, wide
 from lwr_gym.data.reading.records import Reader, Records
 from lwr_gym.data.reading.roles import Columns, assign_columns
+from lwr_gym.data.reading.sheets import choose_sheets
 from lwr_gym.data.reading.stations import NO_STATION, Station
 from lwr_gym.tables import cells, times
 from lwr_gym.tables.formats import open_tables
@@ -49,6 +50,7 @@ def read_samples(
     """A corridor has a use for ramps and for changes of lanes, so they raise no warning."""
     with tempfile.TemporaryDirectory() as scratch:
         tables = [t for path in paths for t in open_tables(path, Path(scratch), options, notes)]
+        tables = choose_sheets(tables, options, notes)
         files = assign_columns([wide.lengthen(table, options) for table in tables], options, notes)
         measured = [file for file in files if not file.lists_stations]
         reader = Reader(measured, options, notes)
@@ -94,12 +96,13 @@ def read_samples(
     if options.flow and options.speed and not options.density and not options.vehicle_length:
         rows = _without_odd_density(rows, notes)
     rows = _complete(rows, any(record.density_unit_implied for record in records), notes)
-    if by_station.max() > 1 and clock:
+    if by_station.max() > 1 and (clock or all(record.side_by_side for record in records)):
         rows = lanes.sum_lanes(rows, by_station, notes)
     else:
         rows = rows.drop(columns="lane").assign(lanes=1)
         if by_station.max() > 1:
             notes.warn("Without times, lanes cannot be summed: the fit describes one lane.")
+    rows = rows if clock else rows.drop(columns="time")
     stations = {int(number): known[number] for number in rows["station"].unique()}
     if corridor and (lost := [known[n].name for n in by_station.index if n not in stations]):
         notes.warn(
@@ -169,7 +172,8 @@ def _as_listed(
             f"the list of stations, after any --where, has none of the ids "
             f"{listing(list(reader.stations.known), 3)}. Check the ids in both files."
         )
-    if absent := [n for n in reader.stations.known if station_list.id_key(n) not in entries]:
+    ids_of = [name for name, station in reader.stations.known.items() if not station.beside]
+    if absent := [n for n in ids_of if station_list.id_key(n) not in entries]:
         reader.notes.warn(f"Left out {listing(absent, 3)}: not in the list of stations.")
     lane = np.array([reader.lane_number(name) for _, name in homes])
     listed = []
@@ -227,7 +231,8 @@ def _combine(records: list[Records], notes: Notes, clock: times.Clock | None) ->
     groups: dict[tuple[str, ...], list[pd.DataFrame]] = {}
     for record in records:
         rows = record.rows
-        groups.setdefault(tuple(q for q in QUANTITIES if q in rows), []).append(rows)
+        group = groups.setdefault(tuple(q for q in QUANTITIES if q in rows), [])
+        group.append(rows if clock else rows.assign(time=rows["time"] + sum(map(len, group))))
     stacks = [pd.concat(group, ignore_index=True) for group in groups.values()]
     if clock:
         stacks = [_without_repeats(stack, clock, notes) for stack in stacks]
@@ -241,7 +246,13 @@ def _combine(records: list[Records], notes: Notes, clock: times.Clock | None) ->
             f"{names} hold {kinds}. Files must hold the same quantities, or each its own."
         )
     if clock is None:
-        raise ValueError(f"{names} are matched by time, and have no time column. Pass --time.")
+        if not all(record.is_matrix for record in records):
+            raise ValueError(f"{names} are matched by time, and have no time column. Pass --time.")
+        if len({(len(stack), stack["station"].nunique()) for stack in stacks}) > 1:
+            raise ValueError(
+                f"{names} have no times, so they are matched cell by cell, but they differ in "
+                "their rows or columns. Export the same ones, or add a column of times."
+            )
     if len({record.interval for record in records}) > 1:
         found = listing([record.interval for record in records])
         raise ValueError(f"{names} have intervals of {found} s. Export them at the same one.")
@@ -324,6 +335,7 @@ def _check_density_unit(rows: pd.DataFrame, implied: bool, notes: Notes) -> None
         mismatch = f"The density column is typically {ratio:.3g} times flow/speed"
         if implied:
             raise ValueError(
-                f"{mismatch}. Check the other units, pass --density-unit, or --ignore it."
+                f"{mismatch}. State its unit, as in --density-unit veh/mi; if it is per lane, as "
+                "in --density-unit veh/km/lane --lanes 3. Or --ignore it."
             )
         notes.warn(f"{mismatch}. Check the units, and whether all three cover the same lanes.")

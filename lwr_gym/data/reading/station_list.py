@@ -33,6 +33,13 @@ def judge_kinds(spellings: list[str], notes: Notes) -> None:
         )
 
 
+def warn_of_ramp_lane(lane: str, notes: Notes) -> None:
+    notes.warn(
+        f"The lane {listing([lane])} was taken for a ramp, and is not summed with its station's "
+        "lanes. If it is one of them, rename it."
+    )
+
+
 def read_list(file: Columns, options: Options, notes: Notes) -> dict[str, Entry]:
     table = file.table
     raw = table.read(sorted({*file.keys.values(), *file.filters}), Notes())
@@ -49,7 +56,10 @@ def read_list(file: Columns, options: Options, notes: Notes) -> dict[str, Entry]
         unit = unit_of(table, "position", column, options, notes)
         if not unit or not unit.size:
             raise ValueError(f"{table.path}: {table.name(column)} needs --position-unit.")
-        km = cells.NumberReader(table, [raw[column]], options.decimal)(raw[column]) * unit.size
+        read = cells.NumberReader(table, [raw[column]], options.decimal)
+        km = read(raw[column], "position", unit.size)
+        if len(unread := raw[column][km == cells.UNREADABLE]):
+            notes.warn(f"{table.path}: cannot read {listing(list(unread), 3)} as a position.")
     wanted = np.ones(len(raw), dtype=bool)
     for column, values in file.filters.items():
         wanted &= cells.among(raw[column], values)
@@ -58,9 +68,16 @@ def read_list(file: Columns, options: Options, notes: Notes) -> dict[str, Entry]
     entries: dict[str, Entry] = {}
     rows = zip(*(labels(file.keys.get(role)) for role in roles), strict=True)
     for row, (name, kind, lanes, lane, freeway, direction) in enumerate(rows):
+        ramp = (
+            vocabulary.ramp_kind(lane)
+            if vocabulary.kind(kind) in (None, vocabulary.MAINLINE)
+            else None
+        )
+        if ramp and wanted[row]:
+            warn_of_ramp_lane(lane, notes)
         entry = Entry(
             float(km[row]) if np.isfinite(km[row]) else None,
-            vocabulary.kind(kind),
+            ramp or vocabulary.kind(kind),
             int(lanes) or None if lanes.isdecimal() else None,
             lane,
             freeway,

@@ -9,7 +9,7 @@ import pandas as pd
 from lwr_gym.arrays import Integers
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.roles import Columns, unit_of
-from lwr_gym.data.reading.station_list import Entry, id_key, judge_kinds
+from lwr_gym.data.reading.station_list import Entry, id_key, judge_kinds, warn_of_ramp_lane
 from lwr_gym.tables import cells, vocabulary
 from lwr_gym.tables.notes import Notes, listing
 
@@ -26,6 +26,7 @@ class Station:
     lanes: int | None = None
     freeway: str = ""
     direction: str = ""  # as the files spell it
+    beside: str = ""  # the station among whose lanes this ramp was found
 
     @property
     def route(self) -> str:
@@ -55,6 +56,35 @@ class Stations:
                 names = cells.labels(column)
                 if all(names) and (role == "freeway" or len(names) <= _MOST_DIRECTIONS):
                     numbers = self._tell_apart(numbers, column, names, role)
+        return (
+            self._split_off_ramps(numbers, rows[file.keys["lane"]])
+            if "lane" in file.keys
+            else numbers
+        )
+
+    def _split_off_ramps(self, numbers: Integers, lane: pd.Series) -> Integers:
+        """A ramp among a station's lanes becomes a station of its own."""
+        names = cells.labels(lane)
+        ramps = {code: kind for code, n in enumerate(names) if (kind := vocabulary.ramp_kind(n))}
+        if not ramps:
+            return numbers
+        codes, numbers, stations = (
+            lane.cat.codes.to_numpy(),
+            numbers.copy(),
+            list(self.known.values()),
+        )
+        with_lanes = set(np.unique(numbers[~np.isin(codes, list(ramps))]).tolist())
+        for code, kind in ramps.items():
+            for number in np.unique(numbers[(codes == code) & (numbers != NO_STATION)]).tolist():
+                if (host := stations[number]).kind != vocabulary.MAINLINE:
+                    continue
+                warn_of_ramp_lane(names[code], self.notes)
+                if number not in with_lanes:
+                    host.kind = kind
+                    continue
+                name = f"{host.name} {kind}"
+                self.known.setdefault(name, replace(host, name=name, kind=kind, beside=host.name))
+                numbers[(codes == code) & (numbers == number)] = list(self.known).index(name)
         return numbers
 
     def _tell_apart(
@@ -81,17 +111,19 @@ class Stations:
         stations = list(self.known.values())
         stated = rows[rows["station"] != NO_STATION].groupby("station")["width"].median().dropna()
         for number, lanes in zip(stated.index, stated, strict=True):
-            stations[number].lanes = round(lanes)
+            stations[number].lanes = None if stations[number].beside else round(lanes)
 
     def describe(self, entries: dict[str, Entry]) -> list[tuple[int, str]]:
         """For each id, its station and its lane, if it is one. The list may rule it out."""
         homes = []
         first_at: dict[tuple[object, ...], int] = {}
         for number, station in enumerate(self.known.values()):
-            entry = entries.get(id_key(station.name))
+            entry = entries.get(id_key(station.beside or station.name))
             if entry is None or not entry.wanted:
                 homes.append((NO_STATION, ""))
                 continue
+            if station.beside:
+                entry = entry._replace(kind=None, lanes=None, lane="")
             station.km = station.km if entry.km is None else entry.km
             station.kind = entry.kind or station.kind
             station.freeway = entry.freeway or station.freeway
@@ -123,16 +155,18 @@ class Stations:
             )
         unit = unit_of(file.table, "position", index, self.options, self.notes)
         if unit and unit.size:
-            numbers = read_numbers(column)
+            numbers = read_numbers(column, "position", unit.size) / unit.size
             if np.isfinite(numbers).mean() > 0.5:
-                codes, places = pd.factorize(np.where(np.isfinite(numbers), numbers, np.nan))
+                codes, places = pd.factorize(
+                    np.where(np.isfinite(numbers), numbers.round(9), np.nan)
+                )
                 known = self._add([cells.label(x) for x in places], list(places * unit.size))
                 return np.append(known, NO_STATION)[codes]
-            if not self.options.stations:
+            if not self.options.stations and not file.by_id:
                 raise ValueError(
                     f"{file.table.path}: {file.table.name(index)} holds "
-                    f"{listing([column.iloc[0]])}, which is not a number. Keep units in the "
-                    "header and out of the cells, or place the stations with --station ID=KM."
+                    f"{listing([column.iloc[0]])}, which is not a distance. If these are ids, "
+                    "place each with --station ID=KM."
                 )
         names = cells.labels(column)
         return cells.per_row(column, self._add(names, [None] * len(names)))
@@ -147,10 +181,11 @@ class Stations:
     def pick(self) -> list[int]:
         """The numbers of the stations that the options name, which may also place them."""
         names = list(self.known)
+        own = [name for name in names if not self.known[name].beside]
         picked: list[int] = []
         for part, km in self.options.stations.items():
             exact = [name for name in names if name in (str(part), cells.label(part))]
-            found = exact or [name for name in names if str(part).casefold() in name.casefold()]
+            found = exact or [name for name in own if str(part).casefold() in name.casefold()]
             if len(found) != 1:
                 raise ValueError(
                     f"--station {part!r} fits {len(found) or 'none'} of the stations "
@@ -161,7 +196,9 @@ class Stations:
                 raise ValueError(f"--station names {found[0]!r} twice")
             picked.append(names.index(found[0]))
             if km is not None:
-                self.known[found[0]].km = float(km)
+                for station in self.known.values():
+                    if found[0] in (station.name, station.beside):
+                        station.km = float(km)
         return picked
 
 

@@ -8,31 +8,49 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from lwr_gym.data.options import QUANTITIES, Options
-from lwr_gym.data.reading.roles import ignored_names
-from lwr_gym.tables import units, vocabulary
+from lwr_gym.data.options import QUANTITIES, Options, several
+from lwr_gym.data.reading.roles import file_names
+from lwr_gym.tables import times, units, vocabulary
 from lwr_gym.tables.formats.table import Table
 from lwr_gym.tables.notes import Notes
 
 
 def lengthen(table: Table, options: Options) -> Table:
-    """The table as it is, unless its columns are stations."""
-    roles = [found.role if (found := vocabulary.meaning(h)) else None for h in table.header]
-    keys = [c for c, role in enumerate(roles) if role in ("time", "date")] or [0]
-    left_out = set(map(str, ignored_names(options)))
-    ignored = [name for name in table.header if name in left_out]
-    spare = [table.header.index(name) for name in ignored if table.header.index(name) not in keys]
-    rest = [
-        c for c, name in enumerate(table.header) if name and name not in ignored and c not in keys
-    ]
-    spread = _one_quantity(table, rest, options) or _several_quantities(table, rest)
-    if not spread or any(roles[c] in vocabulary.MEASURED for c in rest if _lacks_digits(table, c)):
+    """The table as it is, unless its columns are stations, lanes or days."""
+    named = [r for r in QUANTITIES if set(several(getattr(options, r))) & set(file_names(table))]
+    roles = [_role(header) for header in table.header]
+    keys = [c for c, role in enumerate(roles) if role in ("time", "date")]
+    keys = keys or [c for name in several(options.time) if (c := table.locate(name)) is not None]
+    if not keys and (not named or _begins_with_times(table)):
+        keys = [0]
+    ids = table.header
+    if named and not any(ids):
+        numbers = iter(range(1, len(ids) + 1))
+        ids = ["" if c in keys else f"column {next(numbers)}" for c in range(len(ids))]
+    left_out = [table.locate(name) for name in several(options.ignore)]
+    spare = [c for c in left_out if c is not None and c not in keys]
+    rest = {c: name for c, name in enumerate(ids) if name and c not in (*keys, *spare)}
+    spread = _one_quantity(table, rest, named) or _several_quantities(table, list(rest))
+    if not spread or any(roles[c] in vocabulary.MEASURED for c in rest if _lacks_digits(rest[c])):
+        if named and named[0] not in roles:
+            raise ValueError(
+                f"--{named[0]} names the file {table.path}, but its columns are not stations. Name "
+                f"a column instead. {table.describe_columns()}"
+            )
         return table
     names = list(next(iter(spread.values())))
     columns_of = [[by_station[name] for name in names] for by_station in spread.values()]
-    lanes = all(units.words(name).startswith("lane ") for name in names)
-    header = [table.header[c] if roles[c] or options.time else "time" for c in keys]
-    header += ["lane" if lanes else "station", *spread, *(table.header[c] for c in spare)]
+    header = [
+        table.header[c] if roles[c] or (options.time and table.header[c]) else "time" for c in keys
+    ]
+    header += [_across(names, len(keys)), *spread, *(table.header[c] for c in spare)]
+    origins = [*keys, None, *(None for _ in spread), *spare]
+    first = [group[0] for group in columns_of]
+    head = [
+        [*(row[c] for c in keys), names[0], *(row[c] for c in first)]
+        for row in table.head
+        if len(row) > max(keys + first)
+    ]
 
     def read(columns: Sequence[int], notes: Notes) -> pd.DataFrame:
         rows = table.read([*keys, *rest, *spare], notes)
@@ -45,27 +63,63 @@ def lengthen(table: Table, options: Options) -> Table:
         long += [union_categoricals([rows[c]] * len(names)) for c in spare]
         return pd.DataFrame({c: long[c] for c in columns})
 
-    return replace(table, header=header, read=read)
+    return replace(table, header=header, read=read, head=head, origins=origins, is_matrix=not keys)
 
 
-def _lacks_digits(table: Table, column: int) -> bool:
-    return not any(map(str.isdigit, table.header[column]))
+def _role(header: str) -> str | None:
+    """V1 may be a station's id as well as a lane's speed, and S is southbound, not seconds."""
+    found = vocabulary.meaning(header)
+    if not found or found.doubt == vocabulary.NUMBERED or header == "S":
+        return None
+    return found.role
 
 
-def _one_quantity(table: Table, rest: list[int], options: Options) -> dict[str, dict[str, int]]:
+def _begins_with_times(table: Table) -> bool:
+    """By a header unlike the stations', by stamps, or by numbers that mostly rise in even steps."""
+    if len({(bool(name), _lacks_digits(name)) for name in table.header[:2]}) > 1:
+        return True
+    texts = table.first_cells(0)
+    numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
+    steps = numbers.diff().dropna()
+    is_even = (
+        len(steps) > 1 and ((steps - steps.median()).abs() < 0.2 * steps.median()).mean() > 0.8
+    )
+    return bool(
+        is_even or times.are_stamps(texts) or (numbers.isna().all() and len(set(texts)) > 2)
+    )
+
+
+def _across(names: list[str], keys: int) -> str:
+    """What the columns stand for."""
+    lanes = [
+        units.words(name).startswith("lane ") for name in names if not vocabulary.ramp_kind(name)
+    ]
+    if lanes and all(lanes):
+        return "lane"
+    return "date" if keys == 1 and all(map(times.DATE.fullmatch, names)) else "station"
+
+
+def _lacks_digits(header: str) -> bool:
+    return not any(map(str.isdigit, header))
+
+
+def _one_quantity(
+    table: Table, rest: dict[int, str], named: list[str]
+) -> dict[str, dict[str, int]]:
     """The quantity comes from the name of the file or sheet, or from `--flow FILE`."""
-    whole = (str(table.path), table.path.name)
-    named = [role for role in QUANTITIES if getattr(options, role) in whole]
     quantity = named[0] if named else vocabulary.quantity_in(table.title)
-    meanings = [vocabulary.meaning(table.header[c]) for c in rest]
-    if not quantity or not rest or any(m and m.role in vocabulary.MEASURED for m in meanings):
+    if (
+        not quantity
+        or not rest
+        or any(_role(name) in vocabulary.MEASURED for name in rest.values())
+    ):
         return {}
     # Ids and positions have digits, unlike the unknown headers of an ordinary table.
-    if not named and any(_lacks_digits(table, c) for c in rest):
+    if not named and any(_lacks_digits(n) and not vocabulary.ramp_kind(n) for n in rest.values()):
         return {}
-    if len({vocabulary.quantity_in(table.header[c]) for c in rest}) > 1:
+    if len({vocabulary.quantity_in(name) for name in rest.values()}) > 1:
         return {}
-    by_station = {table.header[c]: c for c in rest}
+    by_station = {name: c for c, name in rest.items()}
     if len(by_station) < len(rest):
         raise ValueError(f"{table.path} has two columns for one station. Rename one.")
     unit, _ = units.split_unit(quantity, table.title)

@@ -40,9 +40,9 @@ def _open(path: Path, stored: Path, dialect: Dialect) -> list[Table]:
     if not start:
         raise ValueError(f"{path} is empty. Export it again.")
     if start.startswith(b"PK\x03\x04"):
-        return workbook.open_sheets(path, stored, dialect.sheet)
+        return workbook.open_sheets(path, stored)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted workbook. Save it as xlsx or CSV.")
     if sumo.XML_START.match(start.decode("ascii", "ignore").replace("\0", "")):
-        return [sumo.open_loops(path, stored)]
+        return [sumo.open_output(path, stored)]
     return [text.open_text(path, stored, dialect)]

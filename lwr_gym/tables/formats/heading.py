@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from lwr_gym.tables import vocabulary
+from lwr_gym.tables import units, vocabulary
 
 Rows = list[list[str]]
 
@@ -34,7 +34,7 @@ def find_layout(rows: Rows, spaced: bool = False) -> Layout | None:
         column
         for column in range(width)
         if 2 * sum(_is_value(_cell(row, column)) for row in body)
-        > sum(bool(_cell(row, column)) for row in body)
+        > sum(_is_filled(_cell(row, column)) for row in body)
     ]
 
     def values(row: list[str]) -> int:
@@ -47,6 +47,11 @@ def find_layout(rows: Rows, spaced: bool = False) -> Layout | None:
     if spaced:
         rows = [_rejoin_header(row, body) if not any(map(_is_value, row)) else row for row in rows]
     known = [_known_names(row) if is_heading(row) or not numeric else 0 for row in rows]
+    for row in range(1, len(rows)):
+        above = rows[row - 1]
+        is_wide = len(numeric) > 1 and sum(map(bool, above)) > 1
+        if known[row] and is_wide and _is_unit_row(rows[row], alone=True) and is_heading(above):
+            known[row - 1], known[row] = max(known[row - 1 : row + 1]), 0
     if any(known):
         header_row: int | None = known.index(max(known))
     elif numeric:
@@ -54,9 +59,12 @@ def find_layout(rows: Rows, spaced: bool = False) -> Layout | None:
         header_row = max((i for i in range(first) if is_heading(rows[i])), default=None)
         # Above a column for each station, all but the times are headed by a number.
         corner = _cell(rows[first], 0)
-        is_stamped = any(form.match(body[-1][0]) for form in (_DATE, _CLOCK))
+        is_stamped = any(_DATE.match(row[0]) or _CLOCK.search(row[0]) for row in body[-3:])
         is_time = (found := vocabulary.meaning(corner)) and found.role in ("time", "date")
-        if header_row is None and not _is_value(corner) and (is_stamped or is_time):
+        heads_times = (
+            not _is_value(corner) and not _CLOCK.search(corner) and (is_stamped or is_time)
+        )
+        if header_row is None and (heads_times or _counts_columns(rows[first])):
             header_row = first
     else:
         return None
@@ -78,14 +86,27 @@ def _cell(row: list[str], column: int) -> str:
 
 
 def _is_value(cell: str) -> bool:
-    return _VALUE.fullmatch(cell) is not None
+    return _VALUE.fullmatch(cell) is not None or units.has_unit(cell)
+
+
+def _is_filled(cell: str) -> bool:
+    return _is_value(cell) or cell.casefold() not in vocabulary.MISSING
+
+
+def _counts_columns(row: list[str]) -> bool:
+    """The header 0, 1, 2 that pandas writes above a matrix."""
+    names = row[1:] if row[:1] == [""] else row
+    return len(names) > 2 and names == [str(number) for number in range(len(names))]
 
 
 def _known_names(row: list[str]) -> int:
     return len({found.role for cell in row if (found := vocabulary.meaning(cell))})
 
 
-def _is_unit_row(row: list[str]) -> bool:
+def _is_unit_row(row: list[str], alone: bool = False) -> bool:
+    """`alone`: with nothing else in it, but for the first cell, which is often hh:mm."""
+    if alone and not all(vocabulary.is_unit(cell) or cell in ("", "%") for cell in row[1:]):
+        return False
     return not any(map(_is_value, row)) and any(map(vocabulary.is_unit, row))
 
 

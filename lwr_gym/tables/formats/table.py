@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
+from lwr_gym.tables import units
 from lwr_gym.tables.notes import Notes, listing
 
 HEAD_ROWS = 200
@@ -19,6 +21,12 @@ class NoTable(ValueError):
         )
 
 
+class Sheet(NamedTuple):
+    rows: int
+    value_columns: int
+    known_names: int
+
+
 @dataclass(frozen=True)
 class Table:
     path: Path
@@ -30,6 +38,32 @@ class Table:
     among_others: bool = False  # in an archive, so the user did not choose it
     dates: str | None = None  # their order, where the format fixes it
     single_lanes: bool = False  # each detector covers one lane
+    head: Sequence[Sequence[str]] = ()  # the first rows of data
+    sheet: Sheet | None = None  # of a workbook
+    origins: Sequence[int | None] = ()  # once reshaped, each column's place in the file
+    is_matrix: bool = False  # had a column for each station, and no times
+
+    def first_cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.head if column < len(row) and row[column]]
+
+    def locate(self, name: str | int) -> int | None:
+        """A column by header or by number from 1; 'FILE:COLUMN' looks in that file alone."""
+        text = str(name).strip()
+        for prefix in (f"{self.path}:", f"{self.path.name}:"):
+            text = text.removeprefix(prefix)
+        for simplify in (str.strip, units.words, lambda header: units.words(header.split("(")[0])):
+            found = [
+                c for c, h in enumerate(self.header) if h and simplify(h) == simplify(text) != ""
+            ]
+            if len(found) > 1:
+                raise ValueError(
+                    f"{self.path}: {name!r} fits columns {listing([c + 1 for c in found])}. "
+                    "Name the one you mean by its number."
+                )
+            if found:
+                return found[0]
+        places = self.origins or range(len(self.header))
+        return places.index(int(text) - 1) if text.isdecimal() and int(text) - 1 in places else None
 
     def name(self, column: int) -> str:
         return repr(self.header[column]) if self.header[column] else f"column {column + 1}"

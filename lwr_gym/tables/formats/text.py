@@ -64,7 +64,7 @@ def open_text(path: Path, stored: Path, dialect: Dialect) -> Table:
     body = _split(lines[skip:], separator)[0]
     header = _fit_header(path, layout, separator, body)
     read = partial(_read_text, path, stored, encoding, separator, skip, len(header))
-    table = Table(path, header, separator, read, path.name, stored.stat().st_size)
+    table = Table(path, header, separator, read, path.name, stored.stat().st_size, head=body)
     return pems.with_header(table, body[0] if body else [])
 
 

@@ -11,39 +11,20 @@ from typing import Any
 import pandas as pd
 
 from lwr_gym import limits
-from lwr_gym.tables import vocabulary
 from lwr_gym.tables.formats.heading import Layout, Rows, find_layout
-from lwr_gym.tables.formats.table import HEAD_ROWS, NoTable, Table, categorical
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.formats.table import HEAD_ROWS, NoTable, Sheet, Table, categorical
+from lwr_gym.tables.notes import Notes
 
 
-def open_sheets(path: Path, stored: Path, sheet: str | None) -> list[Table]:
-    sheets = _load_sheets(path, stored)
-    if sheet is not None and sheet not in sheets:
-        raise ValueError(f"{path} has no sheet {sheet!r}, only {listing(list(sheets))}")
-    layouts = {
-        name: layout
-        for name, cells in sheets.items()
-        if sheet in (None, name) and (layout := find_layout(_head(cells)))
-    }
-    if not layouts:
-        raise NoTable(path)
-    merits = {name: (min(x.value_columns, 2), min(x.known_names, 2)) for name, x in layouts.items()}
-    best = [name for name in merits if merits[name] == max(merits.values())]
-    held = [quantity for name in best for quantity in _quantities(name, layouts[name])]
-    if len(best) > 1 and (not held or len(held) > len(set(held))):
-        raise ValueError(f"{path} has data on the sheets {listing(best)}. Pick one with --sheet.")
-    return [
-        _table(
-            Path(f"{path}[{name}]") if len(best) > 1 else path, name, sheets[name], layouts[name]
-        )
-        for name in best
+def open_sheets(path: Path, stored: Path) -> list[Table]:
+    tables = [
+        _table(path, name, cells, layout)
+        for name, cells in _load_sheets(path, stored).items()
+        if (layout := find_layout(_head(cells)))
     ]
-
-
-def _quantities(sheet: str, layout: Layout) -> set[str]:
-    roles = {found.role for name in layout.header if (found := vocabulary.meaning(name))}
-    return (roles & {*vocabulary.MEASURED} or {vocabulary.quantity_in(sheet)}) - {""}
+    if not tables:
+        raise NoTable(path)
+    return tables
 
 
 def _table(path: Path, title: str, cells: pd.DataFrame, layout: Layout) -> Table:
@@ -52,7 +33,9 @@ def _table(path: Path, title: str, cells: pd.DataFrame, layout: Layout) -> Table
     def read(columns: Sequence[int], notes: Notes) -> pd.DataFrame:
         return pd.DataFrame({c: categorical(body.iloc[:, c].map(_plain)) for c in columns})
 
-    return Table(path, layout.header or [""] * layout.width, None, read, title)
+    header = layout.header or [""] * layout.width
+    sheet = Sheet(len(body), layout.value_columns, layout.known_names)
+    return Table(path, header, None, read, title, head=_head(body), sheet=sheet)
 
 
 def _load_sheets(path: Path, stored: Path) -> dict[str, pd.DataFrame]:
