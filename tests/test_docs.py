@@ -30,6 +30,12 @@ def snippets(page):
             yield from (line[1:] for line in words if line[:1] == ["lwr-gym"])
 
 
+def shortened(command):
+    size = SHORTER.get(command[0], [])
+    at = command.index(size[0]) if size and size[0] in command else len(command)
+    return [*command[:at], *size, *command[at + 2 :]]
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if any(snippets(p))], ids=lambda p: p.name)
 def test_snippets_run(page, cli, monkeypatch):
     pytest.importorskip("stable_baselines3")
@@ -39,7 +45,7 @@ def test_snippets_run(page, cli, monkeypatch):
     names = {"__name__": "snippet"}
     for snippet in snippets(page):
         if isinstance(snippet, list):
-            done = cli(*snippet, *SHORTER.get(snippet[0], []))
+            done = cli(*shortened(snippet))
             assert done.code == 0, f"{snippet}: {done.err}"
         elif file := re.match(r"# (\w+\.py)\n", snippet):
             Path(file[1]).write_text(snippet, encoding="utf-8")

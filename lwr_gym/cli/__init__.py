@@ -13,6 +13,7 @@ from lwr_gym import __version__
 from lwr_gym.cli.calibrate import calibrate
 from lwr_gym.cli.certify import certify
 from lwr_gym.cli.evaluate import evaluate
+from lwr_gym.cli.repeats import OnceEach
 from lwr_gym.cli.sweep import sweep
 from lwr_gym.cli.train import train
 from lwr_gym.cli.tune import tune
@@ -24,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (train, evaluate, tune, certify, sweep, calibrate):
-    app.command()(command)
+    app.command(cls=OnceEach)(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -35,7 +35,7 @@ def certify(
         float, typer.Option(metavar="SHARE", help="How sure to be of that.")
     ] = 0.95,
     margins: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option(
             metavar="LIST",
             help="The margins to try, such as 0.5,0.4,0.3.",
@@ -71,7 +71,7 @@ def certify(
         env,
         risk=risk,
         confidence=confidence,
-        margins=None if margins is None else _numbers(margins),
+        margins=None if margins is None else _numbers(",".join(margins)),
         episodes=episodes,
         seed=seed,
         threads=threads,

@@ -52,6 +52,8 @@ def env_keywords(settings: list[str] | None, shield: str | None) -> dict[str, An
     keywords = parse_settings(settings or [])
     checks.refuse_unknown("keyword", keywords, [*KEYWORDS, "scenario"])
     if shield is not None:
+        if "shield" in keywords:
+            raise ValueError("shield is set twice, by its own option and as a keyword. Keep one.")
         checks.choice("--shield", shield.lower(), [*SHIELDS[1:], "none"])
         keywords["shield"] = None if shield.lower() == "none" else shield.lower()
     return keywords

@@ -17,6 +17,8 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not (key and equals and text):
             raise ValueError(f"expected KEY=VALUE, such as cells=200, not {setting!r}")
+        if key in keywords:
+            raise ValueError(f"{key} is set twice. Keep one.")
         keywords[key] = _parse_value(key, text)
     return keywords
 
