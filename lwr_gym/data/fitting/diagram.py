@@ -103,7 +103,7 @@ def fit_flux(
         if stuck:
             notes.warn(
                 f"The {parameter} ended at the limit of the search, so the data does not fix it. "
-                "Try another --flux or --fit."
+                "Try another --flux."
             )
     return model.build(*np.exp(best))
 

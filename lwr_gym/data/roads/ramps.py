@@ -43,7 +43,8 @@ def find_ramps(samples: Samples, stretch: Stretch, notes: Notes) -> list[Ramp]:
         if not reason and station.km is None:
             raise ValueError(
                 f"the position of the {station.kind} {listing([station.name])} is unknown. Give "
-                "it in the list of stations, or with --station ID=KM."
+                "it in the list of stations, or name every station and ramp with --station, and "
+                "this one as ID=KM."
             )
         if reason:
             left_out.setdefault(reason, []).append(station.name)

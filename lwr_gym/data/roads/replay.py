@@ -89,8 +89,8 @@ def _judge_time_spent(replays: list[Replay], notes: Notes) -> None:
         notes.warn(
             f"Under open meters the model holds {abs(excess):.0%} "
             f"{'more' if excess > 0 else 'fewer'} vehicles at the inner stations than they "
-            "measured, so expect its time spent to be as far off. Try another --flux, or other "
-            "end stations."
+            "measured, so expect its time spent to be as far off. Look for ramps that are dead "
+            "or uncounted, or pick other end stations."
         )
 
 

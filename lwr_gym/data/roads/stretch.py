@@ -127,7 +127,8 @@ def _in_order_of_travel(samples: Samples, direction: str) -> list[int]:
     if unplaced := [s.name for s in samples.stations.values() if s.km is None]:
         raise UnknownStretch(
             f"the positions of the stations {listing(unplaced, most=3)} are unknown. Give them "
-            "with --station ID=KM or, if those are distances, pass --position-unit km, mi or m."
+            "with --station ID=KM, naming every station to keep. If those are distances, pass "
+            "--position-unit km, mi or m."
         )
     if len(set(km.values())) < len(km):
         raise UnknownStretch(
