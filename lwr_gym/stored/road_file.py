@@ -5,6 +5,7 @@ import math
 import os
 import re
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Triangular
 from lwr_gym.scenario import Scenario, Units
+from lwr_gym.stored.road_columns import Columns
 from lwr_gym.stored.road_keys import FORMAT, OWN, PARTS
 from lwr_gym.stored.road_tables import HOUR, Source, Table
 
@@ -60,6 +62,7 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     if "format" not in file:
         raise ValueError(f"a scenario file begins with `format = {FORMAT}`, and this has none")
     unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)
+    columns = Columns(document, version, folder, unit)
     flux = _flux(file.table("flux"))
     road, control, episodes, ends = map(file.table, ("road", "control", "episodes", "ends"))
     interval, duration = control.positive("interval_s"), episodes.positive("duration_s")
@@ -85,7 +88,11 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     preview = checks.integer(*control.get("preview_steps", 0), 0, limits.MAX_PREVIEW)
     window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
     keywords |= {"dropped_starts": (0, 0), "units": Units(length=unit, time="h")}
-    return keywords | _parts(file, grid) | _ends(road, ends, grid) | _starts(episodes, window)
+    keywords |= _parts(file, grid) | _ends(road, ends, grid) | _starts(episodes, window)
+    last_start = HOUR * max(keywords["starts"] + keywords["held_out_starts"])
+    for warning in columns.warnings(last_start + duration):
+        warnings.warn(warning, stacklevel=3)
+    return keywords
 
 
 def defaults(flux: Flux, length: float, cells: int) -> dict[str, Any]:

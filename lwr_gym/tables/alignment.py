@@ -1,0 +1,77 @@
+"""Series from several files on one clock."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lwr_gym.arrays import Floats
+from lwr_gym.tables.notes import Notes
+from lwr_gym.tables.series import Series
+from lwr_gym.tables.times import DAY, Clock
+
+
+def line_up(all_series: Sequence[Series], notes: Notes) -> list[tuple[Floats, float]]:
+    """For each, its rows [seconds, value] and its end. Time 0 is the first that all clocks cover.
+
+    Elapsed times are on no clock, and stay as they are.
+    """
+    if any(
+        series.end - series.seconds[0] > DAY and len(series.seconds) > 1 for series in all_series
+    ):
+        for doubt in (doubt for series in all_series for doubt in series.doubts):
+            notes.warn(doubt)
+    clocked = [series for series in all_series if series.clock is not Clock.ELAPSED]
+    shifts = iter(_to_common_start(clocked, notes))
+    lined_up = []
+    for series in all_series:
+        origin = 0.0 if series.clock is Clock.ELAPSED else next(shifts)
+        seconds = series.seconds - origin
+        if seconds[0] > 0:
+            notes.warn(
+                f"{series.name} begins after {seconds[0]:g} s. Its first value holds before."
+            )
+        first = max(0, int(np.searchsorted(seconds, 0, side="right")) - 1)
+        rows = np.column_stack([np.r_[0.0, seconds[first + 1 :]], series.values[first:]])
+        lined_up.append((rows, series.end - origin))
+    return lined_up
+
+
+def _to_common_start(clocked: list[Series], notes: Notes) -> list[float]:
+    """Time 0 on each one's own clock."""
+    if not clocked:
+        return []
+    dated = [series for series in clocked if series.clock is Clock.DATED]
+    apart = bool(dated) and max(s.seconds[0] for s in dated) >= min(s.end for s in dated)
+    lead = max(dated or clocked, key=lambda series: series.seconds[0])
+    if apart and all(series.end - series.seconds[0] <= DAY for series in dated):
+        starts = dict.fromkeys(series.at(series.seconds[0])[:10] for series in dated)
+        notes.warn(f"Columns of different days ({', '.join(starts)}) were lined up by time of day.")
+        dated = []
+    shifts = [0.0 if any(s is d for d in dated) else _days_to(lead, s) for s in clocked]
+    moved = [
+        replace(s, seconds=s.seconds + d, end=s.end + d)
+        for s, d in zip(clocked, shifts, strict=True)
+    ]
+    last = int(np.argmax([series.seconds[0] for series in moved]))
+    origin, latest = moved[last].seconds[0], clocked[last]
+    begins = f"{latest.name} begins at {latest.at(latest.seconds[0])}"
+    for series, own in zip(moved, clocked, strict=True):
+        if series.end <= origin:
+            raise ValueError(
+                f"{begins}, when {own.name} has ended at {own.at(own.end)}. Columns line up by "
+                "their clocks, so give them a time in common."
+            )
+        if series.seconds[0] < origin:
+            notes.warn(
+                f"{begins}, so that is time 0. The other columns' earlier rows are left out."
+            )
+    return [origin - shift for shift in shifts]
+
+
+def _days_to(lead: Series, series: Series) -> float:
+    """The whole days that put a series where it shares most time with the lead, and earliest."""
+    nearest = np.floor((lead.seconds[0] - series.seconds[0]) / DAY)
+    shifts = DAY * np.array([nearest, nearest + 1])
+    ends = np.minimum(series.end + shifts, min(lead.end, lead.seconds[0] + DAY))
+    return float(shifts[np.argmax(ends - np.maximum(series.seconds[0] + shifts, lead.seconds[0]))])
