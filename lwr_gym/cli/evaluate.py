@@ -2,14 +2,15 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from lwr_gym.cli import common
 from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
-from lwr_gym.evaluation.reports.rows import episode_rows, summary_rows, to_csv
+from lwr_gym.evaluation.reports.rows import episode_rows, to_csv
 from lwr_gym.evaluation.reports.table import score_table
+from lwr_gym.evaluation.scoring.scores import score_units
 from lwr_gym.files import write_output
 from lwr_gym.policies.loading.resolve import NAMES
 
@@ -49,6 +50,9 @@ def evaluate(
         Path | None,
         typer.Option(metavar="FILE", help="Draw the first episode as png, pdf, svg or jpg."),
     ] = None,
+    plot_speed: Annotated[
+        bool, typer.Option("--plot-speed", help="Add the speed over space and time to --plot.")
+    ] = False,
     tune: Annotated[
         bool, typer.Option("--tune", help="First tune each baseline on the training part.")
     ] = False,
@@ -57,6 +61,8 @@ def evaluate(
 ) -> None:
     """Score policies on the same seeds, with the shield on and off."""
     common.check_picture(plot)
+    if plot_speed and plot is None:
+        raise ValueError("--plot-speed adds to a picture. Name its file with --plot first.png.")
     if csv and per_episode and os.path.realpath(csv) == os.path.realpath(per_episode):
         raise ValueError(f"--csv and --per-episode both name {csv}. Give each a file of its own.")
     common.find_modules(*policies, env, against)
@@ -65,11 +71,12 @@ def evaluate(
     if tune:
         comparison = comparison.tuned(progress=True)
     results = comparison.run(progress=True)
-    rows = summary_rows(results, comparison.against)
+    rows = comparison.rows(results)
     if as_json:
         units = comparison.scenario.units
-        header = {"env": comparison.env, "episodes": episodes, "seed": seed}
-        common.print_json(header | {"units": units and vars(units), "results": rows})
+        header: dict[str, Any] = {"env": comparison.env, "episodes": episodes, "seed": seed}
+        header |= {"units": units and vars(units), "score_units": score_units(comparison.scenario)}
+        common.print_json(header | {"results": rows})
     else:
         title = f"{comparison.env}, seeds {seed} to {comparison.seeds[-1]}"
         common.print_table(score_table(rows, comparison.scenario, title))
@@ -78,4 +85,4 @@ def evaluate(
     if per_episode is not None:
         write_output(per_episode, to_csv(episode_rows(results)).encode())
     if plot is not None:
-        comparison.plot(plot, progress=True)
+        comparison.plot(plot, progress=True, speed=plot_speed)

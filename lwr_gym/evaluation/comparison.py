@@ -14,6 +14,7 @@ from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.reports.rows import Results, Row, summary_rows
 from lwr_gym.evaluation.resolving.contenders import Contender, contender, contenders_of, with_rival
 from lwr_gym.evaluation.resolving.envs import OwnEnv, resolve_env
+from lwr_gym.evaluation.scoring.notes import shielded_open_notes
 from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, search_options
 from lwr_gym.pictures import palette
 from lwr_gym.policies.loading.agents import Stored
@@ -41,14 +42,23 @@ class Comparison:
     def run(self, progress: bool, unshielded: bool = True, record: bool = False) -> Results:
         """Each policy behind the scenario's shield, and then each without."""
         matches = self.matches(self.scenario, record)
-        if unshielded and self.scenario.shield and (self.own is None or self.own.offers(None)):
+        if unshielded and self._can_drop_shield:
             matches += self.matches(self.scenario.override(shield=None), record)
         with progress_bar(len(matches) * len(self.seeds) * self.scenario.steps, progress) as tick:
             runs = run_matches(matches, tick)
-        return [
-            (entry.label, replace(run, notes=[*run.notes, *entry.notes]))
-            for entry, run in zip(self.contenders * 2, runs, strict=False)
-        ]
+        results, count = [], len(self.contenders)
+        for index, run in enumerate(runs):
+            entry = self.contenders[index % count]
+            notes = [*run.notes, *entry.notes]
+            if entry.is_open:
+                today = runs[index + count].summary() if index + count < len(runs) else None
+                notes += shielded_open_notes(run.scenario, run.summary(), today)
+            results.append((entry.label, replace(run, notes=notes)))
+        return results
+
+    def rows(self, results: Results) -> list[Row]:
+        opened = any(c.is_open and c.label == self.against for c in self.contenders)
+        return summary_rows(results, self.against, to_unshielded=opened)
 
     def tuned(self, progress: bool) -> "Comparison":
         """With each baseline tuned on the scenario's training part."""
@@ -65,10 +75,27 @@ class Comparison:
         """Each policy's recording of the first seed."""
         return replace(self, seeds=self.seeds[:1]).run(progress, unshielded=False, record=True)
 
-    def plot(self, path: str | os.PathLike[str], progress: bool) -> None:
-        from lwr_gym.pictures.episodes import comparison_figure
+    def plot(self, path: str | os.PathLike[str], progress: bool, speed: bool) -> None:
+        """The policy "open" is shown without the shield too."""
+        from lwr_gym.pictures.episodes import PANELS, comparison_figure
 
-        palette.save(comparison_figure(self.first_episodes(progress)), Path(path))
+        recordings = self.first_episodes(progress)
+        if self._can_drop_shield:
+            opened = [entry for entry in self.contenders if entry.is_open][:1]
+            today = replace(self, scenario=self.scenario.override(shield=None), contenders=opened)
+            recordings = today.first_episodes(progress) + recordings
+        panels = [PANELS[0], *["speed"] * speed, *PANELS[1:]]
+        palette.save(comparison_figure(recordings, panels), Path(path))
+
+    @property
+    def _can_drop_shield(self) -> bool:
+        return bool(self.scenario.shield) and (self.own is None or self.own.offers(None))
+
+
+def _check_plot(plot: str | os.PathLike[str] | None, speed: bool) -> None:
+    palette.check_picture("plot", plot)
+    if checks.flag("plot_speed", speed) and plot is None:
+        raise ValueError("plot_speed adds to a picture. Name its file with plot='first.png'.")
 
 
 def prepare(
@@ -115,6 +142,7 @@ def evaluate(
     seed: int = 0,
     against: Any = None,
     plot: str | os.PathLike[str] | None = None,
+    plot_speed: bool = False,
     progress: bool = True,
     threads: int = 1,
     tune: bool = False,
@@ -128,19 +156,20 @@ def evaluate(
     else the predictive one.
 
     `against` is a label or a policy, to which each row gets its paired ratio. `plot` is a picture
-    file for the first episode. `threads` is the number of cores to use, which changes no score.
-    `tune` first tunes each baseline on the scenario's training part, as `lwr_gym.tune` does.
+    file for the first episode, to which `plot_speed` adds the speed over space and time. `threads`
+    is the number of cores to use, which changes no score. `tune` first tunes each baseline on the
+    scenario's training part, as `lwr_gym.tune` does.
 
     Returns one dict per policy and shield, with the keys of `lwr-gym evaluate --json`. Read each
     row's "notes" before you quote it.
     """
-    palette.check_picture("plot", plot)
+    _check_plot(plot, plot_speed)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
     if checks.flag("tune", tune):
         comparison = comparison.tuned(progress)
-    rows = summary_rows(comparison.run(progress), comparison.against)
+    rows = comparison.rows(comparison.run(progress))
     if plot is not None:
-        comparison.plot(plot, progress)
+        comparison.plot(plot, progress, plot_speed)
     return rows
 
 
@@ -152,6 +181,8 @@ def rollout(
     episodes: int = TEST_EPISODES,
     seed: int = 0,
     record: bool = False,
+    plot: str | os.PathLike[str] | None = None,
+    plot_speed: bool = False,
     progress: bool = True,
     threads: int = 1,
     **keywords: Any,
@@ -160,10 +191,14 @@ def rollout(
 
     So the shield is on unless `shield=None`. The result's `scores` maps each score to an array
     over episodes. With `record`, its `traces` maps "observation", the "action" that answered it,
-    "density" and the keys of `info` to arrays by episode and step.
+    "density", "speed" and the keys of `info` to arrays by episode and step.
     """
+    _check_plot(plot, plot_speed)
     comparison = prepare([policy], env, episodes, seed, keywords, threads=threads)
-    return comparison.run(progress, unshielded=False, record=checks.flag("record", record))[0][1]
+    ((_, run),) = comparison.run(progress, unshielded=False, record=checks.flag("record", record))
+    if plot is not None:
+        comparison.plot(plot, progress, plot_speed)
+    return run
 
 
 @heeds_progress

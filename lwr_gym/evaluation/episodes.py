@@ -30,10 +30,11 @@ class Rollout:
 
     `scores`  each score as an array over `seeds`. None includes the correction penalty.
     `traces`  if recorded, arrays by episode and step: each key of `info`, `reward`,
-              `observation`, the `action` that answered it, `density` and `signals`
+              `observation`, the `action` that answered it, `density`, `speed` and `signals`
     `groups`  equal numbers mark episodes that an interval resamples as one
     `notes`   what must be said beside the scores
     `repeats` equal numbers mark repeats of one episode
+    `by_ramp` `longest_queue` and `longest_wait` by episode and on-ramp with a queue, from upstream
     """
 
     scenario: Scenario = field(repr=False)
@@ -43,6 +44,7 @@ class Rollout:
     groups: Integers = field(repr=False)
     notes: list[Note]
     repeats: Integers = field(repr=False)
+    by_ramp: dict[str, Floats] = field(default_factory=dict, repr=False)
 
     def summary(self) -> dict[str, float]:
         """Each score over all episodes."""
@@ -111,9 +113,9 @@ def run_matches(matches: Sequence[Match], advance: Advance) -> list[Rollout]:
 def play(match: Match, advance: Advance = _unheard) -> Played:
     scores, traces, episodes, lengths, extremes = [], [], [], [], []
     for tape in match.tapes(advance):
-        taken = tape.taken()
+        taken, recorded = tape.finish()
         scores.append(measure(taken, match.scenario))
-        traces.append(tape.traces())
+        traces.append(recorded)
         episodes += tape.episodes
         lengths += [tape.length] * len(tape.episodes)
         extremes += [taken["action"].min(), taken["action"].max()]
@@ -136,7 +138,10 @@ def _training(policy: Any) -> said.Training:
 
 def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> Rollout:
     """`parts` are those of one policy, in the order of `seeds`."""
-    scores = _concatenate([part.scores for part in parts])
+    measured = _concatenate([part.scores for part in parts])
+    by_ramp = {key: values for key, values in measured.items() if values.ndim > 1}
+    measured |= {key: values.max(axis=1) for key, values in by_ramp.items()}
+    scores = {key: values for key, values in measured.items() if key in SCORES}
     traces = parts[0].traces if len(parts) == 1 else _concatenate([part.traces for part in parts])
     episodes = [episode for part in parts for episode in part.episodes]
     like_densities = all(part.like_densities for part in parts)
@@ -147,11 +152,12 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
         *said.action_notes(scenario, scores["clipped_actions"].mean(), like_densities),
         *said.scenario_notes(scenario),
         *said.outcome_notes(scenario, scores, [n for part in parts for n in part.lengths]),
+        *said.traffic_notes(scenario, measured),
     ]
     # Sensor errors must not turn a few recorded days into a large sample of days.
     repeats, traffic = _numbered(episodes), _numbered([episode.traffic for episode in episodes])
     groups = traffic if traffic.any() else repeats
-    return Rollout(scenario, seeds, scores, traces, groups, notes, repeats)
+    return Rollout(scenario, seeds, scores, traces, groups, notes, repeats, by_ramp)
 
 
 def _numbered(items: Sequence[Any]) -> Integers:

@@ -1,6 +1,8 @@
 """What each panel of a picture shows of one recorded episode, before anything is drawn."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,18 +90,30 @@ def _safety(scenario: Scenario, trace: Trace) -> list[Panel]:
 
 
 def _action(scenario: Scenario, trace: Trace) -> list[Panel]:
-    inlet = ("left", palette.BLUE) if scenario.demand is None else _source(scenario, None)
+    """A meter shows the most that it lets by, a sign its speed, and any other end its density."""
+    flux, lanes = scenario.flux, scenario.cell_lanes
+    # Of each control: its panel, name and colour, and a meter's lanes.
+    inlet = ("action", "left", palette.BLUE, 0.0)
+    if scenario.demand is not None:
+        inlet = ("meter", *_source(scenario, None), lanes[0])
     controls = [inlet] * (0 in scenario.controlled)
-    controls += [_source(scenario, ramp) for ramp in scenario.meters]
-    controls += [("right", "black")] * (1 in scenario.controlled)
-    columns = zip(controls, trace["applied"].T, trace["proposed"].T, strict=True)
-    curves = [
-        Curve(name, applied, colour, proposed if scenario.shield else None)
-        for (name, colour), applied, proposed in columns
-    ]
-    # The right end's densities are those of a jam, and would flatten the meters'.
-    apart = [curves.pop()] if scenario.meters and 1 in scenario.controlled else []
-    return [Panel("action", "density", part, held=True, marked=True) for part in (curves, apart)]
+    controls += [("meter", *_source(scenario, r), scenario.meter_lanes(r)) for r in scenario.meters]
+    controls += [("action", "right", "black", 0.0)] * (1 in scenario.controlled)
+    for link in scenario.metered_links:
+        last = scenario.network.cells[link.name][-1]
+        controls.append(("meter", f"link {link.name}", palette.GREY, lanes[last]))
+    for sign, colour in zip(scenario.signs, cycle(palette.LINES)):
+        name = f"sign at {_place(scenario, spell(sign.start, '.4g'))}"
+        controls.append(("limit", name, colour, 0.0))
+
+    curves = defaultdict(list)
+    settings = np.stack([trace["applied"].T, trace["proposed"].T], axis=1)
+    ranges = scenario.action_ranges
+    for (panel, name, colour, width), shown, ends in zip(controls, settings, ranges, strict=True):
+        applied, proposed = width * flux(np.minimum(shown, ends[1])) if width else shown
+        curves[panel].append(Curve(name, applied, colour, proposed if scenario.shield else None))
+    quantities = {"meter": "flow", "limit": "speed", "action": "density"}
+    return [Panel(name, q, curves[name], held=True, marked=True) for name, q in quantities.items()]
 
 
 def _queues(scenario: Scenario, trace: Trace) -> list[Panel]:

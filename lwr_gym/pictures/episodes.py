@@ -34,26 +34,28 @@ def comparison_figure(
 ) -> Figure:
     """One column for the first episode of each recording, one row per panel, on shared axes.
 
-    "V" shows the scenario's objective, which may be its vehicles.
+    "V" shows the scenario's objective, which may be its vehicles. "speed" is a further panel.
     """
     scenarios = [run.scenario for _, run in recordings]
     traces = [{key: values[0] for key, values in run.traces.items()} for _, run in recordings]
-    rows: list[Sequence[Panel] | None] = []  # None is the road's density
+    rows: list[Sequence[Panel] | str] = []  # a name stands for a picture of the road
     for name in panels:
-        if name == "density":
-            rows.append(None)
+        if name in ("density", "speed"):
+            rows.append(name)
         else:
             columns = [panels_of(name, *pair) for pair in zip(scenarios, traces, strict=True)]
             rows += zip(*columns, strict=True)
-    heights = [1.9 if row is None else _height(row[-1]) for row in rows]
+    heights = [1.9 if isinstance(row, str) else _height(row[-1]) for row in rows]
     width = 1.6 + 0.6 * scenarios[0].is_corridor + 3.4 * len(recordings)
     figure = Figure(figsize=(width, 0.9 + sum(heights)), layout="constrained")
     grid = figure.subplots(
         len(rows), len(recordings), sharex=True, sharey="row", squeeze=False, height_ratios=heights
     )
     for line, row in zip(grid, rows, strict=True):
-        if row is None:
+        if row == "density":
             _draw_densities(line, scenarios[0], traces)
+        elif isinstance(row, str):
+            _draw_speeds(line, scenarios[0], traces)
         elif len(row[0].curves) > _MOST_CURVES:
             _draw_bands(line, scenarios[0], row)
         else:
@@ -94,11 +96,17 @@ def _times(scenario: Scenario) -> np.ndarray:
 
 
 def _paint(
-    line: Any, scenario: Scenario, images: list[np.ndarray], span: Any, name: str, gap: float = 0.03
+    line: Any,
+    scenario: Scenario,
+    images: list[np.ndarray],
+    span: Any,
+    name: str,
+    gap: float = 0.03,
+    colours: str = palette.DENSITY_MAP,
 ) -> None:
     """One image of rows by steps for each of the axes, on one scale of colour."""
     scale = {"vmin": min(np.nanmin(images), 0), "vmax": np.nanmax(images) or 1}
-    style = {"origin": "lower", "aspect": "auto", "cmap": palette.DENSITY_MAP}
+    style = {"origin": "lower", "aspect": "auto", "cmap": colours}
     for axes, image in zip(line, images, strict=True):
         drawn = axes.imshow(image, extent=(0, _times(scenario)[-1], *span), **scale, **style)
         if len(image) <= 60:
@@ -119,6 +127,12 @@ def _draw_densities(line: Any, scenario: Scenario, traces: list[Trace]) -> None:
         key = sketch.get_legend_handles_labels()[0]
         style = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
         sketch.figure.legend(handles=key, loc="outside upper center", ncols=4 * len(line), **style)
+
+
+def _draw_speeds(line: Any, scenario: Scenario, traces: list[Trace]) -> None:
+    images, name = [trace["speed"].T for trace in traces], _label(scenario, "speed", "speed")
+    _paint(line, scenario, images, scenario.domain, name, colours=palette.SPEED_MAP)
+    line[0].set_ylabel(_label(scenario, "position", "position"))
 
 
 def _draw_bands(line: Any, scenario: Scenario, row: Sequence[Panel]) -> None:

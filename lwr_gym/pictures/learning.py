@@ -10,6 +10,7 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 from lwr_gym.pictures import palette
 
 Lines = Mapping[str, Any]  # by label: a value for each step, or one level for all
+_DASHES = ("--", ":", "-.", "-")
 
 
 def learning_figure(
@@ -24,7 +25,7 @@ def learning_figure(
     ):
         for (form, size, colour), name in zip(curves, lines, strict=False):
             axes.plot(steps, lines[name], form, markersize=size, color=colour, label=name)
-        levels = zip(list(lines)[len(curves) :], palette.LINES[1:], ("--", ":", "-."), strict=False)
+        levels = zip(list(lines)[len(curves) :], palette.LINES[1:], _DASHES, strict=False)
         for name, colour, dashes in levels:
             axes.axhline(lines[name], color=colour, linestyle=dashes, label=name)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

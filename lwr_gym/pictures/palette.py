@@ -23,6 +23,7 @@ GREY = "#666666"
 SHADE = "#D9D9D9"
 LINES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 DENSITY_MAP = "viridis"
+SPEED_MAP = "viridis_r"  # so that a jam has the same colour in both
 
 
 def plain(text: str) -> str:

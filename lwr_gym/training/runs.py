@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note
 from lwr_gym.stored.run_folder import CHECKPOINT, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
-from lwr_gym.training.verdict import VERDICTS, judge
+from lwr_gym.training.verdict import VERDICTS, against_today, judge
 
 BASELINES = ("paper", "constant", "alinea")
 METERING_BASELINES = ("open", "alinea", "hero")
@@ -140,10 +141,14 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     own = own_scores(run, scores)
     distinct = next(note["distinct"] for note in own["notes"] if note["kind"] == "episodes")
     own["notes"] += judge(run, folder.read_policy(Network, run.scenario), distinct)
+    own["notes"] += against_today(run.scenario, own, scores)
     untuned = {
         row["policy"] for row in scores if any(note["kind"] == "untuned" for note in row["notes"])
     }
     lines = {name + ", untuned" * (name in untuned): validate(name, run) for name in names}
+    if "open" in names and run.scenario.shield:
+        today = replace(run, scenario=run.scenario.override(shield=None))
+        lines["open, no shield"] = validate("open", today)
     figure = learning_curve(run, rounds, lines)
     palette.save(figure, folder.path / "learning_curve.png", dpi=90, write=write_atomically)
     result = {

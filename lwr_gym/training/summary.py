@@ -36,6 +36,8 @@ def _over_seeds(runs: dict[Path, Run]) -> Row:
     row: Row = {"env": run.env, "policy": run.algo, "shield": shield or "none"}
     row["seeds"] = sorted(other.seed for other in runs.values())
     for key in (main_score(run.scenario), *PROMINENT):
+        if key not in tests[0].scores:  # a corridor's own
+            continue
         values = np.array([test.scores[key] for test in tests])
         row[key] = float(values.mean())
         if SCORES[key].interval:

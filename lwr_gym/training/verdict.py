@@ -14,6 +14,9 @@ from lwr_gym.control.meters import Meters
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import lower_bound, rollout
 from lwr_gym.evaluation.playing.match import batch_size
+from lwr_gym.evaluation.reports.rows import Row
+from lwr_gym.evaluation.scoring.notes import describe_today
+from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.simple import Open
@@ -23,7 +26,7 @@ from lwr_gym.scenario.lowering import lower
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.derived import first_actions
 
-VERDICTS = ("no_better", "idle_control", "nothing_to_gain")
+VERDICTS = ("no_better", "idle_control", "nothing_to_gain", "today")
 _EPISODES = 16
 _LEVELS = 9
 _NOTABLE = 0.01  # of a cost, or of a control's range
@@ -68,6 +71,21 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
         text += " Compare with mpc: if that does better, train for more steps." * (not gain)
         notes = [note("no_better", text), *gain, *notes]
     return notes
+
+
+def against_today(scenario: Scenario, own: Row, rows: Sequence[Row]) -> list[Note]:
+    """The shield meters "open" too, so beating that need not beat the road as it is today."""
+    opened = [row for row in rows if row["policy"] == "open"]  # behind the shield, and without
+    if len(opened) < 2 or not opened[0]["intervention_rate"]:
+        return []
+    cost, today = (row[main_score(scenario)] for row in (own, opened[1]))
+    doubted = any(said["kind"] == "no_better" for said in own["notes"])
+    if not today or (cost <= (1 - _NOTABLE) * today and not doubted):
+        return []
+    text = (
+        f"{describe_today(scenario, opened[1])} The agent costs {cost / today:.3f} times as much."
+    )
+    return [note("today", text, ratio=cost / today)]
 
 
 def _constants(scenario: Scenario, agents_mean: Floats) -> np.ndarray:

@@ -101,6 +101,22 @@ def test_ratios_are_to_the_rival_behind_the_same_shield():
         lwr_gym.evaluate(["paper", "paper"], against="paper")
 
 
+def test_open_behind_the_shield_is_told_from_the_road_as_it_is_today(tmp_path):
+    picture = tmp_path / "first.svg"
+    keywords = {"episodes": 2, "against": "open", "plot": picture, "plot_speed": True}
+    rows = lwr_gym.evaluate("constant", horizon=6, **keywords)
+    assert [row["policy"] for row in rows] == ["constant", "open"] * 2
+    today = rows[3]["integral_V"]
+    ratios = [row["integral_V"] / today for row in rows]
+    assert [row["ratio_unshielded"] for row in rows] == pytest.approx(ratios)
+    assert f"{today:#.4g}" in rows[1]["notes"][-1]["text"]
+    assert "shielded_open" not in [note["kind"] for note in rows[3]["notes"]]
+    assert all(f"<!-- {text} -->" in picture.read_text() for text in ("no shield", "speed"))
+    assert lwr_gym.rollout("open", episodes=1).notes[-1]["kind"] == "shielded_open"
+    with pytest.raises(ValueError, match="plot_speed adds to a picture"):
+        lwr_gym.rollout("open", plot_speed=True)
+
+
 def test_a_picture_names_the_shield_and_marks_where_it_acted(tmp_path):
     run = lwr_gym.rollout("paper", episodes=1, record=True)
     (axes,) = comparison_figure([("paper", run)], ["B"]).axes

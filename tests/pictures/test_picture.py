@@ -73,13 +73,27 @@ def test_a_picture_gives_each_source_its_own_action_queue_and_demand():
     for column, (name, flow) in enumerate(
         [("inlet", 0.3), ("ramp at 1.5", 0.1), ("ramp at 4.5", 0.2)]
     ):
-        assert (panel(figure, "action")[name][:-1] == trace["applied"][:, column]).all()
+        u = trace["applied"][:, column]  # the inlet has two lanes
+        assert panel(figure, "meter")[name][:-1] == pytest.approx((2, 1, 1)[column] * u * (1 - u))
         assert (panel(figure, "queue")[name] == trace["queues"][:, column]).all()
         assert (panel(figure, "demand")[name] == flow).all()
     assert (panel(figure, "queue")["storage"] == 0.5).all()
     assert (panel(figure, "end density")["downstream"] == 0.6).all()
     sketch = lines(figure.axes[0].child_axes[-1])
     assert {name: list(sketch[name].get_ydata()) for name in PARTS} == PARTS
+
+
+def test_a_meter_is_shown_as_a_flow_and_a_sign_as_a_speed():
+    run = rollout(lambda seen: [-1, 0], "LWR/Merge-v0", episodes=1, record=True, shield=None)
+    figure = comparison_figure([("policy", run)], ["action"])
+    assert panel(figure, "meter\n(veh/h)")["ramp at 5 km"] == pytest.approx(240)
+    assert panel(figure, "limit\n(km/h)")["sign at 3 km"] == pytest.approx((40 + 100) / 2)
+
+
+def test_a_picture_can_show_speeds():
+    run = rollout(lambda seen: ACTION, ROAD, episodes=1, record=True)
+    (axes,) = comparison_figure([("policy", run)], ["speed"]).axes
+    assert np.asarray(axes.images[0].get_array()) == pytest.approx(1 - run.traces["density"][0].T)
 
 
 def test_a_picture_shows_each_stretchs_margin_and_the_shields():
@@ -105,8 +119,9 @@ def test_many_meters_become_rows_of_colour_and_units_stay_text(tmp_path):
     )
     figure, trace = picture(road, np.linspace(-1, -0.9, 8))
     images = [axes.images[0].get_array() for axes in figure.axes if axes.images]
-    for image, key in zip(images, ("density", "applied", "queues"), strict=True):
-        assert (image == trace[key].T).all()
+    trace["rates"] = ([2] + [1] * 7) * trace["applied"] * (1 - trace["applied"])
+    for image, key in zip(images, ("density", "rates", "queues"), strict=True):
+        assert np.asarray(image) == pytest.approx(trace[key].T)
     assert (panel(figure, "vehicles")["in all"] == trace["vehicles"]).all()
     palette.save(figure, tmp_path / "picture.png")
 

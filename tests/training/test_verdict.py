@@ -7,7 +7,7 @@ import lwr_gym
 import lwr_gym.sb3
 from lwr_gym.policies.loading.custom import Function
 from lwr_gym.training.request import describe_run
-from lwr_gym.training.verdict import judge
+from lwr_gym.training.verdict import against_today, judge
 
 RAMPS = [lwr_gym.OnRamp(km, 600, metered=True, capacity=1800) for km in (4.2, 7.7)]
 BUSY = {"ramps": RAMPS, "demand": 3100, "horizon": 1.0, "u_bar": 300}  # 4,300 for 4,000 veh/h
@@ -66,6 +66,18 @@ def test_an_unsafe_constant_is_no_match_for_a_safe_agent():
     assert (
         "no control" in verdict(careful, *run, **road, u_bar=1.0, u_star=0.5)["no_better"]["text"]
     )
+
+
+def test_beating_open_meters_behind_the_shield_is_not_beating_the_road_of_today():
+    road = describe_run("LWR/Corridor-v0", "ppo", 1, 0, {}, {}).scenario
+    rows = lwr_gym.evaluate(["open", "trained"], road, episodes=2)
+    shielded, trained, today, _ = rows
+    between = trained | {"time_cost": 1.02 * today["time_cost"]}
+    assert between["time_cost"] < shielded["time_cost"]
+    (said,) = against_today(road, between, rows)
+    assert f"{today['time_cost']:,.0f} veh·h" in said["text"]
+    assert "1.020 times" in said["text"]
+    assert not against_today(road, trained, rows)
 
 
 def test_the_commands_and_the_function_say_so(cli):

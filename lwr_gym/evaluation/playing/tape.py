@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.arrays import Singles
+from lwr_gym.evaluation.playing.traffic import Traffic, ramp_traces
 from lwr_gym.evaluation.scoring.notes import Identity, draws_more_than_traffic, fingerprint
 from lwr_gym.evaluation.scoring.scores import SCORES
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
 
-_SCORED = {score.trace for score in SCORES.values()}
+_SCORED = {score.trace for score in SCORES.values()} | {"queues"}
 
 
 class Tape:
@@ -28,6 +29,7 @@ class Tape:
         ]
         self._seen = seen.copy() if record else seen  # a policy may write to its own
         self._arrays: dict[str, np.ndarray] = {}
+        self._traffic = Traffic(roads, record) if record or roads.scenario.is_corridor else None
         self.length = 0
 
     def add(self, step: dict[str, Any], seen: Singles) -> None:
@@ -44,19 +46,26 @@ class Tape:
                     self._arrays[key] = np.empty((self._steps, *first.shape), kind)
         for key, array in self._arrays.items():
             array[self.length] = step.get(key, np.nan)
+        if self._traffic:
+            self._traffic.add()
         self.length += 1
 
-    def taken(self) -> dict[str, np.ndarray]:
-        """The steps that scores rest on, by episode."""
+    def finish(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """By episode and step: what the scores rest on, and the traces if they were asked for."""
+        traffic = self._traffic.finish() if self._traffic else {}
+        if self._record:
+            unplayed = ((0, self._steps - self.length), (0, 0), (0, 0))
+            self._arrays["speed"] = np.pad(traffic.pop("speed"), unplayed)
+        steps = {key: self._arrays[key] for key in _SCORED & self._arrays.keys()}
+        steps |= traffic if self._roads.scenario.is_corridor else {}
         # Contiguous rows, so that an episode sums to the same digits in a batch of any size.
-        keys = _SCORED & self._arrays.keys()
-        return {key: self._arrays[key][: self.length].swapaxes(0, 1).copy() for key in keys}
-
-    def traces(self) -> dict[str, np.ndarray]:
+        taken = {key: array[: self.length].swapaxes(0, 1).copy() for key, array in steps.items()}
+        if "queues" in taken:
+            taken |= ramp_traces(self._roads, self._signals, taken.pop("queues"))
         if not self._record:
-            return {}
+            return taken, {}
         traces = {key: array.swapaxes(0, 1) for key, array in self._arrays.items()}
         for trace in traces.values():
             trace[:, self.length :] = {"b": False, "f": np.nan}.get(trace.dtype.kind, "")
         del traces["seconds"]
-        return traces | {"signals": self._signals.transpose(0, 2, 1)}
+        return taken, traces | {"signals": self._signals.transpose(0, 2, 1)}

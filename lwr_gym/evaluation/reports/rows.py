@@ -13,8 +13,8 @@ Row = dict[str, Any]
 Results = list[tuple[str, Rollout]]  # with each policy's label
 
 
-def summary_rows(results: Results, against: str | None) -> list[Row]:
-    """One row per policy and shield."""
+def summary_rows(results: Results, against: str | None, to_unshielded: bool) -> list[Row]:
+    """One row per policy and shield. `to_unshielded` adds the ratio to `against` without one."""
     rivals = {run.scenario.shield: run for label, run in results if label == against}
     rows = []
     for label, run in results:
@@ -23,16 +23,18 @@ def summary_rows(results: Results, against: str | None) -> list[Row]:
             if SCORES[key].interval:
                 _, row[f"{key}_low"], row[f"{key}_high"] = estimate(values, groups=run.groups)
         if rivals:
-            row |= {"against": against, **_ratio(run, rivals[run.scenario.shield])}
+            row |= {"against": against, **_ratio(run, rivals[run.scenario.shield], "ratio")}
+        if to_unshielded and None in rivals and len(rivals) > 1:
+            row |= _ratio(run, rivals[None], "ratio_unshielded")
         rows.append(row | {"notes": run.notes})
     return rows
 
 
-def _ratio(run: Rollout, rival: Rollout) -> Row:
+def _ratio(run: Rollout, rival: Rollout, name: str) -> Row:
     key = main_score(run.scenario)
     values, reference = run.scores[key], rival.scores[key]
     ratio = estimate(values, reference, run.groups) if reference.any() else (None,) * 3
-    return dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
+    return dict(zip((name, f"{name}_low", f"{name}_high"), ratio, strict=True))
 
 
 def episode_rows(results: Results) -> list[Row]:

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from lwr_gym import checks
 from lwr_gym.evaluation.reports.rows import Row
-from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score
+from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, figure, main_score
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import unit
 
@@ -69,13 +69,21 @@ def _columns(rows: Sequence[Row], scenario: Scenario) -> Iterator[list[_Column]]
         score, values = SCORES[key], [row.get(key) for row in rows]
         if score.heading is None or set(values) <= {None, *[0] * score.hidden_at_zero}:
             continue
-        heading = score.heading
+        heading, show = score.heading, score.show
         if score.quantity and scenario.units:
-            heading += f"\n({checks.printable(unit(scenario, score.quantity))})"
-        yield _figures(rows, key, heading, score.show, key == main)
-        if key == main and any("ratio" in row for row in rows):
-            rival = textwrap.fill(checks.printable(f"÷ {rows[0]['against']}"), 12)
-            yield _figures(rows, "ratio", rival, "{:.3f}".format, True)
+            name = checks.printable(unit(scenario, score.quantity))
+            if score.quantity == "time" and name == "h":
+                name, show = "min", _minutes
+            heading += f"\n({name})"
+        yield _figures(rows, key, heading, show, key == main)
+        for ratio, suffix in (("ratio", ""), ("ratio_unshielded", ",\nno shield")):
+            if key == main and any(ratio in row for row in rows):
+                rival = textwrap.fill(checks.printable(f"÷ {rows[0]['against']}"), 12) + suffix
+                yield _figures(rows, ratio, rival, "{:.3f}".format, True)
+
+
+def _minutes(hours: float) -> str:
+    return figure(60 * hours)
 
 
 def _figures(

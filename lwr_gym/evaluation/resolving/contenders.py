@@ -11,6 +11,7 @@ from lwr_gym.policies.loading.attached import Attached, Recipe
 from lwr_gym.policies.loading.custom import Model, Own
 from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
 from lwr_gym.policies.notes import Note
+from lwr_gym.policies.simple import Open
 from lwr_gym.stored.settings import parse_settings
 
 
@@ -29,6 +30,11 @@ class Contender:
     def name(self) -> str | None:
         named = isinstance(self.source, str) and not is_run_folder(self.source)
         return self.source if named else None
+
+    @property
+    def is_open(self) -> bool:
+        loaded = isinstance(self.source, Attached) and isinstance(self.source.policy, Open)
+        return loaded or self.name == "open"
 
 
 def contenders_of(policies: Any) -> list[Contender]:

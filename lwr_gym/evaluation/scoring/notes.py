@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.evaluation.scoring.scores import share
+from lwr_gym.evaluation.scoring.scores import CRAWL, figure, main_score, share
 from lwr_gym.policies.notes import Note, alarm, note
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.moves import describe_moves
+from lwr_gym.scenario.units import unit
 from lwr_gym.stored.run_folder import Run
 
 
@@ -188,3 +189,73 @@ def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[i
         )
         notes.append(note("ended_early", text, episodes=short))
     return notes
+
+
+def traffic_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]:
+    """What limits a corridor's distance, delay, travel time and waits."""
+    if "delay" not in measured:
+        return []
+    notes = []
+    if scenario.plant == "sumo":
+        text = (
+            "In SUMO, distance, delay and travel time are estimates: they take the speed that the "
+            "flux gives to each counted density, not the cars' own. Queues and waits count cars."
+        )
+        notes.append(note("estimated_speeds", text))
+    if scenario.links:
+        route = scenario.network.longest_route
+        text = f"The travel time is that of the longest route, from {route[0].start!r} to "
+        text += f"{route[-1].end!r}."
+        text += " Waits are those at on-ramps, not on metered links." * bool(scenario.metered_links)
+        notes.append(note("route", text, links=[link.name for link in route]))
+    free = ["the inlet"] * (scenario.demand is None and 0 in scenario.controlled)
+    free += ["a ramp without a meter or storage"] * any(not r._queued for r in scenario.on_ramps)
+    if free:
+        text = (
+            f"No queue forms at {' or at '.join(free)}, so delay omits whoever is kept out there."
+        )
+        notes.append(note("unqueued", text))
+    if count := int(measured["standstill"].sum()):
+        text = (
+            f"In {count:,} episode(s) traffic stood still somewhere. The travel time takes it to "
+            f"move at {CRAWL:.0%} of the free-flow speed, and so is too low."
+        )
+        notes.append(note("standstill", text, episodes=count))
+    if "longest_wait" not in measured:
+        return notes
+    rounding = 1e-9 * scenario.flux.u_max * scenario.dx
+    least = 1.0 if scenario.plant == "sumo" else rounding
+    if count := int((measured["inlet_queue"] > measured["longest_queue"] + least).sum()):
+        text = (
+            f"In {count:,} episode(s) an inlet's queue outgrew every ramp's. It counts in the "
+            "delay, but not in the longest queue and wait."
+        )
+        notes.append(note("inlet_queue", text, episodes=count))
+    last = measured["last_wait"]
+    if count := int(((last > 0) & (last == measured["longest_wait"])).sum()):
+        text = f"In {count:,} episode(s) the longest wait is not over at the end, so it is too low."
+        notes.append(note("still_waiting", text, episodes=count))
+    return notes
+
+
+def shielded_open_notes(
+    scenario: Scenario, scores: dict[str, float], today: dict[str, float] | None
+) -> list[Note]:
+    """For the policy "open". `today` holds its scores without the shield, if it played so."""
+    if not scores["intervention_rate"]:
+        return []
+    acts = share(scores["intervention_rate"])
+    text = f"This is not the uncontrolled road: the shield acts on {acts} of the steps."
+    if today is not None:
+        text += f" {describe_today(scenario, today)}"
+    return [note("shielded_open", text)]
+
+
+def describe_today(scenario: Scenario, today: dict[str, float]) -> str:
+    key = main_score(scenario)
+    name, quantity = ("a time cost", "delay") if key == "time_cost" else ("a ∫V dt", "integral")
+    cost = f"{figure(today[key])} {unit(scenario, quantity)}".strip()
+    return (
+        f"Without the shield, as the road is today, open has {name} of {cost}, and "
+        f"{share(today['violating_episodes'])} of its episodes are unsafe."
+    )

@@ -11,7 +11,10 @@ from lwr_gym.arrays import Floats
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT
+from lwr_gym.scenario.units import unit
 from lwr_gym.shields.shield_kernel import STATUSES, UNCERTAIN, UNRECOVERABLE
+
+CRAWL = 0.01  # the least speed that a travel time reckons with, as a share of the free-flow speed
 
 
 def duration(seconds: float) -> str:
@@ -33,8 +36,8 @@ def share(value: float) -> str:
 
 @dataclass(frozen=True)
 class Score:
-    trace: str  # a key of `info`, or "reward", "action" or "seconds"; without it, no such score
-    measure: Callable[[np.ndarray, Scenario], Any]  # from a row of steps per episode
+    trace: str  # a key of `info`, or another of the tape's; without it, no such score
+    measure: Callable[[np.ndarray, Scenario], Any]  # from steps by episode; perhaps for each ramp
     heading: str | None  # None keeps it out of tables
     show: Callable[[float], str] = figure
     quantity: str | None = None  # which gives it its unit
@@ -49,6 +52,10 @@ def _mean(steps: np.ndarray, _: Scenario) -> Floats:
 
 def _integral(steps: np.ndarray, scenario: Scenario) -> Floats:
     return steps.sum(axis=1) * scenario.control_interval
+
+
+def _most(steps: np.ndarray, _: Scenario) -> Floats:
+    return steps.max(axis=1)
 
 
 def _reported(status: int, statuses: np.ndarray, _: Scenario) -> Floats:
@@ -102,9 +109,26 @@ SCORES = {
     "time_cost": Score("time_cost", _integral, "time\ncost", quantity="delay", interval=True),
     "clipped_actions": Score("action", _clipped, "actions\nclipped", share, hidden_at_zero=True),
     "uncertain_episodes": Score("shield_status", partial(_reported, UNCERTAIN), None, share),
+    "distance": Score("moving", _integral, "distance", quantity="distance"),
+    "delay": Score("delayed", _integral, "delay", quantity="delay", interval=True),
+    "travel_time": Score("travel_time", _mean, "travel\ntime", quantity="time"),
+    "longest_queue": Score("ramp_queues", _most, "longest\nqueue", quantity="vehicles"),
+    "longest_wait": Score("ramp_waits", _most, "longest\nwait", quantity="time"),
+}
+# Measured like scores, but only for the notes.
+_CAVEATS = {
+    "standstill": Score("standstill", _most, None),
+    "inlet_queue": Score("inlet_queue", _most, None),
+    "last_wait": Score("ramp_waits", lambda waits, _: waits[:, -1].max(axis=1), None),
 }
 # These follow the main score in a table.
-PROMINENT = ("violating_episodes", "unrecoverable_episodes", "intervention_rate")
+PROMINENT = (
+    "violating_episodes",
+    "unrecoverable_episodes",
+    "delay",
+    "longest_wait",
+    "intervention_rate",
+)
 
 
 def main_score(scenario: Scenario) -> str:
@@ -112,11 +136,22 @@ def main_score(scenario: Scenario) -> str:
     return "time_cost" if scenario.objective == "time_spent" else "integral_V"
 
 
+def score_units(scenario: Scenario) -> dict[str, str]:
+    """Of the scores that have one, if the scenario names its units."""
+    known = {key: score.quantity for key, score in SCORES.items() if scenario.units}
+    return {key: unit(scenario, quantity) for key, quantity in known.items() if quantity}
+
+
 def measure(traces: dict[str, np.ndarray], scenario: Scenario) -> dict[str, Floats]:
     if "vehicles" in traces:
-        traces = traces | {"time_cost": traces["vehicles"] + SPILLBACK_WEIGHT * traces["spillback"]}
+        vehicles = traces["vehicles"]
+        delayed = vehicles - traces["undelayed"]
+        traces = traces | {
+            "time_cost": vehicles + SPILLBACK_WEIGHT * traces["spillback"],
+            "delayed": np.where(delayed > 1e-12 * vehicles, delayed, 0.0),  # less is rounding
+        }
     return {
         key: np.array(score.measure(traces[score.trace], scenario), dtype=np.float64)
-        for key, score in SCORES.items()
+        for key, score in (SCORES | _CAVEATS).items()
         if score.trace in traces
     }
