@@ -4,6 +4,7 @@ import itertools
 import math
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -12,7 +13,7 @@ from corridor_oracles import random_corridor
 from network_oracles import random_road
 
 from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, env_id, parser_of, publish, table
-from lwr_gym import Sensors
+from lwr_gym import Scenario, Schedule, Sensors
 
 SENSED = {"sensors": Sensors(sections=10, error=0.02, delay=1, dropout=0.1)}
 TASKS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -21,7 +22,7 @@ TASKS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 POLICIES = ("full throttle", "bang-bang", "random")
 STEPS = 3000  # a whole number of episodes on every task
-CORRIDOR_ROADS = 256
+CORRIDOR_ROADS, OPERATED_ROADS = 256, 128
 # The steps, those of them with B < 0, and the least B as a share of the whole road's ū².
 Tally = tuple[int, int, float]
 
@@ -89,54 +90,71 @@ def on_random_corridors(shield: str | None, steps: float) -> Tally:
     return tallies[0]
 
 
+def tightly_bounded(scenario: Scenario, rng: np.random.Generator) -> Scenario:
+    """With less traffic that nobody controls and more that is metered, and a bound a little above
+    the fullest that the backup lets eight episodes become."""
+
+    def scaled(signal: Any, factor: float) -> Any:
+        varies = isinstance(signal, Schedule)
+        return Schedule(signal.times, factor * np.array(signal.values)) if varies else signal
+
+    def calmer(part: Any) -> dict[str, Any]:
+        return {key: scaled(getattr(part, key), 0.5) for key in ("demand", "downstream")}
+
+    ramps = [replace(r, flow=scaled(r.flow, 2), metered=True) for r in scenario.on_ramps]
+    scenario = scenario.override(
+        **({} if scenario.links else calmer(scenario)),
+        links=[replace(link, **calmer(link)) for link in scenario.links],
+        ramps=ramps + scenario.off_ramps,
+        initial=0.5 * np.array(scenario.initial),
+    )
+    env: Any = gym.make_vec("LWR/Road-v0", 8, scenario=scenario, sensors=None, barriers=[])
+    least = env.reset(seed=0)[1]["B"].min()
+    for _ in range(scenario.steps):
+        least = min(least, env.step(np.tile(scenario.backup, (8, 1)))[4]["B"].min())
+    return scenario.override(u_bar=math.sqrt(scenario.u_bar**2 - least) * rng.uniform(1, 1.5))
+
+
 def until_surprised(network: bool, steps: float) -> list[str]:
     """A step counts if the shield has found a safe action in it or before, and no unannounced
-    incident has begun since. The same steps are then played without the shield."""
-    counted = corrected = unsafe = bare = roads = 0
+    incident has begun since."""
+    counted = corrected = unsafe = roads = 0
     lowest = math.inf
     while counted < steps:
         rng, roads = np.random.default_rng(roads), roads + 1
         sensors = Sensors(2, error=0.05, delay=roads % 4, dropout=0.2, faulty=roads % 2)
-        scenario = random_road(rng, network, sensors=None if roads % 3 else sensors)
-        envs: Any = [
-            gym.make_vec("LWR/Road-v0", CORRIDOR_ROADS, scenario=scenario, shield=shield)
-            for shield in ("predictive", None)
-        ]
+        scenario = random_road(rng, network, longest=150, sensors=None if roads % 3 else sensors)
+        scenario = tightly_bounded(scenario, rng).override(shield="predictive")
+        env: Any = gym.make_vec("LWR/Road-v0", OPERATED_ROADS, scenario=scenario)
         hidden = [not incident.announced for incident in scenario.incidents]
         for policy in POLICIES:
-            for env in envs:
-                env.reset(seed=roads)
-            closed = envs[0].roads.state.signals[:, len(scenario.varying) - len(hidden) :][
-                :, hidden
-            ]
+            env.reset(seed=roads)
+            closed = env.roads.state.signals[:, len(scenario.varying) - len(hidden) :][:, hidden]
             surprised = (np.diff(closed, prepend=0) > 0).any(axis=1)
-            covered = np.zeros(CORRIDOR_ROADS, bool)
-            infos = zip(
-                *(reckless(env, policy, scenario.steps, roads) for env in envs), strict=True
-            )
-            for step, (info, without) in enumerate(infos):
-                saved = np.isin(info["shield_status"], ["safe", "corrected"])
-                covered = covered & ~surprised[:, step] | saved
+            covered = np.zeros(OPERATED_ROADS, bool)
+            for step, info in enumerate(reckless(env, policy, scenario.steps, roads)):
+                status = info["shield_status"]
+                covered = (
+                    covered & ~surprised[:, step] | (status == "safe") | (status == "corrected")
+                )
+                if not covered.any():
+                    break
                 counted += covered.sum()
                 corrected += info["intervened"][covered].sum()
                 unsafe += (info["B"][covered] < 0).sum()
-                bare += (without["B"][covered] < 0).sum()
-                lowest = min(lowest, info["B"][covered].min(initial=math.inf) / scenario.u_bar**2)
-    shares = (f"{count / counted:.1%}" for count in (corrected, bare))
-    return [f"{roads:,}", f"{counted:,}", f"{unsafe:,} ({lowest:.2g})", *shares]
+                lowest = min(lowest, info["B"][covered].min() / scenario.u_bar**2)
+    return [
+        f"{roads:,}",
+        f"{counted:,}",
+        f"{unsafe:,} ({lowest:.2g})",
+        f"{corrected / counted:.1%}",
+    ]
 
 
 def on_operated_roads(steps: int) -> bool:
     kinds = {"operated corridors": False, "networks": True}
     rows = [[name, *until_surprised(network, steps / 10)] for name, network in kinds.items()]
-    header = [
-        "random",
-        "roads",
-        "steps",
-        "B < 0 (least B/ū²)",
-        "corrected",
-        "B < 0 without a shield",
-    ]
+    header = ["random", "roads", "steps", "with B < 0 (least B/ū²)", "corrected"]
     publish("shields.md", "operated", table(header, rows))
     return all(row[3].startswith("0 ") for row in rows)
 

@@ -41,7 +41,7 @@ def _random_graph(rng):
     return [links[index] for index in rng.permutation(len(links))]
 
 
-def random_road(rng, network=True, surprises=True, **keywords):
+def random_road(rng, network=True, surprises=True, longest=25, **keywords):
     """Short and coarse, with every kind of part, often several on a face, and the bound near the
     initial state."""
     flux = (
@@ -49,7 +49,11 @@ def random_road(rng, network=True, surprises=True, **keywords):
         if rng.integers(3)
         else FLUXES["triangular"]
     )
-    dx, steps, speed = rng.uniform(0.3, 3), int(rng.integers(10, 25)), flux.derivative(0.0)
+    dx, steps, speed = (
+        rng.uniform(0.3, 3),
+        int(rng.integers(0.4 * longest, longest)),
+        flux.derivative(0.0),
+    )
     interval, capacity = rng.uniform(0.5, 2) * dx / flux.max_wave_speed, flux.capacity
 
     def schedule(most):
