@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -53,7 +54,9 @@ def env_keywords(settings: list[str] | None, shield: str | None) -> dict[str, An
     checks.refuse_unknown("keyword", keywords, [*KEYWORDS, "scenario"])
     if shield is not None:
         if "shield" in keywords:
-            raise ValueError("shield is set twice, by its own option and as a keyword. Keep one.")
+            warnings.warn(
+                f"shield is set twice. Only its own option counts: {shield}", stacklevel=1
+            )
         checks.choice("--shield", shield.lower(), [*SHIELDS[1:], "none"])
         keywords["shield"] = None if shield.lower() == "none" else shield.lower()
     return keywords

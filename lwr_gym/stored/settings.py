@@ -1,6 +1,7 @@
 """Keyword values as typed on a command line. Nothing is evaluated: the syntax tree is only read."""
 
 import ast
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,7 +19,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
         if not (key and equals and text):
             raise ValueError(f"expected KEY=VALUE, such as cells=200, not {setting!r}")
         if key in keywords:
-            raise ValueError(f"{key} is set twice. Keep one.")
+            warnings.warn(f"{key} is set twice. Only the last counts: {text}", stacklevel=1)
         keywords[key] = _parse_value(key, text)
     return keywords
 

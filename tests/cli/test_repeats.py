@@ -13,8 +13,8 @@ def test_no_option_keeps_its_last_value_in_silence(name):
         if option.multiple:
             assert list(command.make_context(name, arguments).params[option.name]) == ["1", "2"]
         else:
-            with pytest.raises(ValueError, match=f"{option.opts[0]} is given 2 times"):
-                command.make_context(name, arguments)
+            with pytest.warns(UserWarning, match=f"{option.opts[0]} is given 2 times.* counts: 2"):
+                command.make_context(name, arguments, resilient_parsing=True)
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,6 @@ def test_no_option_keeps_its_last_value_in_silence(name):
         "train --hyper gamma=0.9 --hyper gamma=0.8",
     ],
 )
-def test_a_key_is_set_once(cli, arguments):
-    code, _, error = cli(*arguments.split())
-    assert code == 1
-    assert "is set twice" in error
+def test_a_key_that_is_set_twice_is_named(cli, arguments):
+    with pytest.warns(UserWarning, match="is set twice"):
+        cli(*arguments.split(), *(["--steps=0"] if "train" in arguments else ["--episodes=1"]))
