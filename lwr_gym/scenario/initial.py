@@ -9,6 +9,7 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
+from lwr_gym.scenario.units import Density, Length
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,10 @@ class Wave:
     episode draws uniformly.
     """
 
-    mean: float | tuple[float, float]
-    amplitude: float | tuple[float, float] = 0.0
+    mean: Density[float | tuple[float, float]]
+    amplitude: Density[float | tuple[float, float]] = 0.0
     phase: float | tuple[float, float] = (0.0, 2 * np.pi)
-    wavelength: float = 2.0
+    wavelength: Length[float] = 2.0
 
     def __post_init__(self) -> None:
         checks.settle(

@@ -51,11 +51,11 @@ def label(scenario: Any, name: str, quantity: str) -> str:
     return f"{name} ({unit(scenario, quantity)})" if scenario.units else name
 
 
-def si_units(units: Units | None) -> tuple[float, float]:
+def si_units(units: Units | None, purpose: str = "plant='sumo'") -> tuple[float, float]:
     """The unit of length in metres, and that of time in seconds."""
     if units is None or units.length not in _METRES or units.time not in _SECONDS:
         raise ValueError(
-            f"plant='sumo' needs a scenario in physical units, not units={units}: a length of "
+            f"{purpose} needs a scenario in physical units, not units={units}: a length of "
             f"{', '.join(_METRES)} and a time of {', '.join(_SECONDS)}. Use a scenario file or "
             "LWR/SumoJam-v0, or give units=Units('km', 'h') and a flux to match."
         )

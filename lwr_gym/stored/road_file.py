@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks, limits
-from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Triangular
+from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Polynomial, Triangular
+from lwr_gym.flux.sampled import Sampled
 from lwr_gym.scenario import Scenario, Units
 from lwr_gym.stored.road_columns import Columns
 from lwr_gym.stored.road_keys import FORMAT, OWN, PARTS
@@ -21,11 +22,13 @@ from lwr_gym.stored.road_tables import HOUR, Source, Table
 KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
 TARGET_SHARE = 0.8  # of the critical density
 _MOST_STARTS = 1_000_000
-_SHAPE_KEYS = {
-    "greenshields": (),
-    "greenberg": ("epsilon",),
-    "newell": ("wave_speed",),
-    "triangular": ("wave_speed",),
+_FLUX_KEYS = {
+    "greenshields": ("free_flow_speed",),
+    "greenberg": ("free_flow_speed", "epsilon"),
+    "newell": ("free_flow_speed", "wave_speed"),
+    "triangular": ("free_flow_speed", "wave_speed"),
+    "polynomial": ("coefficients",),
+    "sampled": ("samples",),
 }
 _IN_FILE = {key.field: f"{table}.{key.name}" for table, keys in OWN.items() for key in keys}
 
@@ -87,12 +90,12 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     keywords |= control.read(grid, "bound_density", *target) | layout
     preview = checks.integer(*control.get("preview_steps", 0), 0, limits.MAX_PREVIEW)
     window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
+    keywords |= _starts(episodes, grid, window) | {"split": episodes.get("split", "train")[1]}
     keywords |= {"dropped_starts": (0, 0), "units": Units(length=unit, time="h")}
-    keywords |= _parts(file, grid) | _ends(road, ends, grid) | _starts(episodes, window)
-    last_start = HOUR * max(keywords["starts"] + keywords["held_out_starts"])
-    for warning in columns.warnings(last_start + duration):
+    starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
+    for warning in columns.warnings(HOUR * max(starts, default=0.0) + duration):
         warnings.warn(warning, stacklevel=3)
-    return keywords
+    return keywords | _parts(file, grid) | _ends(road, ends, grid)
 
 
 def defaults(flux: Flux, length: float, cells: int) -> dict[str, Any]:
@@ -104,11 +107,15 @@ def defaults(flux: Flux, length: float, cells: int) -> dict[str, Any]:
 
 
 def _flux(table: Table) -> Flux:
-    model = checks.choice(*table.get("model"), _SHAPE_KEYS)
-    for key in ("wave_speed", "epsilon"):
-        if key in table and key not in _SHAPE_KEYS[model]:
+    model = checks.choice(*table.get("model"), _FLUX_KEYS)
+    for key in table.content:
+        if key not in ("model", "jam_density", *_FLUX_KEYS[model]):
             raise ValueError(f"the {model} flux has no {key}. Remove it from [flux].")
-    speed, jam = table.positive("free_flow_speed"), table.positive("jam_density")
+    jam = table.positive("jam_density")
+    if model in ("polynomial", "sampled"):
+        numbers = checks.numbers(*table.get(*_FLUX_KEYS[model])).tolist()
+        return (Polynomial if model == "polynomial" else Sampled)(numbers, jam)
+    speed = table.positive("free_flow_speed")
     if model == "greenshields":
         return Greenshields(speed, jam)
     if model == "greenberg":
@@ -154,8 +161,12 @@ def _ends(road: Table, ends: Table, grid: Scenario) -> dict[str, Any]:
     return signals
 
 
-def _starts(table: Table, window: float) -> dict[str, list[float]]:
-    """Every episode, with its preview, lies within one period."""
+def _starts(table: Table, grid: Scenario, window: float) -> dict[str, list[float]]:
+    """As they are listed. Or else every episode, with its preview, lies within one period."""
+    if listed := [table.keys[key] for key in ("starts_s", "held_out_starts_s") if key in table]:
+        for key in filter(table.__contains__, ("training_s", "held_out_s", "start_every_s")):
+            raise ValueError(f"[episodes] takes either {listed[0].name} or {key}, but not both")
+        return {key.field: table.value(key, grid) for key in listed}
     stride = table.positive("start_every_s", window)
     periods = {"training_s": np.array([[0.0, window]])}
     for key in ("training_s", "held_out_s"):

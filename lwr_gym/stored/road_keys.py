@@ -1,10 +1,11 @@
 """The tables of a scenario file, and their keys. Reading and writing both follow from these."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import MISSING, fields
 from typing import Any, NamedTuple, get_args, get_origin
 
 from lwr_gym import scenario
+from lwr_gym.scenario.disturbances import Signal
 
 FORMAT = 3
 _RENAMED = {"u_bar": "bound_density", "u_star": "target_density", "u_max": "jam_density"}
@@ -46,8 +47,13 @@ PARTS = {
     "sensors": Part(scenario.Sensors, 2, faulty=3),
     "uncertainty": Part(scenario.Uncertainty, 2),
 }
-# Signals that are tables, as in `flow.peak = {...}`.
-SHAPES = {"peak": Part(scenario.Peak, 2), "pulses": Part(scenario.Pulses, 2)}
+# Values that are tables, as in `flow.peak = {...}`.
+SHAPES = {
+    "peak": Part(scenario.Peak, 2),
+    "pulses": Part(scenario.Pulses, 2),
+    "schedule": Part(scenario.Schedule, 3),
+    "wave": Part(scenario.Wave, 3),
+}
 # The scenario's own tables.
 OWN = {
     "flux": [
@@ -56,13 +62,15 @@ OWN = {
         Key("u_max", "density", comment="veh/{unit}"),
         Key("wave_speed", "speed", comment="{unit}/h"),
         Key("epsilon", "density", comment="veh/{unit}"),
+        Key("coefficients", since=3),
+        Key("samples", "flow", since=3),
     ],
     "road": [
         Key("length", "length", comment="{unit}"),
         Key("cells"),
         Key("scheme"),
         Key("lanes", since=2, comment="[position, lanes]"),
-        Key("initial", "density", since=2),
+        Key("initial", "density", since=2, forms=[scenario.Wave]),
         Key("plant", since=2),
     ],
     "control": [
@@ -77,12 +85,18 @@ OWN = {
         Key("noise", "density"),
         Key("alpha", "rate", comment="gain of the paper's constraint on V"),
         Key("beta", "rate", comment="gain of the paper's constraint on B"),
+        *(Key(name, since=3) for name in ("shield", "shield_penalty", "violation_weight")),
+        *(Key(name, since=3) for name in ("action_mode", "observe_margin")),
     ],
-    "episodes": [Key(name, "time") for name in ("horizon", "start_every", "training", "held_out")],
+    "episodes": [
+        *(Key(name, "time") for name in ("horizon", "start_every", "training", "held_out")),
+        *(Key(name, "time", 3, [Sequence]) for name in ("starts", "held_out_starts")),
+        Key("split", since=3),
+    ],
     "ends": [
-        Key("demand", "flow", since=2, forms=[scenario.Schedule]),
-        Key("upstream", "density", forms=[scenario.Schedule]),
-        Key("downstream", "density", forms=[scenario.Schedule]),
+        Key("demand", "flow", since=2, forms=get_args(Signal)),
+        Key("upstream", "density", forms=get_args(Signal)),
+        Key("downstream", "density", forms=get_args(Signal)),
         Key("series", "density"),
     ],
 }

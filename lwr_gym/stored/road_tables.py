@@ -29,6 +29,10 @@ def lane_length(grid: Scenario, part: dict[str, Any]) -> float:
     return float(grid.dx * grid.cover([(start, end)]).weights.sum())
 
 
+def _most(key: Key, grid: Scenario) -> float:
+    return grid.flux.u_max if key.quantity == "density" else math.inf
+
+
 class Source(NamedTuple):
     """What every table knows of its file."""
 
@@ -93,18 +97,25 @@ class Table:
     def value(self, key: Key, grid: Scenario) -> Any:
         """What has no kind of its own is left to the class to check."""
         name, value = self.get(key.name)
+        if isinstance(value, dict) and any(part.kind in key.forms for part in SHAPES.values()):
+            return self._shape(key, grid)
         if Schedule in key.forms:
             return self._signal(key, grid)
         if key.field in ("initial", "u_star"):
             return self._profile(key.name, grid)
         if key.field == "u_bar":
             return checks.positive(name, value)
+        if (key.field, value) == ("sections", "all") and self.name == "control":
+            self._needs_format(3, 'sections = "all"')
+            return None
         if key.field == "series":
             return self._schedules(key.name, "upstream", "downstream", most=grid.flux.u_max)
         if key.quantity == "position" and Sequence not in key.forms:
             return checks.number(name, value, *grid.domain)
         if key.quantity == "time" and tuple in key.forms:
             return tuple(time / HOUR for time in checks.span(name, value, 0.0))
+        if key.quantity == "time" and Sequence in key.forms:
+            return (checks.numbers(name, value) / HOUR).tolist()
         if key.quantity == "time":
             return checks.number(name, value, 0.0) / HOUR
         return value
@@ -157,21 +168,23 @@ class Table:
         return means.clip(max=grid.flux.u_max).tolist()
 
     def _signal(self, key: Key, grid: Scenario) -> Signal | str:
-        """A number, rows [time_s, value], or a table that holds a shape. An end may be free."""
+        """A number, or rows [time_s, value]. An end may be free."""
         name, value = self.get(key.name)
-        most = grid.flux.u_max if key.quantity == "density" else math.inf
         if key.quantity == "density" and value == "free":
             return "free"
         if isinstance(value, list):
-            return self._schedules(key.name, key.quantity or key.name, most=most)[0]
-        if not isinstance(value, dict):
-            return checks.number(name, value, 0.0, most)
+            return self._schedules(key.name, key.quantity or key.name, most=_most(key, grid))[0]
+        return checks.number(name, value, 0.0, _most(key, grid))
+
+    def _shape(self, key: Key, grid: Scenario) -> Any:
+        name, value = self.get(key.name)
         self._needs_format(2, f"a table as {name}")
-        if len(value) != 1 or (shape := next(iter(value))) not in SHAPES:
-            forms = " or ".join(f"{key.name}.{shape} = {{...}}" for shape in SHAPES)
+        shapes = [shape for shape, part in SHAPES.items() if part.kind in key.forms]
+        if len(value) != 1 or (shape := next(iter(value))) not in shapes:
+            forms = " or ".join(f"{key.name}.{shape} = {{...}}" for shape in shapes)
             raise ValueError(f"{name} takes one table, as in {forms}, not {checks.brief(value)}")
-        table = Table(f"{name}.{shape}", value[shape], self.source)
-        return check_signal(name, table.build(SHAPES[shape], grid), most)
+        built = Table(f"{name}.{shape}", value[shape], self.source).build(SHAPES[shape], grid)
+        return check_signal(name, built, _most(key, grid)) if Schedule in key.forms else built
 
     def _needs_format(self, version: int, what: str) -> None:
         if self.source.version < version:

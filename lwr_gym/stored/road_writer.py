@@ -4,16 +4,21 @@ import json
 import math
 import textwrap
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from lwr_gym.checks import printable
-from lwr_gym.scenario import Scenario, Schedule, Units
+from lwr_gym.flux import Polynomial
+from lwr_gym.flux.sampled import Sampled
+from lwr_gym.scenario import Scenario, Schedule, Units, Wave
 from lwr_gym.scenario.units import si_units
 from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
 from lwr_gym.stored.road_tables import HOUR, lane_length
 
 _ROWS_PER_LINE = 6
+_IN_PERIODS = "each lies, with its preview, within one period [from, to]"
 _SHAPE_NAMES = {part.kind: name for name, part in SHAPES.items()}
 
 
@@ -41,7 +46,7 @@ class RoadFile:
 class _Writer:
     def __init__(self, file: RoadFile, unit: str) -> None:
         self.file, self.road, self.unit, self.format = file, file.scenario, unit, 1
-        metres, seconds = si_units(self.road.units)
+        metres, seconds = si_units(self.road.units, "writing a scenario file")
         length, hours = metres / si_units(Units(unit, "h"))[0], seconds / HOUR
         self.factors = {"position": length, "length": length, "density": 1 / length}
         self.factors |= {"time": seconds, "speed": length / hours}
@@ -52,7 +57,7 @@ class _Writer:
         self.comments: dict[str, str | list[str]] = {
             "length_unit": f"densities are in veh/{unit}, {across}",
             "flux": f"capacity {peak} veh/{unit}",
-            "episodes": "each lies, with its preview, within one period [from, to]",
+            "episodes": _IN_PERIODS if "training" in file.stated else "",
             **{f"{t}.{key.name}": key.comment.format(unit=unit) for t in OWN for key in OWN[t]},
             **file.comments,
         }
@@ -74,17 +79,18 @@ class _Writer:
         road, flux = self.road, self.road.flux
         values = vars(road) | vars(flux) | {"length": road.length, "side": road.side or "none"}
         values |= {"model": type(flux).__name__.lower(), "free_flow_speed": flux.derivative(0.0)}
-        up, down = road.upstream, road.downstream
-        if road.initial == "ends":
-            values["initial"] = None
-        elif road.demand is not None:
-            up = values["upstream"] = 0.0
-        if isinstance(up, Schedule) and isinstance(down, Schedule) and up.times == down.times:
-            series = list(zip(up.times, up.values, down.values, strict=True))
-            values |= {"series": series, "upstream": None, "downstream": None}
-        if road.demand is not None and up == 0:
-            values["upstream"] = None
-        return values | dict(self.file.stated)
+        if isinstance(flux, Polynomial):
+            flow, density = self.factors["flow"], self.factors["density"]
+            values["coefficients"] = [
+                c * flow / density**n for n, c in enumerate(flux.coefficients)
+            ]
+        if isinstance(flux, Polynomial | Sampled):
+            values["free_flow_speed"] = None
+        if road.sections is None:
+            values["sections"], self.format = "all", 3
+        if "training" in self.file.stated:
+            values |= {"starts": None, "held_out_starts": None}
+        return values | _traffic(road) | dict(self.file.stated)
 
     def _table(self, heading: str, place: str, values: dict[str, Any]) -> str:
         table = heading.strip("[]")
@@ -114,7 +120,7 @@ class _Writer:
         return entries
 
     def _value(self, key: Key, value: Any, quantity: str) -> Any:
-        if isinstance(value, Schedule):
+        if _fits_rows(value):
             return self._rows(key, zip(value.times, value.values, strict=True), "time", quantity)
         if shape := _SHAPE_NAMES.get(type(value)):
             return {shape: self._entries(shape, vars(value), quantity)}
@@ -157,6 +163,28 @@ class _Writer:
             first = f"{first:<28} # {printable(comment)}"
         remarks = (textwrap.wrap(printable(text), 98) for text in self.file.remarks.get(place, ()))
         return "\n".join([*(f"# {line}" for lines in remarks for line in lines), first, *rest, ""])
+
+
+def _traffic(road: Scenario) -> dict[str, Any]:
+    """Where the first state and the ends are not written as the scenario has them."""
+    values: dict[str, Any] = {}
+    ends: list[Any] = [road.upstream, road.downstream]
+    if isinstance(wave := road.initial, Wave):  # a file's positions count from the inlet
+        shift = math.tau * road.domain[0] / wave.wavelength
+        values["initial"] = replace(wave, phase=np.add(wave.phase, shift))
+    if road.initial == "ends":
+        values["initial"] = None
+    if road.demand is not None and (road.initial != "ends" or road.upstream == 0):
+        values["upstream"] = None
+    elif all(map(_fits_rows, ends)) and ends[0].times == ends[1].times:
+        series = list(zip(ends[0].times, ends[0].values, ends[1].values, strict=True))
+        values |= {"series": series, "upstream": None, "downstream": None}
+    return values
+
+
+def _fits_rows(value: Any) -> bool:
+    plain = isinstance(value, Schedule) and value.upper_bound == max(value.values)
+    return plain and value.times[0] >= 0
 
 
 def _inline(value: Any) -> str:

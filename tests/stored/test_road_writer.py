@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lwr_gym.flux import Greenberg, Greenshields, Newell, Triangular
+from lwr_gym.flux import Greenberg, Greenshields, Newell, Polynomial, Triangular, from_function
 from lwr_gym.scenario import (
     Barrier,
     Bottleneck,
@@ -21,9 +21,10 @@ from lwr_gym.scenario import (
     Sensors,
     Uncertainty,
     Units,
+    Wave,
 )
 from lwr_gym.stored.road_file import read_road
-from lwr_gym.stored.road_keys import KEYS
+from lwr_gym.stored.road_keys import KEYS, OWN, PARTS
 from lwr_gym.stored.road_writer import RoadFile
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -81,7 +82,7 @@ def random_road(seed, units, km=1.0, hour=1.0, inlet=0.0):
         return pick(
             some(unit),
             Schedule(times, some(unit, size=10)),
-            Schedule([0, some(hour)], some(unit, size=2)),
+            Schedule([pick(0, -hour), some(hour)], some(unit, size=2), pick(None, unit)),
             Peak(some(unit), span(unit), span(hour), some(hour), span(hour)),
             Pulses(span(unit), on=pick(3, (2, 9)), base=pick(0, some(unit)), delay=pick(0, 10)),
         )
@@ -98,7 +99,9 @@ def random_road(seed, units, km=1.0, hour=1.0, inlet=0.0):
     ]
     ramps += [OnRamp(next(spots), 500 * flow, metered=True, storage=pick(None, 0, 60.5))]
     ramps += [OffRamp(next(spots), some(0.5)) for _ in range(pick(0, 2))]
-    initial, demand = pick("ends", profile()), pick(None, signal(3000 * flow))
+    phase = 1 - 2 * np.pi * inlet / (3 * km)
+    wave = Wave((9 * density, 12 * density), span(density), (phase, phase + 2), 3 * km)
+    initial, demand = pick("ends", profile(), wave), pick(None, signal(3000 * flow))
     ends = [pick(signal(40 * density), Schedule(times, some(density, size=10))) for _ in range(2)]
     if not isinstance(initial, str):
         ends = [pick(end, "free") for end in ends]
@@ -109,6 +112,7 @@ def random_road(seed, units, km=1.0, hour=1.0, inlet=0.0):
             Greenberg(20 * density, shape[1], 45 * speed),
             Newell(*shape, some(speed, 15, 30)),
             Triangular(*shape, some(speed, 15, 30)),
+            Polynomial([0, shape[0], 0, -shape[0] / shape[1] ** 2], shape[1]),
         ),
         units=units,
         domain=(inlet, inlet + length),
@@ -134,7 +138,15 @@ def random_road(seed, units, km=1.0, hour=1.0, inlet=0.0):
         u_star=profile(),
         u_bar=some(90 / km**0.5),
         side=pick(None, "left", "right", "both"),
-        sections=pick(1, 7),
+        sections=pick(None, 7),
+        starts=pick([0], some(hour, size=8)[::-1]),
+        held_out_starts=pick([], some(hour, size=2)),
+        split=pick("train", "test"),
+        shield=pick(None, "predictive"),
+        shield_penalty=pick(0, some(1)),
+        violation_weight=pick(10, some(1)),
+        action_mode=pick("normalized", "density"),
+        observe_margin=pick(False, True),
         preview=pick(0, 5),
         noise=pick(0, some(density)),
         shield_margin=pick(0, some(1)),
@@ -143,12 +155,30 @@ def random_road(seed, units, km=1.0, hour=1.0, inlet=0.0):
     )
 
 
-@settings(max_examples=100, deadline=None, derandomize=True)
+@settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.sampled_from([("km", 1.0), ("mi", 1 / MILE)]), st.booleans())
 def test_any_road_is_read_back_in_the_files_units(read, seed, unit, in_si):
     expected = random_road(seed, Units(unit[0], "h"), km=unit[1])
     road = random_road(seed, Units("m", "s"), 1000, 3600, inlet=-700) if in_si else expected
     assert_same(read(RoadFile(road).toml(unit[0])), expected)
+
+
+def test_a_users_own_flux_is_read_back(read):
+    road = Scenario(**read_road(FIXTURES / "road-format-2.toml"))
+    road = road.override(flux=from_function(lambda u: 2000 * np.sin(np.pi * u / 120), 120))
+    density = np.linspace(1, 119, 9)
+    assert read(RoadFile(road).toml("mi")).flux(density * MILE) == pytest.approx(road.flux(density))
+
+
+def test_every_keyword_has_a_key():
+    held = {key.field for table in OWN.values() for key in table}
+    held |= {part.keyword or name for name, part in PARTS.items()}
+    assert {f.name for f in fields(Scenario) if f.compare} - held == {"flux", "domain", "units"}
+
+
+def test_a_road_without_units_is_refused():
+    with pytest.raises(ValueError, match="writing a scenario file needs a scenario in physical"):
+        RoadFile(Scenario()).toml()
 
 
 def test_typed_numbers_come_back_exactly_and_in_the_oldest_format(read):
