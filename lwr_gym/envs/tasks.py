@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,8 @@ from lwr_gym.scenario import (
     Units,
     Wave,
 )
+from lwr_gym.scenario.assumed import describe_assumed
+from lwr_gym.shields.bound import with_chosen_bound
 from lwr_gym.shields.windows import keep_recoverable_starts
 from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
 
@@ -253,7 +256,11 @@ def open_scenario(
         raise ValueError(f"scenario {str(source)!r} is neither an env id nor a file.{hint}")
     from lwr_gym.stored.road_file import read_road
 
-    return choose_starts(Scenario(**read_road(path)).override(**keywords))
+    road = Scenario(**read_road(path))
+    road = (road if "u_bar" in keywords else with_chosen_bound(road)).override(**keywords)
+    if text := describe_assumed(road):
+        warnings.warn(text, stacklevel=1)  # from this one place, Python shows it once
+    return choose_starts(road)
 
 
 def task_id(scenario: Scenario) -> str | None:

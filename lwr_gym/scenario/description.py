@@ -28,6 +28,7 @@ class Scenario(Keywords):
             keywords.setdefault("sections", min(self.sections, cells))
         if keywords.keys() & {"starts", "held_out_starts"}:
             keywords.setdefault("dropped_starts", None)
+        keywords.setdefault("assumed", [pair for pair in self.assumed if pair[0] not in keywords])
         if self.links:  # these follow from the links
             keywords = {name: getattr(Keywords, name) for name in ON_A_NETWORK} | keywords
         changed = replace(self, **keywords)

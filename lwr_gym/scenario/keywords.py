@@ -76,6 +76,9 @@ class Keywords(Layout):
     alpha: float = 0.5
     beta: float = 1.0
 
+    # What was chosen for a scenario file: pairs of a keyword, and the line that the file lacks.
+    assumed: Sequence[tuple[str, str]] = field(default=(), repr=False, compare=False)
+
     @cached_property
     def fixed_cells(self) -> Floats | None:
         return fixed_cells(self.initial, self.centres)

@@ -11,12 +11,14 @@ from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, Lookout, Outlook, roll_out
 
 
-def keep_recoverable_starts(scenario: Scenario) -> Scenario:
-    """Drop the starts from which no policy is sure to keep B ≥ 0, whatever an episode draws.
+def drops_starts(scenario: Scenario) -> bool:
+    """A corridor keeps them all: its congested periods are the ones that matter."""
+    return scenario.initial == "ends" and not scenario.is_corridor
 
-    A corridor keeps them all: its congested periods are the ones that matter.
-    """
-    if scenario.initial != "ends" or scenario.is_corridor:
+
+def keep_recoverable_starts(scenario: Scenario) -> Scenario:
+    """Drop the starts from which no policy is sure to keep B ≥ 0, whatever an episode draws."""
+    if not drops_starts(scenario):
         return scenario
     plant, task = lower(scenario)
     u = np.zeros(state_size(plant))

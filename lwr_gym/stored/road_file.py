@@ -16,17 +16,17 @@ from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Polynomial, Tria
 from lwr_gym.flux.sampled import Sampled
 from lwr_gym.scenario import Scenario, Units
 from lwr_gym.stored.road_columns import Columns
+from lwr_gym.stored.road_defaults import assume_control, assume_ends, assume_flux, defaults
 from lwr_gym.stored.road_keys import FORMAT, OWN, PARTS
 from lwr_gym.stored.road_tables import HOUR, Source, Table
 
 KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
-TARGET_SHARE = 0.8  # of the critical density
 _MOST_STARTS = 1_000_000
 _FLUX_KEYS = {
     "greenshields": ("free_flow_speed",),
     "greenberg": ("free_flow_speed", "epsilon"),
     "newell": ("free_flow_speed", "wave_speed"),
-    "triangular": ("free_flow_speed", "wave_speed"),
+    "triangular": ("free_flow_speed", "wave_speed", "capacity"),
     "polynomial": ("coefficients",),
     "sampled": ("samples",),
 }
@@ -61,13 +61,17 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
         raise ValueError(
             f"format {version} is newer than this lwr-gym reads ({FORMAT}). Upgrade it."
         )
-    file = Table("", document, Source(version, folder))
+    file = Table("", {"control": {}} | document, Source(version, folder, []))
     if "format" not in file:
         raise ValueError(f"a scenario file begins with `format = {FORMAT}`, and this has none")
     unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)
     columns = Columns(document, version, folder, unit)
-    flux = _flux(file.table("flux"))
-    road, control, episodes, ends = map(file.table, ("road", "control", "episodes", "ends"))
+    diagram, road, control, episodes, ends = map(file.table, OWN)
+    assume_flux(diagram, "lanes" in road, KM_PER_UNIT[unit])
+    flux, length = _flux(diagram), road.positive("length")
+    meters = any(table.content.get("metered") for table in file.tables("ramps"))
+    assume_control(control, flux, length, "demand" in ends, meters)
+    assume_ends(ends, road)
     interval, duration = control.positive("interval_s"), episodes.positive("duration_s")
     if not 1 <= duration / interval <= limits.MAX_EPISODE_STEPS:
         raise ValueError(
@@ -76,18 +80,17 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
         )
     layout: dict[str, Any] = {
         "flux": flux,
-        "domain": (0.0, road.positive("length")),
+        "domain": (0.0, length),
         "cells": road.get("cells", 50)[1],
         "lanes": _lanes(road),
         "control_interval": interval / HOUR,
         "horizon": duration / HOUR,
     }
     grid = Scenario(**layout, initial=0.0, upstream=0.0, u_star=0.0)
-    keywords = defaults(flux, grid.length, grid.cells) | road.read(grid)
+    keywords = defaults(flux, length, grid.cells) | road.read(grid)
     del keywords["length"]
     checks.choice(*control.get("side", "left"), ("left", "right", "both", "none"))
-    target = ["target_density"] * (control.get("objective", "V")[1] == "V")
-    keywords |= control.read(grid, "bound_density", *target) | layout
+    keywords |= control.read(grid) | layout | {"assumed": file.source.assumed}
     preview = checks.integer(*control.get("preview_steps", 0), 0, limits.MAX_PREVIEW)
     window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
     keywords |= _starts(episodes, grid, window) | {"split": episodes.get("split", "train")[1]}
@@ -96,14 +99,6 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     for warning in columns.warnings(HOUR * max(starts, default=0.0) + duration):
         warnings.warn(warning, stacklevel=3)
     return keywords | _parts(file, grid) | _ends(road, ends, grid)
-
-
-def defaults(flux: Flux, length: float, cells: int) -> dict[str, Any]:
-    """Of a file, where they are not those of `Scenario`."""
-    # The gains are the 0.5 and 1 of the paper's examples, whose road has length 2 and speed 1.
-    rate = 2 * float(flux.derivative(0.0)) / length
-    goal = {"u_star": TARGET_SHARE * flux.critical_density, "alpha": 0.5 * rate, "beta": rate}
-    return goal | {"initial": "ends", "sections": min(cells, 10)}
 
 
 def _flux(table: Table) -> Flux:
@@ -121,6 +116,15 @@ def _flux(table: Table) -> Flux:
     if model == "greenberg":
         epsilon = table.positive("epsilon")
         return Greenberg(epsilon, jam, speed / math.log1p(jam / epsilon))
+    if "capacity" in table:
+        if "wave_speed" in table:
+            raise ValueError("[flux] takes either wave_speed or capacity, but not both")
+        if (capacity := table.positive("capacity")) >= speed * jam / 2:
+            raise ValueError(
+                f"flux.capacity must be below {speed * jam / 2:g} veh/h, not {capacity:g}, or "
+                "jams would travel as fast as traffic. With road.lanes, it is that of one lane."
+            )
+        return Triangular(speed, jam, capacity / (jam - capacity / speed))
     return (Newell if model == "newell" else Triangular)(speed, jam, table.positive("wave_speed"))
 
 
@@ -152,7 +156,7 @@ def _ends(road: Table, ends: Table, grid: Scenario) -> dict[str, Any]:
         )
     if "series" in ends and any(name in ends for name in names):
         raise ValueError("[ends] takes either series, or upstream and downstream, but not both")
-    required = () if "series" in ends else names[1:] if "demand" in ends else names
+    required = () if "series" in ends or "demand" in ends else names
     signals = {"upstream": 0.0} | ends.read(grid, *required)
     signals.update(zip(names, signals.pop("series", ()), strict=False))
     for name in names:

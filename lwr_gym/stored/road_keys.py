@@ -62,6 +62,7 @@ OWN = {
         Key("u_max", "density", comment="veh/{unit}"),
         Key("wave_speed", "speed", comment="{unit}/h"),
         Key("epsilon", "density", comment="veh/{unit}"),
+        Key("capacity", "flow", since=3),
         Key("coefficients", since=3),
         Key("samples", "flow", since=3),
     ],

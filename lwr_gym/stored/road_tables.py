@@ -12,6 +12,7 @@ import numpy as np
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.scenario import Scenario, Schedule
+from lwr_gym.scenario.assumed import assumption
 from lwr_gym.scenario.coverage import cover
 from lwr_gym.scenario.disturbances import Signal, check_signal
 from lwr_gym.stored.road_keys import KEYS, SHAPES, Key, Part
@@ -38,6 +39,7 @@ class Source(NamedTuple):
 
     version: int
     folder: Path
+    assumed: list[tuple[str, str]]  # as `Scenario` takes it
 
 
 class Table:
@@ -73,6 +75,12 @@ class Table:
         if key not in self and default is None:
             raise ValueError(f"the key {key} is missing from [{self.name}]")
         return f"{self.name}.{key}", self.content.get(key, default)
+
+    def assume(self, key: str, value: Any, keyword: str) -> None:
+        """Go on as if the file had this value, unless it has its own."""
+        if key not in self:
+            self.content[key], line = assumption(f"{self.name}.{key}", value)
+            self.source.assumed.append((keyword, line))
 
     def positive(self, key: str, default: float | None = None) -> float:
         return checks.positive(*self.get(key, default))

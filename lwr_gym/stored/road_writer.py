@@ -79,6 +79,7 @@ class _Writer:
         road, flux = self.road, self.road.flux
         values = vars(road) | vars(flux) | {"length": road.length, "side": road.side or "none"}
         values |= {"model": type(flux).__name__.lower(), "free_flow_speed": flux.derivative(0.0)}
+        values["capacity"] = None  # the wave speed says as much
         if isinstance(flux, Polynomial):
             flow, density = self.factors["flow"], self.factors["density"]
             values["coefficients"] = [

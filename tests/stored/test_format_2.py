@@ -113,7 +113,7 @@ def test_the_shorter_forms(tmp_path):
         ("[[0, 3], [3, 2]]", "[3, 2]", "row 1 of road.lanes must be [position, lanes]"),
         ("[[0, 15.0], [2, 18.0]]", "[[1, 15.0]]", "must begin at position 0"),
         ("[[0, 15.0], [2, 18.0]]", "[[0, 15.0], [9, 18.0]]", "before the road's end"),
-        ("initial_density = [[0, 8.0], [3, 12.0]]", "", "needs road.initial_density"),
+        ("wave_speed = 20.0", "capacity = 2000", "Begin the file with `format = 3`"),
         ('downstream = "free"', "downstream = 0\nupstream = 5", "ends.upstream has no effect"),
         ("demand.peak", "demand", "as in demand.peak = {...}"),
         ("rise_s = 180", "rise = 180", "Did you mean 'rise_s'"),

@@ -13,10 +13,8 @@ from lwr_gym.data.roads.design import DIGITS, periods
 from lwr_gym.data.roads.layout import lay_out
 from lwr_gym.data.roads.ramps import Ramp
 from lwr_gym.flux import Flux
-from lwr_gym.plant.grid import state_size
-from lwr_gym.plant.kernel import trajectory
 from lwr_gym.scenario import OffRamp, OnRamp, Scenario, Schedule, Units
-from lwr_gym.scenario.lowering import lower
+from lwr_gym.shields.bound import choose_bound
 from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
@@ -24,7 +22,6 @@ from lwr_gym.tables.notes import Notes
 
 # Detectors measure neither. Both are for one lane of a ramp.
 _RAMP_CAPACITY, _RAMP_STORAGE = 1800.0, 60.0
-_HEADROOM = 1.05
 _MOST_VALUES = 1_000_000
 _REMARKS = {
     "episodes": [
@@ -95,12 +92,13 @@ def design_corridor(counts: Counts, flux: Flux, notes: Notes) -> Corridor:
         demand=series(stretch.flow[:, 0]),
         control_interval=plan.control / HOUR,
         horizon=plan.duration / HOUR,
+        starts=plan.times[_first_slots(plan, stretch.interval)] / HOUR,
         preview=PREVIEW,
         objective="time_spent",
         side=None if entering else "left",
     )
     _judge_traffic(scenario, counts, notes)
-    bound = _attainable_bound(scenario, ends[_first_slots(plan, stretch.interval)], notes)
+    bound = _bound(scenario, notes)
     described = [
         {
             "station": ramp.name,
@@ -140,27 +138,15 @@ def _first_slots(plan: Timetable, interval: float) -> list[int]:
     return [slot for p in plan.periods for slot in range(p.start, p.stop - episode + 1, stride)]
 
 
-def _attainable_bound(scenario: Scenario, first_ends: Floats, notes: Notes) -> float:
-    """The critical density, unless shut meters cannot keep it.
-
-    Past its preview the shield reckons with the highest demand and the worst jam at the exit, for
-    ever. Under a bound that those break, it would never open a meter.
-    """
-    plant, task = lower(scenario)
-    u, inputs = np.zeros(state_size(plant)), task.bounds.copy()
-    first = np.interp(scenario.centres, scenario.domain, first_ends.max(axis=0))
-    u[1 : scenario.cells + 1], inputs[scenario.controls] = first, 0.0
-    states = np.empty((math.ceil(times.DAY / HOUR / scenario.control_interval), scenario.cells))
-    trajectory(plant, u, np.tile(inputs, (len(states), 1)), states)
-    squares = np.average(np.vstack([first, states]) ** 2, axis=1, weights=scenario.cell_lanes)
-    needed, critical = _HEADROOM * math.sqrt(squares.max()), scenario.flux.critical_density
+def _bound(scenario: Scenario, notes: Notes) -> float:
+    needed, critical = choose_bound(scenario), scenario.flux.critical_density
     if needed > critical:
         notes.warn(
             f"The shield's bound is {needed:.1f} veh/km per lane, above the critical density of "
             f"{critical:.1f}: in the worst of the measured traffic, even shut meters cannot keep "
             "the road much emptier."
         )
-    return max(needed, critical)
+    return needed
 
 
 def _judge_traffic(scenario: Scenario, counts: Counts, notes: Notes) -> None:

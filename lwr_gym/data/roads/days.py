@@ -9,12 +9,12 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.data.roads.windows import HOLD_OUT_EVERY
+from lwr_gym.stored.road_defaults import METERING_S
 from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.times import DAY
 
 PREVIEW = 10
-_CONTROL_S = 30.0
 _EPISODE_S, _SHORTEST_EPISODE_S = 3 * HOUR, 600.0
 _LONGEST_CLOSED_GAP_S = 900.0
 _STARTS_PER_EPISODE = 6
@@ -40,7 +40,7 @@ def plan_episodes(stretch: Stretch, notes: Notes) -> Timetable:
     # A stride that divides what is left of each period brings an episode to its very end.
     stride = math.gcd(max(1, episode // _STARTS_PER_EPISODE), *(n - episode for n in lengths))
     # Whole control steps in an interval let in exactly the vehicles that were counted.
-    control = interval / math.ceil(interval / _CONTROL_S)
+    control = interval / math.ceil(interval / METERING_S)
     padding = np.repeat(np.arange(len(periods)), lengths) * PREVIEW * control
     times = np.arange(len(stretch.slots)) * interval + padding
 

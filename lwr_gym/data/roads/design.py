@@ -10,7 +10,8 @@ from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.data.roads.windows import PREVIEW, STEPS, Split, split_series
 from lwr_gym.flux import Flux
 from lwr_gym.scenario import Scenario, Schedule, Units
-from lwr_gym.stored.road_file import defaults
+from lwr_gym.shields.bound import choose_bound
+from lwr_gym.stored.road_defaults import control_seconds, defaults
 from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
@@ -23,8 +24,6 @@ DIGITS |= {"flow": ".7g", "demand": ".7g", "series": ".2f", "control_interval": 
 DIGITS |= dict.fromkeys(("length", "position", "time", "training", "held_out"), ".12g")
 _CELLS = 50
 _DEFAULT_LENGTH = 2.0
-# Of the time to cross the empty road: the 0.15 of the built-in tasks, whose road takes 2.
-_CONTROL_SHARE = 0.075
 # These keep the file one that an editor opens and an env loads at once.
 _MOST_INTERVALS = 20_000
 _MOST_STARTS = 1000
@@ -33,7 +32,7 @@ _MOST_STARTS = 1000
 def design_road(flux: Flux, stretch: Stretch | None) -> tuple[RoadFile, list[str]]:
     """The road, and warnings about what in it is not as measured."""
     length = stretch.length if stretch else _DEFAULT_LENGTH
-    control = max(1, round(_CONTROL_SHARE * HOUR * length / float(flux.derivative(0.0))))
+    control = control_seconds(flux, length)
     if stretch is None:
         return _with_synthetic_ends(flux, length, control), [
             f"The road's length of {_DEFAULT_LENGTH:g} km and its ends are synthetic: measured "
@@ -88,7 +87,6 @@ def _road(
         upstream=Schedule(seconds / HOUR, upstream),
         downstream=Schedule(seconds / HOUR, downstream),
         starts=[seconds[0] / HOUR],
-        u_bar=flux.critical_density * math.sqrt(length),
         control_interval=control / HOUR,
         horizon=split.steps * control / HOUR,
         preview=PREVIEW,
@@ -100,7 +98,7 @@ def _road(
         "jam density. An episode begins with the straight line between the two."
     )
     return RoadFile(
-        scenario,
+        scenario.override(u_bar=choose_bound(scenario) * math.sqrt(length)),
         remarks={"": remarks, "ends.series": [series]},
         comments={"control.target_density": "0.8 of the critical density", "ends.series": labels},
         stated=periods(stride * control, split.training, split.held_out),

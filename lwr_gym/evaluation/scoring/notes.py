@@ -10,6 +10,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.scoring.scores import CRAWL, figure, main_score, share
 from lwr_gym.policies.notes import Note, alarm, note
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
+from lwr_gym.scenario.assumed import describe_assumed
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.moves import describe_moves
 from lwr_gym.scenario.units import unit
@@ -155,6 +156,8 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "across episodes and policies; its size may belong to different stretches."
         )
         notes.append(note("barriers", text))
+    if assumed := describe_assumed(scenario):
+        notes.append(note("assumed", assumed, keywords=list(dict(scenario.assumed))))
     if moved := describe_moves(scenario):
         notes.append(note("moved", moved))
     return notes

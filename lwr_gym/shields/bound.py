@@ -1,0 +1,86 @@
+"""Choosing the bound of a road, in hours, whose user has given none."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lwr_gym import limits
+from lwr_gym.arrays import Floats
+from lwr_gym.plant.grid import state_size
+from lwr_gym.plant.kernel import trajectory
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.assumed import assumption
+from lwr_gym.scenario.episode import initial_bounds
+from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.shields.windows import drops_starts, keep_recoverable_starts
+
+_HEADROOM = 1.05
+_DAY = 24.0
+_VALUES_AT_ONCE = 100_000
+
+
+def choose_bound(scenario: Scenario) -> float:
+    """The highest safe root-mean-square density: the critical one, unless shut meters cannot keep
+    it. A road that drops the starts which break it needs no more."""
+    return scenario.flux.critical_density if drops_starts(scenario) else _attainable(scenario)
+
+
+def with_chosen_bound(scenario: Scenario) -> Scenario:
+    """A scenario file's road, which has the critical density if the file gives no bound."""
+    if "u_bar" not in dict(scenario.assumed):
+        return scenario
+    density = choose_bound(scenario)
+    try:
+        keep_recoverable_starts(scenario)
+    except ValueError:  # it would have no start left
+        density = _attainable(scenario)
+    critical = scenario.flux.critical_density
+    bound, line = assumption("control.bound_density", density)
+    line += (
+        f" (shut meters cannot keep the critical density, {critical:.4g}, in the worst traffic)"
+        if density > critical
+        else " (the critical density)"
+    )
+    assumed = [(key, line if key == "u_bar" else old) for key, old in scenario.assumed]
+    return scenario.override(u_bar=bound * math.sqrt(scenario.lane_length), assumed=assumed)
+
+
+def _attainable(scenario: Scenario) -> float:
+    """Past its preview the shield reckons with the highest demand and the worst jam at the exit,
+    for ever. Under a bound that those break, it would never open a meter."""
+    plant, task, fluxes = lower_models(scenario)
+    steps = math.ceil(max(_DAY, scenario.horizon) / scenario.control_interval)
+    limits.check_work(
+        len(fluxes) * steps * scenario.cells * plant.substeps,
+        "road.cells and control.interval_s",
+        "to choose a bound",
+        remedy="Give control.bound_density.",
+    )
+    first, inputs = _fullest_start(scenario), task.bounds.copy()
+    inputs[scenario.controls] = 0.0
+    states = np.empty((min(steps, 1 + _VALUES_AT_ONCE // scenario.cells), scenario.cells))
+    most = np.average(first**2, weights=scenario.cell_lanes)
+    for flux in fluxes:
+        u = np.zeros(state_size(plant))
+        u[1 : scenario.cells + 1] = first
+        for done in range(0, steps, len(states)):
+            some = states[: steps - done]
+            trajectory(plant._replace(flux=flux), u, np.tile(inputs, (len(some), 1)), some)
+            most = max(most, np.average(some**2, axis=1, weights=scenario.cell_lanes).max())
+    if scenario.shield_margin == 1:
+        raise ValueError("no bound can be kept with control.shield_margin = 1. Lower it.")
+    needed = _HEADROOM * math.sqrt(most / (1 - scenario.shield_margin))
+    return max(needed, scenario.flux.critical_density)
+
+
+def _fullest_start(scenario: Scenario) -> Floats:
+    if scenario.initial != "ends":
+        return initial_bounds(scenario)[1]
+    starts = np.array([*scenario.starts, *scenario.held_out_starts])
+    ends: list[Any] = [scenario.upstream, scenario.downstream]
+    highest = [
+        end if isinstance(end, float) else end._highest(starts, scenario.control_interval, 1).max()
+        for end in ends
+    ]
+    return np.interp(scenario.centres, scenario.domain, highest)

@@ -1,0 +1,60 @@
+"""What a scenario file may leave out because a planner cannot know it. Each choice is told."""
+
+from typing import Any
+
+from lwr_gym.flux import Flux
+from lwr_gym.stored.road_tables import HOUR, Table
+
+METERING_S = 30.0
+# Of the time to cross the empty road: the 0.15 of the built-in tasks, whose road takes 2.
+_CONTROL_SHARE = 0.075
+_TARGET_SHARE = 0.8  # of the critical density
+# A motorway's lane, in veh/km and km/h, as in LWR/Corridor-v0.
+_JAM_DENSITY, _WAVE_SPEED = 120.0, 20.0
+
+
+def defaults(flux: Flux, length: float, cells: int) -> dict[str, Any]:
+    """The keywords that need no mention, where they are not those of `Scenario`."""
+    # The gains are the 0.5 and 1 of the paper's examples, whose road has length 2 and speed 1.
+    rate = 2 * float(flux.derivative(0.0)) / length
+    goal = {"u_star": _TARGET_SHARE * flux.critical_density, "alpha": 0.5 * rate, "beta": rate}
+    return goal | {"initial": "ends", "sections": min(cells, 10)}
+
+
+def control_seconds(flux: Flux, length: float) -> int:
+    """Between two actions that steer a road to a target."""
+    return max(1, round(_CONTROL_SHARE * HOUR * length / float(flux.derivative(0.0))))
+
+
+def assume_flux(flux: Table, per_lane: bool, km: float) -> None:
+    flux.assume("model", "triangular", "flux")
+    if per_lane:
+        flux.assume("jam_density", _JAM_DENSITY * km, "flux")
+    elif "jam_density" not in flux:
+        raise ValueError("the key jam_density is missing from [flux]. Give it, or road.lanes.")
+    model = flux.get("model")[1]
+    if model in ("newell", "triangular") and "capacity" not in flux:
+        flux.assume("wave_speed", _WAVE_SPEED / km, "flux")
+    if model == "greenberg":
+        flux.assume("epsilon", flux.positive("jam_density") / 10, "flux")
+
+
+def assume_control(control: Table, flux: Flux, length: float, demand: bool, meters: bool) -> None:
+    """As `calibrate` writes it: for a corridor if there is a demand, and else for a stretch."""
+    if demand and "objective" not in control and "target_density" not in control:
+        control.assume("objective", "time_spent", "objective")
+        control.assume("side", "none" if meters else "left", "side")
+    if control.get("objective", "V")[1] == "V":
+        control.assume("target_density", _TARGET_SHARE * flux.critical_density, "u_star")
+        control.assume("interval_s", control_seconds(flux, length), "control_interval")
+    control.assume("interval_s", METERING_S, "control_interval")
+    # The least that is chosen. Only the plant can tell whether the road needs more.
+    control.assume("bound_density", flux.critical_density, "u_bar")
+
+
+def assume_ends(ends: Table, road: Table) -> None:
+    if "series" not in ends:
+        ends.assume("downstream", "free", "downstream")
+    # Beside a demand, upstream is there to set the first state.
+    if "free" in ends.content.values() and not ("demand" in ends and "upstream" in ends):
+        road.assume("initial_density", 0, "initial")
