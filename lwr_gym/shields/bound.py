@@ -7,9 +7,10 @@ import numpy as np
 
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
+from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
-from lwr_gym.plant.kernel import trajectory
-from lwr_gym.scenario import Scenario
+from lwr_gym.plant.kernel import Plant, run
+from lwr_gym.scenario import Incident, Scenario
 from lwr_gym.scenario.assumed import assumption
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.lowering import lower_models
@@ -17,7 +18,7 @@ from lwr_gym.shields.windows import drops_starts, keep_recoverable_starts
 
 _HEADROOM = 1.05
 _DAY = 24.0
-_VALUES_AT_ONCE = 100_000
+_run = undispatched(run)
 
 
 def choose_bound(scenario: Scenario) -> float:
@@ -52,26 +53,52 @@ def _attainable(scenario: Scenario) -> float:
     plant, task, fluxes = lower_models(scenario)
     steps = math.ceil(max(_DAY, scenario.horizon) / scenario.control_interval)
     limits.check_work(
-        len(fluxes) * steps * scenario.cells * plant.substeps,
-        "road.cells and control.interval_s",
+        len(fluxes) * (1 + 2 * len(_closures(scenario))) * steps * scenario.cells * plant.substeps,
+        "the cells and the incidents of this road",
         "to choose a bound",
         remedy="Give control.bound_density.",
     )
-    first, inputs = _fullest_start(scenario), task.bounds.copy()
-    inputs[scenario.controls] = 0.0
-    states = np.empty((min(steps, 1 + _VALUES_AT_ONCE // scenario.cells), scenario.cells))
-    most = np.average(first**2, weights=scenario.cell_lanes)
+    inputs = task.bounds.copy()
+    inputs[scenario.controls] = scenario.backup
+    first, most = _fullest_start(scenario), 0.0
     for flux in fluxes:
-        u = np.zeros(state_size(plant))
-        u[1 : scenario.cells + 1] = first
-        for done in range(0, steps, len(states)):
-            some = states[: steps - done]
-            trajectory(plant._replace(flux=flux), u, np.tile(inputs, (len(some), 1)), some)
-            most = max(most, np.average(some**2, axis=1, weights=scenario.cell_lanes).max())
+        model, rest = plant._replace(flux=flux), np.zeros(state_size(plant))
+        rest[1 : scenario.cells + 1] = first
+        most = max(most, _highest_square(scenario, model, rest, inputs, steps))
+        for closures in _closures(scenario):
+            u, closed = rest.copy(), inputs.copy()
+            closed[list(closures)] = [incident.lanes for incident in closures.values()]
+            longest = max(np.max(incident.duration) for incident in closures.values())
+            lasting = min(math.ceil(longest / scenario.control_interval), steps)
+            for phase in ((closed, lasting), (inputs, steps)):
+                most = max(most, _highest_square(scenario, model, u, *phase))
     if scenario.shield_margin == 1:
         raise ValueError("no bound can be kept with control.shield_margin = 1. Lower it.")
     needed = _HEADROOM * math.sqrt(most / (1 - scenario.shield_margin))
     return max(needed, scenario.flux.critical_density)
+
+
+def _highest_square(
+    scenario: Scenario, plant: Plant, u: Floats, inputs: Floats, steps: int
+) -> float:
+    """The highest mean square density while `u` advances, as the shield's road above the truth."""
+    cells, empty = u[1 : scenario.cells + 1], np.zeros_like(u)
+    weights = scenario.cell_lanes / scenario.cell_lanes.sum()
+    most = weights @ cells**2
+    for _ in range(steps):
+        before = cells.tobytes()
+        _run(plant, u, inputs, empty, plant.substeps)
+        if cells.tobytes() == before:
+            break
+        most = max(most, weights @ cells**2)
+    return float(most)
+
+
+def _closures(scenario: Scenario) -> list[dict[int, Incident]]:
+    """The announced incidents by their input: each alone, and all at once."""
+    signals = enumerate(scenario.signals.values())
+    known = {index: s for index, s in signals if isinstance(s, Incident) and s.announced}
+    return [{index: known[index]} for index in known] + [known] * (len(known) > 1)
 
 
 def _fullest_start(scenario: Scenario) -> Floats:
