@@ -63,15 +63,26 @@ def validate(scenario: Keywords) -> None:
         _sumo(scenario)
 
 
-def _grid(s: Keywords) -> None:
+def lay_out(s: Keywords) -> Keywords:
+    """Check only what the grid follows from, for a reader that needs it to read the rest."""
+    check_flux(s.flux)
+    for check in (check_links, _axis, _lanes):
+        check(s)
+    return s
+
+
+def _axis(s: Keywords) -> None:
     domain = tuple(checks.numbers("domain", s.domain).tolist())
     if len(domain) != 2 or not 0 < domain[1] - domain[0] < math.inf:
         raise ValueError(f"domain must be (a, b) with a < b, not {checks.brief(s.domain)}")
     checks.scale("the length of domain", domain[1] - domain[0])
+    checks.settle(s, domain=domain, cells=checks.integer("cells", s.cells, 2, limits.MAX_CELLS))
+
+
+def _grid(s: Keywords) -> None:
+    _axis(s)
     checks.settle(
         s,
-        domain=domain,
-        cells=checks.integer("cells", s.cells, 2, limits.MAX_CELLS),
         control_interval=checks.scale("control_interval", s.control_interval),
         horizon=checks.positive("horizon", s.horizon),
     )

@@ -1,8 +1,10 @@
 """What a scenario file may leave out because a planner cannot know it. Each choice is told."""
 
+import math
 from typing import Any
 
 from lwr_gym.flux import Flux
+from lwr_gym.scenario.keywords import Keywords
 from lwr_gym.stored.road_tables import HOUR, Table
 
 METERING_S = 30.0
@@ -11,6 +13,7 @@ _CONTROL_SHARE = 0.075
 _TARGET_SHARE = 0.8  # of the critical density
 # A motorway's lane, in veh/km and km/h, as in LWR/Corridor-v0.
 _JAM_DENSITY, _WAVE_SPEED = 120.0, 20.0
+_CELL_KM = 0.5
 
 
 def defaults(flux: Flux, length: float, cells: int) -> dict[str, Any]:
@@ -39,11 +42,19 @@ def assume_flux(flux: Table, per_lane: bool, km: float) -> None:
         flux.assume("epsilon", flux.positive("jam_density") / 10, "flux")
 
 
-def assume_control(control: Table, flux: Flux, length: float, demand: bool, meters: bool) -> None:
+def assume_cells(road: Table, shortest_link: float, km: float) -> None:
+    digit = 10.0 ** (math.floor(math.log10(shortest_link)) - 2)
+    longest = math.floor(shortest_link / digit + 1e-9) * digit  # told as it is, so not rounded up
+    road.assume("cell_length", min(_CELL_KM / km, longest), "cell_length")
+
+
+def assume_control(control: Table, grid: Keywords, demand: bool, meters: bool) -> None:
     """As `calibrate` writes it: for a corridor if there is a demand, and else for a stretch."""
-    if demand and "objective" not in control and "target_density" not in control:
+    flux, length = grid.flux, grid.route_length
+    if (demand or grid.links) and "objective" not in control and "target_density" not in control:
         control.assume("objective", "time_spent", "objective")
-        control.assume("side", "none" if meters else "left", "side")
+        if demand:
+            control.assume("side", "none" if meters else "left", "side")
     if control.get("objective", "V")[1] == "V":
         control.assume("target_density", _TARGET_SHARE * flux.critical_density, "u_star")
         control.assume("interval_s", control_seconds(flux, length), "control_interval")

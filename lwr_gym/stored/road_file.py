@@ -15,13 +15,23 @@ from lwr_gym import checks, limits
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Polynomial, Triangular
 from lwr_gym.flux.sampled import Sampled
 from lwr_gym.scenario import Scenario, Units
+from lwr_gym.scenario.keywords import Keywords
+from lwr_gym.scenario.placement import ON_A_NETWORK
+from lwr_gym.scenario.validation import lay_out
 from lwr_gym.stored.road_columns import Columns
-from lwr_gym.stored.road_defaults import assume_control, assume_ends, assume_flux, defaults
+from lwr_gym.stored.road_defaults import (
+    assume_cells,
+    assume_control,
+    assume_ends,
+    assume_flux,
+    defaults,
+)
 from lwr_gym.stored.road_keys import FORMAT, OWN, PARTS
 from lwr_gym.stored.road_tables import HOUR, Source, Table
 
 KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
 _MOST_STARTS = 1_000_000
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _FLUX_KEYS = {
     "greenshields": ("free_flow_speed",),
     "greenberg": ("free_flow_speed", "epsilon"),
@@ -38,11 +48,14 @@ def read_road(path: str | os.PathLike[str]) -> dict[str, Any]:
     path = Path(path)
     limits.check_file_size(path, limits.MAX_SCENARIO_BYTES)
     content = path.read_bytes()
-    # Only comments can hold anything but ASCII, so an unmarked code page does no harm.
+    # In comments, an unmarked code page does no harm.
     text = content.decode(json.detect_encoding(content), errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
     try:
-        keywords = _keywords(tomllib.loads(text), path.parent)
+        document = tomllib.loads(text)
+        if _UNDECODED in text and (name := re.search(f"[^']*{_UNDECODED}[^']*", repr(document))):
+            raise ValueError(f"{name[0]!r} has a letter that is not UTF-8. Save the file as UTF-8.")
+        keywords = _keywords(document, path.parent)
         Scenario(**keywords)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
@@ -61,44 +74,65 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
         raise ValueError(
             f"format {version} is newer than this lwr-gym reads ({FORMAT}). Upgrade it."
         )
-    file = Table("", {"control": {}} | document, Source(version, folder, []))
+    optional = ("control", "road", "ends") if document.get("links") else ("control",)
+    file = Table("", {name: {} for name in optional} | document, Source(version, folder, []))
     if "format" not in file:
         raise ValueError(f"a scenario file begins with `format = {FORMAT}`, and this has none")
     unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)
     columns = Columns(document, version, folder, unit)
     diagram, road, control, episodes, ends = map(file.table, OWN)
-    assume_flux(diagram, "lanes" in road, KM_PER_UNIT[unit])
-    flux, length = _flux(diagram), road.positive("length")
-    meters = any(table.content.get("metered") for table in file.tables("ramps"))
-    assume_control(control, flux, length, "demand" in ends, meters)
-    assume_ends(ends, road)
+    assume_flux(diagram, "lanes" in road or "links" in file, KM_PER_UNIT[unit])
+    layout = _layout(file, road, ends, _flux(diagram), KM_PER_UNIT[unit])
+    grid = lay_out(Keywords(**layout))
+    parts = _parts(file, grid)
+    meters = parts["speed_limits"] or any(getattr(r, "metered", False) for r in parts["ramps"])
+    assume_control(control, grid, "demand" in ends, bool(meters))
+    if grid.links:
+        road.assume("initial_density", 0, "initial")
+    else:
+        assume_ends(ends, road)
     interval, duration = control.positive("interval_s"), episodes.positive("duration_s")
     if not 1 <= duration / interval <= limits.MAX_EPISODE_STEPS:
         raise ValueError(
             f"episodes.duration_s must be 1 to {limits.MAX_EPISODE_STEPS:,} times "
             "control.interval_s"
         )
-    layout: dict[str, Any] = {
-        "flux": flux,
-        "domain": (0.0, length),
-        "cells": road.get("cells", 50)[1],
-        "lanes": _lanes(road),
-        "control_interval": interval / HOUR,
-        "horizon": duration / HOUR,
-    }
-    grid = Scenario(**layout, initial=0.0, upstream=0.0, u_star=0.0)
-    keywords = defaults(flux, length, grid.cells) | road.read(grid)
-    del keywords["length"]
+    keywords = defaults(grid.flux, grid.length, grid.cells) | road.read(grid) | layout | parts
+    keywords.pop("length", None)
+    keywords |= {"sections": None} if grid.links else _ends(road, ends, grid)
     checks.choice(*control.get("side", "left"), ("left", "right", "both", "none"))
-    keywords |= control.read(grid) | layout | {"assumed": file.source.assumed}
+    keywords |= control.read(grid) | {"assumed": file.source.assumed}
+    if keywords.get("side") == "none":
+        keywords["side"] = None
     preview = checks.integer(*control.get("preview_steps", 0), 0, limits.MAX_PREVIEW)
     window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
     keywords |= _starts(episodes, grid, window) | {"split": episodes.get("split", "train")[1]}
-    keywords |= {"dropped_starts": (0, 0), "units": Units(length=unit, time="h")}
+    keywords |= {"horizon": duration / HOUR, "dropped_starts": (0, 0)}
+    keywords |= {"units": Units(length=unit, time="h")}
     starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
     for warning in columns.warnings(HOUR * max(starts, default=0.0) + duration):
         warnings.warn(warning, stacklevel=3)
-    return keywords | _parts(file, grid) | _ends(road, ends, grid)
+    return keywords
+
+
+def _layout(file: Table, road: Table, ends: Table, flux: Flux, km: float) -> dict[str, Any]:
+    """The keywords that the grid follows from."""
+    if not (links := file.parts("links", Keywords(flux=flux))):
+        for key in filter(road.__contains__, ("cell_length", "nodes")):
+            raise ValueError(f"road.{key} needs [[links]]. A corridor takes length and cells.")
+        domain, cells = (0.0, road.positive("length")), road.get("cells", 50)[1]
+        return {"flux": flux, "domain": domain, "cells": cells, "lanes": _lanes(road)}
+    instead = ON_A_NETWORK | {
+        "length": ON_A_NETWORK["domain"],
+        "series": ON_A_NETWORK["downstream"],
+    }
+    for table in (road, ends):
+        for key in filter(table.__contains__, instead):
+            raise ValueError(
+                f"{table.name}.{key} cannot be combined with [[links]]. Use {instead[key]}."
+            )
+    assume_cells(road, min(link.length for link in links), km)
+    return {"flux": flux, "links": links, "cell_length": road.positive("cell_length")}
 
 
 def _flux(table: Table) -> Flux:
@@ -136,18 +170,20 @@ def _lanes(road: Table) -> Any:
     return road.positive("lanes")
 
 
-def _parts(file: Table, grid: Scenario) -> dict[str, Any]:
+def _parts(file: Table, grid: Keywords) -> dict[str, Any]:
     parts: dict[str, Any] = {}
     for name, part in PARTS.items():
         keyword = part.keyword or name
+        if keyword == "links":  # read before, since the grid follows from them
+            continue
         if getattr(Scenario, keyword) is not None:
-            parts.setdefault(keyword, []).extend(t.build(part, grid) for t in file.tables(name))
+            parts.setdefault(keyword, []).extend(file.parts(name, grid))
         elif name in file:
             parts[keyword] = file.table(name).build(part, grid)
     return parts
 
 
-def _ends(road: Table, ends: Table, grid: Scenario) -> dict[str, Any]:
+def _ends(road: Table, ends: Table, grid: Keywords) -> dict[str, Any]:
     names = ("upstream", "downstream")
     if "initial_density" in road and "demand" in ends and "upstream" in ends:
         raise ValueError(
@@ -165,7 +201,7 @@ def _ends(road: Table, ends: Table, grid: Scenario) -> dict[str, Any]:
     return signals
 
 
-def _starts(table: Table, grid: Scenario, window: float) -> dict[str, list[float]]:
+def _starts(table: Table, grid: Keywords, window: float) -> dict[str, list[float]]:
     """As they are listed. Or else every episode, with its preview, lies within one period."""
     if listed := [table.keys[key] for key in ("starts_s", "held_out_starts_s") if key in table]:
         for key in filter(table.__contains__, ("training_s", "held_out_s", "start_every_s")):

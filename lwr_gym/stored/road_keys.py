@@ -25,6 +25,11 @@ class Key(NamedTuple):
     def name(self) -> str:
         return _RENAMED.get(self.field, self.field) + _SUFFIXES.get(self.quantity, "")
 
+    @property
+    def varies_since(self) -> int:
+        """The format from which a signal may be more than a number."""
+        return 3 if self.field == "share" else self.since
+
 
 class Part:
     """A class as a table, from the format `since`. `later` has the formats of newer fields, and
@@ -40,9 +45,12 @@ class Part:
 
 
 PARTS = {
+    "links": Part(scenario.Link, 3),
     "ramps": Part(scenario.OnRamp, 1, metered=2, capacity=2, storage=2, min_rate=3),
     "off_ramps": Part(scenario.OffRamp, 2, keyword="ramps"),
     "bottlenecks": Part(scenario.Bottleneck, 2),
+    "speed_limits": Part(scenario.SpeedLimit, 3),
+    "incidents": Part(scenario.Incident, 3),
     "barriers": Part(scenario.Barrier, 2),
     "sensors": Part(scenario.Sensors, 2, faulty=3),
     "uncertainty": Part(scenario.Uncertainty, 2),
@@ -69,10 +77,12 @@ OWN = {
     "road": [
         Key("length", "length", comment="{unit}"),
         Key("cells"),
+        Key("cell_length", "length", since=3, comment="{unit}"),
         Key("scheme"),
         Key("lanes", since=2, comment="[position, lanes]"),
         Key("initial", "density", since=2, forms=[scenario.Wave]),
         Key("plant", since=2),
+        Key("nodes", "length", since=3),
     ],
     "control": [
         Key("side", comment="left meters the inflow, right the outflow; both; none only the ramps"),

@@ -11,26 +11,42 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.scenario import Scenario, Schedule
+from lwr_gym.scenario import Schedule
 from lwr_gym.scenario.assumed import assumption
 from lwr_gym.scenario.coverage import cover
 from lwr_gym.scenario.disturbances import Signal, check_signal
-from lwr_gym.stored.road_keys import KEYS, SHAPES, Key, Part
+from lwr_gym.scenario.keywords import Keywords
+from lwr_gym.scenario.placement import check_on_road
+from lwr_gym.scenario.places import Place, check_place, spell
+from lwr_gym.stored.road_keys import KEYS, PARTS, SHAPES, Key, Part
 
 HOUR = 3600.0
 
 
-def lane_length(grid: Scenario, part: dict[str, Any]) -> float:
+def lane_length(grid: Keywords, part: dict[str, Any]) -> float:
     """Of a part with a start and an end, or else of the road. B = ū² − ∫u², so ū is the
     root-mean-square bound times the root of this."""
     if "start" not in part:
         return grid.lane_length
-    if (end := part["end"]) <= (start := part["start"]):
-        raise ValueError(f"the barrier from {start:g} must end further downstream, not at {end:g}")
+    start, end = part["start"], part["end"]
+    if grid.on_axis(end) <= grid.on_axis(start):
+        raise ValueError(
+            f"the barrier from {spell(start)} must end further downstream, not at {spell(end)}"
+        )
     return float(grid.dx * grid.cover([(start, end)]).weights.sum())
 
 
-def _most(key: Key, grid: Scenario) -> float:
+def _place(name: str, value: Any, grid: Keywords) -> Place:
+    if grid.links and not (isinstance(value, list) and list(map(type, value[:1])) == [str]):
+        raise ValueError(
+            f"with [[links]], {name} must be [link, distance], such as "
+            f'["{checks.printable(grid.links[0].name)}", 0], not {checks.brief(value)}'
+        )
+    check_on_road(grid, name, place := check_place(name, value))
+    return place
+
+
+def _most(key: Key, grid: Keywords) -> float:
     return grid.flux.u_max if key.quantity == "density" else math.inf
 
 
@@ -55,8 +71,12 @@ class Table:
         for key in content:
             if key in self.keys:
                 self._needs_format(self.keys[key].since, f"the {what} {key!r}")
-            elif homes := [f"[{home}]" for home, keys in KEYS.items() if home and key in keys]:
-                raise ValueError(f"unknown {what} {key!r}. It belongs under {' or '.join(homes)}.")
+            elif not any(known.field == key for known in self.keys.values()):
+                homes = sorted(
+                    (keys[key].since, home) for home, keys in KEYS.items() if home and key in keys
+                )
+                if listed := " or ".join(f"[{home}]" for _, home in homes):
+                    raise ValueError(f"unknown {what} {key!r}. It belongs under {listed}.")
         checks.refuse_unknown(what, content, self.keys)
 
     def __contains__(self, key: str) -> bool:
@@ -65,10 +85,18 @@ class Table:
     def table(self, key: str) -> "Table":
         return Table(key, self.content.get(key), self.source)
 
-    def tables(self, key: str) -> list["Table"]:
+    def parts(self, key: str, grid: Keywords) -> list[Any]:
+        """From the tables in double brackets."""
         if not isinstance(listed := self.content.get(key, []), list):
             raise ValueError(f"each of the {key} is a table headed [[{key}]], with double brackets")
-        return [Table(key, content, self.source) for content in listed]
+        parts = []
+        for number, content in enumerate(listed, start=1):
+            try:
+                parts.append(Table(key, content, self.source).build(PARTS[key], grid))
+            except (TypeError, ValueError) as error:
+                which = f"[[{key}]] number {number}: " * (len(listed) > 1)
+                raise ValueError(f"{which}{error}") from None
+        return parts
 
     def get(self, key: str, default: Any = None) -> tuple[str, Any]:
         """The key's full name and its value, as the functions of `checks` take them."""
@@ -85,7 +113,7 @@ class Table:
     def positive(self, key: str, default: float | None = None) -> float:
         return checks.positive(*self.get(key, default))
 
-    def read(self, grid: Scenario, *required: str) -> dict[str, Any]:
+    def read(self, grid: Keywords, *required: str) -> dict[str, Any]:
         """The values that the table has, by their names in Python."""
         values: dict[str, Any] = {}
         for name, key in self.keys.items():
@@ -95,16 +123,18 @@ class Table:
             values["u_bar"] *= math.sqrt(lane_length(grid, values))
         return values
 
-    def build(self, part: Part, grid: Scenario) -> Any:
+    def build(self, part: Part, grid: Keywords) -> Any:
         values = self.read(grid, *(key.name for key in part.keys if key.default is MISSING))
         try:
             return part.kind(**values)
         except (TypeError, ValueError) as error:
             raise ValueError(f"in [{self.name}], {error}") from None
 
-    def value(self, key: Key, grid: Scenario) -> Any:
+    def value(self, key: Key, grid: Keywords) -> Any:
         """What has no kind of its own is left to the class to check."""
         name, value = self.get(key.name)
+        if Schedule in key.forms and isinstance(value, list | dict):
+            self._needs_format(key.varies_since, f"a signal as {name}")
         if isinstance(value, dict) and any(part.kind in key.forms for part in SHAPES.values()):
             return self._shape(key, grid)
         if Schedule in key.forms:
@@ -119,7 +149,9 @@ class Table:
         if key.field == "series":
             return self._schedules(key.name, "upstream", "downstream", most=grid.flux.u_max)
         if key.quantity == "position" and Sequence not in key.forms:
-            return checks.number(name, value, *grid.domain)
+            return _place(name, value, grid)
+        if key.quantity == "position" and grid.links and isinstance(value, list):
+            return [_place(f"each of {name}", place, grid) for place in value]
         if key.quantity == "time" and tuple in key.forms:
             return tuple(time / HOUR for time in checks.span(name, value, 0.0))
         if key.quantity == "time" and Sequence in key.forms:
@@ -158,16 +190,20 @@ class Table:
         rows = self.steps(key, "time_s", *columns, most=most)
         return [Schedule((rows[:, 0] / HOUR).tolist(), values.tolist()) for values in rows.T[1:]]
 
-    def _profile(self, key: str, grid: Scenario) -> Any:
+    def _profile(self, key: str, grid: Keywords) -> Any:
         """One density, or each cell's mean of rows [position, density]."""
         name, value = self.get(key)
         if not isinstance(value, list):
             return checks.number(name, value, 0.0, grid.flux.u_max)
+        for row in value if grid.links else ():
+            if isinstance(row, list) and row:
+                row[0] = grid.on_axis(_place(f"each position in {name}", row[0], grid))
         positions, densities = self.steps(key, "position", "density", most=grid.flux.u_max).T
         if grid.face_at(positions[0]) or positions[-1] >= grid.length:
+            first = " of the first link" if grid.links else ""
+            last = "the last link's end" if grid.links else f"the road's end at {grid.length:g}"
             raise ValueError(
-                f"the rows of {name} must begin at position 0, and lie before the road's end at "
-                f"{grid.length:g}."
+                f"the rows of {name} must begin at position 0{first}, and lie before {last}."
             )
         edges, means = np.r_[0.0, positions[1:], grid.length] / grid.dx, np.zeros(grid.cells)
         for density, ends in zip(densities, pairwise(edges), strict=True):
@@ -175,7 +211,7 @@ class Table:
             means[slice(*span)] += density * shares
         return means.clip(max=grid.flux.u_max).tolist()
 
-    def _signal(self, key: Key, grid: Scenario) -> Signal | str:
+    def _signal(self, key: Key, grid: Keywords) -> Signal | str:
         """A number, or rows [time_s, value]. An end may be free."""
         name, value = self.get(key.name)
         if key.quantity == "density" and value == "free":
@@ -184,7 +220,7 @@ class Table:
             return self._schedules(key.name, key.quantity or key.name, most=_most(key, grid))[0]
         return checks.number(name, value, 0.0, _most(key, grid))
 
-    def _shape(self, key: Key, grid: Scenario) -> Any:
+    def _shape(self, key: Key, grid: Keywords) -> Any:
         name, value = self.get(key.name)
         self._needs_format(2, f"a table as {name}")
         shapes = [shape for shape, part in SHAPES.items() if part.kind in key.forms]

@@ -13,6 +13,7 @@ from lwr_gym.checks import printable
 from lwr_gym.flux import Polynomial
 from lwr_gym.flux.sampled import Sampled
 from lwr_gym.scenario import Scenario, Schedule, Units, Wave
+from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import si_units
 from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
 from lwr_gym.stored.road_tables import HOUR, lane_length
@@ -27,10 +28,14 @@ class RoadFile:
     """A scenario in physical units, and what its file says besides.
 
     `remarks` are paragraphs above a place, and `comments` stand beside it, or beside each of its
-    rows. A place is "" for the file, a table, a key such as "ramps.capacity", or the scenario's
-    "ramps[3]". `stated` replaces fields of the scenario, and None leaves one to the file's default.
-    It takes the periods too: `training`, `held_out` and `start_every`. A number has 15 digits,
-    unless `digits` has a format such as ".4g" for its field, or for the "time" of rows.
+    rows. A place is "" for the file, a table, a key such as "ramps.capacity", the scenario's
+    "ramps[3]", or "ramps[3].flow". `stated` replaces fields of the scenario, and None leaves one
+    to the file's default. It takes the periods too: `training`, `held_out` and `start_every`.
+    A number has 15 digits, unless `digits` has a format such as ".4g" for its field, or for the
+    "time" or "position" of rows.
+
+    A file counts positions from the inlet, lists the on-ramps before the off-ramps, and has no
+    `upstream` where a demand leaves it without effect.
     """
 
     scenario: Scenario
@@ -65,15 +70,24 @@ class _Writer:
     def text(self) -> str:
         own = self._own_values()
         tables = [self._table(f"[{name}]", name, own) for name in OWN]
+        ends = tables.pop()  # with its long series, it comes last
         for name, part in PARTS.items():
             held = getattr(self.road, keyword := part.keyword or name)
             for index, each in enumerate(held if isinstance(held, tuple) else [held]):
                 if isinstance(each, part.kind):
                     place = name if each is held else f"{keyword}[{index}]"
                     heading = f"[{name}]" if each is held else f"[[{name}]]"
-                    tables.insert(-1, self._table(heading, place, vars(each)))
+                    tables.append(self._table(heading, place, vars(each)))
+        tables += self._nodes() if self.road.links else [ends]
         unit = self._commented("length_unit", f'length_unit = "{self.unit}"')
         return "\n".join([self._commented("", f"format = {self.format}") + unit, *tables])
+
+    def _nodes(self) -> list[str]:
+        length = self.factors["length"]
+        rows = [
+            f"{_inline(n)} = {_inline([x * length, y * length])}\n" for n, x, y in self.road.nodes
+        ]
+        return [self._commented("road.nodes", "[road.nodes]") + "".join(rows)] if rows else []
 
     def _own_values(self) -> dict[str, Any]:
         road, flux = self.road, self.road.flux
@@ -89,6 +103,8 @@ class _Writer:
             values["free_flow_speed"] = None
         if road.sections is None:
             values["sections"], self.format = "all", 3
+        if road.links:
+            values |= dict.fromkeys(("length", "cells", "lanes", "side", "nodes"))
         if "training" in self.file.stated:
             values |= {"starts": None, "held_out_starts": None}
         return values | _traffic(road) | dict(self.file.stated)
@@ -97,7 +113,9 @@ class _Writer:
         table = heading.strip("[]")
         text = self._commented(place, heading)
         for name, value in self._entries(table, values).items():
-            where = f"{table}.{name}"
+            where = f"{place}.{name}"
+            if where not in self.comments and where not in self.file.remarks:
+                where = f"{table}.{name}"
             if isinstance(value, dict):
                 ((shape, value),) = value.items()
                 name += f".{shape}"
@@ -113,7 +131,8 @@ class _Writer:
                 default = getattr(Scenario, key.field, None)
             if value is None or (key.since > oldest and value == default):
                 continue
-            self.format = max(self.format, key.since)
+            varies = isinstance(value, tuple(_SHAPE_NAMES))
+            self.format = max(self.format, key.varies_since if varies else key.since)
             quantity = level if key.quantity == "level" else key.quantity
             if key.field == "u_bar":
                 value, quantity = value / math.sqrt(lane_length(self.road, values)), "density"
@@ -127,8 +146,8 @@ class _Writer:
             return {shape: self._entries(shape, vars(value), quantity)}
         if isinstance(value, tuple | list):
             if key.field in ("initial", "u_star"):
-                starts = self.road.centres - self.road.dx / 2
-                rows = [(starts[i], u) for i, u in enumerate(value) if not i or u != value[i - 1]]
+                firsts = [i for i, u in enumerate(value) if not i or u != value[i - 1]]
+                rows = [(_upstream_face(self.road, i), value[i]) for i in firsts]
                 return self._rows(key, rows, "position", quantity)
             if key.field in ("lanes", "series"):
                 return self._rows(key, value, "time" if quantity else "position", quantity)
@@ -172,7 +191,7 @@ def _traffic(road: Scenario) -> dict[str, Any]:
     ends: list[Any] = [road.upstream, road.downstream]
     if isinstance(wave := road.initial, Wave):  # a file's positions count from the inlet
         shift = math.tau * road.domain[0] / wave.wavelength
-        values["initial"] = replace(wave, phase=np.add(wave.phase, shift))
+        values["initial"] = replace(wave, phase=np.add(wave.phase, shift).tolist())
     if road.initial == "ends":
         values["initial"] = None
     if road.demand is not None and (road.initial != "ends" or road.upstream == 0):
@@ -181,6 +200,14 @@ def _traffic(road: Scenario) -> dict[str, Any]:
         series = list(zip(ends[0].times, ends[0].values, ends[1].values, strict=True))
         values |= {"series": series, "upstream": None, "downstream": None}
     return values
+
+
+def _upstream_face(road: Scenario, cell: int) -> Place:
+    if not road.links:
+        return road.domain[0] + cell * road.dx
+    link = road.network.link_of[cell]
+    cells = road.network.cells[link.name]
+    return link.name, link.length * cells.index(cell) / len(cells)
 
 
 def _fits_rows(value: Any) -> bool:
@@ -193,4 +220,7 @@ def _inline(value: Any) -> str:
         return f"{{ {', '.join(f'{name} = {_inline(item)}' for name, item in value.items())} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"
+    if isinstance(value, str):
+        letters = (c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08x}" for c in value)
+        return f'"{"".join(letters)}"'
     return f"{value:.15g}" if isinstance(value, float) else json.dumps(value)

@@ -1,17 +1,20 @@
 import math
 import tomllib
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
+import network_oracles
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Greenberg, Greenshields, Newell, Polynomial, Triangular, from_function
 from lwr_gym.scenario import (
     Barrier,
     Bottleneck,
+    Link,
     OffRamp,
     OnRamp,
     Peak,
@@ -155,12 +158,40 @@ def random_road(seed, units, km=1.0, hour=1.0, inlet=0.0):
     )
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=50, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.sampled_from([("km", 1.0), ("mi", 1 / MILE)]), st.booleans())
 def test_any_road_is_read_back_in_the_files_units(read, seed, unit, in_si):
     expected = random_road(seed, Units(unit[0], "h"), km=unit[1])
     road = random_road(seed, Units("m", "s"), 1000, 3600, inlet=-700) if in_si else expected
     assert_same(read(RoadFile(road).toml(unit[0])), expected)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.booleans())
+def test_any_network_or_operated_corridor_is_read_back(read, seed, network):
+    road = network_oracles.random_road(np.random.default_rng(seed), network, units=Units("km", "h"))
+    ramps = road.on_ramps + road.off_ramps
+    places = [(link.name, link.length / 3) for link in road.links] or [road.length / 3]
+    road = replace(road, ramps=ramps, sensors=Sensors(positions=places), upstream=0.0)
+    assert_same(read(RoadFile(road).toml()), road)
+
+
+@pytest.mark.parametrize("task", ["Merge", "Beltway", "Interchange", "SumoJam"])
+def test_a_task_comes_back_by_way_of_miles(read, task):
+    road = make_scenario(f"LWR/{task}-v0")
+    road = road if road.demand is None else replace(road, upstream=0.0)
+    in_miles = read(RoadFile(road).toml("mi"))
+    assert (in_miles.length * MILE, in_miles.cells) == pytest.approx((road.length, road.cells))
+    assert_same(read(RoadFile(in_miles).toml("km")), road)
+
+
+def test_names_stay_text(read):
+    name = 'Süd "1"\\#\xa0\x7f\r\n🚗\U000e0001'
+    links = [Link(name, name, f"{name}!", 2, demand=900, metered=True)]
+    road = make_scenario(
+        "LWR/Beltway-v0", links=links, ramps=[], sections=2, u_bar=9, nodes={name: (1, 2)}
+    )
+    assert_same(read(RoadFile(road, comments={"links[0].demand": name}).toml()), road)
 
 
 def test_a_users_own_flux_is_read_back(read):

@@ -92,7 +92,7 @@ def design_corridor(counts: Counts, flux: Flux, notes: Notes) -> Corridor:
         demand=series(stretch.flow[:, 0]),
         control_interval=plan.control / HOUR,
         horizon=plan.duration / HOUR,
-        starts=plan.times[_first_slots(plan, stretch.interval)] / HOUR,
+        starts=(plan.times[_first_slots(plan, stretch.interval)] / HOUR).tolist(),
         preview=PREVIEW,
         objective="time_spent",
         side=None if entering else "left",
