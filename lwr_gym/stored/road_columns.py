@@ -34,7 +34,8 @@ class Columns:
         from lwr_gym.tables.series_units import Target
 
         notes, road, found = Notes(), document.get("road"), []
-        target = Target(unit, per_lane=isinstance(road, dict) and "lanes" in road)
+        per_lane = bool(document.get("links")) or (isinstance(road, dict) and "lanes" in road)
+        target = Target(unit, per_lane=per_lane)
         with SeriesReader(folder, target, notes) as reader:
             for name, table, key in places:
                 given = table[key.name]

@@ -63,9 +63,10 @@ def assume_control(control: Table, grid: Keywords, demand: bool, meters: bool) -
     control.assume("bound_density", flux.critical_density, "u_bar")
 
 
-def assume_ends(ends: Table, road: Table) -> None:
-    if "series" not in ends:
+def assume_ends(ends: Table, road: Table, grid: Keywords) -> None:
+    if "series" not in ends and not grid.links:
         ends.assume("downstream", "free", "downstream")
     # Beside a demand, upstream is there to set the first state.
-    if "free" in ends.content.values() and not ("demand" in ends and "upstream" in ends):
+    idle = "demand" in ends and "upstream" in ends
+    if grid.links or ("free" in ends.content.values() and not idle):
         road.assume("initial_density", 0, "initial")

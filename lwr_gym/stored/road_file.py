@@ -53,8 +53,8 @@ def read_road(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
     try:
         document = tomllib.loads(text)
-        if _UNDECODED in text and (name := re.search(f"[^']*{_UNDECODED}[^']*", repr(document))):
-            raise ValueError(f"{name[0]!r} has a letter that is not UTF-8. Save the file as UTF-8.")
+        if _UNDECODED in text and (name := re.search(f"'[^']*{_UNDECODED}[^']*'", repr(document))):
+            raise ValueError(f"{name[0]} has a letter that is not UTF-8. Save the file as UTF-8.")
         keywords = _keywords(document, path.parent)
         Scenario(**keywords)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -68,6 +68,30 @@ def read_road(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    file = _open(document, folder)
+    unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)
+    columns = Columns(document, file.source.version, folder, unit)
+    diagram, road, control, episodes, ends = map(file.table, OWN)
+    assume_flux(diagram, "lanes" in road or bool(document.get("links")), KM_PER_UNIT[unit])
+    layout = _layout(file, road, ends, _flux(diagram), KM_PER_UNIT[unit])
+    grid = lay_out(Keywords(**layout))
+    parts = _parts(file, grid)
+    meters = parts["speed_limits"] or any(getattr(r, "metered", False) for r in parts["ramps"])
+    assume_control(control, grid, "demand" in ends, bool(meters))
+    assume_ends(ends, road, grid)
+
+    keywords = defaults(grid.flux, grid.length, grid.cells) | road.read(grid) | layout | parts
+    keywords.pop("length", None)
+    keywords |= {"sections": None} if grid.links else _ends(road, ends, grid)
+    keywords |= _episodes(episodes, control, grid) | _control(control, grid)
+    starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
+    for warning in columns.warnings(HOUR * (max(starts, default=0.0) + keywords["horizon"])):
+        warnings.warn(warning, stacklevel=3)
+    units = Units(length=unit, time="h")
+    return keywords | {"units": units, "dropped_starts": (0, 0), "assumed": file.source.assumed}
+
+
+def _open(document: dict[str, Any], folder: Path) -> Table:
     # A later format may have keys that this one does not know, so the version comes first.
     version = checks.integer("format", document.get("format", FORMAT), 1)
     if version > FORMAT:
@@ -78,41 +102,7 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     file = Table("", {name: {} for name in optional} | document, Source(version, folder, []))
     if "format" not in file:
         raise ValueError(f"a scenario file begins with `format = {FORMAT}`, and this has none")
-    unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)
-    columns = Columns(document, version, folder, unit)
-    diagram, road, control, episodes, ends = map(file.table, OWN)
-    assume_flux(diagram, "lanes" in road or "links" in file, KM_PER_UNIT[unit])
-    layout = _layout(file, road, ends, _flux(diagram), KM_PER_UNIT[unit])
-    grid = lay_out(Keywords(**layout))
-    parts = _parts(file, grid)
-    meters = parts["speed_limits"] or any(getattr(r, "metered", False) for r in parts["ramps"])
-    assume_control(control, grid, "demand" in ends, bool(meters))
-    if grid.links:
-        road.assume("initial_density", 0, "initial")
-    else:
-        assume_ends(ends, road)
-    interval, duration = control.positive("interval_s"), episodes.positive("duration_s")
-    if not 1 <= duration / interval <= limits.MAX_EPISODE_STEPS:
-        raise ValueError(
-            f"episodes.duration_s must be 1 to {limits.MAX_EPISODE_STEPS:,} times "
-            "control.interval_s"
-        )
-    keywords = defaults(grid.flux, grid.length, grid.cells) | road.read(grid) | layout | parts
-    keywords.pop("length", None)
-    keywords |= {"sections": None} if grid.links else _ends(road, ends, grid)
-    checks.choice(*control.get("side", "left"), ("left", "right", "both", "none"))
-    keywords |= control.read(grid) | {"assumed": file.source.assumed}
-    if keywords.get("side") == "none":
-        keywords["side"] = None
-    preview = checks.integer(*control.get("preview_steps", 0), 0, limits.MAX_PREVIEW)
-    window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
-    keywords |= _starts(episodes, grid, window) | {"split": episodes.get("split", "train")[1]}
-    keywords |= {"horizon": duration / HOUR, "dropped_starts": (0, 0)}
-    keywords |= {"units": Units(length=unit, time="h")}
-    starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
-    for warning in columns.warnings(HOUR * max(starts, default=0.0) + duration):
-        warnings.warn(warning, stacklevel=3)
-    return keywords
+    return file
 
 
 def _layout(file: Table, road: Table, ends: Table, flux: Flux, km: float) -> dict[str, Any]:
@@ -199,6 +189,24 @@ def _ends(road: Table, ends: Table, grid: Keywords) -> dict[str, Any]:
         if signals[name] == "free" and "initial_density" not in road:
             raise ValueError(f'ends.{name} = "free" needs road.initial_density to start from')
     return signals
+
+
+def _control(control: Table, grid: Keywords) -> dict[str, Any]:
+    side = checks.choice(*control.get("side", "left"), ("left", "right", "both", "none"))
+    return control.read(grid) | ({"side": None} if side == "none" else {})
+
+
+def _episodes(episodes: Table, control: Table, grid: Keywords) -> dict[str, Any]:
+    interval, duration = control.positive("interval_s"), episodes.positive("duration_s")
+    if not 1 <= duration / interval <= limits.MAX_EPISODE_STEPS:
+        raise ValueError(
+            f"episodes.duration_s must be 1 to {limits.MAX_EPISODE_STEPS:,} times "
+            "control.interval_s"
+        )
+    preview = checks.integer(*control.get("preview_steps", 0), 0, limits.MAX_PREVIEW)
+    window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
+    split = episodes.get("split", "train")[1]
+    return _starts(episodes, grid, window) | {"horizon": duration / HOUR, "split": split}
 
 
 def _starts(table: Table, grid: Keywords, window: float) -> dict[str, list[float]]:
