@@ -1,3 +1,4 @@
+import threading
 from pathlib import Path
 from typing import NamedTuple
 
@@ -5,6 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from lwr_gym.cli import main
+from lwr_gym.stored.run_folder import RunFolder
+from lwr_gym.training import request, runs, verdict, worker
 
 settings.register_profile(
     "seeded",
@@ -33,6 +36,26 @@ def cli(capsys, tmp_path, monkeypatch):
         return Finished(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def few_episodes(monkeypatch):
+    """New runs are validated, tested and judged on two episodes, which is most of a short one."""
+    monkeypatch.setattr(request, "TEST_EPISODES", 2)
+    monkeypatch.setattr(request, "VALIDATION_EPISODES", 2)
+    monkeypatch.setattr(verdict, "_EPISODES", 2)
+
+
+@pytest.fixture
+def sweep_in_process(monkeypatch):
+    """Spares each run of a sweep its imports. test_sweep.py has the real workers."""
+    turn = threading.Lock()
+
+    def finish(folder):
+        with turn:
+            runs.complete(RunFolder(folder), progress=False)
+
+    monkeypatch.setattr(worker, "finish_in_subprocess", finish)
 
 
 @pytest.fixture

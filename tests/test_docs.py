@@ -37,6 +37,7 @@ def shortened(command):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if any(snippets(p))], ids=lambda p: p.name)
+@pytest.mark.usefixtures("few_episodes", "sweep_in_process")
 def test_snippets_run(page, cli, monkeypatch):
     pytest.importorskip("stable_baselines3")
     monkeypatch.setattr(sys, "path", sys.path.copy())

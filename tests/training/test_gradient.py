@@ -114,6 +114,7 @@ def test_the_optimiser_crosses_a_narrow_slanted_valley():
     assert abs(weights).max() < 0.02
 
 
+@pytest.mark.usefixtures("few_episodes", "sweep_in_process")
 def test_a_sweep_trains_it_and_the_command_counts_its_violations(cli):
     small = ["--algo", "apg", "--env", "LWR/Exit-v0", "--steps", 1280, "--set", "cells=20"]
     small += ["--set", "horizon=6", "--set", "u_bar=1"]

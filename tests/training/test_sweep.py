@@ -18,8 +18,8 @@ LOOPBACK = {
 }
 
 
-def plant_a_run_that_will_fail(folder, seed):
-    run = describe_run("LWR/Ramp-v0", "ppo", 1, seed, {"num_envs": 8}, {"cells": 10, "horizon": 3})
+def plant_a_run_that_will_fail(folder, seed, algo="ppo"):
+    run = describe_run("LWR/Ramp-v0", algo, 1, seed, {"num_envs": 8}, {"cells": 10, "horizon": 3})
     (runs.create(run, folder) / "checkpoint.npz").write_bytes(b"half")
 
 
@@ -43,10 +43,10 @@ def test_one_failure_loses_no_other_run_and_a_rerun_skips_the_finished(cli):
 
 def test_results_come_back_from_a_dask_cluster(cli):
     distributed = pytest.importorskip("distributed")
-    plant_a_run_that_will_fail("out/ramp-ppo-predictive-1", 1)
+    plant_a_run_that_will_fail("out/ramp-apg-predictive-1", 1, "apg")  # which imports no torch
     with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster:
-        address = cluster.scheduler_address
-        done = cli("sweep", "--seed", "0-1", "--out", "out", "--scheduler", address, *TINY)
+        options = ["--algo", "apg", "--seed", "0-1", "--scheduler", cluster.scheduler_address]
+        done = cli("sweep", "--out", "out", *options, *TINY)
     assert list(statuses(done).values()) == ["trained", "failed"]
     row = json.loads(done.out)["runs"][0]
     assert lwr_gym.evaluate(row["run"])[0]["integral_V"] == pytest.approx(row["integral_V"])

@@ -80,6 +80,7 @@ def test_beating_open_meters_behind_the_shield_is_not_beating_the_road_of_today(
     assert not against_today(road, trained, rows)
 
 
+@pytest.mark.usefixtures("few_episodes", "sweep_in_process")
 def test_the_commands_and_the_function_say_so(cli):
     road = ["--env", "LWR/Corridor-v0", "--steps", 1, "--set", "horizon=0.1", "--algo", "apg"]
     text = " ".join(cli("train", *road).out.split())
