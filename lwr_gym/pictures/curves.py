@@ -46,12 +46,17 @@ def panels_of(name: str, scenario: Scenario, trace: Trace) -> list[Panel]:
     return [panel for panel in _PANELS[name](scenario, trace) if panel.curves]
 
 
-def _place(scenario: Scenario, position: Any) -> str:
-    return f"{position} {unit(scenario, 'position')}".strip()
+def _place(scenario: Scenario, spelt: str) -> str:
+    distance, on, link = spelt.partition(" on ")
+    return f"{distance} {unit(scenario, 'position')}".strip() + on + link
 
 
-def _source(scenario: Scenario, ramp: OnRamp | None) -> tuple[str, str]:
-    """The name and the colour that the inlet (None) or a ramp has in every panel."""
+def _source(scenario: Scenario, ramp: OnRamp | None, cell: int = 0) -> tuple[str, str]:
+    """The name and the colour that a ramp, or the inlet (None) into `cell`, has in every panel."""
+    if ramp is None and scenario.links:
+        colours = palette.BLUE, "black", palette.GREY
+        colour = colours[scenario.entries.index(cell) % len(colours)]
+        return f"inlet of {scenario.network.link_of[cell].name}", colour
     if ramp is None:
         return "inlet", palette.BLUE
     rank = sum(cell < scenario.face_of(ramp) for cell in scenario.ramp_cells)
@@ -119,7 +124,7 @@ def _action(scenario: Scenario, trace: Trace) -> list[Panel]:
 def _queues(scenario: Scenario, trace: Trace) -> list[Panel]:
     curves, stores = [], []
     for column, ramp in enumerate(scenario.queues):
-        name, colour = _source(scenario, ramp)
+        name, colour = _source(scenario, ramp, scenario.queue_cells[column])
         curves.append(Curve(name, trace["queues"][:, column], colour))
         if ramp is not None and ramp.storage is not None:
             stores.append(Level("storage", ramp.storage, colour))
@@ -129,22 +134,24 @@ def _queues(scenario: Scenario, trace: Trace) -> list[Panel]:
 
 
 def _disturbance(scenario: Scenario, trace: Trace) -> list[Panel]:
-    series = dict(zip(scenario.varying, trace["signals"].T, strict=True))
-    ends = [("upstream", palette.BLUE), ("downstream", "black")]
-    densities = [Curve(name, series[i], c) for i, (name, c) in enumerate(ends) if i in series]
-    sources = dict(enumerate([*scenario.on_ramps, None], len(ends)))
-    flows = []
-    for index in sorted(series.keys() & sources, key=lambda i: _order(sources[i])):
-        name, colour = _source(scenario, sources[index])
-        flows.append(Curve(name, series[index], colour))
+    ramps = dict(zip(scenario.ramp_cells, scenario.on_ramps, strict=True))
+    inputs = [scenario.inputs[index] for index in scenario.varying]
+    series = sorted(zip(inputs, trace["signals"].T, strict=True), key=lambda pair: pair[0].cell)
+    curves: dict[str, list[Curve]] = defaultdict(list)
+    for (name, _, kind, cell), values in series:
+        kind = "share" if kind == "turn" else kind
+        colour = palette.LINES[len(curves[kind]) % len(palette.LINES)]
+        if kind == "flow":
+            name, colour = _source(
+                scenario, ramps[cell] if name.startswith("ramps") else None, cell
+            )
+        curves[kind].append(Curve(name, values, "black" if name == "downstream" else colour))
     return [
-        Panel("end density", "density", densities, held=True),
-        Panel("demand", "flow", flows, held=True),
+        Panel("end density", "density", curves["density"], held=True),
+        Panel("demand", "flow", curves["flow"], held=True),
+        Panel("share", None, curves["share"], held=True),
+        Panel("closed lanes", None, curves["lanes"], held=True),
     ]
-
-
-def _order(ramp: OnRamp | None) -> Any:
-    return -np.inf if ramp is None else ramp.position
 
 
 _PANELS = {

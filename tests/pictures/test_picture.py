@@ -7,6 +7,7 @@ import pytest
 from lwr_gym import (
     Barrier,
     Bottleneck,
+    Incident,
     OffRamp,
     OnRamp,
     Scenario,
@@ -88,6 +89,14 @@ def test_a_meter_is_shown_as_a_flow_and_a_sign_as_a_speed():
     figure = comparison_figure([("policy", run)], ["action"])
     assert panel(figure, "meter\n(veh/h)")["ramp at 5 km"] == pytest.approx(240)
     assert panel(figure, "limit\n(km/h)")["sign at 3 km"] == pytest.approx((40 + 100) / 2)
+
+
+def test_an_incident_is_not_shown_as_a_demand():
+    road = ROAD.override(demand=None, incidents=[Incident(2, 1, 2, 3)], barriers=[])
+    run = rollout("open", road, episodes=1, record=True, shield=None)
+    figure = comparison_figure([("policy", run)], ["disturbance"])
+    assert list(panel(figure, "demand")) == ["ramp at 1.5", "ramp at 4.5"]
+    assert panel(figure, "closed lanes")["incidents[0]"].tolist() == [0, 0, 1, 1, 1, 0, 0, 0, 0]
 
 
 def test_a_picture_can_show_speeds():
