@@ -74,3 +74,10 @@ class Meters:
         inputs = np.tile(self._task.bounds, (*varying.shape[:-1], 1))
         inputs[..., self._task.varying] = varying
         return inputs
+
+
+def holding_cells(scenario: Scenario) -> dict[int, range]:
+    """By its column of an action, the cells on which each metered link and each sign acts."""
+    held = [scenario.network.cells[link.name][-1:] for link in scenario.metered_links]
+    held += map(scenario.cells_under, scenario.signs)
+    return dict(enumerate(held, len(scenario.controls) - len(held)))

@@ -1,10 +1,10 @@
-"""Open-loop optimisation of the boundary densities on the true model."""
+"""Open-loop optimisation of the controls' settings on the true model."""
 
 import numpy as np
 
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
-from lwr_gym.control.meters import Meters
+from lwr_gym.control.meters import Meters, holding_cells
 from lwr_gym.jit import undispatched
 from lwr_gym.planning.planner_kernel import plan_cost
 from lwr_gym.plant.grid import state_size
@@ -32,9 +32,12 @@ class Planner:
         self._spare = scenario.shield_margin if scenario.shield else 0.0
         self._controls, self._interval = scenario.controls, scenario.control_interval
         self._meters = Meters(scenario, inlet=True)
+        self._flux, self._open = scenario.flux, scenario.open_settings
+        self._kinds, self._holding = scenario.control_kinds, holding_cells(scenario)
         self._low, self._high = scenario.action_ranges.T.copy()
         if scenario.scheme == "godunov":
             gap = _CLEARANCE * (self._high - self._low)
+            gap[list(self._holding)] *= _SLACK / _CLEARANCE
             outlet = np.equal(self._controls, RIGHT)
             self._low += gap * outlet
             self._high -= gap * ~outlet
@@ -54,8 +57,10 @@ class Planner:
         """Close the lanes in a forecast from step `now`, as far as the shield knows of that too."""
         task = self._task
         for row in range(len(signals) - task.incidents, len(signals)):
-            known = task.foresight[ANNOUNCED, row] or signals[row, now]
-            inputs[:, task.varying[row]] = signals[row, now : now + len(inputs)] if known else 0.0
+            coming = signals[row, now : now + len(inputs)]
+            inputs[:, task.varying[row]] = 0.0
+            if task.foresight[ANNOUNCED, row] or coming[:1].any():
+                inputs[: len(coming), task.varying[row]] = coming
 
     def cost(self, u: Floats, inputs: Floats, plan: Floats, penalty: float) -> tuple[float, Floats]:
         """The cost of a plan from the road `u`, and its gradient."""
@@ -76,20 +81,35 @@ class Planner:
         return cost, gradient[:, self._controls]
 
     def tighten(self, u: Floats, inputs: Floats, plan: Floats) -> Floats:
-        """Nearly the same plan, with no meter open wider than there are vehicles.
+        """Nearly the same plan, with no control open wider than the traffic needs.
 
-        Wider than that, a meter has no gradient, and no optimiser would ever close it.
+        Wider than that, it has no gradient, and no optimiser would ever close it.
         """
-        meters = self._meters
-        if not meters:
-            return plan
-        arrived = u[meters.queues] / self._interval + inputs[:, meters.sources].cumsum(axis=0)
-        allowed = meters.rates(plan[:, meters.columns]).cumsum(axis=0)
-        unused = np.maximum.accumulate(np.maximum(allowed - arrived, 0.0))
-        plan = plan.copy()
-        rates = np.diff(allowed - unused, axis=0, prepend=0.0)
-        plan[:, meters.columns] = meters.densities(rates * (1 - _SLACK))
-        return plan
+        meters, plan = self._meters, plan.copy()
+        if meters:
+            arrived = u[meters.queues] / self._interval + inputs[:, meters.sources].cumsum(axis=0)
+            allowed = meters.rates(plan[:, meters.columns]).cumsum(axis=0)
+            unused = np.maximum.accumulate(np.maximum(allowed - arrived, 0.0))
+            rates = np.diff(allowed - unused, axis=0, prepend=0.0)
+            plan[:, meters.columns] = meters.densities(rates * (1 - _SLACK))
+        return np.minimum(plan, self._idle_from(u, inputs, plan) * (1 - _SLACK))
+
+    def loosen(self, u: Floats, inputs: Floats, plan: Floats) -> Floats:
+        """A plan's first row, with each sign dark and each link open that holds nobody back."""
+        idle = plan[0] >= self._idle_from(u, inputs[:1], plan[:1])[0] * (1 - 2 * _SLACK)
+        return np.where(idle, self._open, plan[0])
+
+    def _idle_from(self, u: Floats, inputs: Floats, plan: Floats) -> Floats:
+        """By step, the least setting at which each sign and metered link would have no effect."""
+        idle, critical = np.full(plan.shape, np.inf), self._flux.critical_density
+        if self._holding:
+            self.cost(u, inputs, plan.clip(self._low, self._high), 0.0)
+        states = self._history[: len(plan) * self._plant.substeps, 1:]
+        for column, cells in self._holding.items():
+            free = states[:, cells].reshape(len(plan), -1).clip(_SLACK * critical, critical)
+            needed = self._flux(free) / free if self._kinds[column] == "sign" else free
+            idle[:, column] = np.minimum(needed.max(axis=1), self._open[column])
+        return idle
 
     def improve(
         self, u: Floats, inputs: Floats, plan: Floats, penalty: float, iterations: int

@@ -14,12 +14,13 @@ from lwr_gym.roads.batch import Roads
 
 
 class MPC(ModelBased):
-    """At every step, improve a plan for `lookahead` steps and apply its first density.
+    """At every step, improve a plan for `lookahead` steps and apply its first row.
 
     It knows the scenario's model, the state (with sensors, its estimate) and the same preview as an
     agent; past the preview it holds the last value. `lookahead` defaults to three crossings of the
-    road at free-flow speed. B ≥ 0 enters through a quadratic `penalty`, so only a shield makes it a
-    guarantee.
+    road at free-flow speed: on a network, of its longest route. B ≥ 0 enters through a quadratic
+    `penalty`, so only a shield makes it a guarantee. It knows an announced incident from the start,
+    and any other once it has begun.
 
     A breakdown costs most after the plan has ended, and once it is complete no gradient leads out
     of it. So each step also costs `caution` · drop · max(0, ρ/û − 0.9)², for the density ρ before
@@ -46,7 +47,8 @@ class MPC(ModelBased):
         elif not scenario.bottlenecks:
             raise ValueError("caution needs bottlenecks, and this scenario has none. Leave it out.")
         self._planner = Planner(scenario, self._lookahead, checks.number("caution", caution, 0.0))
-        self._first = scenario.target_settings
+        links = np.equal(scenario.control_kinds, "link")
+        self._first = np.where(links, scenario.open_settings, scenario.target_settings)
         self._plans = np.full((roads.count, self._lookahead, roads.width), self._first)
         self._clock = np.zeros(roads.count, dtype=np.int64)
 
@@ -57,6 +59,7 @@ class MPC(ModelBased):
 
     def _densities(self) -> Floats:
         state, scenario = self._roads.state, self._scenario
+        settings = np.empty_like(state.applied)
         for road, now in enumerate(state.clock.tolist()):
             plan = self._plans[road]
             if now == 0:
@@ -72,8 +75,9 @@ class MPC(ModelBased):
             plan[:steps] = self._planner.improve(
                 state.u[road], inputs, plan[:steps], self._penalty, iterations
             )
+            settings[road] = self._planner.loosen(state.u[road], inputs, plan)
         self._clock = state.clock.copy()
-        return self._plans[:, 0].copy()
+        return settings
 
 
 @cache
