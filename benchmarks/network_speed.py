@@ -124,8 +124,8 @@ def long_network(links: int) -> Scenario:
     ramp: Peak = replace(rush, base=300, level=(600, 900))
     parts: dict[str, list[Any]] = {"links": [], "ramps": [], "bottlenecks": []}
     for block in range(links // 10):
-        for road, other in ("ab", "ba"):
-            name, onward = f"{road}{block}", f"{road}{block + 1}"
+        for own, other in (("a", "b"), ("b", "a")):
+            name, onward = f"{own}{block}", f"{own}{block + 1}"
             last = block == links // 10 - 1
             parts["links"] += [
                 Link(f"{name} 1", name, f"{name} exit", 2, 3, demand=None if block else rush),
@@ -158,7 +158,9 @@ def against_size() -> str:
         rows.append(
             [f"{links:,}", f"{road.cells:,}", *(f"{x:,.1f}" for x in figures[-1]), f"{acts:.0%}"]
         )
-    rows.append(["growth", 10, *(f"{ratio:.1f}" for ratio in np.divide(*figures[::-1])), ""])
+    rows.append(
+        ["growth", "10", *(f"{ratio:.1f}" for ratio in np.divide(figures[1], figures[0])), ""]
+    )
     header = [
         "links",
         "cells",

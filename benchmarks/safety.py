@@ -96,7 +96,7 @@ def tightly_bounded(scenario: Scenario, rng: np.random.Generator) -> Scenario:
 
     def scaled(signal: Any, factor: float) -> Any:
         varies = isinstance(signal, Schedule)
-        return Schedule(signal.times, factor * np.array(signal.values)) if varies else signal
+        return Schedule(signal.times, [factor * v for v in signal.values]) if varies else signal
 
     def calmer(part: Any) -> dict[str, Any]:
         return {key: scaled(getattr(part, key), 0.5) for key in ("demand", "downstream")}

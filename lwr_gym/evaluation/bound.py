@@ -60,7 +60,7 @@ def lower_bound(
                 warnings.warn(
                     f"the solver stopped early on seed {own_seed}. Its lower bound holds, "
                     "but is weaker than the linear program's optimum.",
-                    stacklevel=2,
+                    stacklevel=3,
                 )
             tick(1)
     return np.array(bounds)
@@ -90,5 +90,5 @@ def _check(scenario: Scenario) -> None:
         warnings.warn(
             f"this lower bound is weak: it leaves out the traffic of {' and '.join(free)}, where "
             "no queue forms. Give the inlet a demand, and each ramp a meter or storage.",
-            stacklevel=3,
+            stacklevel=4,
         )

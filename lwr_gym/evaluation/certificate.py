@@ -100,7 +100,7 @@ def certify(
                 "certify is using one core: your code draws from a generator that runs on between "
                 "episodes, and workers would all draw the same from their copies of it. Make one "
                 "from each episode's seed, use the global ones, or pass threads=1.",
-                stacklevel=2,
+                stacklevel=3,
             )
             trials, parts = _descend(subject, ladder, seeds, allowed, 1, progress)
 
@@ -189,7 +189,7 @@ def _workers(threads: int | None) -> int:
     workers = cores() if threads is None else check_threads(threads)
     if workers > 1 and not can_fork():
         if threads is not None:
-            warnings.warn("threads has no effect: this process cannot fork workers", stacklevel=3)
+            warnings.warn("threads has no effect: this process cannot fork workers", stacklevel=4)
         return 1
     return workers
 

@@ -90,7 +90,7 @@ def resume(
     complete(folder, progress, callback)
     said = verdicts(folder)
     if any(note["kind"] == "no_better" for note in said):
-        warnings.warn(" ".join(note["text"] for note in said), stacklevel=2)
+        warnings.warn(" ".join(note["text"] for note in said), stacklevel=3)
     return folder.path
 
 
