@@ -17,6 +17,7 @@ from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import si_units
 from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
 from lwr_gym.stored.road_tables import HOUR, lane_length
+from lwr_gym.stored.values import to_json
 
 _ROWS_PER_LINE = 6
 _IN_PERIODS = "each lies, with its preview, within one period [from, to]"
@@ -92,7 +93,7 @@ class _Writer:
     def _own_values(self) -> dict[str, Any]:
         road, flux = self.road, self.road.flux
         values = vars(road) | vars(flux) | {"length": road.length, "side": road.side or "none"}
-        values |= {"model": type(flux).__name__.lower(), "free_flow_speed": flux.derivative(0.0)}
+        values |= {"model": to_json(flux)["type"].lower(), "free_flow_speed": flux.derivative(0.0)}
         values["capacity"] = None  # the wave speed says as much
         if isinstance(flux, Polynomial):
             flow, density = self.factors["flow"], self.factors["density"]

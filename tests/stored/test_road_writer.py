@@ -212,6 +212,12 @@ def test_a_road_without_units_is_refused():
         RoadFile(Scenario()).toml()
 
 
+def test_a_flux_of_another_class_is_refused():
+    own = type("Own", (Greenshields,), {})(100, 120)
+    with pytest.raises(TypeError, match="from_function"):
+        RoadFile(Scenario(flux=own, units=Units("km", "h"))).toml()
+
+
 def test_typed_numbers_come_back_exactly_and_in_the_oldest_format(read):
     for number, periods in ((1, [(0, 0.5)]), (2, None)):
         road = Scenario(**read_road(FIXTURES / f"road-format-{number}.toml"))
