@@ -4,9 +4,10 @@ PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL = .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
 	--constraint constraints.txt
-# The final table needs kernels that training does not. A second core compiles them meanwhile.
+# While pip installs torch, a second core compiles the kernels.
 WARM_UP = import lwr_gym, lwr_gym.pictures.learning; \
-	lwr_gym.evaluate(['paper', 'alinea'], episodes=2, shield=None, progress=False)
+	[lwr_gym.evaluate(['paper', 'alinea'], f'LWR/{task}-v0', episodes=1, progress=False) \
+	for task in ('Ramp', 'JamUncertain', 'Corridor')]
 
 .PHONY: train test lint
 
@@ -21,12 +22,16 @@ lint: .venv/all.done
 	.venv/bin/ruff format --check
 	.venv/bin/mypy
 
-.venv/train.done: pyproject.toml constraints.txt | .venv/bin/pip
-	$(INSTALL) torch==2.13.0 --editable ".[train]"
+.venv/core.done: pyproject.toml constraints.txt | .venv/bin/pip
+	$(INSTALL) --editable .
 	.venv/bin/python -c "$(WARM_UP)" >/dev/null 2>&1 &
 	touch $@
 
-.venv/all.done: pyproject.toml constraints.txt | .venv/bin/pip
+.venv/train.done: .venv/core.done
+	$(INSTALL) torch==2.13.0 --editable ".[train]"
+	touch $@
+
+.venv/all.done: .venv/core.done
 	$(INSTALL) torch==2.13.0 --editable ".[train,data,sumo,multi-agent,cluster,dev]"
 	touch $@ .venv/train.done
 
