@@ -1,23 +1,22 @@
-"""The speed of today's envs beside those of release 1.0, taking turns in one run.
+"""Today's rates beside those of release 1.0, and its first use beside that of 1.1, in one run.
 
 Needs an idle machine, and the git history.
 """
 
-import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-RELEASE = "0cf1165"
+RELEASES = {"1.0": "0cf1165", "1.1": "812c5e1"}
 ROADS, ROUNDS = 256, 7
 # The task, its policy, its shield, and the number of roads; 0 is a single env.
 Case = tuple[str, str, str | None, int]
@@ -59,19 +58,14 @@ def serve() -> None:
 
 
 @contextmanager
-def released_tree(root: Path) -> Iterator[Path]:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--checkout", type=Path, help="of the release; saves compiling it")
-    if checkout := parser.parse_args().checkout:
-        yield checkout.resolve()
-        return
+def released_tree(root: Path, release: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "lwr_gym"], cwd=root)
+        archive = subprocess.check_output(["git", "archive", RELEASES[release]], cwd=root)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
 
 
-def measure(root: Path) -> np.ndarray:
+def measure(*trees: Path) -> np.ndarray:
     """Steps a second, by round, case and version: today's first."""
     with ExitStack() as stack:
         workers: list[Any] = [
@@ -84,7 +78,7 @@ def measure(root: Path) -> np.ndarray:
                     env=os.environ | {"PYTHONPATH": str(tree)},
                 )
             )
-            for tree in (root, stack.enter_context(released_tree(root)))
+            for tree in trees
         ]
         rates = np.empty((ROUNDS + 1, len(CASES), len(workers)))
         for turn, index, version in np.ndindex(rates.shape):
@@ -93,10 +87,42 @@ def measure(root: Path) -> np.ndarray:
     return rates[1:]  # the first round warms up
 
 
-def main() -> None:
+FIRST_STEP = """
+import gymnasium, lwr_gym
+env = gymnasium.make("LWR/Ramp-v0", shield="predictive")
+env.reset(seed=0)
+env.step([1.0])
+"""
+
+
+def first_step(tree: Path) -> tuple[float, float]:
+    """The wall and CPU seconds of a process that takes one shielded step on an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTHONPATH": str(tree), "NUMBA_CACHE_DIR": cache}
+        before = os.times()
+        subprocess.run([sys.executable, "-P", "-c", FIRST_STEP], env=environment, check=True)
+        spent = np.subtract(os.times(), before)
+    return spent[4], spent[2] + spent[3]
+
+
+def first_use() -> None:
     from benchmarks.publish import ROOT, machine, publish, table
 
-    rates = measure(ROOT)
+    with released_tree(ROOT, "1.1") as tree:
+        times = np.median([[first_step(ROOT), first_step(tree)] for _ in range(3)], axis=0)
+    rows = [
+        [clock, f"{today:.1f} s", f"{released:.1f} s", f"{today / released:.2f}"]
+        for clock, (today, released) in zip(("wall time", "CPU time"), times.T, strict=True)
+    ]
+    header = ["first shielded step on Ramp, empty cache", "lwr-gym", "release 1.1", "ratio"]
+    publish("speed.md", "first use", f"{table(header, rows)}\n\n{machine()}")
+
+
+def stepping(checkout: Path | None) -> None:
+    from benchmarks.publish import ROOT, machine, publish, table
+
+    with nullcontext(checkout.resolve()) if checkout else released_tree(ROOT, "1.0") as tree:
+        rates = measure(ROOT, tree)
     today, released = np.median(rates, axis=0).T / 1e3
     by_round = rates[..., 0] / rates[..., 1]
     ratios, count = np.median(by_round, axis=0), len(SHIELDED)
@@ -114,6 +140,18 @@ def main() -> None:
     rows = [[case[0], *cells[2 * i : 2 * i + 2]] for i, case in enumerate(UNSHIELDED[::2])]
     header = ["steps a second (ratio to release 1.0)", f"{ROADS} roads", "one env"]
     publish("speed.md", "unshielded", table(header, rows))
+
+
+def main() -> None:
+    from benchmarks.publish import parser_of  # not above: a release's `serve` may lack its imports
+
+    parser = parser_of(__doc__, ["rates", "first-use"])
+    parser.add_argument("--checkout", type=Path, help="of release 1.0; saves compiling it")
+    arguments = parser.parse_args()
+    if "rates" in arguments.only:
+        stepping(arguments.checkout)
+    if "first-use" in arguments.only:
+        first_use()
 
 
 if __name__ == "__main__":
