@@ -37,9 +37,14 @@ def with_chosen_bound(scenario: Scenario) -> Scenario:
     except ValueError:  # it would have no start left
         density = _attainable(scenario)
     critical = scenario.flux.critical_density
+    limit = (
+        "shut meters and the lowest limits cannot keep"
+        if scenario.signs
+        else "shut meters cannot keep"
+    )
     bound, line = assumption("control.bound_density", density)
     line += (
-        f" (shut meters cannot keep the critical density, {critical:.4g}, in the worst traffic)"
+        f" ({limit} the critical density, {critical:.4g}, in the worst traffic)"
         if density > critical
         else " (the critical density)"
     )
@@ -49,11 +54,12 @@ def with_chosen_bound(scenario: Scenario) -> Scenario:
 
 def _attainable(scenario: Scenario) -> float:
     """Past its preview the shield reckons with the highest demand and the worst jam at the exit,
-    for ever. Under a bound that those break, it would never open a meter."""
+    for ever. Under a bound that those break, it would never open a meter. Nor would it let a sign
+    store vehicles, unless the bound has room for the queue behind its lowest limit."""
     plant, task, fluxes = lower_models(scenario)
     steps = math.ceil(max(_DAY, scenario.horizon) / scenario.control_interval)
     limits.check_work(
-        len(fluxes) * (1 + 2 * len(_closures(scenario))) * steps * scenario.cells * plant.substeps,
+        len(fluxes) * (3 + 2 * len(_closures(scenario))) * steps * scenario.cells * plant.substeps,
         "the cells and the incidents of this road",
         "to choose a bound",
         remedy="Give control.bound_density.",
@@ -65,6 +71,11 @@ def _attainable(scenario: Scenario) -> float:
         model, rest = plant._replace(flux=flux), np.zeros(state_size(plant))
         rest[1 : scenario.cells + 1] = first
         most = max(most, _highest_square(scenario, model, rest, inputs, steps))
+        if scenario.signs:
+            u, slowed = rest.copy(), inputs.copy()
+            slowed[-len(scenario.signs) :] = [sign.lowest for sign in scenario.signs]
+            for given in (slowed, inputs):
+                most = max(most, _highest_square(scenario, model, u, given, steps))
         for closures in _closures(scenario):
             u, closed = rest.copy(), inputs.copy()
             closed[list(closures)] = [incident.lanes for incident in closures.values()]
