@@ -31,6 +31,8 @@ class Scenario(Keywords):
         keywords.setdefault("assumed", [pair for pair in self.assumed if pair[0] not in keywords])
         if self.links:  # these follow from the links
             keywords = {name: getattr(Keywords, name) for name in ON_A_NETWORK} | keywords
+        if "links" in keywords:
+            keywords.setdefault("nodes", ())
         changed = replace(self, **keywords)
         replaced = changed.demand is not None and changed.initial != "ends"
         if replaced and changed.upstream != self.upstream:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from network_oracles import Reference, random_road, signals_at
 from oracles import FLUXES
 
-from lwr_gym import Bottleneck, Incident, Link, OffRamp, OnRamp, Scenario, SpeedLimit
+from lwr_gym import Bottleneck, Incident, Link, OffRamp, OnRamp, Scenario, SpeedLimit, Uncertainty
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Greenshields, Triangular
@@ -101,6 +101,24 @@ def test_a_corridor_cut_into_links_gives_the_corridors_numbers():
             assert same[key] == pytest.approx(value, abs=1e-7)
         corrected += info["intervened"]
     assert corrected
+
+
+@settings(max_examples=10)
+@roads
+def test_a_finer_true_grid_is_the_same_road_with_shorter_cells(seed, network):
+    rng = np.random.default_rng(seed)
+    scenario = random_road(rng, network, barriers=[])
+    # The ramps lie 0.4 into their cells, so both grids put them in the first half.
+    finer = {"cell_length": scenario.dx / 2} if network else {"cells": 2 * scenario.cells}
+    fine = scenario.override(**finer, initial=np.repeat(scenario.initial, 2), u_bar=scenario.u_bar)
+    envs = LWREnv(scenario, uncertainty=Uncertainty(refine=2)), LWREnv(fine)
+    for env in envs:
+        env.reset(seed=seed)
+    for _ in range(10):
+        action = rng.uniform(*scenario.action_ranges.T)
+        info, same = (env.step(action)[4] for env in envs)
+        for key in ("B", "vehicles", "outflow", "off_ramp_flow", "queues"):
+            assert info[key] == pytest.approx(same[key], abs=1e-9)
 
 
 # The demands of the links that enter, the supplies of those that leave, their lanes, the share,

@@ -75,9 +75,10 @@ def test_the_chosen_cell_is_no_longer_than_the_shortest_link(saved):
 
 
 def test_the_chosen_bound_allows_for_an_incident_only_if_it_is_announced(saved):
-    surprised = make_scenario(saved(OPERATED))
+    text = re.sub("speed_limits.*", "", OPERATED)
+    surprised = make_scenario(saved(text))
     assert surprised.u_bar == pytest.approx(20 * math.sqrt(8))
-    path = saved(OPERATED.replace("duration_s = 900", "duration_s = 900, announced = true"))
+    path = saved(text.replace("duration_s = 900", "duration_s = 900, announced = true"))
     env = gym.make("LWR/Road-v0", scenario=path, shield="predictive")
     env.reset(seed=0)
     shares = [env.step(env.action_space.high)[4]["B"] / surprised.u_bar**2 for _ in range(120)]
