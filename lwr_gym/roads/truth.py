@@ -136,7 +136,7 @@ class SumoTruth(Truth):
             history = self._history[road, : clock[road] + 1]
             history[-1] = self.arrays.inputs[road]
             del self._reached[road]
-            self._processes[road].send(["advance", *self._translation.orders(history)])
+            self._processes[road].send(["advance", self._translation.orders(history)])
         for road in running:
             history, count = self._history[road, : clock[road] + 1], self._processes[road].receive()
             self._reached[road] = self._point(road, len(history)), count
@@ -156,10 +156,10 @@ class SumoTruth(Truth):
             return self._reached[road][1]
         del self._reached[road]
         seed = int(self._keys[road]) % 2**31
-        process.send(["reset", seed, self._translation.positions(self.first[road])])
+        process.send(["reset", seed, self._translation.cars(self.first[road])])
         count = process.receive()
         for step in range(1, steps + 1):
-            process.send(["advance", *self._translation.orders(self._history[road, :step])])
+            process.send(["advance", self._translation.orders(self._history[road, :step])])
             count = process.receive()
         self._reached[road] = point, count
         return count

@@ -237,17 +237,12 @@ def _combinations(s: Keywords) -> None:
 
 def _sumo(s: Keywords) -> None:
     si_units(s.units)
-    counts = {count for _, count in s.lanes}
     reasons = {
         "links, speed_limits or incidents": (s.links or s.speed_limits or s.incidents)
         and "it has none",
         f"side={s.side!r}": 1 in s.controlled and "it controls the inlet and on-ramps only",
         "uncertainty": s.uncertainty and "it has no flux to draw, its drivers being random already",
         "scheme='rusanov'": s.scheme != "godunov" and "its inlet takes a demand, as Godunov's does",
-        "bottlenecks": s.bottlenecks and "a drop of capacity cannot be prescribed to its drivers",
-        "an OffRamp": s.off_ramps and "its network has no exits but the last",
-        "these lanes": (len(counts) > 1 or any(count % 1 for count in counts))
-        and "its network has one whole number of lanes throughout",
         "upstream='free'": (s.upstream == "free" and s.demand is None and 0 not in s.controlled)
         and "it must be told how many cars arrive",
     }

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from lwr_gym.flux import Flux, Triangular
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.units import si_units
 
 # What SUMO's default cars make of one lane with a limit of 100 km/h, in km and hours.
 # benchmarks/sumo_fit.py fits it.
@@ -35,14 +37,12 @@ def triangle_of(flux: Flux) -> Triangular:
     return Triangular(speed, flux.u_max, flux.capacity / (flux.u_max - flux.capacity / speed))
 
 
-def drivers_for(flux: Flux, metres: float, seconds: float, per_lane: bool) -> Drivers:
-    """The default car, scaled by how `flux` differs from its traffic.
-
-    `metres` and `seconds` are the units of `flux`.
-    """
-    ours, default = triangle_of(flux), DEFAULT_TRAFFIC
+def drivers_for(scenario: Scenario) -> Drivers:
+    """The default car, scaled by how the scenario's flux differs from its traffic."""
+    ours, default = triangle_of(scenario.flux), DEFAULT_TRAFFIC
+    metres, seconds = si_units(scenario.units)
     km, hours = metres / 1000, seconds / 3600
-    lanes = 1 if per_lane else max(1, round(ours.capacity / hours / _LANE_CAPACITY))
+    lanes = 1 if scenario.lanes else max(1, round(ours.capacity / hours / _LANE_CAPACITY))
     faster = ours.free_flow_speed * km / hours / default.free_flow_speed
     denser = ours.u_max / lanes / km / default.u_max
     # In a jam, waves travel one spacing per headway.

@@ -1,6 +1,5 @@
 """A scenario as SUMO takes it: the files of its network and its drivers, in metres and seconds."""
 
-from itertools import pairwise
 from typing import Any
 from xml.etree import ElementTree
 
@@ -8,34 +7,34 @@ from lwr_gym import limits
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import si_units
 from lwr_gym.sumo.drivers import Drivers, drivers_for
+from lwr_gym.sumo.layout import Layout
 
-# Beyond the road's end, where a speed limit stands in for the downstream density.
-EXIT_LENGTH = 100.0
-RAMP_LENGTH = 100.0
 _LONGEST_STEP, _SHORTEST_STEP = 500, 50  # ms
 _CAR_SHARE = 2 / 3  # of the spacing; the rest is the gap
 # What a car of SUMO's can be scaled to, and still follow the flux.
 _PLAUSIBLE = {"limit": (5, 70, "m/s"), "spacing": (3, 30, "m"), "headway": (0.3, 5, "s")}
+_APART = 10_000  # m, between nodes in the drawing
 
 
 def describe(scenario: Scenario) -> dict[str, Any]:
     """All that `simulation.Simulation` needs, as plain JSON."""
     metres, seconds = si_units(scenario.units)
-    drivers = drivers_for(scenario.flux, metres, seconds, per_lane=bool(scenario.lanes))
+    drivers = drivers_for(scenario)
     _check(drivers)
-    lanes = drivers.lanes * int(scenario.cell_lanes[0])
     step, steps = _steps(scenario.control_interval * seconds, drivers.headway)
-    moves = _check_size(scenario, lanes, scenario.length * metres / drivers.spacing, steps)
-    # A ramp feeds its cell, so it joins at that cell's upstream face.
-    merges = [cell * scenario.dx * metres for cell in scenario.ramp_cells]
-    nodes = sorted({0.0, *merges, scenario.length * metres})
+    lanes = drivers.lanes * round(scenario.cell_lanes.max())
+    cars = drivers.lanes * scenario.lane_length * metres / drivers.spacing
+    _check_size(scenario, lanes, cars, steps)
+    layout = Layout(scenario)
     return {
-        "files": _files(nodes, merges, lanes, drivers),
-        "nodes": nodes,
-        "merges": [nodes.index(merge) for merge in merges],
+        "files": _files(layout, drivers),
+        "edges": {name: edge._asdict() for name, edge in layout.edges.items()},
+        "connections": layout.connections,
+        "forks": list(layout.forks.values()),
+        "gates": [*layout.inlets, *layout.on_ramps],
         "step": step,
         "steps": steps,
-        "moves": moves,
+        "moves": cars * steps,  # of a car in a control step, if the road is jammed
         **drivers._replace(lanes=lanes)._asdict(),
     }
 
@@ -49,15 +48,13 @@ def _check(drivers: Drivers) -> None:
             )
 
 
-def _check_size(scenario: Scenario, lanes: int, cars_per_lane: float, steps: int) -> float:
-    """Returns how often a car is moved in a control step, if the road is jammed."""
+def _check_size(scenario: Scenario, lanes: int, cars: float, steps: int) -> None:
     if lanes > limits.MAX_SUMO_LANES:
         cause = "" if scenario.lanes else ", which the capacity of this flux needs"
         raise ValueError(
             f"plant='sumo' cannot take {lanes:,} lanes{cause}: the limit is "
             f"{limits.MAX_SUMO_LANES}. Use fewer, or plant='lwr'."
         )
-    cars = lanes * cars_per_lane
     if cars > limits.MAX_SUMO_CARS:
         raise ValueError(
             f"plant='sumo' cannot take this domain and these lanes: they hold {cars:,.0f} cars, "
@@ -69,7 +66,6 @@ def _check_size(scenario: Scenario, lanes: int, cars_per_lane: float, steps: int
         "on cars in each step",
         limits.MAX_SUMO_MOVES,
     )
-    return cars * steps
 
 
 def _steps(interval: float, headway: float) -> tuple[float, int]:
@@ -85,31 +81,26 @@ def _steps(interval: float, headway: float) -> tuple[float, int]:
     )
 
 
-def _files(nodes: list[float], merges: list[float], lanes: int, drivers: Drivers) -> dict[str, str]:
-    """Edge i runs from node i, and the last is the exit. Ramp r joins at `merges[r]`."""
-    points = [*nodes, nodes[-1] + EXIT_LENGTH]
-    road: dict[str, Any] = {"speed": drivers.limit}
-    junctions: list[Any] = [
-        ("node", {"id": i, "x": x, "y": 0, "type": "zipper" if x in merges else "priority"})
-        for i, x in enumerate(points)
-    ]
-    edges = [
-        ("edge", road | {"id": i, "from": i, "to": i + 1, "length": b - a, "numLanes": lanes})
-        for i, (a, b) in enumerate(pairwise(points))
-    ]
-    links: list[Any] = [
-        ("connection", {"from": i, "to": i + 1, "fromLane": lane, "toLane": lane})
-        for i in range(len(nodes) - 1)
-        for lane in range(lanes)
-    ]
-    onward = [" ".join(map(str, range(i, len(nodes)))) for i in range(len(nodes))]
-    routes = [("route", {"id": i, "edges": route}) for i, route in enumerate(onward)]
-    for index, x in enumerate(merges):
-        ramp, node = f"ramp{index}", nodes.index(x)
-        junctions.append(("node", {"id": ramp, "x": x - RAMP_LENGTH, "y": -20 - 4 * lanes}))
-        edges.append(("edge", road | {"id": ramp, "from": ramp, "to": node, "length": RAMP_LENGTH}))
-        links.append(("connection", {"from": ramp, "to": node, "fromLane": 0, "toLane": 0}))
-        routes.append(("route", {"id": ramp, "edges": f"{ramp} {onward[node]}"}))
+def _files(layout: Layout, drivers: Drivers) -> dict[str, str]:
+    """The drawing is no map, since lengths are given. It tells netconvert which lanes cross.
+
+    So nodes stand in a row, every edge leaves and arrives heading along it, and one that joins
+    or leaves on the right comes from there or goes there.
+    """
+    ends = dict.fromkeys(node for edge in layout.edges.values() for node in (edge.start, edge.end))
+    x = {node: index * _APART for index, node in enumerate(ends)}
+    kinds = dict.fromkeys(x, "unregulated") | dict.fromkeys(layout.zippers, "zipper")
+    nodes = [("node", {"id": at, "x": at, "y": 0, "type": kinds[node]}) for node, at in x.items()]
+    edges, bend = [], _APART // 5
+    for edge in layout.edges.values():
+        start, end = x[edge.start], x[edge.end]
+        leaves = -bend // 2 if edge.name in layout.leaving_right else 0
+        joins = -bend // 2 if edge.name in layout.joining_right else 0
+        shape = f"{start},0 {start + bend},{leaves} {end - bend},{joins} {end},0"
+        road = {"length": edge.length, "numLanes": edge.lanes, "speed": drivers.limit}
+        edges.append(("edge", {"id": edge.name, "from": start, "to": end, "shape": shape} | road))
+    keys = ("from", "fromLane", "to", "toLane")
+    links = [("connection", dict(zip(keys, each, strict=True))) for each in layout.connections]
     length = drivers.spacing * _CAR_SHARE
     car = {
         "id": "car",
@@ -119,10 +110,10 @@ def _files(nodes: list[float], merges: list[float], lanes: int, drivers: Drivers
         "maxSpeed": 2 * drivers.limit,
     }
     return {
-        "nodes": _xml("nodes", junctions),
+        "nodes": _xml("nodes", nodes),
         "edges": _xml("edges", edges),
         "connections": _xml("connections", links),
-        "drivers": _xml("additional", [("vType", car), *routes]),
+        "drivers": _xml("additional", [("vType", car)]),
     }
 
 

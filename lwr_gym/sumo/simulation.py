@@ -1,7 +1,6 @@
 """One SUMO simulation, as a program that answers lines of JSON on a socket until that closes.
 
-libsumo holds one simulation per process. This file runs as a script and imports nothing of
-lwr_gym, which would double the time that a process takes to start.
+libsumo holds one simulation per process, so this file runs as a script.
 """
 
 import json
@@ -15,10 +14,18 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import libsumo
 import sumo
+
+if __name__ == "__main__":  # lwr_gym's own imports would double the time that this takes to start
+    sys.modules["lwr_gym"] = ModuleType("lwr_gym")
+    sys.modules["lwr_gym"].__path__ = [str(Path(__file__).parents[1])]
+
+from lwr_gym.sumo.gates import Gate
+from lwr_gym.sumo.routing import Router
 
 _BRAKING = 4.5  # m/s², SUMO's default
 _STANDSTILL = 0.01  # m/s; SUMO takes no limit of 0
@@ -49,59 +56,12 @@ def _on_disk(files: dict[str, str]) -> Iterator[None]:
             os.chdir(os.pardir)
 
 
-class Gate:
-    """Lets cars onto a route at a given rate, as far as there is room for them."""
-
-    def __init__(self, route: str, lanes: int, seconds: float) -> None:
-        self._route, self._lanes, self._seconds = route, lanes, seconds
-        self._credit = 0.5  # so that the count is off by at most half a car either way
-        self._waiting: list[str] = []
-        self._serial = 0
-        self.entered = 0
-
-    @property
-    def taken(self) -> float:
-        """What of the flow so far has entered, or still may."""
-        return self.entered + self._credit
-
-    def offer(self, rate: float, most: float) -> None:
-        """Before a step. No more than `most` may have entered after it."""
-        earned = min(rate * self._seconds, self._lanes)
-        self._credit = min(self._credit + earned, self._lanes + 1 + earned)
-        due = min(self._credit, self._lanes, most - self.entered) if rate > 0 else 0
-        while len(self._waiting) + 1 <= due:
-            self._serial += 1
-            self._waiting.append(f"{self._route}.{self._serial}")
-            libsumo.vehicle.add(
-                self._waiting[-1],
-                self._route,
-                "car",
-                departLane="free",
-                departPos="0",
-                departSpeed="avg",
-            )
-
-    def collect(self) -> None:
-        """After a step."""
-        if self._waiting:
-            departed = set(libsumo.simulation.getDepartedIDList()).intersection(self._waiting)
-            self._waiting = [car for car in self._waiting if car not in departed]
-            self._credit -= len(departed)
-            self.entered += len(departed)
-
-    def withdraw(self) -> None:
-        """SUMO's own backlog would let cars in after the meter has shut."""
-        while self._waiting:
-            libsumo.vehicle.remove(self._waiting.pop())
-
-
 class Simulation:
     """`road` comes from `network.describe`. Lengths are metres, and times seconds."""
 
     def __init__(self, road: dict[str, Any]) -> None:
         self._road, self._files = road, road["files"]
-        self._nodes: list[float] = road["nodes"]
-        self._exit = str(len(self._nodes) - 1)
+        self._edges: dict[str, dict[str, Any]] = road["edges"]
         netconvert = Path(sumo.SUMO_HOME, "bin", "netconvert").absolute()
         with _on_disk(self._files):
             command = [str(netconvert), *_NETCONVERT.split()]
@@ -111,8 +71,8 @@ class Simulation:
             net = Path("net.xml").read_text(encoding="utf-8")
         self._files = {"net.xml": net, "drivers.xml": self._files["drivers"]}
 
-    def reset(self, seed: int, positions: list[float]) -> dict[str, Any]:
-        """Begin with a car at each of `positions`, which ascend."""
+    def reset(self, seed: int, columns: list[list[Any]]) -> dict[str, Any]:
+        """Begin with the cars of `placement.place`."""
         road = self._road
         with _on_disk(self._files):
             options = ["-n", "net.xml", "-a", "drivers.xml", "--seed", str(seed)]
@@ -121,40 +81,40 @@ class Simulation:
                 libsumo.load(options)
             else:
                 libsumo.start(["sumo", *options])
-        self._gates = [Gate("0", road["lanes"], road["step"])]
-        self._gates += [Gate(f"ramp{i}", 1, road["step"]) for i in range(len(road["merges"]))]
-        self._arrived = 0
-        for lane in range(road["lanes"]):
-            self._place(lane, positions[lane :: road["lanes"]])
+        self._router = Router(road)
+        self._gates = [
+            Gate(edge, self._edges[edge]["lanes"], road["step"], self._router)
+            for edge in road["gates"]
+        ]
+        for index, (speed, cars) in enumerate(columns):
+            self._place(f"first{index}", speed, cars)
         return self._count()
 
-    def _place(self, lane: int, positions: list[float]) -> None:
+    def _place(self, name: str, speed: float, cars: list[Any]) -> None:
         """Each car drives as fast as its gap allows, and can stop behind the one ahead."""
-        road, ahead, speed = self._road, math.inf, self._road["limit"]
-        for number, position in enumerate(reversed(positions)):
-            gap = max(ahead - position - road["spacing"], 0.0)
+        road = self._road
+        for number, (edge, lane, position, gap) in enumerate(cars):
             safe = math.sqrt(speed**2 + _BRAKING * gap)
-            car = f"first{lane}.{number}"
-            edge = sum(node <= position for node in self._nodes[1:-1])
-            libsumo.vehicle.add(car, str(edge), "car")
+            car = f"{name}.{number}"
+            libsumo.vehicle.add(car, self._router.route_from(edge), "car")
             wanted = road["limit"] * libsumo.vehicle.getSpeedFactor(car)
-            ahead, speed = position, min(wanted, gap / road["headway"], safe)
-            libsumo.vehicle.moveTo(car, f"{edge}_{lane}", position - self._nodes[edge])
+            speed = min(wanted, gap / road["headway"], safe)
+            libsumo.vehicle.moveTo(car, f"{edge}_{lane}", position)
             libsumo.vehicle.setPreviousSpeed(car, speed)
+            self._router.follow(car, edge)
 
-    def advance(self, limit: float, gates: list[tuple[float, float, float]]) -> dict[str, Any]:
-        """One control step under the exit's speed `limit`.
-
-        For the inlet and each ramp, `gates` holds the rate that it lets by, how many cars have
-        arrived there since the reset, and how many more do during this step.
-        """
+    def advance(self, orders: dict[str, Any]) -> dict[str, Any]:
+        """One control step, under the orders of `Translation.orders`."""
         steps = self._road["steps"]
-        libsumo.edge.setMaxSpeed(self._exit, min(max(limit, _STANDSTILL), self._road["limit"]))
+        for edge, limit in orders["limits"].items():
+            libsumo.edge.setMaxSpeed(edge, min(max(limit, _STANDSTILL), self._road["limit"]))
+        self._router.divide(orders["shares"])
         for step in range(1, steps + 1):
-            for gate, (rate, arrived, arriving) in zip(self._gates, gates, strict=True):
+            self._router.steer()
+            for gate, (rate, arrived, arriving) in zip(self._gates, orders["gates"], strict=True):
                 gate.offer(rate, arrived + arriving * step / steps)
             libsumo.simulation.step()
-            self._arrived += libsumo.simulation.getArrivedNumber()
+            self._router.collect()
             for gate in self._gates:
                 gate.collect()
         for gate in self._gates:
@@ -162,19 +122,19 @@ class Simulation:
         return self._count()
 
     def _count(self) -> dict[str, Any]:
-        """Where the road's cars are, and how many have passed each of its ends since the reset."""
+        """Where the road's cars are, and how many have come and gone since the reset."""
         cars_on, position = libsumo.edge.getLastStepVehicleIDs, libsumo.vehicle.getLanePosition
-        on_ramps = [len(cars_on(f"ramp{i}")) for i in range(len(self._gates) - 1)]
+        beside = {name: len(cars_on(name)) for name, e in self._edges.items() if e["at"] is None}
         return {
-            "positions": [
-                start + position(car)
-                for edge, start in enumerate(self._nodes[:-1])
-                for car in cars_on(str(edge))
-            ],
+            "positions": {
+                name: [edge["at"] + position(car) for car in cars_on(name)]
+                for name, edge in self._edges.items()
+                if name not in beside
+            },
             "entered": [gate.entered for gate in self._gates],
             "taken": [gate.taken for gate in self._gates],
-            "approaching": [0, *on_ramps],
-            "left": self._arrived + len(cars_on(self._exit)),
+            "approaching": [beside.get(edge, 0) for edge in self._road["gates"]],
+            "left": {edge: gone + beside[edge] for edge, gone in self._router.arrived.items()},
         }
 
 

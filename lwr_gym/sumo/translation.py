@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.arrays import Floats
+from lwr_gym.arrays import Floats, Integers
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import FIRST_RAMP, FREE, LEFT, RIGHT, Plant
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import si_units
-from lwr_gym.sumo.drivers import limit_for, triangle_of
+from lwr_gym.sumo.drivers import drivers_for, limit_for, triangle_of
+from lwr_gym.sumo.layout import Layout
+from lwr_gym.sumo.placement import Column, place
 
 # On a shorter stretch, one car more or less would swamp V and B: here it is 5 veh/km.
 COUNTED_OVER = 200.0  # m
@@ -29,16 +31,24 @@ class Translation:
     def __init__(self, scenario: Scenario, plant: Plant, step: float) -> None:
         self._scenario, self._flux, self._step = scenario, scenario.flux, step
         self._metres, self._seconds = si_units(scenario.units)
-        self._lanes = float(scenario.cell_lanes[0])
+        self._layout = Layout(scenario)
         self._triangle = triangle_of(scenario.flux)
-        self._faces = np.arange(scenario.cells + 1) * scenario.dx * self._metres
-        cells_each = math.ceil(COUNTED_OVER / self._faces[1] * (1 - 1e-9))
-        stretches = max(1, scenario.cells // cells_each)
-        self._edges = np.arange(stretches + 1) * scenario.cells // stretches
+        self._faces = self._layout.faces
+        self._stretches = [self._stretches_of(link.cells) for link in self._layout.links]
+        firsts = np.concatenate([faces[:-1] for faces in self._stretches])
+        self._widths = np.diff(firsts, append=scenario.cells)
+        lanes = np.add.reduceat(scenario.cell_lanes, firsts) / self._widths
+        self._lane_lengths = self._widths * scenario.dx * lanes
         by_source = {junction["source"]: junction for junction in plant.junctions}
         inlet = next((junction for junction in plant.junctions if junction["inlet"]), None)
         self._gates = [inlet, *(by_source[FIRST_RAMP + i] for i in range(len(scenario.on_ramps)))]
         self._warn_of_other_shape()
+
+    def _stretches_of(self, cells: range) -> Integers:
+        """The faces between which a link's cars are counted."""
+        cells_each = math.ceil(COUNTED_OVER / self._faces[1] * (1 - 1e-9))
+        stretches = max(1, len(cells) // cells_each)
+        return cells.start + np.arange(stretches + 1) * len(cells) // stretches
 
     def _warn_of_other_shape(self) -> None:
         u = np.linspace(0, self._flux.u_max, 201)
@@ -51,17 +61,28 @@ class Translation:
                 stacklevel=2,
             )
 
-    def positions(self, cells: Floats) -> list[float]:
-        """Of the cars that make these densities, in metres from the inlet."""
-        behind = np.append(0.0, np.cumsum(cells)) * self._scenario.dx * self._lanes
-        return np.interp(np.arange(0.5, behind[-1]), behind, self._faces).tolist()
+    def cars(self, cells: Floats) -> list[Column]:
+        """Those that make these densities."""
+        lanes = self._scenario.cell_lanes
+        behind = (
+            np.append(0.0, np.cumsum(cells * (lanes / lanes[0]))) * self._scenario.dx * lanes[0]
+        )
+        return place(self._layout, drivers_for(self._scenario), behind)
 
-    def orders(self, history: Floats) -> tuple[float, list[tuple[float, float, float]]]:
-        """The arguments of `Simulation.advance` for the last row of an episode's inputs."""
+    def orders(self, history: Floats) -> dict[str, Any]:
+        """For the last row of an episode's inputs, in metres and seconds.
+
+        For each gate they hold the rate that it lets by, how many cars have arrived there since
+        the reset, and how many more do during this step.
+        """
         inputs, gates = history[-1], []
         for gate in self._gates:
             if gate is None:
-                rate, arrived, arriving = self._lanes * self._demand(inputs[LEFT]), math.inf, 0.0
+                rate, arrived, arriving = (
+                    self._scenario.cell_lanes[0] * self._demand(inputs[LEFT]),
+                    math.inf,
+                    0.0,
+                )
             elif gate["queue"] == NONE:
                 rate, arrived, arriving = inputs[gate["source"]], math.inf, 0.0
             else:
@@ -73,7 +94,11 @@ class Translation:
                 rate = min(rate, gate["capacity"])
             gates.append((float(rate) / self._seconds, arrived, arriving))
         speed = self._exit_speed(inputs[RIGHT]) * self._metres / self._seconds
-        return limit_for(speed, self._step), gates
+        return {
+            "gates": gates,
+            "limits": {self._layout.exits[0]: limit_for(speed, self._step)},
+            "shares": [self._scenario.off_ramps[int(b[3:])].share for b in self._layout.forks],
+        }
 
     def _demand(self, density: float) -> float:
         return max(float(self._flux(min(density, self._flux.critical_density))), 0.0)
@@ -90,11 +115,13 @@ class Translation:
 
     def state(self, count: Count, history: Floats, u: Floats) -> None:
         """Write the cells and queues after the steps of `history` to `u`."""
-        stretch = np.searchsorted(self._faces[self._edges[1:-1]], count["positions"], side="right")
-        cells = np.diff(self._edges)
-        cars = np.bincount(stretch, minlength=len(cells))
+        cars = []
+        for edges, faces in zip(self._layout.along, self._stretches, strict=True):
+            positions = np.concatenate([count["positions"][edge.name] for edge in edges])
+            stretch = np.searchsorted(self._faces[faces[1:-1]], positions, side="right")
+            cars.append(np.bincount(stretch, minlength=len(faces) - 1))
         u[:] = 0.0
-        u[1 : len(self._faces)] = (cars / (cells * self._scenario.dx * self._lanes)).repeat(cells)
+        u[1 : len(self._faces)] = (np.concatenate(cars) / self._lane_lengths).repeat(self._widths)
         for gate, merged in zip(self._gates, _merged(count), strict=True):
             if gate is not None and gate["queue"] != NONE:
                 u[gate["queue"]] = max(self._arrived(gate, history) - merged, 0.0)
@@ -108,10 +135,12 @@ class Translation:
             for gate, early, late in zip(self._gates, before["taken"], after["taken"], strict=True)
             if gate is not None and gate["queue"] == NONE
         )
-        left = after["left"] - before["left"]
-        return (
-            np.array([inflow, left, sum(ramps), 0, turned_away * (turned_away > 1e-9)]) / interval
+        outflow, off_ramps = (
+            sum(after["left"][edge] - before["left"][edge] for edge in edges)
+            for edges in (self._layout.exits, self._layout.off_ramps)
         )
+        turned_away *= turned_away > 1e-9
+        return np.array([inflow, outflow, sum(ramps), off_ramps, turned_away]) / interval
 
 
 def _merged(count: Count) -> np.ndarray:
