@@ -16,7 +16,7 @@ _NOTICE = 45.0
 _SHORT_NOTICE, _LEEWAY = 15.0, 1.5
 # It takes its lane's way, too, after standing this long at the fork. Two cars may block each other.
 _PATIENCE = 20.0
-_GLANCE = 2.0  # s, at the least between two looks at a car
+_GLANCE = 4.0  # s, at the least between two looks at a car
 
 
 @dataclass
@@ -128,8 +128,8 @@ class Router:
             route, distance = route + way, distance + self._length(way)
         if changed or len(route) > known:
             vehicle.setRoute(car, route)
-        # No car goes faster than twice the limit.
-        self._note(car, route[-1], max((distance / self._limit - _NOTICE) / 2, _GLANCE))
+        time = distance / self._limit  # at least half of it, for no car goes twice the limit
+        self._note(car, route[-1], min(max(time - _NOTICE, _GLANCE), time / 3))
 
     def _length(self, route: list[str]) -> float:
         return sum(self._edges[edge]["length"] for edge in route)
