@@ -14,6 +14,7 @@ from lwr_gym.plant.kernel import Plant
 from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.scenario import Scenario, Uncertainty
 from lwr_gym.scenario.lowering import lower, with_own_scratch
+from lwr_gym.sumo.caveats import warn_of_approximations
 from lwr_gym.sumo.network import describe
 from lwr_gym.sumo.process import Process
 from lwr_gym.sumo.translation import Count, Translation
@@ -105,6 +106,7 @@ class SumoTruth(Truth):
         checks.integer("num_envs with plant='sumo', a process each,", count, 1, _MOST_PROCESSES)
         self._description = describe(scenario)
         extras.require("sumo")
+        warn_of_approximations(scenario)
         super().__init__(scenario, count)
         self._translation = Translation(scenario, self.plant, self._description["step"])
         self._keys = np.zeros(count, np.uint64)

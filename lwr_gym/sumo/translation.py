@@ -1,7 +1,6 @@
 """Between a road of densities and a road of cars."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,6 @@ from lwr_gym.sumo.placement import Column, place
 
 # On a shorter stretch, one car more or less would swamp V and B: here it is 5 veh/km.
 COUNTED_OVER = 200.0  # m
-# A flux is worth a warning once it differs from its triangle by this share of capacity.
-_UNLIKE = 0.1
 Count = dict[str, Any]  # an answer of the simulation
 
 
@@ -42,7 +39,6 @@ class Translation:
         by_source = {junction["source"]: junction for junction in plant.junctions}
         inlet = next((junction for junction in plant.junctions if junction["inlet"]), None)
         self._gates = [inlet, *(by_source[FIRST_RAMP + i] for i in range(len(scenario.on_ramps)))]
-        self._warn_of_other_shape()
 
     def _stretches_of(self, cells: range) -> Integers:
         """The faces between which a link's cars are counted."""
@@ -50,23 +46,10 @@ class Translation:
         stretches = max(1, len(cells) // cells_each)
         return cells.start + np.arange(stretches + 1) * len(cells) // stretches
 
-    def _warn_of_other_shape(self) -> None:
-        u = np.linspace(0, self._flux.u_max, 201)
-        gap = np.abs(self._flux(u) - self._triangle(u)).max() / self._flux.capacity
-        if gap > _UNLIKE:
-            warnings.warn(
-                "plant='sumo' matches the flux's free-flow speed, capacity and jam density, but "
-                f"its traffic follows a triangle, which is off this {type(self._flux).__name__} "
-                f"flux by up to {gap:.0%} of capacity. A Triangular flux makes a closer model.",
-                stacklevel=2,
-            )
-
     def cars(self, cells: Floats) -> list[Column]:
         """Those that make these densities."""
-        lanes = self._scenario.cell_lanes
-        behind = (
-            np.append(0.0, np.cumsum(cells * (lanes / lanes[0]))) * self._scenario.dx * lanes[0]
-        )
+        lanes, dx = self._scenario.cell_lanes, self._scenario.dx
+        behind = np.append(0.0, np.cumsum(cells * (lanes / lanes[0]))) * dx * lanes[0]
         return place(self._layout, drivers_for(self._scenario), behind)
 
     def orders(self, history: Floats) -> dict[str, Any]:
