@@ -78,7 +78,9 @@ def bottleneck(task: str, played: dict[str, list[Episode]]) -> str:
     for plant, episodes in played.items():
         flows = []
         for each in episodes:
-            density = np.average(each["density"][:, near], axis=1, weights=scenario.cell_lanes[near])
+            density = np.average(
+                each["density"][:, near], axis=1, weights=scenario.cell_lanes[near]
+            )
             queued = density > QUEUE_DENSITY * scenario.flux.critical_density
             if queued.sum() >= steps:
                 highest = np.convolve(each["outflow"], np.ones(steps) / steps, "valid").max()

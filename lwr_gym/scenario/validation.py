@@ -238,9 +238,7 @@ def _combinations(s: Keywords) -> None:
 def _sumo(s: Keywords) -> None:
     si_units(s.units)
     reasons = {
-        "links, speed_limits or incidents": (s.links or s.speed_limits or s.incidents)
-        and "it has none",
-        f"side={s.side!r}": 1 in s.controlled and "it controls the inlet and on-ramps only",
+        f"side={s.side!r}": 1 in s.controlled and "it cannot control the exit",
         "uncertainty": s.uncertainty and "it has no flux to draw, its drivers being random already",
         "scheme='rusanov'": s.scheme != "godunov" and "its inlet takes a demand, as Godunov's does",
         "upstream='free'": (s.upstream == "free" and s.demand is None and 0 not in s.controlled)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lwr_gym.scenario import Scenario
 from lwr_gym.sumo.drivers import drivers_for, triangle_of
-from lwr_gym.sumo.layout import merges_by_turns, most_released, whole_lanes
+from lwr_gym.sumo.lanes import merges_by_turns, most_released, whole_lanes
 
 # A flux is worth a warning once it differs from its triangle by this share of capacity.
 _UNLIKE = 0.1
@@ -62,7 +62,7 @@ def _rounded_lanes(scenario: Scenario) -> str | None:
 
 def _narrow_ramps(scenario: Scenario) -> str | None:
     lane = scenario.flux.capacity / drivers_for(scenario).lanes
-    flows = (most_released(scenario, ramp) for ramp in scenario.on_ramps)
+    flows = most_released(scenario)
     if not merges_by_turns(scenario) or max(flows, default=0) <= _BY_TURNS * lane:
         return None
     return (

@@ -7,7 +7,7 @@ from lwr_gym import limits
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import si_units
 from lwr_gym.sumo.drivers import Drivers, drivers_for
-from lwr_gym.sumo.layout import Layout
+from lwr_gym.sumo.graph import Graph
 
 _LONGEST_STEP, _SHORTEST_STEP = 500, 50  # ms
 _CAR_SHARE = 2 / 3  # of the spacing; the rest is the gap
@@ -25,13 +25,14 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     lanes = drivers.lanes * round(scenario.cell_lanes.max())
     cars = drivers.lanes * scenario.lane_length * metres / drivers.spacing
     _check_size(scenario, lanes, cars, steps)
-    layout = Layout(scenario)
+    graph = Graph(scenario)
     return {
-        "files": _files(layout, drivers),
-        "edges": {name: edge._asdict() for name, edge in layout.edges.items()},
-        "connections": layout.connections,
-        "forks": list(layout.forks.values()),
-        "gates": [*layout.inlets, *layout.on_ramps],
+        "files": _files(graph, drivers),
+        "edges": {name: edge._asdict() for name, edge in graph.edges.items()},
+        "connections": graph.connections,
+        "forks": [(fork.edge, fork.branch, fork.rest) for fork in graph.forks.values()],
+        "gates": [*(link.edges[0].name for link in graph.sources), *graph.on_ramps],
+        "meters": [[e.name for e in graph.links[k.name].edges] for k in scenario.metered_links],
         "step": step,
         "steps": steps,
         "moves": cars * steps,  # of a car in a control step, if the road is jammed
@@ -81,26 +82,26 @@ def _steps(interval: float, headway: float) -> tuple[float, int]:
     )
 
 
-def _files(layout: Layout, drivers: Drivers) -> dict[str, str]:
+def _files(graph: Graph, drivers: Drivers) -> dict[str, str]:
     """The drawing is no map, since lengths are given. It tells netconvert which lanes cross.
 
     So nodes stand in a row, every edge leaves and arrives heading along it, and one that joins
     or leaves on the right comes from there or goes there.
     """
-    ends = dict.fromkeys(node for edge in layout.edges.values() for node in (edge.start, edge.end))
+    ends = dict.fromkeys(node for edge in graph.edges.values() for node in (edge.start, edge.end))
     x = {node: index * _APART for index, node in enumerate(ends)}
-    kinds = dict.fromkeys(x, "unregulated") | dict.fromkeys(layout.zippers, "zipper")
+    kinds = dict.fromkeys(x, "unregulated") | dict.fromkeys(graph.zippers, "zipper")
     nodes = [("node", {"id": at, "x": at, "y": 0, "type": kinds[node]}) for node, at in x.items()]
     edges, bend = [], _APART // 5
-    for edge in layout.edges.values():
+    for edge in graph.edges.values():
         start, end = x[edge.start], x[edge.end]
-        leaves = -bend // 2 if edge.name in layout.leaving_right else 0
-        joins = -bend // 2 if edge.name in layout.joining_right else 0
+        leaves = -bend // 2 if edge.name in graph.leaving_right else 0
+        joins = -bend // 2 if edge.name in graph.joining_right else 0
         shape = f"{start},0 {start + bend},{leaves} {end - bend},{joins} {end},0"
         road = {"length": edge.length, "numLanes": edge.lanes, "speed": drivers.limit}
         edges.append(("edge", {"id": edge.name, "from": start, "to": end, "shape": shape} | road))
     keys = ("from", "fromLane", "to", "toLane")
-    links = [("connection", dict(zip(keys, each, strict=True))) for each in layout.connections]
+    links = [("connection", dict(zip(keys, each, strict=True))) for each in graph.connections]
     length = drivers.spacing * _CAR_SHARE
     car = {
         "id": "car",

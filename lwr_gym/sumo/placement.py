@@ -8,33 +8,35 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.sumo.drivers import Drivers
-from lwr_gym.sumo.layout import Edge, Layout
+from lwr_gym.sumo.graph import Edge, Graph
 
 Car = tuple[str, int, float, float]  # its edge, its lane, how far along that it is, and its gap
 Column = tuple[float, list[Car]]  # the speed of what is ahead, and the cars from the front
 
 
-def place(layout: Layout, drivers: Drivers, behind: Floats) -> list[Column]:
+def place(graph: Graph, drivers: Drivers, behind: Floats) -> list[Column]:
     """`behind` holds how many cars lie before each face."""
-    positions = np.interp(np.arange(0.5, behind[-1]), behind, layout.faces)
-    cells = np.searchsorted(layout.faces[1:-1], positions, side="right")
+    positions = np.interp(np.arange(0.5, behind[-1]), behind, graph.faces)
+    cells = np.searchsorted(graph.faces[1:-1], positions, side="right")
     columns = []
-    for link, edges in zip(layout.links, layout.along, strict=True):
-        lanes = layout.lanes[link.cells.start : link.cells.stop]
+    for link in graph.links.values():
+        lanes = graph.lanes[link.cells.start : link.cells.stop]
         cars = slice(*np.searchsorted(cells, [link.cells.start, link.cells.stop]))
-        ranks = _ranks(layout.lanes[cells[cars]].tolist(), int(lanes.max()))
+        ranks = _ranks(graph.lanes[cells[cars]].tolist(), int(lanes.max()))
         for rank in range(lanes.max(), 0, -1):
             # The stretches on which there is such a lane.
             ends = link.cells.start + np.flatnonzero(np.diff(np.r_[0, lanes >= rank, 0]))
             for first, stop in ends.reshape(-1, 2):
                 within = (ranks == rank) & (first <= cells[cars]) & (cells[cars] < stop)
                 column = positions[cars][within][::-1].tolist()
-                ahead, speed = float(layout.faces[stop]) + drivers.spacing, 0.0  # the lane ends
+                ahead, speed = float(graph.faces[stop]) + drivers.spacing, 0.0  # the lane ends
                 if stop == link.cells.stop:
                     ahead, speed = math.inf, drivers.limit
-                    if not layout.is_exit(link) and len(column) > 1:  # more of the same follows
+                    if link.after and len(column) > 1:  # more of the same follows
                         ahead = 2 * column[0] - column[1]
-                columns.append((speed, _column(edges, rank, [ahead, *column], drivers.spacing)))
+                columns.append(
+                    (speed, _column(link.edges, rank, [ahead, *column], drivers.spacing))
+                )
     return columns
 
 

@@ -139,23 +139,28 @@ class Router:
         lane = vehicle.getLaneIndex(car)
         for edge, following in pairwise(route):
             lane = self._leads[edge, lane].get(following, 0)
-        ways = list(self._leads[route[-1], lane])
-        return ways[0] if len(ways) == 1 else None
+        return self._only_way(route[-1], lane)
+
+    def _only_way(self, edge: str, lane: int) -> str | None:
+        """Of a lane before a fork, unless it has both. One that ends has the nearest one's."""
+        going_on = (k for k in range(self._edges[edge]["lanes"]) if self._leads[edge, k])
+        way, *other = self._leads[edge, min(going_on, key=lambda k: abs(k - lane))]
+        return None if other else way
 
     def _relieve(self, edge: str, lane: int) -> None:
         """The first car on a lane before a fork may give up waiting for another lane."""
-        ways = list(self._leads[edge, lane])
+        way = self._only_way(edge, lane)
         for car in libsumo.lane.getLastStepVehicleIDs(f"{edge}_{lane}")[-1:]:
-            if len(ways) != 1 or vehicle.getWaitingTime(car) < _PATIENCE:
+            if way is None or vehicle.getWaitingTime(car) < _PATIENCE:
                 return
             route = _ahead(car)
-            if route[1:2] in ([], ways):
+            if route[1:2] in ([], [way]):
                 return
-            self._forks[edge].debt += 1 if ways[0] == self._forks[edge].rest else -1
+            self._forks[edge].debt += 1 if way == self._forks[edge].rest else -1
             for source, target in pairwise(route[1:]):  # its later choices are undone
                 if fork := self._forks.get(source):
                     fork.debt += (target == fork.branch) - fork.share
-            self._extend(car, [edge, *self._way(ways[0])], changed=True)
+            self._extend(car, [edge, *self._way(way)], changed=True)
 
 
 def _ahead(car: str) -> list[str]:

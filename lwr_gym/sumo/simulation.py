@@ -24,7 +24,7 @@ if __name__ == "__main__":  # lwr_gym's own imports would double the time that t
     sys.modules["lwr_gym"] = ModuleType("lwr_gym")
     sys.modules["lwr_gym"].__path__ = [str(Path(__file__).parents[1])]
 
-from lwr_gym.sumo.gates import Gate
+from lwr_gym.sumo.gates import Gate, Meter
 from lwr_gym.sumo.routing import Router
 
 _BRAKING = 4.5  # m/s², SUMO's default
@@ -86,6 +86,10 @@ class Simulation:
             Gate(edge, self._edges[edge]["lanes"], road["step"], self._router)
             for edge in road["gates"]
         ]
+        self._meters = [
+            Meter([self._edges[e] for e in link], road["step"]) for link in road["meters"]
+        ]
+        self._open_lanes: dict[str, int] = {}
         for index, (speed, cars) in enumerate(columns):
             self._place(f"first{index}", speed, cars)
         return self._count()
@@ -108,11 +112,15 @@ class Simulation:
         steps = self._road["steps"]
         for edge, limit in orders["limits"].items():
             libsumo.edge.setMaxSpeed(edge, min(max(limit, _STANDSTILL), self._road["limit"]))
+        for edge, lanes in orders["open_lanes"].items():
+            self._leave_open(edge, lanes)
         self._router.divide(orders["shares"])
         for step in range(1, steps + 1):
             self._router.steer()
             for gate, (rate, arrived, arriving) in zip(self._gates, orders["gates"], strict=True):
                 gate.offer(rate, arrived + arriving * step / steps)
+            for meter, rate in zip(self._meters, orders["meters"], strict=True):
+                meter.pace(rate)
             libsumo.simulation.step()
             self._router.collect()
             for gate in self._gates:
@@ -120,6 +128,16 @@ class Simulation:
         for gate in self._gates:
             gate.withdraw()
         return self._count()
+
+    def _leave_open(self, edge: str, lanes: int) -> None:
+        """Those on the right."""
+        width = self._edges[edge]["lanes"]
+        if lanes != self._open_lanes.get(edge, width):
+            self._open_lanes[edge] = lanes
+            for lane in range(width):
+                libsumo.lane.setDisallowed(f"{edge}_{lane}", [] if lane < lanes else ["passenger"])
+            for car in libsumo.vehicle.getIDList():  # or it learns of that only on its next edge
+                libsumo.vehicle.updateBestLanes(car)
 
     def _count(self) -> dict[str, Any]:
         """Where the road's cars are, and how many have come and gone since the reset."""
