@@ -54,6 +54,7 @@ def _column(edges: list[Edge], rank: int, positions: list[float], spacing: float
     starts, cars = [edge.at or 0.0 for edge in edges], []
     for ahead, position in pairwise(positions):
         index = max(bisect_right(starts, position) - 1, 0)
-        name, lane = edges[index].name, edges[index].lanes - rank
+        # A lane that is added at an incident begins just after it.
+        name, lane = edges[index].name, max(edges[index].lanes - rank, 0)
         cars.append((name, lane, position - starts[index], max(ahead - position - spacing, 0.0)))
     return cars
