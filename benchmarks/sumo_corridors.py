@@ -9,6 +9,7 @@ Needs the sumo extra.
 
 import argparse
 import io
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def episode(task: str, policy: str, plant: str, seed: int) -> Episode:
     if not path.exists():
         print("playing", path.stem, flush=True)
         shield = None if policy == POLICIES[OPEN] else "predictive"
-        keywords = {"plant": plant, "shield": shield, "progress": False}
+        keywords: dict[str, Any] = {"plant": plant, "shield": shield, "progress": False}
         run = lwr_gym.rollout(policy, env_id(task), episodes=1, seed=seed, record=True, **keywords)
         content = io.BytesIO()
         kept = run.scores | {name: run.traces[name] for name in ("density", "queues", "outflow")}
@@ -72,7 +73,7 @@ def costs(played: dict[str, dict[str, list[Episode]]]) -> str:
 def bottleneck(task: str, played: dict[str, list[Episode]]) -> str:
     """What passes the bottleneck is the outflow, since no ramp follows it."""
     scenario = make_scenario(env_id(task))
-    before = scenario.bottlenecks[0].position - scenario.centres
+    before = scenario.on_axis(scenario.bottlenecks[0].position) - scenario.centres
     near = (before > 0) & (before < QUEUE_LENGTH)
     steps, rows = round(WINDOW / scenario.control_interval), []
     for plant, episodes in played.items():

@@ -120,8 +120,10 @@ class Graph:
             if not link.after:  # SUMO's random numbers follow the order of the edges' names
                 self._extend(name, link.edges[-1], str(len(self.edges)))
         for name, link in self.links.items():
-            for behind, edge in pairwise([None, *link.edges]):
-                self._connect(edge, self._streams(name) if behind is None else [], behind)
+            self._connect(link.edges[0], self._streams(name))
+            for behind, edge in pairwise(link.edges):
+                fed = self._begins[edge.name].fed if edge.name in self._begins else edge.lanes
+                self._connect(edge, [_leftmost(behind, min(fed, edge.lanes))])
 
     @property
     def sources(self) -> list[Carriageway]:
@@ -198,10 +200,8 @@ class Graph:
             return [_rightmost(behind[0], lanes)]
         return [_leftmost(behind[0], lanes)]
 
-    def _connect(self, edge: Edge, streams: list[_Stream], behind: Edge | None) -> None:
+    def _connect(self, edge: Edge, streams: list[_Stream]) -> None:
         section = self._begins.get(edge.name, _Section(0.0, edge.lanes, edge.lanes))
-        if behind is not None:
-            streams = [_leftmost(behind, min(section.fed, edge.lanes))]
         if section.off_ramp is not None:
             self._leave(section.off_ramp, streams[0].edge, edge)
         if section.on_ramp is not None:

@@ -45,7 +45,6 @@ CORRIDOR = [
     ("incidents=[Incident(('a', 5), 1, 1, 1)]", "names the link 'a', but there are no links"),
     ("cell_length=0.5", "need links"),
     ("scheme=rusanov", "'rusanov' cannot run ramps"),
-    ("plant=sumo", "'sumo' cannot take bottlenecks"),
 ]
 SOURCE, FORK = "Link('a', 'w', 'x', 1, demand=9)", "Link('b', 'x', 'y', 1, share=0.5)"
 NETWORK = [
@@ -86,8 +85,7 @@ CASES = [
         ("LWR/Jam-v0", ["scheme=rusanov", f"{name}={value}"], f"'rusanov' cannot run {name}")
         for name, value in [("lanes", 2), ("demand", 0), ("bottlenecks", "[Bottleneck(0)]")]
     ),
-    ("LWR/SumoJam-v0", ["ramps=[OffRamp(1, 0.1)]"], "'sumo' cannot take an OffRamp"),
-    ("LWR/SumoJam-v0", ["lanes=[(0, 2), (1, 1)]"], "'sumo' cannot take these lanes"),
+    ("LWR/SumoJam-v0", ["side=both"], "'sumo' cannot take side='both'"),
 ]
 
 

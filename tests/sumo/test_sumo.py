@@ -19,7 +19,7 @@ import psutil
 import pytest
 
 import lwr_gym
-from lwr_gym import Bottleneck, OffRamp, OnRamp, Schedule, Sensors, Uncertainty, Units, extras
+from lwr_gym import OnRamp, Schedule, Sensors, Uncertainty, Units, extras
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Triangular
 from lwr_gym.sumo import process
@@ -282,10 +282,6 @@ def test_no_simulation_outlives_a_script_without_a_guard(stop, tmp_path):
         ({"side": "both"}, "side='both'"),
         ({"uncertainty": Uncertainty(speed=0.1)}, "uncertainty"),
         ({"scheme": "rusanov"}, "rusanov"),
-        ({"bottlenecks": [Bottleneck(1)]}, "bottlenecks"),
-        ({"ramps": [OffRamp(1, 0.1)]}, "OffRamp"),
-        ({"lanes": [(0, 3), (1, 2)]}, "lanes"),
-        ({"lanes": 1.5}, "lanes"),
         ({"side": None, "upstream": "free", "ramps": [OnRamp(1, 9, True)]}, "upstream='free'"),
         ({"control_interval": 0.001234567}, "control_interval"),
         ({"num_envs": 1000}, "num_envs"),

@@ -15,6 +15,7 @@ from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.moves import describe_moves
 from lwr_gym.scenario.units import unit
 from lwr_gym.stored.run_folder import Run
+from lwr_gym.sumo.caveats import caveats
 
 
 class Identity(NamedTuple):
@@ -160,6 +161,8 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
         notes.append(note("assumed", assumed, keywords=list(dict(scenario.assumed))))
     if moved := describe_moves(scenario):
         notes.append(note("moved", moved))
+    if scenario.plant == "sumo":
+        notes += [note("sumo", text) for text in caveats(scenario)]
     return notes
 
 
