@@ -9,16 +9,26 @@ import sys
 import lwr_gym
 from benchmarks.publish import ROOT, env_id
 from lwr_gym.envs.tasks import TASKS
+from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation.tuning import TUNABLE
 from lwr_gym.files import json_bytes, write_atomically
 
 STORE = ROOT / "lwr_gym" / "policies" / "tuned.json"
 
+
+def fits(name: str, task: str) -> bool:
+    try:
+        lwr_gym.load_policy(name, LWRVectorEnv(1, task, plant="lwr"))
+    except ValueError:
+        return False
+    return True
+
+
 if __name__ == "__main__":
     for task in [*map(env_id, sys.argv[1:])] or TASKS:
         for name in TUNABLE:
             stored = json.loads(STORE.read_text())
-            if name in stored.get(task, ()) or (name == "hero" and not TASKS[task]().meters):
+            if name in stored.get(task, ()) or not fits(name, task):
                 continue
             options = lwr_gym.tune(name, task)
             print(task, name, options, flush=True)

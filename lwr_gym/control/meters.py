@@ -37,8 +37,6 @@ class Meters:
         parts = np.sort(parts if inlet else parts[~parts["inlet"]], order="face")
         self.columns = [scenario.controls.index(meter) for meter in parts["meter"]]  # of an action
         self.cells = parts["face"].astype(np.int64)  # that they feed
-        # The stretch below a meter ends at the next one.
-        self.stops = np.append(self.cells, scenario.cells)[1:]
         self.queues = parts["queue"]  # their places in a road's state
         self.sources = parts["source"]  # the plant's inputs that hold what arrives
         self.storage = parts["storage"]

@@ -212,9 +212,10 @@ def tune(
 ) -> dict[str, Any]:
     """The options that give a baseline its best main score, for `load_policy`.
 
-    `policy` is "constant", "paper", "alinea", "hero" or "mpc". Options after a colon stay fixed.
-    The search uses `episodes` of the training part, with no test seed and no held-out start. `env`
-    and `keywords` are as in `evaluate`, so the shield is on unless `shield=None`.
+    `policy` is "constant", "paper", "alinea", "hero", "mtfc", "alinea+mtfc" or "mpc". Options after
+    a colon stay fixed. The search uses `episodes` of the training part, with no test seed and no
+    held-out start. `env` and `keywords` are as in `evaluate`, so the shield is on unless
+    `shield=None`.
     """
     entry = contender(policy)
     checks.choice("the policy to tune", entry.source, TUNABLE)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from lwr_gym.arrays import Floats
+from lwr_gym.evaluation.detector_places import detector_places
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.evaluation.playing.match import Advance, Match
 from lwr_gym.evaluation.resolving.contenders import Contender
@@ -52,17 +54,21 @@ class _Search:
         ranked = sorted(candidates, key=lambda options: self.score(options, screening=True))
         return min(ranked[:_FINALISTS], key=self.score)
 
-    def refine(self, options: Options, key: str, step: float) -> Options:
-        """Give each control a value of its own for the density `key`, by compass search."""
-        width, u_max = len(self.scenario.controls), self.scenario.flux.u_max
-        if width == 1:
+    def refine(self, options: Options, key: str, steps: Floats, limits: Any) -> Options:
+        """Give each control a value of its own for `key`, by compass search.
+
+        There is a first step for each, and `limits` holds their least and their greatest values.
+        """
+        if len(steps) == 1:
             return options
-        options = options | {key: np.full(width, options[key]).tolist()}
-        for size, control in itertools.product((step, step / 3, step / 9), range(width)):
-            for move in (size, -size):
+        options = options | {key: np.full(len(steps), options[key]).tolist()}
+        low, high = (np.full(len(steps), limit).tolist() for limit in limits)
+        for finer, control in itertools.product((1, 3, 9), range(len(steps))):
+            for move in (steps[control] / finer, -steps[control] / finer):
                 while True:
                     values = list(options[key])
-                    values[control] = min(max(_rounded(values[control] + move), 0.0), u_max)
+                    moved = _rounded(values[control] + move)
+                    values[control] = min(max(moved, low[control]), high[control])
                     if self.score(options | {key: values}) >= self.score(options):
                         break
                     options = options | {key: values}
@@ -75,11 +81,17 @@ def _rounded(value: float) -> float:
 
 def _constant(search: _Search) -> Options:
     scenario = search.scenario
-    low, high = scenario.action_ranges.T
-    rows = np.linspace(low, high, 101).tolist()
-    settings = [[min(_rounded(value), scenario.flux.u_max) for value in row] for row in rows]
-    found = search.best({"density": row if len(row) > 1 else row[0]} for row in settings)
-    return search.refine(found, "density", scenario.flux.critical_density / 10)
+    (low, high), limits = scenario.action_ranges.T, scenario.control_limits.T
+    rows = np.linspace(low, high, 101)
+    holding = np.isin(scenario.control_kinds, ["link", "sign"])
+    if holding.any() and not holding.all():  # these are often best left alone
+        rows = np.vstack([rows, np.where(holding, high, rows)])
+    settings = np.vectorize(_rounded)(rows).clip(*limits).tolist()
+    single = len(low) == 1 and not scenario.signs
+    found = search.best({"density": row[0] if single else row} for row in settings)
+    signs = np.equal(scenario.control_kinds, "sign")
+    steps = np.where(signs, high - low, scenario.flux.critical_density) / 10
+    return search.refine(found, "density", steps, limits)
 
 
 def _paper(search: _Search) -> Options:
@@ -105,25 +117,6 @@ def _mpc(search: _Search) -> Options:
     return options
 
 
-def _detector_places(scenario: Scenario) -> list[Any]:
-    """Values for ALINEA's `position`."""
-    (start, end), dx = scenario.domain, scenario.dx
-    if not scenario.meters:
-        places = [start + share * scenario.length for share in (0.005, 0.105, 0.505, 0.895, 0.995)]
-        parts: list[Any] = [*scenario.on_ramps, *scenario.bottlenecks]
-        places += [part.position + shift * dx for part in parts for shift in (-0.5, 0.5)]
-        single = [min(max(round(place, 9), start), end) for place in places]
-        return single + [None] * (scenario.side == "both")
-    own = scenario.control_positions
-    narrows = sorted({*(b.position for b in scenario.bottlenecks), *dict(scenario.lanes[1:])})
-    faces = [start + scenario.face_at(place) * dx for place in narrows]
-    before_and_after = [
-        [next((round(x + shift * dx, 9) for x in faces if x > place), place) for place in own]
-        for shift in ((-0.5, 0.5) if faces else ())
-    ]
-    return [None, own, *before_and_after]
-
-
 def _feedback(search: _Search) -> Options:
     """The score is sharp in the detectors' places, so each gets a short search of its own."""
     from scipy.optimize import differential_evolution
@@ -140,14 +133,16 @@ def _feedback(search: _Search) -> Options:
         "activation": (-2, 0),
         "gain": (-2, 0),
     }
+    ranges |= {f"sign_{key}": ranges[key] for key in ("kp", "ki", "setpoint")}
+    ranges["sign_gain"] = (-1.5, 0.3)
     free = [k for k in ranges if k in search.tunable and k not in search.given]
 
-    def options(point: Any, place: Any) -> Options:
+    def options(point: Any, places: Options) -> Options:
         pairs = zip(free, point, strict=True)
-        values = {key: _rounded(x if key == "setpoint" else 10**x) for key, x in pairs}
-        return values | {"position": place}
+        values = {key: _rounded(x if "setpoint" in key else 10**x) for key, x in pairs}
+        return values | places
 
-    def evolve(place: Any, screening: bool, start: Any = None) -> Any:
+    def evolve(place: Options, screening: bool, start: Any = None) -> Any:
         if not free:
             return ()
         return differential_evolution(
@@ -161,11 +156,14 @@ def _feedback(search: _Search) -> Options:
             x0=start,
         ).x
 
-    screened = [(evolve(place, True), place) for place in _detector_places(scenario)]
+    screened = [(evolve(place, True), place) for place in detector_places(scenario, search.tunable)]
     point, place = min(screened, key=lambda found: search.score(options(*found)))
     found = options(evolve(place, False, point), place)
-    if "setpoint" in free:
-        found = search.refine(found, "setpoint", flux.critical_density / 5)
+    signs = len(scenario.signs)
+    for key, count in (("setpoint", len(scenario.controls) - signs), ("sign_setpoint", signs)):
+        if key in free:
+            steps = np.full(count, flux.critical_density / 5)
+            found = search.refine(found, key, steps, (0.0, flux.u_max))
     return found
 
 
@@ -174,6 +172,8 @@ _METHODS = {
     "paper": _paper,
     "alinea": _feedback,
     "hero": _feedback,
+    "mtfc": _feedback,
+    "alinea+mtfc": _feedback,
     "mpc": _mpc,
 }
 TUNABLE = tuple(_METHODS)
@@ -197,4 +197,10 @@ def search_options(
 
 def policy_text(name: str, options: Options) -> str:
     """As the command line takes it."""
-    return f"{name}:" + ",".join(f"{k}={v}".replace(" ", "") for k, v in options.items())
+    return f"{name}:" + ",".join(f"{key}={_literal(value)}" for key, value in options.items())
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, str):
+        return repr(value)
+    return f"[{','.join(map(_literal, value))}]" if np.iterable(value) else str(value)

@@ -6,12 +6,12 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.control.meters import Branch, Meters
-from lwr_gym.policies.base import ModelBased, per_control
+from lwr_gym.control.local_meters import Load, LocalMeters
+from lwr_gym.control.meters import Branch
+from lwr_gym.plant.junction_kernel import NONE
+from lwr_gym.policies.base import ModelBased, idle_notes
+from lwr_gym.policies.feedback import DensityLoop, Memory
 from lwr_gym.roads.batch import Roads
-
-# For the least time spent, traffic should run just short of breaking down.
-_NEARLY_CRITICAL = 0.95
 
 
 class Alinea(ModelBased):
@@ -20,11 +20,16 @@ class Alinea(ModelBased):
     At the right q is the flow let out, and the signs are reversed. ρ is the density at `position`.
     By default an end reads a fifth of the road from itself, and a meter the densest cell between
     itself and the next meter. `setpoint` defaults to u*, or for time spent to 0.95 û. Both are one
-    number, or one for each control. The gains are per control step, in units of the free-flow
-    speed. Each update starts from the flow that was applied, so a shield causes no wind-up.
+    value, or one for each control but the signs. The gains are per control step, in units of the
+    free-flow speed. Each update starts from the flow that was applied, so a shield causes no
+    wind-up.
 
     The queue override opens a meter as far as keeps its queue to `queue_limit` times its storage.
+    A metered link counts as a ramp (see `LocalMeters`), but with a limit of at most 1: beyond that
+    its queue would block another road. Signs stay dark.
     """
+
+    _name = "alinea"
 
     def __init__(
         self,
@@ -37,88 +42,61 @@ class Alinea(ModelBased):
     ) -> None:
         super().__init__(roads)
         scenario, flux = roads.scenario, roads.scenario.flux
-        self._meters = meters = Meters(scenario)
-        speed = flux.derivative(0.0)
-        self._kp = checks.number("kp", kp, 0.0) * speed
-        self._ki = checks.number("ki", ki, 0.0) * speed
+        self._meters = meters = LocalMeters(scenario)
         # The column of each controlled end, its branch of the diagram, and its sign.
         self._ends = [
-            (-end, Branch(flux, end * flux.u_max), 1 - 2 * end) for end in scenario.controlled
+            (scenario.controls.index(end), Branch(flux, end * flux.u_max), 1 - 2 * end)
+            for end in scenario.controlled
         ]
-        self._watched = self._detectors(position)
-        self._setpoints = scenario.target[self._watched]
-        if setpoint is not None:
-            self._setpoints[:] = per_control("setpoint", setpoint, roads, 0.0, flux.u_max)[:, None]
-        elif scenario.objective == "time_spent":
-            self._setpoints[:] = _NEARLY_CRITICAL * flux.critical_density
-        if queue_limit is not None and not np.isfinite(meters.storage).any():
-            raise ValueError("queue_limit needs a metered OnRamp with storage. Leave it out.")
-        share = 0.9 if queue_limit is None else checks.positive("queue_limit", queue_limit)
-        self._longest = share * meters.storage
-        self._clock = np.full(roads.count, -1)
-        self._memories: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._operated = [*meters.columns, *(column for column, *_ in self._ends)]
+        self.notes = idle_notes(self._name, scenario, self._operated)
+        each = "control but the signs" if scenario.signs else "control"
+        self._loop = DensityLoop(roads, self._stretches(), (kp, ki, setpoint, position), each)
+        stores = np.isfinite(meters.storage).any() or len(meters.link_ends)
+        if queue_limit is not None and not stores:
+            raise ValueError(
+                "queue_limit needs a metered OnRamp with storage, or a metered Link. Leave it out."
+            )
+        limit = 0.9 if queue_limit is None else checks.positive("queue_limit", queue_limit)
+        self._limit = np.repeat(
+            [limit, min(limit, 1)], [len(meters.sources), len(meters.link_ends)]
+        )
+        self._memory = Memory(roads)
 
-    def _detectors(self, position: Any) -> np.ndarray:
-        """A row of cells for each control. A short row repeats its last cell."""
+    def _stretches(self) -> list[list[int]]:
+        """For each control but the signs. What a link that is an exit reads is never used."""
         scenario, meters = self._scenario, self._meters
-        if position is not None:
-            places = per_control("position", position, self._roads, *scenario.domain)
-            return np.array([[scenario.cell_at(place)] for place in places])
-        reach = np.arange(max(meters.stops - meters.cells, default=1))
-        cells = np.empty((self._roads.width, len(reach)), dtype=np.int64)
-        cells[meters.columns] = np.minimum(meters.cells[:, None] + reach, meters.stops[:, None] - 1)
-        for end in scenario.controlled:
-            cells[-end] = scenario.cell_at(scenario.domain[0] + scenario.length * (0.2, 0.8)[end])
-        return cells
-
-    def _recall(self, name: str, first: np.ndarray) -> np.ndarray:
-        """What was kept one step ago, or `first` on a road where there was no such step.
-
-        Asked twice about one step, it gives the same answer.
-        """
-        clock = self._roads.state.clock
-        before, latest = self._memories.get(name, (first, first))
-        before = np.where((clock == self._clock)[:, None], before, latest)
-        return np.where(((clock == 0) | (self._clock < 0))[:, None], first, before)
-
-    def _exchange(self, name: str, value: np.ndarray) -> np.ndarray:
-        """Keep `value`, and return that of one step ago."""
-        before = self._recall(name, value)
-        self._memories[name] = before, value
-        return before
+        stretches = [[0]] * (self._roads.width - len(scenario.signs))
+        for column, cells in zip(meters.columns, meters.stretches, strict=True):
+            stretches[column] = cells
+        for (column, *_), end in zip(self._ends, scenario.controlled, strict=True):
+            place = scenario.domain[0] + scenario.length * (0.2, 0.8)[end]
+            stretches[column] = [scenario.cell_at(place)]
+        return stretches
 
     def _densities(self) -> Floats:
-        state, meters = self._roads.state, self._meters
-        readings = state.u[:, self._watched + 1]
-        worst = (readings - self._setpoints).argmax(axis=2)
-        controls = np.arange(self._roads.width)
-        reading = readings[np.arange(len(worst))[:, None], controls, worst]
-        setpoint = self._setpoints[controls, worst]
-        rise = reading - self._exchange("reading", reading)
-        change = self._ki * (setpoint - reading) - self._kp * rise
-
-        densities = np.empty_like(reading)
+        state, meters, densities = self._roads.state, self._meters, self._all_open()
+        change, setpoint = self._loop.step(self._memory)
         for column, branch, sign in self._ends:
             last = np.where(state.clock == 0, setpoint[:, column], state.applied[:, column])
             densities[:, column] = branch.density(branch.flow(last) + sign * change[:, column])
         if meters:
             densities[:, meters.columns] = meters.densities(self._rates(change[:, meters.columns]))
-        self._clock = state.clock.copy()
+        self._memory.end_step()
         return densities
 
     def _rates(self, change: Floats) -> Floats:
         state, meters, interval = self._roads.state, self._meters, self._scenario.control_interval
-        queues = state.u[:, meters.queues]
-        arriving = meters.arrivals(state.signals, state.clock)
+        load = meters.load(state.signals, state.clock, state.u)
         # A meter that is open wider than there are vehicles must not start from there.
-        available = self._exchange("available", meters.offered(arriving, state.u))
+        available = self._memory.exchange("available", load.offered)
         allowed = meters.rates(state.applied[:, meters.columns])
         last = np.minimum(available, np.where(state.clock[:, None] == 0, np.inf, allowed))
         local = last + change * self._scenario.cell_lanes[meters.cells]
-        override = arriving + (queues - self._longest) / interval
-        return np.maximum(self._coordinate(local, queues, arriving), override)
+        override = load.arriving + (load.queues - self._limit * load.storage) / interval
+        return np.maximum(self._coordinate(local, load), override)
 
-    def _coordinate(self, rates: Floats, queues: Floats, arriving: Floats) -> Floats:
+    def _coordinate(self, rates: Floats, load: Load) -> Floats:
         return rates
 
 
@@ -127,30 +105,47 @@ class Hero(Alinea):
 
     Once its queue passes `activation` times its storage, and until it is below half of that, the
     next meter upstream holds back vehicles until its own ramp is as full. That one may recruit the
-    next in turn. It closes `gain` of the difference in each step.
+    next in turn. It closes `gain` of the difference in each step. Above a merge, the next meter on
+    each branch helps. Around a loop all would wait for each other, so there a ramp gets help only
+    while its own law lets by less than arrives.
     """
+
+    _name = "hero"
 
     def __init__(
         self, roads: Roads, activation: float = 0.3, gain: float = 0.2, **local: Any
     ) -> None:
-        ramps = roads.scenario.meters
-        if len(ramps) < 2 or not all(ramp.storage for ramp in ramps):
+        scenario = roads.scenario
+        if (LocalMeters(scenario).next == NONE).all() or not all(
+            r.storage for r in scenario.meters
+        ):
             raise ValueError(
-                "'hero' shares out queues by storage, so it needs two or more OnRamp(..., "
-                "metered=True), and storage above 0 on each. Use 'alinea'."
+                "'hero' shares out queues by storage, so it needs a metered OnRamp or Link "
+                "upstream of another, and storage above 0 on each metered OnRamp. Use 'alinea'."
             )
         super().__init__(roads, **local)
         self._activation = checks.positive("activation", activation)
         self._gain = checks.number("gain", gain, 0.0, 1.0)
+        self._looped = _on_loops(self._meters.next.tolist())
 
-    def _coordinate(self, rates: Floats, queues: Floats, arriving: Floats) -> Floats:
-        storage = self._meters.storage
-        full = queues / storage
-        was_asking = self._recall("asking", np.zeros(full.shape, bool))
+    def _coordinate(self, rates: Floats, load: Load) -> Floats:
+        arriving, queues, storage, _ = load
+        # A link that gets all that it can carry has no storage.
+        full = np.divide(queues, storage, out=1.0 * (queues > 0), where=storage > 0)
+        was_asking = self._memory.recall("asking", np.zeros(full.shape, bool))
         asking = full > self._activation * np.where(was_asking, 0.5, 1.0)
-        self._memories["asking"] = was_asking, asking
+        self._memory.keep("asking", was_asking, asking)
 
-        lacking = full[:, 1:] * storage[:-1] - queues[:, :-1]
-        holding = arriving[:, :-1] - self._gain * lacking / self._scenario.control_interval
-        rates[:, :-1] = np.minimum(rates[:, :-1], np.where(asking[:, 1:], holding, np.inf))
-        return rates
+        helped = self._meters.next
+        helping = (asking & (~self._looped | (rates < arriving)))[:, helped] & (helped != NONE)
+        lacking = full[:, helped] * storage - queues
+        holding = arriving - self._gain * lacking / self._scenario.control_interval
+        return np.minimum(rates, np.where(helping, holding, np.inf))
+
+
+def _on_loops(following: list[int]) -> np.ndarray:
+    """Whether the meters that follow each lead back to it."""
+    looped = set(following)
+    while (fewer := {following[meter] for meter in looped - {NONE}}) < looped:
+        looped = fewer
+    return np.isin(range(len(following)), list(looped))

@@ -1,16 +1,20 @@
 """What every policy shares."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.policies.notes import Note
+from lwr_gym.policies.notes import Note, note
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.interface import to_action
+from lwr_gym.scenario import Scenario
+
+_PARTS = {"end": "end", "meter": "ramp meter", "link": "metered link", "sign": "sign"}
 
 
 class Policy(ABC):
@@ -42,17 +46,36 @@ def check_count(roads: Roads, observations: np.ndarray) -> None:
         )
 
 
-def per_control(name: str, value: Any, roads: Roads, low: float, high: float) -> Floats:
-    """An option that is one number for all controls, or one for each."""
+def per_control(
+    name: str, value: Any, count: int, low: float, high: float, each: str = "control"
+) -> Floats:
+    """An option that is one number for all `count` controls, or one for each."""
     if np.isscalar(value):
-        return np.full(roads.width, checks.number(name, value, low, high))
+        return np.full(count, checks.number(name, value, low, high))
     values = checks.numbers(name, value, low, high)
-    if len(values) != roads.width:
+    if len(values) != count:
         raise ValueError(
-            f"{name} must be one number, or one number per control ({roads.width}), not "
+            f"{name} must be one number, or one number per {each} ({count}), not "
             f"{checks.brief(value)}"
         )
     return values
+
+
+def idle_notes(name: str, scenario: Scenario, operated: Collection[int]) -> list[Note]:
+    """For a baseline that operates only these columns of an action. It must have one."""
+    columns = [column for column in range(len(scenario.controls)) if column not in operated]
+    kinds = scenario.control_kinds
+    counts = Counter(kinds[column] for column in columns)
+    left = " and ".join(
+        f"{count} {_PARTS[kind]}{'s' * (count > 1)} {'dark' if kind == 'sign' else 'open'}"
+        for kind, count in counts.items()
+    )
+    if not operated:
+        raise ValueError(
+            f"{name!r} has nothing to control here: it would leave {left}. 'alinea' operates "
+            "meters and 'mtfc' signs, if there is road below them. 'mpc' operates all."
+        )
+    return [note("idle_controls", f"It leaves {left}.", columns=columns)] if columns else []
 
 
 class ModelBased(Policy):
@@ -61,11 +84,18 @@ class ModelBased(Policy):
     def __init__(self, roads: Roads) -> None:
         self._roads = roads
         self._scenario = roads.scenario
+        self._open, self._limits = roads.scenario.open_settings, roads.scenario.control_limits.T
 
     def _act(self, observations: np.ndarray) -> np.ndarray:
         check_count(self._roads, observations)
-        return to_action(self._scenario, self._densities())
+        settings = self._densities()
+        if self._scenario.action_mode == "density":
+            return settings.clip(self._limits[0], self._limits[1])
+        return to_action(self._scenario, settings)
+
+    def _all_open(self) -> Floats:
+        return self._open[None].repeat(self._roads.count, axis=0)
 
     @abstractmethod
     def _densities(self) -> Floats:
-        """One row per road, one column per control."""
+        """One row per road, one column per control. A sign's holds a speed."""

@@ -6,9 +6,10 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.control.controller import BoundaryController, Gain
-from lwr_gym.control.meters import Branch, Meters
+from lwr_gym.control.local_meters import LocalMeters
+from lwr_gym.control.meters import Branch
 from lwr_gym.plant.kernel import FREE, LEFT
-from lwr_gym.policies.base import ModelBased
+from lwr_gym.policies.base import ModelBased, idle_notes
 from lwr_gym.policies.notes import note
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario.kernel import functionals
@@ -21,7 +22,8 @@ class Paper(ModelBased):
     The gains default to the scenario's. The paper has no junctions, and the rest is our reading.
     Meters cut the road into stretches, each with the share of ū² that its lanes and length give it.
     A meter solves the left program for the stretch below it, and adds to the mainline's flow what
-    is missing of the answer's. An end does as before, on the stretch beside it.
+    is missing of the answer's. An end does as before, on the stretch beside it. A metered link
+    counts as a ramp, and signs stay dark.
     """
 
     def __init__(self, roads: Roads, alpha: Gain | None = None, beta: Gain | None = None) -> None:
@@ -32,45 +34,55 @@ class Paper(ModelBased):
         beta = scenario.beta if beta is None else beta
         controller = partial(BoundaryController, scenario.flux, scenario.u_star)
         left = controller("left", alpha, beta)
-        self._meters, self._free = Meters(scenario), Branch(scenario.flux, 0.0)
-        starts, stops = self._meters.cells.tolist(), self._meters.stops.tolist()
-        # Per control: its program, the stretch (first, stop), and the near and far cell.
-        self._programs = [(left, a, b, a, b - 1) for a, b in zip(starts, stops, strict=True)]
+        self._meters = meters = LocalMeters(scenario)
+        self._free = Branch(scenario.flux, 0.0)
+        # By column: its program, its stretch, and the near and the far cell.
+        self._programs = {
+            column: (left, np.array(cells), cells[0], cells[-1])
+            for column, cells in zip(meters.columns, meters.stretches, strict=True)
+        }
+        starts, last = meters.cells.tolist(), scenario.cells - 1
         if 0 in scenario.controlled:
             stop = next(filter(None, starts), scenario.cells)
-            self._programs.insert(0, (left, 0, stop, 0, stop - 1))
+            self._programs[0] = left, np.arange(stop), 0, stop - 1
         if 1 in scenario.controlled:
-            first = max(starts, default=0)
-            right = controller("right", alpha, beta)
-            self._programs.append((right, first, scenario.cells, scenario.cells - 1, first))
+            first, right = max(starts, default=0), controller("right", alpha, beta)
+            column = scenario.controls.index(1)
+            self._programs[column] = right, np.arange(first, scenario.cells), last, first
+        # By place in a state, and meter: the lanes of what else sends into the meter's cell.
+        self._mainline = np.zeros((scenario.cells + 1, len(meters)))
+        for meter, cell in enumerate(starts):
+            senders = np.array(scenario.cells_before(cell) or [-1])
+            self._mainline[senders + 1, meter] = scenario.cell_lanes[senders.clip(0)]
+        self._mainline[meters.link_ends + 1, np.arange(len(meters.sources), len(meters))] = 0.0
+        self.notes = idle_notes("paper", scenario, self._programs)
         if scenario.is_corridor:
             text = (
                 "The paper has no junctions or queues, and steers to u*. This is our reading of "
-                "its controller for a corridor."
+                f"its controller for a {'network' if scenario.links else 'corridor'}."
             )
-            self.notes = [note("adapted", text)]
+            self.notes = [note("adapted", text), *self.notes]
 
     def _densities(self) -> Floats:
         roads, meters = self._roads, self._meters
         cells = roads.state.u[:, 1 : self._scenario.cells + 1]
-        densities = np.empty((roads.count, roads.width))
-        for column, (controller, first, stop, near, far) in enumerate(self._programs):
-            states = zip(cells[:, far].tolist(), self._per_lane(first, stop, near), strict=True)
+        densities = self._all_open()
+        for column, (controller, stretch, near, far) in self._programs.items():
+            states = zip(cells[:, far].tolist(), self._per_lane(stretch, near), strict=True)
             densities[:, column] = [controller.solve(u, V, B).density for u, (V, B) in states]
         if meters:
-            lanes = self._scenario.cell_lanes
-            wanted = lanes[meters.cells] * self._free.flow(densities[:, meters.columns])
-            behind = np.column_stack([self._before_inlet(densities), cells])[:, meters.cells]
-            mainline = lanes[np.maximum(meters.cells - 1, 0)] * self._free.flow(behind)
-            densities[:, meters.columns] = meters.densities(wanted - mainline)
+            lanes = self._scenario.cell_lanes[meters.cells]
+            wanted = lanes * self._free.flow(densities[:, meters.columns])
+            sent = self._free.flow(np.column_stack([self._before_inlet(densities), cells]))
+            densities[:, meters.columns] = meters.densities(wanted - sent @ self._mainline)
         return densities
 
-    def _per_lane(self, first: int, stop: int, near: int) -> list[tuple[float, float]]:
+    def _per_lane(self, cells: np.ndarray, near: int) -> list[tuple[float, float]]:
         """Each road's V and B on a stretch, per lane of the cell `near`."""
-        s, stretch = self._scenario, self._roads.state.u[:, first + 1 : stop + 1]
+        s, stretch = self._scenario, self._roads.state.u.take(cells + 1, axis=1)
         if not s.is_corridor:
             return [functionals(u, s.dx, s.u_star, s.u_bar) for u in stretch]
-        weights = s.dx * s.cell_lanes[first:stop] / s.cell_lanes[near]
+        weights = s.dx * s.cell_lanes[cells] / s.cell_lanes[near]
         V = (weights * (stretch - s.u_star) ** 2).sum(axis=1) / 2
         B = (weights * (s.u_bar**2 / s.lane_length - stretch**2)).sum(axis=1)
         return list(zip(V.tolist(), B.tolist(), strict=True))

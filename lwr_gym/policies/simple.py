@@ -23,8 +23,13 @@ class Constant(Policy):
         settings, (low, high) = scenario.target_settings, scenario.control_limits.T
         if density is not None:
             most = high.max() if np.iterable(density) else scenario.flux.u_max
-            given = per_control("density", density, roads, 0.0, most)
+            given = per_control("density", density, roads.width, 0.0, most)
             dark = np.equal(scenario.control_kinds, "sign") & (not np.iterable(density))
+            if dark.all():
+                raise ValueError(
+                    f"density={density} sets nothing here: every control is a SpeedLimit. Give a "
+                    "list, with a speed for each."
+                )
             settings = np.where(dark, high, given.clip(low, high))
         self._action = to_action(scenario, settings)
 

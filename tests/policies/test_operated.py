@@ -1,9 +1,12 @@
 """The baselines with signs, minimum rates, incidents and links."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 import lwr_gym
-from lwr_gym import Bottleneck, Incident, Link, OnRamp, Scenario, SpeedLimit
+from lwr_gym import Bottleneck, Incident, Link, OffRamp, OnRamp, Scenario, Schedule, SpeedLimit
 from lwr_gym.flux import Greenshields, Triangular
 
 # A lane carries 2,000 an hour at 20 per km.
@@ -72,7 +75,7 @@ def test_mpc_leaves_alone_what_it_does_not_need(flux):
 def test_mpc_plans_for_an_incident_only_once_it_may_know_of_it():
     def actions(**incident):
         closure = Incident(3.5, 1.5, start=12 / 120, duration=0.1, **incident)
-        ramps = [OnRamp(1, 1500, metered=True), lwr_gym.OffRamp(3, 0.3)]
+        ramps = [OnRamp(1, 1500, metered=True), OffRamp(3, 0.3)]
         road = corridor(ramps=ramps, demand=2400, incidents=[closure], preview=30, horizon=0.2)
         return traces("mpc", road.override(u_bar=62.0))["action"][:, 0]
 
@@ -80,3 +83,135 @@ def test_mpc_plans_for_an_incident_only_once_it_may_know_of_it():
     assert (surprise[:12] == never[:12]).all()
     assert surprise[12:16].mean() < never[12:16].mean() - 0.2
     assert announced[:12].mean() < never[:12].mean() - 0.2
+
+
+def ring(*ramps, **keywords):
+    """Half of the traffic leaves every 2 km."""
+    exits = [OffRamp(("ring", km), 0.5) for km in (1.5, 3.5, 5.5)]
+    return network(Link("ring", "x", "x", 6, lanes=2), ramps=[*ramps, *exits], **keywords)
+
+
+@pytest.mark.parametrize("policy", ["alinea", "hero", "paper:alpha=1000", "alinea+mtfc"])
+def test_a_corridor_cut_into_shuffled_links_is_controlled_alike(policy):
+    def parts(at):
+        return {
+            "ramps": [OnRamp(at(x), 900, True, storage=30, min_rate=100) for x in (1.0, 3.0)],
+            "speed_limits": [SpeedLimit(at(0.0), at(0.5), 30)],
+            "bottlenecks": [Bottleneck(at(4.5), 0.1)],
+        }
+
+    links = Link("b", "x", "out", 3, lanes=2), Link("a", "in", "x", 2, lanes=2, demand=2800)
+    cut = network(*links, **parts(lambda x: ("a", x) if x < 2 else ("b", x - 2)))
+    whole, cut = traces(policy, corridor(demand=2800, **parts(float))), traces(policy, cut)
+    assert whole["queues"].max() > 10
+    assert np.roll(cut["density"], 4, axis=1) == pytest.approx(whole["density"], abs=1e-4)
+
+
+@pytest.mark.parametrize(("share", "watched"), [(0.7, "turn"), (0.3, "straight")])
+def test_a_meter_watches_the_busier_branch_of_a_fork(share, watched):
+    road = network(
+        Link("straight", "x", "east", 1),
+        Link("in", "west", "x", 1.5, lanes=2, demand=1000),
+        Link("turn", "x", "south", 1, share=share),
+        ramps=[OnRamp(("in", 0.5), 1800, metered=True)],
+    )
+    density = traces("alinea:setpoint=14", road)["density"][-1]
+    assert density[road.network.cells[watched]] == pytest.approx(14, abs=0.2)
+
+
+def test_a_meter_looks_around_the_end_of_a_loop():
+    """The loop is narrow at the start of the axis."""
+    link = Link("ring", "x", "x", 4, lanes=[(0, 1), (1, 2)])
+    road = network(link, ramps=[OnRamp(("ring", 3), 1800, True), OffRamp(("ring", 2), 0.5)])
+    assert traces("alinea:setpoint=14", road)["density"][-1, :2] == pytest.approx(14, abs=0.1)
+
+
+def test_hero_recruits_around_a_loop_and_empties_its_ramps_afterwards():
+    rush = Schedule([0, 0.3], [3600, 300])
+    ramps = [
+        OnRamp(("ring", km), flow, True, 3600, storage=300)
+        for km, flow in ((0, rush), (2, 600), (4, 900))
+    ]
+    alone, shared = (traces(name, ring(*ramps, horizon=1))["queues"] for name in ("alinea", "hero"))
+    assert alone[:, 2].max() < 10
+    assert shared[:, 2].max() > 50
+    everywhere = [replace(ramp, flow=rush) for ramp in ramps]
+    queues = traces("hero", ring(*everywhere, horizon=1))["queues"]
+    assert queues.max(axis=0).min() > 200
+    assert queues[-1].max() < 1
+
+
+def test_a_metered_link_holds_traffic_until_it_would_block_the_fork():
+    road = network(
+        Link("in", "west", "x", 1, lanes=2, demand=3000),
+        Link("on", "x", "east", 1, lanes=2),
+        Link("turn", "x", "y", 2, share=0.3, metered=True),
+        Link("other", "south", "y", 1, lanes=2, demand=2600),
+        Link("out", "y", "north", 1, lanes=2),
+    )
+    run = traces("alinea:setpoint=15,queue_limit=5", road)
+    density, cells = run["density"], road.network.cells
+    assert density[12, cells["out"]] == pytest.approx(15, abs=1)
+    assert density[-1, cells["turn"]].mean() == pytest.approx(120 - 900 / 20, rel=0.02)
+    assert density[-1, cells["on"]] == pytest.approx(2100 / 2 / 100, rel=0.02)
+
+
+@pytest.mark.parametrize("policy", ["alinea", "paper", "constant:density=0", "random", "mpc"])
+def test_no_action_asks_for_less_than_the_minimum_rate(policy):
+    ramp = OnRamp(2, 900, metered=True, min_rate=300)
+    road = corridor(ramps=[ramp], demand=3900, initial=19.5, action_mode="density", horizon=0.1)
+    run = lwr_gym.rollout(policy, road, episodes=1, record=True, shield=None)
+    assert run.traces["action"].min() >= 3 - 1e-9
+    assert not run.scores["clipped_actions"].any()
+
+
+@pytest.mark.parametrize(
+    "signs", [[(1.5, 3)], [(0.5, 1), (2, 3)], [(1, 2), (2, 3)]], ids=["one", "apart", "adjoining"]
+)
+def test_mtfc_holds_the_bottleneck_at_its_setpoint(signs):
+    road = narrowing(speed_limits=[SpeedLimit(*ends, 15) for ends in signs], demand=3900, horizon=1)
+    run = traces("mtfc:sign_setpoint=18", road)
+    assert run["density"][-1, -1] == pytest.approx(18, abs=0.1)
+    # The capacity under the last sign is what two lanes carry at that density.
+    assert run["applied"][-1, -1] == pytest.approx(20, abs=0.5)
+
+
+def test_mtfc_goes_dark_once_the_rush_is_over():
+    road = narrowing(demand=Schedule([0, 0.2], [4400, 2000]))
+    shown = traces("mtfc", road)["applied"][:, 0]
+    assert shown.min() < 40
+    assert (shown[-10:] == 100).all()
+
+
+@pytest.mark.parametrize(
+    ("policy", "left", "text"),
+    [
+        ("alinea", [1], "It leaves 1 sign dark."),
+        ("paper", [1], "It leaves 1 sign dark."),
+        ("mtfc", [0], "It leaves 1 ramp meter open."),
+        ("alinea+mtfc", [], None),
+    ],
+)
+def test_what_a_baseline_leaves_alone_is_open_and_noted(policy, left, text):
+    run = lwr_gym.rollout(policy, "LWR/Merge-v0", episodes=1, record=True, shield=None, horizon=1)
+    assert np.flatnonzero((run.traces["action"][0] == 1).all(axis=0)).tolist() == left
+    assert {note["kind"]: note["text"] for note in run.notes}.get("idle_controls") == text
+
+
+@pytest.mark.parametrize(
+    ("policy", "road", "message"),
+    [
+        ("alinea", narrowing(), "'alinea' has nothing.*1 sign dark"),
+        ("paper", narrowing(), "'paper' has nothing.*1 sign dark"),
+        ("constant:density=9", narrowing(), "density=9.*SpeedLimit"),
+        ("mtfc", junction(), "'mtfc'.*speed_limits"),
+        ("mtfc", narrowing(speed_limits=[SpeedLimit(4, 5, 30)]), "'mtfc' has nothing"),
+        ("mtfc:sign_setpoint=[1,2]", narrowing(), r"sign_setpoint.*per sign \(1\)"),
+        ("hero", junction(), "'hero'.*upstream of another"),
+        ("alinea:position=2", junction(), r"position must be \(link, distance\)"),
+        ("alinea:position=['mian',0]", junction(), "unknown link.*'main'"),
+    ],
+)
+def test_what_cannot_work_is_refused_by_name(policy, road, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        lwr_gym.evaluate(policy, road)

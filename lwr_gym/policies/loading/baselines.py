@@ -10,6 +10,7 @@ from lwr_gym.envs.tasks import TASKS, task_id
 from lwr_gym.policies.alinea import Alinea, Hero
 from lwr_gym.policies.loading.attached import Built
 from lwr_gym.policies.mpc import MPC
+from lwr_gym.policies.mtfc import AlineaAndMtfc, Mtfc
 from lwr_gym.policies.notes import Note, note, other_scenario
 from lwr_gym.policies.paper import Paper
 from lwr_gym.policies.simple import Constant, Open, Random
@@ -17,6 +18,7 @@ from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
 
 _FEEDBACK = ("kp", "ki", "setpoint", "position", "queue_limit")
+_CASCADE = ("sign_kp", "sign_ki", "sign_gain", "sign_setpoint", "sign_position")
 # Each with the options that tuning chooses.
 NAMED: dict[str, tuple[type, tuple[str, ...]]] = {
     "paper": (Paper, ("alpha", "beta")),
@@ -26,6 +28,8 @@ NAMED: dict[str, tuple[type, tuple[str, ...]]] = {
     "mpc": (MPC, ("lookahead", "penalty", "caution")),
     "open": (Open, ()),
     "hero": (Hero, (*_FEEDBACK, "activation", "gain")),
+    "mtfc": (Mtfc, _CASCADE),
+    "alinea+mtfc": (AlineaAndMtfc, (*_FEEDBACK, *_CASCADE)),
 }
 _TUNED = Path(__file__).parents[1] / "tuned.json"
 # A baseline reads the roads and names densities, so its tuning does not depend on these.
@@ -60,6 +64,7 @@ def _options(kind: type) -> list[str]:
 def tunable(name: str, scenario: Scenario) -> list[str]:
     """Without the options for parts that this road lacks."""
     stores = any(ramp.storage is not None for ramp in scenario.meters)
+    stores = stores or any(scenario.network.after(link) for link in scenario.metered_links)
     present = {"queue_limit": stores, "caution": bool(scenario.bottlenecks)}
     return [option for option in NAMED[name][1] if present.get(option, True)]
 

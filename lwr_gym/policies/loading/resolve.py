@@ -22,9 +22,10 @@ _FIRST_NAMES = ("paper", "constant", "random", "alinea", "mpc")
 def load_policy(name_or_run_folder: Any, env: Any, **options: Any) -> Any:
     """A policy for `env`, single or vector, with Stable-Baselines3's `predict`.
 
-    It is "trained", "paper", "constant", "random", "open", "alinea", "hero", "mpc", a run folder,
-    or "module:callable". On a registered task, options that are not given take the values tuned for
-    it; "paper" keeps the scenario's gains. `tuned=True` or `tuned=False` decides otherwise.
+    It is "trained", "paper", "constant", "random", "open", "alinea", "hero", "mtfc", "alinea+mtfc",
+    "mpc", a run folder, or "module:callable". On a registered task, options that are not given take
+    the values tuned for it; "paper" keeps the scenario's gains. `tuned=True` or `tuned=False`
+    decides otherwise.
 
     Give the env that you will step, with its wrappers.
     """

@@ -1,0 +1,111 @@
+"""What the feedback laws share: a PI loop on the density at a detector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lwr_gym import checks
+from lwr_gym.arrays import Floats
+from lwr_gym.policies.base import per_control
+from lwr_gym.roads.batch import Roads
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.placement import check_on_road
+from lwr_gym.scenario.places import check_place
+
+# For the least time spent, traffic should run just short of breaking down.
+_NEARLY_CRITICAL = 0.95
+
+
+class Memory:
+    """What a law keeps from one step to the next. Asked twice about a step, it answers alike."""
+
+    def __init__(self, roads: Roads) -> None:
+        self._roads, self._clock = roads, np.full(roads.count, -1)
+        self._kept: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+
+    def recall(self, name: str, first: np.ndarray) -> np.ndarray:
+        """What was kept one step ago, or `first` on a road where there was no such step."""
+        clock = self._roads.state.clock
+        before, latest = self._kept.get(name, (first, first))
+        before = np.where((clock == self._clock)[:, None], before, latest)
+        return np.where(((clock == 0) | (self._clock < 0))[:, None], first, before)
+
+    def keep(self, name: str, before: np.ndarray, value: np.ndarray) -> None:
+        self._kept[name] = before, value
+
+    def exchange(self, name: str, value: np.ndarray) -> np.ndarray:
+        """Keep `value`, and return that of one step ago."""
+        before = self.recall(name, value)
+        self.keep(name, before, value)
+        return before
+
+    def end_step(self) -> None:
+        self._clock = self._roads.state.clock.copy()
+
+
+class DensityLoop:
+    """ki (setpoint − ρ) − kp (ρ − previous ρ), a change of flow per lane, for each control.
+
+    ρ is read at `position`, or else in that cell of the control's stretch which lies furthest above
+    its setpoint. The options' names begin with `prefix`, and `each` is the word for a control.
+    """
+
+    def __init__(
+        self,
+        roads: Roads,
+        stretches: Sequence[Sequence[int]],
+        options: tuple[float, float, Any, Any],
+        each: str,
+        prefix: str = "",
+    ) -> None:
+        scenario, flux, count = roads.scenario, roads.scenario.flux, len(stretches)
+        kp, ki, setpoint, position = options
+        self._roads, self._name = roads, f"{prefix}reading"
+        self._kp = checks.number(f"{prefix}kp", kp, 0.0) * flux.derivative(0.0)
+        self._ki = checks.number(f"{prefix}ki", ki, 0.0) * flux.derivative(0.0)
+        if position is not None:
+            stretches = _detectors(f"{prefix}position", position, scenario, count, each)
+        longest = max(map(len, stretches))
+        self._watched = np.array([[*s, *[s[-1]] * (longest - len(s))] for s in stretches])
+        self._setpoints = scenario.target[self._watched]
+        if setpoint is not None:
+            given = per_control(f"{prefix}setpoint", setpoint, count, 0.0, flux.u_max, each)
+            self._setpoints[:] = given[:, None]
+        elif scenario.objective == "time_spent":
+            self._setpoints = _NEARLY_CRITICAL * _critical_densities(scenario)[self._watched]
+
+    def step(self, memory: Memory) -> tuple[Floats, Floats]:
+        """By road and control: the change, and the setpoint behind it."""
+        readings = self._roads.state.u[:, self._watched + 1]
+        worst = (readings - self._setpoints).argmax(axis=2)
+        controls = np.arange(len(self._watched))
+        reading = readings[np.arange(len(worst))[:, None], controls, worst]
+        setpoint = self._setpoints[controls, worst]
+        rise = reading - memory.exchange(self._name, reading)
+        return self._ki * (setpoint - reading) - self._kp * rise, setpoint
+
+
+def _detectors(name: str, given: Any, scenario: Scenario, count: int, each: str) -> list[list[int]]:
+    listed = np.iterable(given) and not any(isinstance(part, str) for part in [*given][:1])
+    places = [check_place(name, place) for place in (given if listed else [given] * count)]
+    if len(places) != count:
+        raise ValueError(
+            f"{name} must be one place, or one place per {each} ({count}), not "
+            f"{checks.brief(given)}"
+        )
+    for place in places:
+        check_on_road(scenario, name, place)
+    return [[scenario.cell_at(place)] for place in places]
+
+
+def _critical_densities(scenario: Scenario) -> Floats:
+    """By cell. Under a link's speed limit, the flow peaks at a higher density."""
+    flux = scenario.flux
+    critical = np.full(scenario.cells, flux.critical_density)
+    u = np.linspace(flux.critical_density, flux.u_max, 1025)
+    for link in scenario.links:
+        if link.speed_limit:
+            peak = np.interp(0.0, link.speed_limit * u - flux(u), u)
+            critical[scenario.network.cells[link.name]] = peak
+    return critical
