@@ -45,12 +45,12 @@ SIGNATURES = {
     "lwr_gym:tune": "policy env * episodes progress",
     "lwr_gym:Units": "length time",
     "lwr_gym:Wave": "mean amplitude phase wavelength",
-    "lwr_gym:evaluate": "policies env * episodes seed against plot plot_speed progress",
+    "lwr_gym:evaluate": "policies env * episodes seed against plot plot_speed plot_links progress",
     "lwr_gym:certify": "policy env * risk confidence margins episodes seed threads progress",
     "lwr_gym.evaluation.certificate:Certificate": (
         "margin episodes unsafe risk_bound risk confidence scores trials notes"
     ),
-    "lwr_gym:rollout": "policy env * episodes seed record plot plot_speed progress",
+    "lwr_gym:rollout": "policy env * episodes seed record plot plot_speed plot_links progress",
     "lwr_gym:lower_bound": "env * episodes seed progress",
     "lwr_gym:load_policy": "name_or_run_folder env",
     "lwr_gym:resume": "run_folder * progress",
@@ -83,6 +83,7 @@ FLAGS = {
     "train": "env algo steps seed shield out set hyper resume json",
     "evaluate": (
         "env episodes seed shield set csv plot json against per-episode threads tune plot-speed"
+        " plot-link"
     ),
     "tune": "env episodes shield set json",
     "certify": "env risk confidence margins episodes seed shield set threads json",

@@ -12,6 +12,7 @@ from lwr_gym.evaluation.reports.rows import episode_rows, to_csv
 from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.evaluation.scoring.scores import score_units
 from lwr_gym.files import write_output
+from lwr_gym.pictures.routes import Route
 from lwr_gym.policies.loading.resolve import NAMES
 
 
@@ -53,6 +54,15 @@ def evaluate(
     plot_speed: Annotated[
         bool, typer.Option("--plot-speed", help="Add the speed over space and time to --plot.")
     ] = False,
+    plot_links: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--plot-link",
+            metavar="LINK",
+            help="On a network, let --plot follow a way through this link. Repeatable.",
+            show_default="the longest route",
+        ),
+    ] = None,
     tune: Annotated[
         bool, typer.Option("--tune", help="First tune each baseline on the training part.")
     ] = False,
@@ -63,11 +73,14 @@ def evaluate(
     common.check_picture(plot)
     if plot_speed and plot is None:
         raise ValueError("--plot-speed adds to a picture. Name its file with --plot first.png.")
+    if plot_links and plot is None:
+        raise ValueError("--plot-link adds to a picture. Name its file with --plot first.png.")
     if csv and per_episode and os.path.realpath(csv) == os.path.realpath(per_episode):
         raise ValueError(f"--csv and --per-episode both name {csv}. Give each a file of its own.")
     common.find_modules(*policies, env, against)
     keywords = common.env_keywords(settings, shield)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
+    Route(comparison.scenario, plot_links or None)  # a misspelt link should not cost the run
     if tune:
         comparison = comparison.tuned(progress=True)
     results = comparison.run(progress=True)
@@ -85,4 +98,4 @@ def evaluate(
     if per_episode is not None:
         write_output(per_episode, to_csv(episode_rows(results)).encode())
     if plot is not None:
-        comparison.plot(plot, progress=True, speed=plot_speed)
+        comparison.plot(plot, progress=True, speed=plot_speed, links=plot_links or None)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks
-from lwr_gym.pictures.frame import Moment
+from lwr_gym.pictures.moment import Moment
 from lwr_gym.pictures.screen import FRAMES_PER_SECOND, Screen
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
@@ -39,4 +39,5 @@ def _moment(roads: Roads, road: int) -> Moment:
     cells = known = state.u[road, 1 : roads.plant.cells + 1]
     if isinstance(roads, SensedRoads):
         cells = roads.truth.arrays.u[road, 1 : roads.truth.plant.cells + 1]
-    return Moment(state.clock[road], cells, known, info | {"applied": state.applied[road]})
+    now, info["applied"] = int(state.clock[road]), state.applied[road]
+    return Moment(now, cells, known, info, state.signals[road, :, max(now - 1, 0)])

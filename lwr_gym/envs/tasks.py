@@ -165,9 +165,9 @@ def _interchange() -> Scenario:
         ],
         cell_length=0.5,
         nodes={
-            **{"west": (-3.5, 0), "a-fork": (-0.5, 0), "a-merge": (0.5, 0), "narrows": (3.5, 0)},
-            **{"east": (4.5, 0), "south": (0, -3.5), "b-fork": (0, -0.5), "b-merge": (0, 0.5)},
-            "north": (0, 2.5),
+            **{"west": (-4, 0), "a-fork": (-1, 0), "a-merge": (1, 0), "narrows": (4, 0)},
+            **{"east": (5, 0), "south": (0, -4), "b-fork": (0, -1), "b-merge": (0, 1)},
+            "north": (0, 3),
         },
         ramps=[merging(("a1", 1)), merging(("a3", 1))],
         bottlenecks=[Bottleneck(("a4", 0), drop=0.1)],

@@ -1,6 +1,7 @@
 """Several policies on the same seeds, with the shield on and off."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from lwr_gym.evaluation.resolving.envs import OwnEnv, resolve_env
 from lwr_gym.evaluation.scoring.notes import shielded_open_notes
 from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, search_options
 from lwr_gym.pictures import palette
+from lwr_gym.pictures.routes import Route
 from lwr_gym.policies.loading.agents import Stored
 from lwr_gym.policies.loading.resolve import is_run_folder
 from lwr_gym.scenario import Scenario
@@ -75,7 +77,9 @@ class Comparison:
         """Each policy's recording of the first seed."""
         return replace(self, seeds=self.seeds[:1]).run(progress, unshielded=False, record=True)
 
-    def plot(self, path: str | os.PathLike[str], progress: bool, speed: bool) -> None:
+    def plot(
+        self, path: str | os.PathLike[str], progress: bool, speed: bool, links: Sequence[str] | None
+    ) -> None:
         """The policy "open" is shown without the shield too."""
         from lwr_gym.pictures.episodes import PANELS, comparison_figure
 
@@ -85,17 +89,19 @@ class Comparison:
             today = replace(self, scenario=self.scenario.override(shield=None), contenders=opened)
             recordings = today.first_episodes(progress) + recordings
         panels = [PANELS[0], *["speed"] * speed, *PANELS[1:]]
-        palette.save(comparison_figure(recordings, panels), Path(path))
+        palette.save(comparison_figure(recordings, panels, links), Path(path))
 
     @property
     def _can_drop_shield(self) -> bool:
         return bool(self.scenario.shield) and (self.own is None or self.own.offers(None))
 
 
-def _check_plot(plot: str | os.PathLike[str] | None, speed: bool) -> None:
+def _check_plot(plot: str | os.PathLike[str] | None, speed: bool, links: Any) -> None:
     palette.check_picture("plot", plot)
-    if checks.flag("plot_speed", speed) and plot is None:
-        raise ValueError("plot_speed adds to a picture. Name its file with plot='first.png'.")
+    asked = {"plot_speed": checks.flag("plot_speed", speed), "plot_links": links is not None}
+    for name in asked:
+        if asked[name] and plot is None:
+            raise ValueError(f"{name} adds to a picture. Name its file with plot='first.png'.")
 
 
 def prepare(
@@ -143,6 +149,7 @@ def evaluate(
     against: Any = None,
     plot: str | os.PathLike[str] | None = None,
     plot_speed: bool = False,
+    plot_links: Sequence[str] | None = None,
     progress: bool = True,
     threads: int = 1,
     tune: bool = False,
@@ -156,20 +163,22 @@ def evaluate(
     else the predictive one.
 
     `against` is a label or a policy, to which each row gets its paired ratio. `plot` is a picture
-    file for the first episode, to which `plot_speed` adds the speed over space and time. `threads`
-    is the number of cores to use, which changes no score. `tune` first tunes each baseline on the
-    scenario's training part, as `lwr_gym.tune` does.
+    file for the first episode, to which `plot_speed` adds the speed over space and time. On a
+    network, space runs along the longest route, or through `plot_links`. `threads` is the number of
+    cores to use, which changes no score. `tune` first tunes each baseline on the scenario's
+    training part, as `lwr_gym.tune` does.
 
     Returns one dict per policy and shield, with the keys of `lwr-gym evaluate --json`. Read each
     row's "notes" before you quote it.
     """
-    _check_plot(plot, plot_speed)
+    _check_plot(plot, plot_speed, plot_links)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
+    Route(comparison.scenario, plot_links)  # a misspelt link should not cost the run
     if checks.flag("tune", tune):
         comparison = comparison.tuned(progress)
     rows = comparison.rows(comparison.run(progress))
     if plot is not None:
-        comparison.plot(plot, progress, plot_speed)
+        comparison.plot(plot, progress, plot_speed, plot_links)
     return rows
 
 
@@ -183,6 +192,7 @@ def rollout(
     record: bool = False,
     plot: str | os.PathLike[str] | None = None,
     plot_speed: bool = False,
+    plot_links: Sequence[str] | None = None,
     progress: bool = True,
     threads: int = 1,
     **keywords: Any,
@@ -193,11 +203,12 @@ def rollout(
     over episodes. With `record`, its `traces` maps "observation", the "action" that answered it,
     "density", "speed" and the keys of `info` to arrays by episode and step.
     """
-    _check_plot(plot, plot_speed)
+    _check_plot(plot, plot_speed, plot_links)
     comparison = prepare([policy], env, episodes, seed, keywords, threads=threads)
+    Route(comparison.scenario, plot_links)
     ((_, run),) = comparison.run(progress, unshielded=False, record=checks.flag("record", record))
     if plot is not None:
-        comparison.plot(plot, progress, plot_speed)
+        comparison.plot(plot, progress, plot_speed, plot_links)
     return run
 
 

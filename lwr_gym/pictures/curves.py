@@ -9,10 +9,9 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
+from lwr_gym.pictures.names import controls_of, feeder_names, in_own_units, input_names, place_name
 from lwr_gym.pictures.sketch import stretches
-from lwr_gym.scenario import OnRamp, Scenario
-from lwr_gym.scenario.places import spell
-from lwr_gym.scenario.units import unit
+from lwr_gym.scenario import Barrier, Scenario
 
 Trace = dict[str, np.ndarray]
 _RAMP_COLOURS = (palette.GREEN, palette.ORANGE, palette.PURPLE, palette.SKY, palette.VERMILION)
@@ -46,22 +45,21 @@ def panels_of(name: str, scenario: Scenario, trace: Trace) -> list[Panel]:
     return [panel for panel in _PANELS[name](scenario, trace) if panel.curves]
 
 
-def _place(scenario: Scenario, spelt: str) -> str:
-    distance, on, link = spelt.partition(" on ")
-    return f"{distance} {unit(scenario, 'position')}".strip() + on + link
+def _colours(scenario: Scenario) -> dict[int, str]:
+    """What the inlet, a source or an on-ramp has in every panel, by the cell that it feeds."""
+    entries = zip(scenario.entries, cycle((palette.BLUE, "black", palette.GREY)))
+    return dict([*entries, *zip(sorted(scenario.ramp_cells), cycle(_RAMP_COLOURS))])
 
 
-def _source(scenario: Scenario, ramp: OnRamp | None, cell: int = 0) -> tuple[str, str]:
-    """The name and the colour that a ramp, or the inlet (None) into `cell`, has in every panel."""
-    if ramp is None and scenario.links:
-        colours = palette.BLUE, "black", palette.GREY
-        colour = colours[scenario.entries.index(cell) % len(colours)]
-        return f"inlet of {scenario.network.link_of[cell].name}", colour
-    if ramp is None:
-        return "inlet", palette.BLUE
-    rank = sum(cell < scenario.face_of(ramp) for cell in scenario.ramp_cells)
-    name = f"ramp at {_place(scenario, spell(ramp.position, '.4g'))}"
-    return name, _RAMP_COLOURS[rank % len(_RAMP_COLOURS)]
+def _alike_in_grey(levels: list[Level]) -> list[Level]:
+    if len({level.value for level in levels}) == 1:
+        return [levels[0]._replace(colour=palette.GREY)]
+    return levels
+
+
+def _stretch_name(scenario: Scenario, barrier: Barrier) -> str:
+    start, end = barrier.start, place_name(scenario, barrier.end)
+    return f"{place_name(scenario, start) if isinstance(start, tuple) else f'{start:.4g}'} to {end}"
 
 
 def _objective(scenario: Scenario, trace: Trace) -> list[Panel]:
@@ -87,65 +85,55 @@ def _safety(scenario: Scenario, trace: Trace) -> list[Panel]:
         return [Panel("B", "functional", [Curve(None, trace["B"])], levels, marked=True)]
     curves = []
     for index, stretch in enumerate(stretches(scenario)):
-        name = _place(scenario, f"{stretch.start:.4g} to {stretch.end:.4g}")
+        name = _stretch_name(scenario, scenario.barriers[index - 1]) if index else "whole road"
         colour = _RAMP_COLOURS[(index - 1) % len(_RAMP_COLOURS)] if index else palette.BLUE
         margin = 1 - (stretch.rms(trace["density"]) / stretch.bound) ** 2
-        curves.append(Curve(name if index else "whole road", margin, colour))
+        curves.append(Curve(name, margin, colour))
     return [Panel("B / ū²", None, curves, levels, marked=True)]
 
 
 def _action(scenario: Scenario, trace: Trace) -> list[Panel]:
     """A meter shows the most that it lets by, a sign its speed, and any other end its density."""
-    flux, lanes = scenario.flux, scenario.cell_lanes
-    # Of each control: its panel, name and colour, and a meter's lanes.
-    inlet = ("action", "left", palette.BLUE, 0.0)
-    if scenario.demand is not None:
-        inlet = ("meter", *_source(scenario, None), lanes[0])
-    controls = [inlet] * (0 in scenario.controlled)
-    controls += [("meter", *_source(scenario, r), scenario.meter_lanes(r)) for r in scenario.meters]
-    controls += [("action", "right", "black", 0.0)] * (1 in scenario.controlled)
-    for link in scenario.metered_links:
-        last = scenario.network.cells[link.name][-1]
-        controls.append(("meter", f"link {link.name}", palette.GREY, lanes[last]))
-    for sign, colour in zip(scenario.signs, cycle(palette.LINES)):
-        name = f"sign at {_place(scenario, spell(sign.start, '.4g'))}"
-        controls.append(("limit", name, colour, 0.0))
-
-    curves = defaultdict(list)
-    settings = np.stack([trace["applied"].T, trace["proposed"].T], axis=1)
-    ranges = scenario.action_ranges
-    for (panel, name, colour, width), shown, ends in zip(controls, settings, ranges, strict=True):
-        applied, proposed = width * flux(np.minimum(shown, ends[1])) if width else shown
-        curves[panel].append(Curve(name, applied, colour, proposed if scenario.shield else None))
-    quantities = {"meter": "flow", "limit": "speed", "action": "density"}
-    return [Panel(name, q, curves[name], held=True, marked=True) for name, q in quantities.items()]
+    controls, feeders = controls_of(scenario), _colours(scenario)
+    others = {"sign": cycle(palette.LINES), "link": cycle(_RAMP_COLOURS[::-1])}
+    applied, proposed = (
+        in_own_units(scenario, controls, trace[k]) for k in ("applied", "proposed")
+    )
+    curves, least = defaultdict(list), defaultdict(list)
+    for entry, (control, kind) in enumerate(zip(controls, scenario.control_kinds, strict=True)):
+        if kind in others:
+            colour = next(others[kind])
+        else:
+            end = "black" if control.cell else palette.BLUE
+            colour = feeders[control.cell] if kind == "meter" else end
+        wish = proposed[:, entry] if scenario.shield else None
+        curves[control.quantity].append(Curve(control.name, applied[:, entry], colour, wish))
+        if control.min_rate:
+            least[control.quantity].append(Level("least rate", control.min_rate, colour))
+    return [
+        Panel(name, quantity, curves[quantity], _alike_in_grey(least[quantity]), True, True)
+        for name, quantity in {"meter": "flow", "limit": "speed", "action": "density"}.items()
+    ]
 
 
 def _queues(scenario: Scenario, trace: Trace) -> list[Panel]:
-    curves, stores = [], []
-    for column, ramp in enumerate(scenario.queues):
-        name, colour = _source(scenario, ramp, scenario.queue_cells[column])
-        curves.append(Curve(name, trace["queues"][:, column], colour))
+    names, colours, curves, stores = feeder_names(scenario), _colours(scenario), [], []
+    for column, (ramp, cell) in enumerate(zip(scenario.queues, scenario.queue_cells, strict=True)):
+        curves.append(Curve(names[cell], trace["queues"][:, column], colours[cell]))
         if ramp is not None and ramp.storage is not None:
-            stores.append(Level("storage", ramp.storage, colour))
-    if len({level.value for level in stores}) == 1:
-        stores = [stores[0]._replace(colour=palette.GREY)]
-    return [Panel("queue", "vehicles", curves, stores)]
+            stores.append(Level("storage", ramp.storage, colours[cell]))
+    return [Panel("queue", "vehicles", curves, _alike_in_grey(stores))]
 
 
 def _disturbance(scenario: Scenario, trace: Trace) -> list[Panel]:
-    ramps = dict(zip(scenario.ramp_cells, scenario.on_ramps, strict=True))
-    inputs = [scenario.inputs[index] for index in scenario.varying]
-    series = sorted(zip(inputs, trace["signals"].T, strict=True), key=lambda pair: pair[0].cell)
+    names, feeders = input_names(scenario), _colours(scenario)
+    series = dict(zip(scenario.varying, trace["signals"].T, strict=True))
     curves: dict[str, list[Curve]] = defaultdict(list)
-    for (name, _, kind, cell), values in series:
-        kind = "share" if kind == "turn" else kind
-        colour = palette.LINES[len(curves[kind]) % len(palette.LINES)]
-        if kind == "flow":
-            name, colour = _source(
-                scenario, ramps[cell] if name.startswith("ramps") else None, cell
-            )
-        curves[kind].append(Curve(name, values, "black" if name == "downstream" else colour))
+    for index in sorted(series, key=lambda index: scenario.inputs[index].cell):
+        name, _, kind, cell = scenario.inputs[index]
+        row = curves["share" if kind == "turn" else kind]
+        colour = feeders[cell] if kind == "flow" else palette.LINES[len(row) % len(palette.LINES)]
+        row.append(Curve(names[index], series[index], "black" if name == "downstream" else colour))
     return [
         Panel("end density", "density", curves["density"], held=True),
         Panel("demand", "flow", curves["flow"], held=True),

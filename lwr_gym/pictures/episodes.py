@@ -10,11 +10,15 @@ from matplotlib.figure import Figure
 
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.curves import Panel, Trace, panels_of
-from lwr_gym.pictures.sketch import sketch_road
+from lwr_gym.pictures.moment import closed_lanes
+from lwr_gym.pictures.names import short
+from lwr_gym.pictures.routes import Route
+from lwr_gym.pictures.sketch import marks_of, sketch_road
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import label
 
 PANELS = ("density", "V", "B", "action", "queues", "disturbance")
+_MOST_LINK_NAMES = 12
 _MOST_CURVES = 5  # more become rows of colour
 _BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 
@@ -30,14 +34,18 @@ class Recording(Protocol):
 
 
 def comparison_figure(
-    recordings: Sequence[tuple[str, Recording]], panels: Sequence[str] = PANELS
+    recordings: Sequence[tuple[str, Recording]],
+    panels: Sequence[str] = PANELS,
+    links: Sequence[str] | None = None,
 ) -> Figure:
     """One column for the first episode of each recording, one row per panel, on shared axes.
 
     "V" shows the scenario's objective, which may be its vehicles. "speed" is a further panel.
+    On a network, it and the density follow the `Route` through `links`.
     """
     scenarios = [run.scenario for _, run in recordings]
     traces = [{key: values[0] for key, values in run.traces.items()} for _, run in recordings]
+    route = Route(scenarios[0], links)
     rows: list[Sequence[Panel] | str] = []  # a name stands for a picture of the road
     for name in panels:
         if name in ("density", "speed"):
@@ -53,9 +61,9 @@ def comparison_figure(
     )
     for line, row in zip(grid, rows, strict=True):
         if row == "density":
-            _draw_densities(line, scenarios[0], traces)
+            _draw_densities(line, route, traces)
         elif isinstance(row, str):
-            _draw_speeds(line, scenarios[0], traces)
+            _draw_speeds(line, route, traces)
         elif len(row[0].curves) > _MOST_CURVES:
             _draw_bands(line, scenarios[0], row)
         else:
@@ -114,25 +122,56 @@ def _paint(
     line[-1].figure.colorbar(drawn, cax=line[-1].inset_axes((1 + gap, 0, 0.05, 1)), label=name)
 
 
-def _draw_densities(line: Any, scenario: Scenario, traces: list[Trace]) -> None:
-    detectors = scenario.sensors and scenario.sensors.positions
-    parts = scenario.ramps or scenario.lanes or scenario.bottlenecks or scenario.barriers
+def _draw_densities(line: Any, route: Route, traces: list[Trace]) -> None:
+    scenario = route.scenario
+    parts = bool(scenario.lanes) or any(marks_of(scenario).values())
     name = _label(scenario, "density per lane" if scenario.lanes else "density", "density")
-    images = [trace["density"].T for trace in traces]
-    _paint(line, scenario, images, scenario.domain, name, 0.2 if parts or detectors else 0.03)
-    line[0].set_ylabel(_label(scenario, "position", "position"))
-    if parts or detectors:
+    images = [trace["density"].T[route.cells] for trace in traces]
+    _paint(line, scenario, images, route.span, name, 0.2 if parts else 0.03)
+    _mark_route(line, route, traces)
+    if parts:
         sketch = line[-1].inset_axes((1.02, 0, 0.14, 1))
-        sketch_road(sketch, scenario, upward=True)
+        sketch_road(sketch, route, upward=True)
         key = sketch.get_legend_handles_labels()[0]
         style = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
         sketch.figure.legend(handles=key, loc="outside upper center", ncols=4 * len(line), **style)
 
 
-def _draw_speeds(line: Any, scenario: Scenario, traces: list[Trace]) -> None:
-    images, name = [trace["speed"].T for trace in traces], _label(scenario, "speed", "speed")
-    _paint(line, scenario, images, scenario.domain, name, colours=palette.SPEED_MAP)
-    line[0].set_ylabel(_label(scenario, "position", "position"))
+def _draw_speeds(line: Any, route: Route, traces: list[Trace]) -> None:
+    images = [trace["speed"].T[route.cells] for trace in traces]
+    name = _label(route.scenario, "speed", "speed")
+    _paint(line, route.scenario, images, route.span, name, colours=palette.SPEED_MAP)
+    _mark_route(line, route, traces)
+
+
+def _mark_route(line: Any, route: Route, traces: list[Trace]) -> None:
+    """Its links, and each incident on it for as long as that lasts."""
+    scenario, times = route.scenario, _times(route.scenario)
+    line[0].set_ylabel(
+        _label(scenario, "along the links" if route.links else "position", "position")
+    )
+    for axes, trace in zip(line, traces, strict=True):
+        closures = closed_lanes(scenario, trace["signals"]).T
+        for incident, closed in zip(scenario.incidents, closures, strict=True):
+            if len(steps := np.flatnonzero(closed > 0)):
+                at = route.locate([(scenario.face_of(incident), 0.0)])
+                when = times[steps[0]], times[steps[-1] + 1]
+                axes.hlines(at, *when, color=palette.VERMILION, linewidth=2, label="incident")
+    ends = np.cumsum([0, *(len(scenario.network.cells[k]) for k in route.links)]) * scenario.dx
+    room, named = ends[-1] / _MOST_LINK_NAMES, -np.inf
+    style = {"color": "white", "fontsize": "x-small", "va": "center", "clip_on": True}
+    box = {"facecolor": "black", "alpha": 0.45, "linewidth": 0, "pad": 1}
+    for name, start, end in zip(route.links, ends, ends[1:], strict=False):
+        if (middle := (start + end) / 2) >= max(named + room, room / 3):
+            named, across = middle, line[0].get_yaxis_transform()
+            line[0].text(
+                0.015, middle, palette.plain(short(name)), transform=across, bbox=box, **style
+            )
+    # Too many lines would hide the traffic, and shrink to ticks.
+    reach = 1 if len(route.links) <= _MOST_LINK_NAMES else 0.012
+    for axes in line if len(route.links) > 1 else ():
+        across = axes.get_yaxis_transform()
+        axes.hlines(ends[1:-1], 0, reach, color="white", linewidth=0.6, transform=across)
 
 
 def _draw_bands(line: Any, scenario: Scenario, row: Sequence[Panel]) -> None:

@@ -1,29 +1,38 @@
 """What one rendered frame shows: the densities, the bounds, and a corridor's parts and queues."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
-from lwr_gym.pictures.sketch import faces, queue_positions, sketch_road, stretches
+from lwr_gym.pictures.gauge import Gauge
+from lwr_gym.pictures.labels import Labels, write
+from lwr_gym.pictures.moment import (
+    MOST_READOUTS,
+    TOO_MANY,
+    Moment,
+    closed_lanes,
+    headline,
+    readouts,
+)
+from lwr_gym.pictures.routes import Route
+from lwr_gym.pictures.sketch import (
+    faces,
+    queue_positions,
+    queue_scale,
+    sketch_road,
+    storages,
+    stretches,
+)
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.units import label, unit
+from lwr_gym.scenario.units import label
 
 # Heights in inches. Their sums are multiples of 16 pixels, which video encoders want.
-_PROFILE, _SKETCH, _QUEUES = 3.2, 0.96, 0.96
+_PROFILE, _SKETCH, _QUEUES, _READOUTS = 3.2, 0.96, 0.96, 0.64
 _TITLE, _AXIS, _KEY = 0.32, 0.512, 0.32
 _LEFT, _WIDTH = 0.11, 0.74
 _LEGEND: dict[str, Any] = {"fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.5}
-
-
-class Moment(NamedTuple):
-    """A road after so many `steps`."""
-
-    steps: int
-    cells: Floats  # on the grid where B is measured, which may be finer than the scenario's
-    estimate: Floats
-    info: dict[str, Any]  # under the keys of an env's
 
 
 class Frame:
@@ -36,47 +45,53 @@ class Frame:
         foot = self._height - _PROFILE + _AXIS
         self._axes = lowest = self._add_axes(foot, _PROFILE - _AXIS - _TITLE)
         self._draw_profile()
-        self._draw_gauge(foot)
+        gauge = self._add_axes(foot, _PROFILE - _AXIS - _TITLE, 0.87, 0.04)
+        self._gauge = Gauge(gauge, scenario, self._axes.get_ylim()[1])
+        self._readouts: list[Any] = []
         if scenario.is_corridor:
             sketch = self._add_axes(foot - _SKETCH + _KEY + 0.06, _SKETCH - _KEY - 0.12)
-            sketch_road(sketch, scenario)
+            sketch_road(sketch, Route(scenario))
+            room = _READOUTS * _is_operated(scenario)
             if scenario.queues:
                 lowest = self._add_axes(_AXIS + _KEY, _QUEUES)
                 self._draw_queues(lowest)
             else:
-                lowest.spines["bottom"].set_position(("outward", 72 * (_SKETCH - _KEY)))
+                lowest.spines["bottom"].set_position(("outward", 72 * (_SKETCH - _KEY + room)))
+            if room:
+                self._place_readouts(
+                    self._add_axes(foot - _SKETCH + _KEY - room + 0.06, room), sketch
+                )
             if key := sketch.get_legend_handles_labels()[0]:
                 style = _LEGEND | {"handlelength": 1, "columnspacing": 0.8, "frameon": False}
+                style |= {"fontsize": 6.5} if room and len(key) > 7 else {}
                 figure.legend(handles=key, loc="lower center", ncols=len(key), **style)
         self._axes.tick_params(labelbottom=lowest is self._axes)
         lowest.set_xlabel(self._label("position", "position"))
 
     @staticmethod
     def size(scenario: Scenario) -> tuple[float, float]:
-        return 6.4, round(
-            _PROFILE + _SKETCH * scenario.is_corridor + _QUEUES * bool(scenario.queues), 2
-        )
+        rows = _SKETCH * scenario.is_corridor + _QUEUES * bool(scenario.queues)
+        return 6.4, round(_PROFILE + rows + _READOUTS * _is_operated(scenario), 2)
 
     def show(self, moment: Moment) -> None:
-        now, cells, estimate, info = moment
-        scenario, unsafe = self._scenario, info["B"] < 0
+        now, cells, estimate, info, signals = moment
+        scenario = self._scenario
         self._profile.set_data(cells.reshape(scenario.cells, -1).mean(axis=1))
-        self._profile.set_facecolor(_colour(unsafe))
+        self._profile.set_facecolor(palette.verdict(info["B"] < 0))
         if scenario.sensed:
             self._estimate.set_data(estimate)
-        self._controls.set_ydata(info["applied"])
+        self._controls.set_ydata(info["applied"][: len(self._controls.get_xdata())])
         self._controls.set_visible(now > 0)
-        self._gauge.set_height(self._road.rms(cells))
-        self._gauge.set_facecolor(_colour(self._road.rms(cells) > self._road.bound))
+        self._gauge.show(cells)
         for barrier, level in zip(self._barriers, self._levels, strict=True):
             level.set_ydata([barrier.rms(cells)] * 2)
         if scenario.queues:
             self._show_queues(info["queues"])
-
-        time = f"t = {now * scenario.control_interval:.4g} {unit(scenario, 'time')}".strip()
-        goal = "V" if scenario.objective == "V" else "vehicles"
-        values = "   ".join(f"{key} = {_rough(info[key])}" for key in (goal, "B"))
-        self._title.set_text(palette.plain(f"{time}   {values}   {'un' * int(unsafe)}safe"))
+        for text, say in self._readouts:
+            write(text, say(moment))
+        if scenario.incidents:
+            self._closures.set_markevery((closed_lanes(scenario, signals) > 0).tolist())
+        self._title.set_text(headline(scenario, moment))
 
     def _add_axes(
         self, foot: float, height: float, left: float = _LEFT, width: float = _WIDTH
@@ -101,10 +116,10 @@ class Frame:
         if not scenario.is_corridor:
             for index, ramp in enumerate(scenario.ramps):
                 axes.axvline(ramp.position, color=palette.GREY, label=None if index else "on-ramp")
-        ends = scenario.control_positions
-        (self._controls,) = axes.plot(
-            ends, [0] * len(ends), "o", color=palette.BLUE, clip_on=False, label="control"
-        )
+        # A sign's setting is no density. The signs come last.
+        ends = scenario.control_positions[: len(scenario.controls) - len(scenario.signs)]
+        (self._controls,) = axes.plot(ends, [0] * len(ends), "o", color=palette.BLUE, clip_on=False)
+        self._controls.set_label("control" if ends else None)
         self._controls.set_markersize(6 if len(ends) < 20 else 3)
         self._levels = []
         for barrier in self._barriers:
@@ -128,25 +143,32 @@ class Frame:
         )
         self._title = axes.set_title("", loc="left", fontsize="medium")
 
-    def _draw_gauge(self, foot: float) -> None:
-        """The bound is on the road's RMS density, not on each cell, so it stands off the road."""
-        gauge = self._add_axes(foot, _PROFILE - _AXIS - _TITLE, 0.87, 0.04)
-        bound, top = self._road.bound, self._axes.get_ylim()[1]
-        gauge.set(xlim=(0, 1), ylim=(0, top), xticks=[])
-        gauge.set_title("RMS density", fontsize="small")
-        gauge.yaxis.tick_right()
-        gauge.set_yticks([bound], ["bound"])
-        gauge.axhline(bound, color="black", linewidth=2)
-        if margin := self._scenario.shield_margin:
-            kept = bound * np.sqrt(1 - margin)
-            gauge.axhline(kept, color="black", linewidth=1, linestyle=":")
-            gauge.text(1.27, min(kept, bound - 0.07 * top), "margin", va="center")
-        self._gauge = gauge.bar(0.5, 0, width=1)[0]
+    def _place_readouts(self, axes: Any, sketch: Any) -> None:
+        scenario, found = self._scenario, readouts(self._scenario)
+        width, height = 72 * _WIDTH * self.size(scenario)[0], 72 * _READOUTS
+        axes.set(xlim=(-30, width + 30), ylim=(0, height))
+        box = axes.get_position()
+        axes.set_position(box.expanded(1 + 60 / width, 1))
+        axes.set_axis_off()
+        for line in sketch.lines:
+            if line.get_label() == "incident":  # filled while it lasts
+                style = {"color": palette.VERMILION, "markersize": line.get_markersize()}
+                (self._closures,) = sketch.plot(*line.get_data(), "D", clip_on=False, **style)
+        if len(found) > MOST_READOUTS:
+            axes.text(0, height / 2, TOO_MANY, fontsize="small", color=palette.GREY)
+            return
+        labels = Labels(axes, np.zeros(0))
+        middles = {
+            (cells := scenario.cells_under(sign))[0]: len(cells) / 2 for sign in scenario.signs
+        }
+        for kind, cell, colour, widest, say in found:
+            along = (cell + (middles[cell] if kind == "sign" else 0)) / scenario.cells
+            place = complex(along * width, height + 4)
+            self._readouts.append((labels.add(widest, place, -1j, True, color=colour), say))
 
     def _draw_queues(self, axes: Any) -> None:
         scenario, places = self._scenario, queue_positions(self._scenario)
-        stored = [None if ramp is None else ramp.storage for ramp in scenario.queues]
-        self._storage = np.array(stored, dtype=np.float64)  # NaN is no limit
+        self._storage = storages(scenario)
         width = scenario.length / max(40, 2 * len(places))
         bars = {"x": places, "width": width, "clip_on": False}
         self._waiting = axes.bar(height=0, color=palette.SKY, **bars)
@@ -166,15 +188,11 @@ class Frame:
         ):
             waiting.set_height(part)
             spilt.set(y=part, height=total - part)
-        # The scale doubles as needed, so that it seldom moves in a video.
-        a_cell = self._scenario.flux.critical_density * self._scenario.dx
-        least = 1.5 * np.nan_to_num(self._storage).max() or a_cell
-        self._queue_axes.set_ylim(0, least * 2 ** np.ceil(np.log2(max(queues.max() / least, 1))))
+        self._queue_axes.set_ylim(0, queue_scale(self._scenario, self._storage, queues))
 
 
-def _colour(unsafe: bool) -> str:
-    return palette.VERMILION if unsafe else palette.SKY
-
-
-def _rough(value: float) -> str:
-    return f"{value:,.0f}" if 1e2 <= abs(value) < 1e7 else f"{value:.3g}"
+def _is_operated(scenario: Scenario) -> bool:
+    """Whether it has parts whose state only figures can show."""
+    shares = any(given.kind == "share" for given in scenario.inputs)
+    least = any(ramp.min_rate for ramp in scenario.meters)
+    return bool(scenario.signs or scenario.incidents or shares or least)

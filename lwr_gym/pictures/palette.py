@@ -19,11 +19,16 @@ GREEN = "#009E73"
 ORANGE = "#E69F00"
 PURPLE = "#CC79A7"
 SKY = "#56B4E9"
+DARK_PURPLE = "#9C4577"  # for text
 GREY = "#666666"
 SHADE = "#D9D9D9"
 LINES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 DENSITY_MAP = "viridis"
 SPEED_MAP = "viridis_r"  # so that a jam has the same colour in both
+
+
+def verdict(unsafe: bool) -> str:
+    return VERMILION if unsafe else SKY
 
 
 def plain(text: str) -> str:

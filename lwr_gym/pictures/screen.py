@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.pictures.frame import Frame, Moment
+from lwr_gym.pictures.frame import Frame
+from lwr_gym.pictures.moment import Moment
 from lwr_gym.scenario import Scenario
 
 FRAMES_PER_SECOND = 30
@@ -14,12 +15,15 @@ FRAMES_PER_SECOND = 30
 class Screen:
     def __init__(self, scenario: Scenario, window: bool) -> None:
         self._window = window
-        self.figure = (_window if window else _offscreen)(figsize=Frame.size(scenario), dpi=100)
-        self._frame = Frame(self.figure, scenario)
+        kind: Any = Frame
+        if scenario.links:
+            from lwr_gym.pictures.maps.frame import MapFrame as kind
+        self.figure = (_window if window else _offscreen)(figsize=kind.size(scenario), dpi=100)
+        self.frame = kind(self.figure, scenario)
 
     def show(self, moment: Moment) -> np.ndarray | None:
         """The pixels, unless they go to a window."""
-        self._frame.show(moment)
+        self.frame.show(moment)
         canvas = self.figure.canvas
         if not self._window:
             canvas.draw()

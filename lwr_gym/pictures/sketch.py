@@ -6,9 +6,22 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
+from lwr_gym.pictures.routes import Route
 from lwr_gym.scenario import Scenario
 
 _MOST_LANE_LINES = 12
+# Of each kind of part at one place: its marker, colour and filling.
+SYMBOLS = {
+    "on-ramp": ("^", palette.BLUE, "white"),
+    "metered on-ramp": ("^", palette.BLUE, palette.BLUE),
+    "off-ramp": ("v", palette.GREEN, palette.GREEN),
+    "metered link": ("s", palette.BLUE, palette.BLUE),
+    "bottleneck": ("X", palette.VERMILION, palette.VERMILION),
+    "incident": ("D", palette.VERMILION, "white"),
+    "detector": (".", "black", "black"),
+}
+# Of each kind that covers cells: its colour, and how many others may lie between it and the road.
+BANDS = {"fixed limit": ("black", 0), "sign": (palette.PURPLE, 0), "barrier": (palette.ORANGE, 1)}
 
 
 class Stretch(NamedTuple):
@@ -49,9 +62,51 @@ def queue_positions(scenario: Scenario) -> list[float]:
     return [x if ramp is None else scenario.on_axis(ramp.position) for ramp, x in queues]
 
 
-def sketch_road(axes: Any, scenario: Scenario, upward: bool = False) -> None:
+def storages(scenario: Scenario) -> Floats:
+    """Of each queue. NaN is no limit."""
+    return np.array([ramp and ramp.storage for ramp in scenario.queues], dtype=np.float64)
+
+
+def queue_scale(scenario: Scenario, storage: Floats, queues: Floats) -> float:
+    """The longest queue that fits. It doubles as needed, so that it seldom moves in a video."""
+    least = 1.5 * np.nan_to_num(storage).max() or scenario.flux.critical_density * scenario.dx
+    return float(least * 2 ** np.ceil(np.log2(max(queues.max() / least, 1))))
+
+
+def marks_of(scenario: Scenario) -> dict[str, list[tuple[int, float]]]:
+    """For each of `SYMBOLS` and `BANDS`: its cells, each with how far along it the mark stands."""
+
+    def at(place: Any, cell: int) -> tuple[int, float]:
+        return cell, (scenario.on_axis(place) - scenario.domain[0]) / scenario.dx - cell
+
+    def on_faces(parts: Any) -> list[tuple[int, float]]:
+        return [(scenario.face_of(part), 0.0) for part in parts]
+
+    def over(ranges: Any) -> list[tuple[int, float]]:
+        return [(cell, 0.0) for cells in ranges for cell in cells]
+
+    plain = [ramp for ramp in scenario.on_ramps if not ramp.metered]
+    detectors = (scenario.sensors and scenario.sensors.positions) or ()
+    cells = scenario.network.cells if scenario.links else {}
+    spans = (scenario.cover([(b.start, b.end)]).spans[0] for b in scenario.barriers)
+    return {
+        "on-ramp": [at(ramp.position, scenario.face_of(ramp)) for ramp in plain],
+        "metered on-ramp": [at(ramp.position, scenario.face_of(ramp)) for ramp in scenario.meters],
+        "off-ramp": on_faces(scenario.off_ramps),
+        "metered link": [(cells[link.name][-1], 0.5) for link in scenario.metered_links],
+        "bottleneck": on_faces(scenario.bottlenecks),
+        "incident": on_faces(scenario.incidents),
+        "detector": [at(place, scenario.cell_at(place)) for place in detectors],
+        "fixed limit": over(cells[link.name] for link in scenario.links if link.speed_limit),
+        "sign": over(map(scenario.cells_under, scenario.signs)),
+        "barrier": over(range(*span) for span in spans),
+    }
+
+
+def sketch_road(axes: Any, route: Route, upward: bool = False) -> None:
     """Fill `axes` with the road, running to the right or upward. Each kind of part has a label."""
-    edges, lanes = faces(scenario), scenario.cell_lanes
+    scenario, edges = route.scenario, route.edges
+    lanes, marks = scenario.cell_lanes[route.cells], marks_of(scenario)
     width = 1 / lanes.max()
 
     def draw(along: Any, across: Any, **style: Any) -> None:
@@ -59,39 +114,27 @@ def sketch_road(axes: Any, scenario: Scenario, upward: bool = False) -> None:
             points = along, np.broadcast_to(across, len(along))
             axes.plot(*(points[::-1] if upward else points), **style)
 
-    def mark(along: list[float], across: float, name: str, marker: str, **style: Any) -> None:
-        size = float(np.clip(100 / max(len(scenario.ramps), 1), 3, 7))
-        style |= {"marker": marker, "markersize": size, "linestyle": "", "clip_on": False}
-        draw(along, across, label=name, **style)
-
-    def at_face(parts: Any) -> list[float]:
-        return [edges[scenario.face_of(part)] for part in parts]
-
     orientation = "horizontal" if upward else "vertical"
     name = "lanes" if scenario.lanes else None
     axes.stairs(lanes * width, edges, fill=True, color="0.7", orientation=orientation, label=name)
     for lane in range(1, min(int(np.ceil(lanes.max())), _MOST_LANE_LINES)):
-        draw(scenario.domain, lane * width, color="white", linewidth=0.8, linestyle=(0, (4, 3)))
+        draw(route.span, lane * width, color="white", linewidth=0.8, linestyle=(0, (4, 3)))
 
-    inward, outward = "><" if upward else "^v"
-    plain = [scenario.on_axis(ramp.position) for ramp in scenario.on_ramps if not ramp.metered]
-    metered = [scenario.on_axis(ramp.position) for ramp in scenario.meters]
-    mark(plain, -0.3, "on-ramp", inward, color=palette.BLUE, markerfacecolor="white")
-    mark(metered, -0.3, "metered on-ramp", inward, color=palette.BLUE)
-    mark(at_face(scenario.off_ramps), -0.3, "off-ramp", outward, color=palette.GREEN)
-    mark(at_face(scenario.bottlenecks), 0.5, "bottleneck", "X", color=palette.VERMILION)
-    if scenario.sensors is not None and scenario.sensors.positions:
-        mark(
-            [*map(scenario.on_axis, scenario.sensors.positions)],
-            0.15,
-            "detector",
-            ".",
-            color="black",
-        )
-    ends = [x for barrier in stretches(scenario)[1:] for x in (barrier.start, barrier.end, np.nan)]
+    size = float(np.clip(100 / max(len(scenario.ramps), 1), 3, 7))
+    for kind, (marker, colour, filling) in SYMBOLS.items():
+        across = -0.3 if kind.endswith("ramp") else 0.5 if kind == "bottleneck" else 0.15
+        style: dict[str, Any] = {"color": colour, "markerfacecolor": filling, "markersize": size}
+        style["marker"] = {"^": ">", "v": "<"}.get(marker, marker) if upward else marker
+        draw(route.locate(marks[kind]), across, label=kind, linestyle="", clip_on=False, **style)
+    for kind in ("fixed limit", "sign"):
+        ends = [x for at in route.locate(marks[kind]) for x in (at, at + scenario.dx, np.nan)]
+        style = {"color": BANDS[kind][0], "linewidth": 3, "solid_capstyle": "butt"}
+        draw(ends, 1.05, label=kind, clip_on=False, **style)
+    pieces = (p for b in stretches(scenario)[1:] for p in route.pieces(b.start, b.end))
+    ends = [x for piece in pieces for x in (*piece, np.nan)]
     tick = "_" if upward else "|"
     draw(ends, 1.25, color=palette.ORANGE, marker=tick, clip_on=False, label="barrier")
 
-    ranges = scenario.domain, (-0.6, 1.45 if scenario.barriers else 1.05)
+    ranges = route.span, (-0.6, 1.45 if scenario.barriers else 1.05)
     axes.set(**dict(zip(("ylim", "xlim") if upward else ("xlim", "ylim"), ranges, strict=True)))
     axes.set_axis_off()

@@ -409,6 +409,19 @@ case(
     f"evaluate open {QUICK} --csv a --per-episode b",
 )
 case(
+    "--plot-link adds to a picture",
+    {},
+    "evaluate open --episodes 1 --env LWR/Beltway-v0 --set horizon=0.2 --shield none "
+    "--plot-link ring",
+    "+ --plot first.png",
+)
+case(
+    "--plot-speed adds to a picture",
+    {},
+    f"evaluate constant {QUICK} --plot-speed",
+    "+ --plot first.png",
+)
+case(
     "Not tuned for this",
     {},
     f"evaluate constant {QUICK} --env {FIXTURES}/road-format-1.toml",

@@ -89,6 +89,7 @@ def test_a_meter_is_shown_as_a_flow_and_a_sign_as_a_speed():
     figure = comparison_figure([("policy", run)], ["action"])
     assert panel(figure, "meter\n(veh/h)")["ramp at 5 km"] == pytest.approx(240)
     assert panel(figure, "limit\n(km/h)")["sign at 3 km"] == pytest.approx((40 + 100) / 2)
+    assert panel(figure, "meter\n(veh/h)")["least rate"] == pytest.approx([240, 240])
 
 
 def test_an_incident_is_not_shown_as_a_demand():
@@ -96,7 +97,7 @@ def test_an_incident_is_not_shown_as_a_demand():
     run = rollout("open", road, episodes=1, record=True, shield=None)
     figure = comparison_figure([("policy", run)], ["disturbance"])
     assert list(panel(figure, "demand")) == ["ramp at 1.5", "ramp at 4.5"]
-    assert panel(figure, "closed lanes")["incidents[0]"].tolist() == [0, 0, 1, 1, 1, 0, 0, 0, 0]
+    assert panel(figure, "closed lanes")["incident at 2"].tolist() == [0, 0, 1, 1, 1, 0, 0, 0, 0]
 
 
 def test_a_picture_can_show_speeds():
@@ -170,3 +171,17 @@ def test_with_sensors_a_frame_shows_the_truth_and_the_estimate():
     assert np.abs(truth - estimate).max() > 1e-3
     assert 2**2 - 14 * gauge.patches[0].get_height() ** 2 == pytest.approx(info["B"])
     assert list(lines(sketch)["detector"].get_xdata()) == [2.5]
+
+
+def test_an_operated_frame_writes_its_settings_and_fills_an_incident_while_it_lasts():
+    incidents = [Incident(1, 2, start=0, duration=1), Incident(2, 1, start=1, duration=1)]
+    env = gym.make("LWR/Merge-v0", incidents=incidents, render_mode="rgb_array").unwrapped
+    env.reset(seed=0)
+    env.step([0.0, -1.0])
+    assert env.render().shape == (576, 640, 3)
+    profile, _, sketch, _, figures = env._renderer._screen.figure.axes
+    written = [text.get_text() for text in figures.texts if text.get_visible()]
+    assert written == ["1,020 veh/h\nmin. 240", "40 km/h", "2 lanes closed"]
+    assert list(lines(profile)["control"].get_xdata()) == [5]  # a speed is no density
+    assert np.unique(lines(sketch)["sign"].get_xdata())[:-1].tolist() == [3, 3.5, 4]
+    assert sketch.lines[-1].get_markevery() == [True, False]

@@ -1,0 +1,1 @@
+"""A network from above. A point of the plane is a complex number."""

@@ -1,0 +1,102 @@
+"""What a road's parts are called, and what a control's setting means, in pictures and in text."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lwr_gym import checks
+from lwr_gym.arrays import Floats
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.keywords import Input
+from lwr_gym.scenario.places import Place
+from lwr_gym.scenario.units import unit
+
+_LONGEST_NAME = 24
+
+
+class Control(NamedTuple):
+    """An entry of the action."""
+
+    name: str
+    quantity: str  # a meter's "flow", a sign's "speed", or the "density" of any other end
+    cell: int
+    lanes: float = 0.0  # of a meter
+    min_rate: float = 0.0
+
+
+def rough(value: float) -> str:
+    return f"{value:,.0f}" if 1e2 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def amount(scenario: Scenario, value: float, quantity: str) -> str:
+    return f"{rough(value)} {unit(scenario, quantity)}".strip()
+
+
+def short(name: str) -> str:
+    """Imported links have long names, which often differ only at one end."""
+    half = _LONGEST_NAME // 2
+    cut = name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+    return checks.printable(cut)
+
+
+def place_name(scenario: Scenario, place: Place) -> str:
+    if isinstance(place, tuple):
+        return f"{place_name(scenario, place[1])} on {short(place[0])}"
+    return f"{place:.4g} {unit(scenario, 'position')}".strip()
+
+
+def feeder_names(scenario: Scenario) -> dict[int, str]:
+    """Of the inlet, each source and each on-ramp, by the cell that it feeds."""
+    names = dict.fromkeys(scenario.entries, "inlet")
+    if scenario.links:
+        names = {cell: f"source {short(scenario.network.link_of[cell].name)}" for cell in names}
+    for ramp in scenario.on_ramps:
+        names[scenario.face_of(ramp)] = f"ramp at {place_name(scenario, ramp.position)}"
+    return names
+
+
+def input_names(scenario: Scenario) -> list[str]:
+    """Of each of `scenario.inputs`."""
+    feeders = feeder_names(scenario)
+    exits = {scenario.face_of(ramp): ramp.position for ramp in scenario.off_ramps}
+
+    def name(given: Input) -> str:
+        if given.kind == "flow":
+            return feeders[given.cell]
+        if given.kind == "share":
+            return f"off-ramp at {place_name(scenario, exits[given.cell])}"
+        if given.kind == "lanes":
+            return f"incident at {place_name(scenario, given.signal.position)}"
+        if given.name in ("upstream", "downstream"):
+            return given.name
+        link = short(scenario.network.link_of[given.cell].name)
+        return f"turn into {link}" if given.kind == "turn" else f"beyond {link}"
+
+    return [*map(name, scenario.inputs)]
+
+
+def controls_of(scenario: Scenario) -> list[Control]:
+    feeders, lanes = feeder_names(scenario), scenario.cell_lanes
+    inlet = Control("left", "density", 0)
+    if scenario.demand is not None:
+        inlet = Control("inlet", "flow", 0, lanes[0])
+    controls = [inlet] * (0 in scenario.controlled)
+    for ramp in scenario.meters:
+        cell = scenario.face_of(ramp)
+        width = scenario.meter_lanes(ramp)
+        controls.append(Control(feeders[cell], "flow", cell, width, ramp.min_rate))
+    controls += [Control("right", "density", scenario.cells - 1)] * (1 in scenario.controlled)
+    for link in scenario.metered_links:
+        last = scenario.network.cells[link.name][-1]
+        controls.append(Control(f"link {short(link.name)}", "flow", last, lanes[last]))
+    for sign in scenario.signs:
+        name = f"sign at {place_name(scenario, sign.start)}"
+        controls.append(Control(name, "speed", scenario.cells_under(sign)[0]))
+    return controls
+
+
+def in_own_units(scenario: Scenario, controls: list[Control], settings: Any) -> Floats:
+    """Settings along the last axis, with each meter's as the most that it lets by."""
+    lanes = np.array([control.lanes for control in controls])
+    densities = np.where(lanes > 0, np.minimum(settings, scenario.action_ranges[:, 1]), 0.0)
+    return np.where(lanes > 0, lanes * scenario.flux(densities), settings)
