@@ -153,12 +153,7 @@ class Peak:
 
     def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
         level, begin, hold = rng.uniform(*np.array([self.level, self.start, self.hold]).T)
-        if np.min(self.start) >= steps * dt:
-            warnings.warn(
-                f"a Peak with start={self.start} never comes: the episode ends before. Its times "
-                "are in the scenario's unit, as horizon is.",
-                stacklevel=1,
-            )
+        warn_if_too_late("a Peak", self.start, steps * dt)
         corners = begin + np.cumsum([0, self.rise, hold, self.rise])
         return np.interp(np.arange(steps) * dt, corners, [self.base, level, level, self.base])
 
@@ -167,6 +162,15 @@ class Peak:
         held = latest - earliest + np.max(self.hold)
         corners, top = earliest + np.cumsum([0, self.rise, held, self.rise]), self.upper_bound
         return np.interp(np.arange(steps) * dt, corners, [self.base, top, top, self.base])
+
+
+def warn_if_too_late(part: str, start: Any, end: float) -> None:
+    if np.min(start) >= end:
+        warnings.warn(
+            f"{part} with start={start} never comes: the episode ends before. Its times are in the "
+            "scenario's unit, as horizon is.",
+            stacklevel=1,
+        )
 
 
 Signal = float | Schedule | Pulses | Peak

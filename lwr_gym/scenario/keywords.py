@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.scenario.corridor import OnRamp
+from lwr_gym.scenario.corridor import Barrier, OnRamp
 from lwr_gym.scenario.disturbances import Signal
-from lwr_gym.scenario.goals import Barrier
 from lwr_gym.scenario.initial import Initial, Wave, fixed_cells
 from lwr_gym.scenario.layout import Layout
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty

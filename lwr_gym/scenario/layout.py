@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, Greenshields
-from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp, SpeedLimit
+from lwr_gym.scenario.corridor import Bottleneck, Incident, OffRamp, OnRamp, SpeedLimit
 from lwr_gym.scenario.coverage import ON_A_FACE, Cover, cover
-from lwr_gym.scenario.incident import Incident
 from lwr_gym.scenario.links import Link, Network
 from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import Units

@@ -5,10 +5,8 @@ from itertools import pairwise
 from typing import Any
 
 from lwr_gym import checks, limits
-from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp, SpeedLimit
+from lwr_gym.scenario.corridor import Barrier, Bottleneck, Incident, OffRamp, OnRamp, SpeedLimit
 from lwr_gym.scenario.coverage import ON_A_FACE
-from lwr_gym.scenario.goals import Barrier
-from lwr_gym.scenario.incident import Incident
 from lwr_gym.scenario.keywords import UNSAID_SIDE, Keywords
 from lwr_gym.scenario.links import Link
 from lwr_gym.scenario.places import Place, spell

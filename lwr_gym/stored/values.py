@@ -1,5 +1,6 @@
-"""Scenarios and their parts as JSON values. Reading builds only the classes listed here."""
+"""Scenarios and their parts as JSON values. Reading builds only those in `CLASSES`."""
 
+import inspect
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from lwr_gym.flux.sampled import Sampled
 # Stored files name these classes and their fields: a rename needs a migration.
 _FLUXES = (Greenberg, Greenshields, Newell, Polynomial, Sampled, Triangular)
 CLASSES: dict[str, Any] = {kind.__name__: kind for kind in _FLUXES}
-CLASSES |= {name: getattr(scenario, name) for name in scenario.__all__}
+CLASSES |= dict(inspect.getmembers(scenario, inspect.isclass))
 
 
 def to_json(value: Any) -> Any:
