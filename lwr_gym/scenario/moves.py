@@ -1,7 +1,8 @@
 """The parts that stand on a face of the grid, and how far that is from where they were put."""
 
 import warnings
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Any
 
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.places import Place, spell
@@ -10,33 +11,20 @@ _NOTABLE = 1e-3  # of a cell; a file's positions have only so many digits
 _MOST_NAMED = 4
 
 
-class Move(NamedTuple):
-    part: str
-    given: float
-    used: float
-    link: str = ""
+def find_moves(scenario: Scenario) -> list[tuple[float, str]]:
+    """The distance of each, and its description. The furthest comes first."""
 
-    @property
-    def distance(self) -> float:
-        return abs(self.used - self.given)
-
-    def __str__(self) -> str:
-        used = spell((self.link, self.used) if self.link else self.used)
-        return f"{self.part} from {self.given:g} to {used}"
-
-
-def find_moves(scenario: Scenario) -> list[Move]:
-    """The furthest first."""
-
-    def move(name: str, place: Place, face: int | None = None) -> Move:
+    def move(name: str, place: Place, face: int | None = None) -> tuple[float, str]:
         face = scenario.face_at(place) if face is None else face
         if not isinstance(place, tuple):
-            return Move(name, place, scenario.domain[0] + face * scenario.dx)
+            used = scenario.domain[0] + face * scenario.dx
+            return abs(used - place), f"{name} from {place:g} to {used:g}"
         cells = scenario.network.cells[place[0]]
         within = face - cells.start if face in cells else len(cells)
         if within == 0 and place[1] > scenario.network.links[place[0]].length - scenario.dx / 2:
             within = len(cells)  # around a loop
-        return Move(name, place[1], within * scenario.dx, place[0])
+        used = within * scenario.dx
+        return abs(used - place[1]), f"{name} from {place[1]:g} to {spell((place[0], used))}"
 
     changes: list[Place] = [(k.name, x) for k in scenario.links for x, _ in k._lane_changes]
     moves = [move("the change of lanes", x) for x in changes or dict(scenario.lanes)]
@@ -46,20 +34,20 @@ def find_moves(scenario: Scenario) -> list[Move]:
         moves.append(move(f"the {type(part).__name__}", part.position, scenario.face_of(part)))
     for sign in scenario.signs:
         moves += [move("a SpeedLimit's start", sign.start), move("a SpeedLimit's end", sign.end)]
-    notable = (move for move in moves if move.distance > _NOTABLE * scenario.dx)
-    return sorted(notable, key=lambda move: -move.distance)
+    notable = ((distance, text) for distance, text in moves if distance > _NOTABLE * scenario.dx)
+    return sorted(notable, key=itemgetter(0), reverse=True)
 
 
 def describe_moves(scenario: Scenario) -> str | None:
     if not (moves := find_moves(scenario)):
         return None
-    named = [str(move) for move in moves[:_MOST_NAMED]]
+    named = [text for _, text in moves[:_MOST_NAMED]]
     if len(moves) > len(named):
         named.append(f"and {len(moves) - len(named):,} more")
     finer = "Use a lower cell_length" if scenario.links else "Use more cells"
     unit = f" {scenario.units.length}" if scenario.units else ""
     return (
-        f"The grid moves parts of this road by up to {moves[0].distance:.3g}{unit}: "
+        f"The grid moves parts of this road by up to {moves[0][0]:.3g}{unit}: "
         f"{', '.join(named)}. {finer}, or positions on their faces."
     )
 
