@@ -68,8 +68,21 @@ def _uncertain(env_id: str, margin: float) -> Scenario:
     )
 
 
-_MOTORWAY = Triangular(free_flow_speed=100, u_max=120, wave_speed=20)
 _rush = partial(Peak, start=(0.1, 0.5), rise=0.15, hold=(0.5, 0.9))
+# What the motorway tasks have in common.
+_motorway = partial(
+    Scenario,
+    flux=Triangular(free_flow_speed=100, u_max=120, wave_speed=20),
+    units=Units("km", "h"),
+    downstream=0.0,
+    control_interval=30 / 3600,
+    horizon=3,
+    objective="time_spent",
+    u_star=18,
+    side=None,
+    alpha=10,
+    beta=20,
+)
 
 
 def _corridor() -> Scenario:
@@ -78,42 +91,16 @@ def _corridor() -> Scenario:
         OnRamp, flow=_rush(400, (700, 1000)), metered=True, capacity=1800, storage=100
     )
     lanes = np.repeat([3, 2], [18, 2])
-    return Scenario(
-        flux=_MOTORWAY,
+    return _motorway(
         domain=(0, 10),
         cells=20,
         lanes=[(0, 3), (9, 2)],
         ramps=[*map(merging, (2, 4.5, 7)), *(OffRamp(km, 0.12) for km in (1.5, 4, 6.5, 8.5))],
         bottlenecks=[Bottleneck(9, drop=0.1)],
-        units=Units("km", "h"),
         initial=(28 / lanes).tolist(),
         demand=_rush(3000, (3900, 4500)),
-        downstream=0.0,
-        control_interval=30 / 3600,
         horizon=2.5,
-        objective="time_spent",
-        u_star=18,
         u_bar=22 * math.sqrt(lanes.sum() / 2),
-        side=None,
-        alpha=10,
-        beta=20,
-    )
-
-
-def _motorway(**keywords: Any) -> Scenario:
-    """What Merge, Beltway and Interchange have in common, and with Corridor."""
-    return Scenario(
-        flux=_MOTORWAY,
-        units=Units("km", "h"),
-        downstream=0.0,
-        control_interval=30 / 3600,
-        horizon=3,
-        objective="time_spent",
-        u_star=18,
-        side=None,
-        alpha=10,
-        beta=20,
-        **keywords,
     )
 
 
