@@ -3,20 +3,44 @@
 import signal
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperOption
 
 from lwr_gym import __version__
 from lwr_gym.cli.calibrate import calibrate
 from lwr_gym.cli.certify import certify
 from lwr_gym.cli.evaluate import evaluate
-from lwr_gym.cli.repeats import OnceEach
 from lwr_gym.cli.sweep import sweep
 from lwr_gym.cli.train import train
 from lwr_gym.cli.tune import tune
+
+
+class OnceEach(TyperCommand):
+    """Notices an option given twice, of which the parser would keep the last in silence.
+
+    Options that are lists collect their values, and a switch says the same each time. Any other
+    only warns, since scripts override their own defaults by repeating an option.
+    """
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        values, _, given = self.make_parser(ctx).parse_args(args=list(args))
+        for option, count in Counter(given).items():
+            if count == 1 or not isinstance(option, TyperOption) or option.multiple:
+                continue
+            if not option.is_flag or option.secondary_opts:
+                names = " or ".join([*option.opts, *option.secondary_opts])
+                warnings.warn(
+                    f"{names} is given {count} times, and takes one value. Only the last counts: "
+                    f"{values[option.name]}",
+                    stacklevel=1,
+                )
+        return super().parse_args(ctx, args)
+
 
 app = typer.Typer(
     no_args_is_help=True,

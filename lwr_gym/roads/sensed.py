@@ -8,19 +8,16 @@ from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
 from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.roads.batch import Roads, Share
-from lwr_gym.roads.faults import draw_fault
 from lwr_gym.roads.truth import make_truth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.lowering import with_own_scratch
 from lwr_gym.shields.belief import Beliefs, place_sensors, sensors_of
 
+# A sensor that reads high adds this share of the jam density, or of a jammed cell to a queue.
+_HIGH = (0.1, 0.5)
 _acts = undispatched(kernel.act), undispatched(kernel.act)  # with a guard, and without
 _conclude, _sense = undispatched(kernel.conclude), undispatched(kernel.sense)
-
-
-def make_roads(scenario: Scenario, count: int, threads: int = 1) -> Roads:
-    return (SensedRoads if scenario.sensed else Roads)(scenario, count, threads)
 
 
 class SensedRoads(Roads):
@@ -71,7 +68,7 @@ class SensedRoads(Roads):
         key, watch = int(self.state.noise_keys[road]), self._beliefs.watch
         self.truth.reset(road, key, cells)
         if watch.faulty:
-            self._sensing.faults[road] = draw_fault(self.scenario, len(watch.spans), key)
+            self._sensing.faults[road] = _draw_fault(self.scenario, len(watch.spans), key)
         self._beliefs.reset(road, *(self._prior if initial is None else (cells, cells)))
         _sense(self._beliefs.plant, self.state, self._sensing, self.truth.arrays.u[road], road)
         self._half_done.remove(road)
@@ -110,3 +107,14 @@ class SensedRoads(Roads):
             return refused
         truth.advance(self.state.clock, first, stop)
         return _conclude(plant, task, truth.plant, truth.task, *known, seen, report, first, stop)
+
+
+def _draw_fault(scenario: Scenario, sensors: int, key: int) -> tuple[float, float, float, float]:
+    """A row of `Sensing.faults`: one of the `sensors` sticks at 0, freezes, or reads high."""
+    # A generator of its own leaves a seed the episode that it draws without this.
+    rng = np.random.default_rng([key, 1])
+    sensor, onset, kind = rng.integers([sensors, scenario.steps, 3]).tolist()
+    counts = sensor >= sensors - len(scenario.queues)
+    high = rng.uniform(*_HIGH) * scenario.flux.u_max * (scenario.dx if counts else 1.0)
+    gain, offset = [(0.0, 0.0), (0.0, np.nan), (1.0, high)][kind]
+    return sensor, onset, gain, offset
