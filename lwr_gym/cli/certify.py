@@ -13,6 +13,7 @@ from rich.text import Text
 
 from lwr_gym import checks
 from lwr_gym.cli import common
+from lwr_gym.cli.common import option
 from lwr_gym.evaluation import certificate
 from lwr_gym.evaluation.reports.table import WIDTH
 from lwr_gym.evaluation.scoring.scores import SCORES
@@ -28,39 +29,26 @@ def certify(
         ),
     ],
     env: common.OwnEnv = None,
-    risk: Annotated[
-        float, typer.Option(metavar="SHARE", help="The share of episodes that may be unsafe.")
-    ] = 0.01,
-    confidence: Annotated[
-        float, typer.Option(metavar="SHARE", help="How sure to be of that.")
-    ] = 0.95,
+    risk: Annotated[float, option("SHARE", "The share of episodes that may be unsafe.")] = 0.01,
+    confidence: Annotated[float, option("SHARE", "How sure to be of that.")] = 0.95,
     margins: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="LIST",
-            help="The margins to try, such as 0.5,0.4,0.3.",
-            show_default=f"{len(certificate.MARGINS)} from {certificate.MARGINS[0]} down to 0",
+        option(
+            "LIST",
+            "The margins to try, such as 0.5,0.4,0.3.",
+            f"{len(certificate.MARGINS)} from {certificate.MARGINS[0]} down to 0",
         ),
     ] = None,
     episodes: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N", help="Episodes per margin.", show_default="the fewest that can pass"
-        ),
+        int | None, option("N", "Episodes per margin.", "the fewest that can pass")
     ] = None,
     seed: common.FirstSeed = certificate.FIRST_SEED,
     shield: Annotated[
-        str | None,
-        typer.Option(
-            metavar="KIND",
-            help="predictive, cbf or clf-cbf.",
-            show_default="the run's, or predictive",
-        ),
+        str | None, option("KIND", "predictive, cbf or clf-cbf.", "the run's, or predictive")
     ] = None,
     settings: common.Settings = None,
     threads: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Cores to use. It changes no result.", show_default="all"),
+        int | None, option("N", "Cores to use. It changes no result.", "all")
     ] = None,
     as_json: common.AsJson = False,
 ) -> None:

@@ -17,6 +17,12 @@ from lwr_gym.stored.settings import parse_settings
 ENV_HELP = "An env id or a scenario file."
 SHIELD_HELP = "predictive, cbf, clf-cbf or none."
 
+
+def option(value: str, text: str, default: str | bool = True, many: bool = False) -> Any:
+    """An option with its help: the name of its `value`, what it does, and its default in words."""
+    return typer.Option(metavar=value + ",..." * many, help=text, show_default=default)
+
+
 Settings = Annotated[
     list[str] | None,
     typer.Option(
@@ -35,17 +41,17 @@ Hyperparameters = Annotated[
 ]
 OwnEnv = Annotated[
     str | None,
-    typer.Option(
-        metavar="ENV",
-        help="An env id, a scenario file, or your own as module:id or module:function.",
-        show_default="the first run's, or Ramp",
+    option(
+        "ENV",
+        "An env id, a scenario file, or your own as module:id or module:function.",
+        "the first run's, or Ramp",
     ),
 ]
-FirstSeed = Annotated[int, typer.Option(metavar="N", help="The first episode's seed.")]
+FirstSeed = Annotated[int, option("N", "The first episode's seed.")]
 Steps = Annotated[
     int | None, typer.Option(help="Env steps to train for. The default depends on the algorithm.")
 ]
-Threads = Annotated[int, typer.Option(metavar="N", help="Cores to use. They change no score.")]
+Threads = Annotated[int, option("N", "Cores to use. They change no score.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 

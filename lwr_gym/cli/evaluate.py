@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from lwr_gym.cli import common
+from lwr_gym.cli.common import option
 from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
 from lwr_gym.evaluation.reports.rows import episode_rows, to_csv
 from lwr_gym.evaluation.reports.table import score_table
@@ -26,30 +27,21 @@ def evaluate(
         ),
     ],
     env: common.OwnEnv = None,
-    episodes: Annotated[
-        int, typer.Option(metavar="N", help="Episodes per policy.")
-    ] = TEST_EPISODES,
+    episodes: Annotated[int, option("N", "Episodes per policy.")] = TEST_EPISODES,
     seed: common.FirstSeed = 0,
     shield: Annotated[
-        str | None,
-        typer.Option(
-            metavar="KIND", help=common.SHIELD_HELP, show_default="the first run's, or predictive"
-        ),
+        str | None, option("KIND", common.SHIELD_HELP, "the first run's, or predictive")
     ] = None,
     settings: common.Settings = None,
     against: Annotated[
-        str | None,
-        typer.Option(metavar="POLICY", help="Add each policy's paired ratio to this one."),
+        str | None, option("POLICY", "Add each policy's paired ratio to this one.")
     ] = None,
-    csv: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write the scores as CSV.")
-    ] = None,
+    csv: Annotated[Path | None, option("FILE", "Also write the scores as CSV.")] = None,
     per_episode: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write each episode's scores as CSV.")
+        Path | None, option("FILE", "Write each episode's scores as CSV.")
     ] = None,
     plot: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Draw the first episode as png, pdf, svg or jpg."),
+        Path | None, option("FILE", "Draw the first episode as png, pdf, svg or jpg.")
     ] = None,
     plot_speed: Annotated[
         bool, typer.Option("--plot-speed", help="Add the speed over space and time to --plot.")

@@ -13,7 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym.cli import common
-from lwr_gym.cli.train import ALGO, ENV, SHIELD, option
+from lwr_gym.cli.common import option
+from lwr_gym.cli.train import ALGO, ENV, SHIELD
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.evaluation.scoring.scores import SCORES, main_score
@@ -27,7 +28,7 @@ from lwr_gym.training.runs import own_scores
 from lwr_gym.training.summary import summarise
 
 _MOST_SEEDS = 10_000
-_SEED = "--seed", "N", "A seed or a range: 0-4.", "0"
+_SEED = "N", "A seed or a range: 0-4.", "0"
 
 
 def sweep(
@@ -36,17 +37,11 @@ def sweep(
     shield: Annotated[list[str] | None, option(*SHIELD, many=True)] = None,
     seed: Annotated[list[str] | None, option(*_SEED, many=True)] = None,
     steps: common.Steps = None,
-    out: Annotated[Path, option("--out", "FOLDER", "The folder for all runs.")] = Path(
-        "runs/sweep"
-    ),
+    out: Annotated[Path, option("FOLDER", "The folder for all runs.")] = Path("runs/sweep"),
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,
-    workers: Annotated[
-        int | None, option("--workers", "N", "Local processes.", "one per core")
-    ] = None,
-    scheduler: Annotated[
-        str | None, option("--scheduler", "ADDRESS", "Train on this Dask cluster.")
-    ] = None,
+    workers: Annotated[int | None, option("N", "Local processes.", "one per core")] = None,
+    scheduler: Annotated[str | None, option("ADDRESS", "Train on this Dask cluster.")] = None,
     as_json: common.AsJson = False,
 ) -> None:
     """Train every combination of tasks, algorithms, shields and seeds.

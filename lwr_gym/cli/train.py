@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from lwr_gym.cli import common
+from lwr_gym.cli.common import option
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.reports.table import WIDTH, score_table
 from lwr_gym.stored.released import unlike
@@ -17,13 +18,9 @@ from lwr_gym.training import runs
 from lwr_gym.training.request import DEFAULTS, describe_run
 
 # The arguments of `option` for the flags that `sweep` has too.
-ENV = "--env", "ENV", common.ENV_HELP, DEFAULT_ID
-ALGO = "--algo", "NAME", f"One of {', '.join(DEFAULTS)}.", "ppo"
-SHIELD = "--shield", "KIND", common.SHIELD_HELP, "predictive; none for ppo-lagrangian"
-
-
-def option(flag: str, value: str, text: str, default: str | bool = True, many: bool = False) -> Any:
-    return typer.Option(flag, metavar=value + ",..." * many, help=text, show_default=default)
+ENV = "ENV", common.ENV_HELP, DEFAULT_ID
+ALGO = "NAME", f"One of {', '.join(DEFAULTS)}.", "ppo"
+SHIELD = "KIND", common.SHIELD_HELP, "predictive; none for ppo-lagrangian"
 
 
 def train(
@@ -31,11 +28,9 @@ def train(
     env: Annotated[str | None, option(*ENV)] = None,
     algo: Annotated[str | None, option(*ALGO)] = None,
     steps: common.Steps = None,
-    seed: Annotated[int | None, option("--seed", "N", "Seeds the whole run.", "0")] = None,
+    seed: Annotated[int | None, option("N", "Seeds the whole run.", "0")] = None,
     shield: Annotated[str | None, option(*SHIELD)] = None,
-    out: Annotated[
-        Path | None, option("--out", "FOLDER", "The run folder.", "a new one in runs/")
-    ] = None,
+    out: Annotated[Path | None, option("FOLDER", "The run folder.", "a new one in runs/")] = None,
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,
     resume: Annotated[

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from lwr_gym.cli import common
+from lwr_gym.cli.common import option
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation import comparison
 from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, policy_text
@@ -18,13 +19,9 @@ def tune(
             help=f"One of {', '.join(TUNABLE)}. Options after a colon stay fixed.",
         ),
     ],
-    env: Annotated[str, typer.Option("--env", metavar="ENV", help=common.ENV_HELP)] = DEFAULT_ID,
-    episodes: Annotated[
-        int, typer.Option(metavar="N", help="Training episodes to score on.")
-    ] = TUNING_EPISODES,
-    shield: Annotated[
-        str | None, typer.Option(metavar="KIND", help=common.SHIELD_HELP, show_default="predictive")
-    ] = None,
+    env: Annotated[str, option("ENV", common.ENV_HELP)] = DEFAULT_ID,
+    episodes: Annotated[int, option("N", "Training episodes to score on.")] = TUNING_EPISODES,
+    shield: Annotated[str | None, option("KIND", common.SHIELD_HELP, "predictive")] = None,
     settings: common.Settings = None,
     as_json: common.AsJson = False,
 ) -> None:
