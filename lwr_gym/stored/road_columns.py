@@ -1,5 +1,6 @@
 """Signals of a scenario file that name a column of a spreadsheet."""
 
+import tempfile
 from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
@@ -31,12 +32,11 @@ class Columns:
         from lwr_gym.tables.column import Column
         from lwr_gym.tables.notes import Notes
         from lwr_gym.tables.series import SeriesReader
-        from lwr_gym.tables.series_units import Target
 
         notes, road, found = Notes(), document.get("road"), []
         per_lane = bool(document.get("links")) or (isinstance(road, dict) and "lanes" in road)
-        target = Target(unit, per_lane=per_lane)
-        with SeriesReader(folder, target, notes) as reader:
+        with tempfile.TemporaryDirectory() as scratch:
+            reader = SeriesReader(folder, Path(scratch), unit, per_lane, notes)
             for name, table, key in places:
                 given = table[key.name]
                 try:

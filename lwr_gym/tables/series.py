@@ -2,7 +2,6 @@
 
 import math
 import re
-import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -41,21 +40,20 @@ class Series:
 
 
 class SeriesReader:
-    """Opens each file once, however many of its columns are read. Use it in a `with` block."""
+    """Opens each file once, however many of its columns are read, and unpacks it in `scratch`.
 
-    def __init__(self, folder: Path, target: series_units.Target, notes: Notes) -> None:
-        self._folder, self._target, self._notes = folder, target, notes
-        self._scratch = tempfile.TemporaryDirectory()
+    The scenario file counts densities per `length_unit`, and `per_lane` or over all lanes.
+    """
+
+    def __init__(
+        self, folder: Path, scratch: Path, length_unit: str, per_lane: bool, notes: Notes
+    ) -> None:
+        self._folder, self._scratch, self._notes = folder, scratch, notes
+        self._length_unit, self._per_lane = length_unit, per_lane
         self._opened: dict[tuple[str | None, ...], list[Table]] = {}
 
-    def __enter__(self) -> "SeriesReader":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._scratch.cleanup()
-
     def read(self, source: Column, quantity: str) -> Series:
-        """Of a "flow" in veh/h, a "density" in the target's unit, or a "share"."""
+        """Of a "flow" in veh/h, a "density" in the file's unit, or a "share"."""
         try:
             return self._read(source, quantity, *self._find(source))
         except (ValueError, FileNotFoundError) as error:
@@ -68,7 +66,7 @@ class SeriesReader:
             raise ValueError(f"{path} does not exist. Paths start at the scenario file.{hint}")
         key = (source.file, source.separator, source.encoding)
         if key not in self._opened:
-            self._opened[key] = open_tables(path, Path(self._scratch.name), source, Notes())
+            self._opened[key] = open_tables(path, self._scratch, source, Notes())
         titles = [table.title for table in self._opened[key]]
         tables = [table for table in self._opened[key] if source.sheet in (None, table.title)]
         if not tables:
@@ -91,7 +89,7 @@ class SeriesReader:
             table, [rows[c] for c in rows if c not in clocks], source.decimal
         )
         stated = series_units.Stated(name, table, column, quantity, source.unit)
-        unit = stated.unit(numbers(rows[column], quantity), self._target, notes)
+        unit = stated.unit(numbers(rows[column], quantity), self._per_lane, notes)
         doubts = Notes()
         if clocks:
             seconds, clock = read_times(table, source, rows, clocks, numbers, doubts)
@@ -124,7 +122,7 @@ class SeriesReader:
                 f"{name}: {listing(list(unread.unique()), 3)} was taken for a missing value."
             )
         if quantity == "density":
-            values = values / units.DENSITY[f"veh/{self._target.length_unit}"]
+            values = values / units.DENSITY[f"veh/{self._length_unit}"]
         said = [_as_keys(doubt) for doubt in doubts.warnings]
         return _in_order(Series(name, seconds, values, clock, interval, said), notes)
 

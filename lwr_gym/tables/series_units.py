@@ -3,7 +3,6 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +20,6 @@ _CHOICES = {
 }
 
 
-class Target(NamedTuple):
-    """How the scenario file counts densities."""
-
-    length_unit: str
-    per_lane: bool
-
-
 def period(unit: Unit) -> float | None:
     """The seconds of veh/15min, which is a count. veh/h and veh/min are rates."""
     return HOUR / unit.size if unit.size and re.search(r"\d", unit.name) else None
@@ -41,7 +33,7 @@ class Stated:
     quantity: str
     given: str | None
 
-    def unit(self, numbers: Floats, target: Target, notes: Notes) -> Unit:
+    def unit(self, numbers: Floats, wanted_per_lane: bool, notes: Notes) -> Unit:
         own, given = self._own(), self._given()
         if self.quantity == "share":
             return self._of_shares(own, given, numbers[np.isfinite(numbers)], notes)
@@ -58,11 +50,11 @@ class Stated:
         per_lane = unit.per_lane or units.is_per_lane(self.table.header[self.column])
         if per_lane and self.quantity == "flow":
             raise ValueError(f"{self.name} is per lane, and flows cover all lanes. Sum them first.")
-        if self.quantity == "density" and per_lane != target.per_lane:
+        if self.quantity == "density" and per_lane != wanted_per_lane:
             notes.warn(
                 f"{self.name} was read as per lane, like all densities beside road.lanes. "
                 f'If it is, write unit = "{unit.name}/lane"; if not, divide it by the lanes.'
-                if target.per_lane
+                if wanted_per_lane
                 else f"{self.name} is per lane, but without road.lanes it covers the whole road."
             )
         return unit

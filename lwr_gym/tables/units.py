@@ -88,15 +88,10 @@ def named(role: str, name: str) -> Unit:
     """An option's unit, such as mph, veh/5min or count/lane."""
     per_lane = role in ("flow", "density") and str(name).endswith("/lane")
     plain = name.removesuffix("/lane") if per_lane else name
-    if role == "flow" and re.fullmatch(r"veh/(?:[1-9]\d*)? ?(?:s|min|h)", str(plain)):
-        return Unit(plain, _period_size(plain), per_lane)
+    if role == "flow" and (period := re.fullmatch(r"veh/([1-9]\d*)? ?(s|min|h)", str(plain))):
+        return Unit(plain, HOUR / (int(period[1] or 1) * TIME[period[2]]), per_lane)
     checks.choice(f"{role}_unit", plain, SIZES[role])
     return Unit(plain, SIZES[role][plain], per_lane)
-
-
-def _period_size(name: str) -> float:
-    *_, count, period = ["1", *words(name).split()[1:]]
-    return HOUR / (int(count) * TIME[period])
 
 
 @lru_cache(maxsize=1024)

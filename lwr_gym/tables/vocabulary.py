@@ -1,7 +1,6 @@
 """What a header says its column holds."""
 
 import re
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -137,12 +136,6 @@ def ramp_kind(lane: str) -> str | None:
     """Of a lane's name, such as 'onramp' or 'Exit lane 2'."""
     found = kind(re.sub(r"\blane\b|\d+", " ", units.words(lane)))
     return None if found in (MAINLINE, "carpool") else found
-
-
-def unknown_kinds(cells: Iterable[str]) -> list[str]:
-    """Only beside known ones: otherwise the column means something else, such as a make."""
-    kinds = {cell: kind(cell) for cell in cells if cell}
-    return [cell for cell in kinds if not kinds[cell]] if any(kinds.values()) else []
 
 
 def _as_role(role: str, header: str) -> Meaning | None:

@@ -3,14 +3,13 @@ import pytest
 from lwr_gym.tables.column import Column
 from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.series import SeriesReader
-from lwr_gym.tables.series_units import Target
 
 
 def shares(folder, header, cells, unit=None):
     rows = "".join(f"{hour}:00,{cell}\n" for hour, cell in enumerate(cells))
     (folder / "a.csv").write_text(f"Time,{header}\n{rows}")
-    with SeriesReader(folder, Target("km", True), Notes()) as reader:
-        return reader.read(Column(file="a.csv", column=2, unit=unit), "share").values
+    reader = SeriesReader(folder, folder, "km", True, Notes())
+    return reader.read(Column(file="a.csv", column=2, unit=unit), "share").values
 
 
 @pytest.mark.parametrize(

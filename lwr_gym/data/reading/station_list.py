@@ -26,7 +26,9 @@ def id_key(name: str) -> str:
 
 
 def judge_kinds(spellings: list[str], notes: Notes) -> None:
-    if unknown := vocabulary.unknown_kinds(spellings):
+    """Only beside known ones: otherwise the column means something else, such as a make."""
+    kinds = {cell: vocabulary.kind(cell) for cell in spellings if cell}
+    if any(kinds.values()) and (unknown := [cell for cell in kinds if not kinds[cell]]):
         notes.warn(
             f"Stations of the kind {listing(unknown, 6)} were taken to be on the mainline. If they "
             "are not, write on-ramp, off-ramp, carpool or connector."
