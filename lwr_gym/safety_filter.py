@@ -57,7 +57,7 @@ class SafetyFilter:
             raise ValueError(f"a SafetyFilter takes kind={keywords['shield']!r}, not shield=")
         if "control_interval" in keywords:  # which a scenario holds against its horizon
             keywords.setdefault("horizon", keywords["control_interval"])
-        self._scenario = open_scenario(scenario, keywords | {"shield": kind}, _with_all_starts)
+        self._scenario = open_scenario(scenario, keywords | {"shield": kind}, all_starts=True)
         check_step(self._scenario, 1)
         warn_of_moves(self._scenario)
         self._beliefs = Beliefs(self._scenario, 1)
@@ -211,11 +211,6 @@ def _ranges(scenario: Scenario, given: Input) -> tuple[float, float, float]:
     if given.kind in ("share", "turn"):
         return (least, most, 1.0) if given.kind == "turn" else (least, np.inf, 1 - 1e-12)
     return 0.0, most, scenario.flux.u_max if given.kind == "density" else np.inf
-
-
-def _with_all_starts(scenario: Scenario) -> Scenario:
-    """A filter plays no episode, so it does not ask which of a file's can be saved."""
-    return scenario.override(dropped_starts=None)
 
 
 def _with_bounds_only(scenario: Scenario) -> Scenario:

@@ -213,13 +213,11 @@ TASKS: dict[str, Callable[[], Scenario]] = {
 
 def make_scenario(source: Any, /, **keywords: Any) -> Scenario:
     """The scenario that an env id, a scenario file or a `Scenario` names, with overrides."""
-    return open_scenario(source, keywords, keep_recoverable_starts)
+    return open_scenario(source, keywords, all_starts=False)
 
 
-def open_scenario(
-    source: Any, keywords: dict[str, Any], choose_starts: Callable[[Scenario], Scenario]
-) -> Scenario:
-    """As `make_scenario`. A file's scenario goes through `choose_starts`."""
+def open_scenario(source: Any, keywords: dict[str, Any], all_starts: bool) -> Scenario:
+    """As `make_scenario`. Whoever plays no episode needs no test of a file's starts."""
     source, keywords = revive(source), {key: revive(value) for key, value in keywords.items()}
     if source == ROAD_ID:
         source = keywords.pop("scenario", None)
@@ -247,7 +245,7 @@ def open_scenario(
     road = (road if "u_bar" in keywords else with_chosen_bound(road)).override(**keywords)
     if text := describe_assumed(road):
         warnings.warn(text, stacklevel=1)  # from this one place, Python shows it once
-    return choose_starts(road)
+    return road.override(dropped_starts=None) if all_starts else keep_recoverable_starts(road)
 
 
 def task_id(scenario: Scenario) -> str | None:

@@ -31,7 +31,8 @@ class Shield(gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise ValueError("env already has a shield. Make it with shield=None.")
         weight = base.scenario.shield_penalty if penalty is None else penalty
         self._roads = base.roads
-        self._shield_guard = build_guard(base.scenario.override(shield=kind, shield_penalty=weight))
+        self._shielded = base.scenario.override(shield=kind, shield_penalty=weight)
+        self._shield_guard = build_guard(self._shielded)
 
     def step(self, action: Any) -> Any:
         own, self._roads.guard = self._roads.guard, self._shield_guard

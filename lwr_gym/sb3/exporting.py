@@ -117,7 +117,7 @@ def _scenario(model: Any) -> Scenario:
         _refuse("its envs differ in their scenario. Load it with the one that the folder is for")
     for layer in stack:
         if isinstance(layer, Shield):
-            scenario = scenario.override(shield=layer._saved_kwargs["kind"])
+            scenario = scenario.override(shield=layer._shielded.shield)
     return scenario
 
 

@@ -48,14 +48,6 @@ class Wave:
 Initial = float | str | Sequence[float] | Wave
 
 
-def fixed_cells(initial: Initial, x: Floats) -> Floats | None:
-    """The initial cells if every episode has the same."""
-    if isinstance(initial, Wave):
-        random = any(low < high for low, high in initial._ranges)
-        return None if random else initial._cells([0, 0, 0], x)
-    return None if isinstance(initial, str) else np.full(len(x), initial)
-
-
 def check_initial(initial: Any, x: Floats, u_max: float) -> Initial:
     """A function becomes its values at the cell centres `x`, so that a scenario is plain data."""
     if isinstance(initial, Wave):

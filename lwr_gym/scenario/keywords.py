@@ -11,7 +11,7 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.scenario.corridor import Barrier, OnRamp
 from lwr_gym.scenario.disturbances import Signal
-from lwr_gym.scenario.initial import Initial, Wave, fixed_cells
+from lwr_gym.scenario.initial import Initial, Wave
 from lwr_gym.scenario.layout import Layout
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
 
@@ -80,7 +80,11 @@ class Keywords(Layout):
 
     @cached_property
     def fixed_cells(self) -> Floats | None:
-        return fixed_cells(self.initial, self.centres)
+        """The initial cells if every episode has the same."""
+        if isinstance(self.initial, Wave):
+            random = any(low < high for low, high in self.initial._ranges)
+            return None if random else self.initial._cells([0, 0, 0], self.centres)
+        return None if isinstance(self.initial, str) else np.full(self.cells, self.initial)
 
     # Time
 

@@ -68,7 +68,7 @@ def read_road(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
-    file = _open(document, folder)
+    file = _open(document)
     unit = checks.choice("length_unit", document.get("length_unit", "km"), KM_PER_UNIT)
     columns = Columns(document, file.source.version, folder, unit)
     diagram, road, control, episodes, ends = map(file.table, OWN)
@@ -91,7 +91,7 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     return keywords | {"units": units, "dropped_starts": (0, 0), "assumed": file.source.assumed}
 
 
-def _open(document: dict[str, Any], folder: Path) -> Table:
+def _open(document: dict[str, Any]) -> Table:
     # A later format may have keys that this one does not know, so the version comes first.
     version = checks.integer("format", document.get("format", FORMAT), 1)
     if version > FORMAT:
@@ -99,7 +99,7 @@ def _open(document: dict[str, Any], folder: Path) -> Table:
             f"format {version} is newer than this lwr-gym reads ({FORMAT}). Upgrade it."
         )
     optional = ("control", "road", "ends") if document.get("links") else ("control",)
-    file = Table("", {name: {} for name in optional} | document, Source(version, folder, []))
+    file = Table("", {name: {} for name in optional} | document, Source(version, []))
     if "format" not in file:
         raise ValueError(f"a scenario file begins with `format = {FORMAT}`, and this has none")
     return file

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import MISSING
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +53,6 @@ class Source(NamedTuple):
     """What every table knows of its file."""
 
     version: int
-    folder: Path
     assumed: list[tuple[str, str]]  # as `Scenario` takes it
 
 

@@ -103,13 +103,8 @@ class OwnEnv:
 
 def _scenario_of(env: Any) -> Scenario:
     """With the shield of a `Shield` wrapper, if there is one."""
-    scenario = env.unwrapped.scenario
-    for layer in layers(env):
-        if isinstance(layer, Shield):
-            kind, penalty = (layer._saved_kwargs[key] for key in ("kind", "penalty"))
-            penalty = scenario.shield_penalty if penalty is None else penalty
-            return scenario.override(shield=kind, shield_penalty=penalty)
-    return scenario
+    shielded = (layer._shielded for layer in layers(env) if isinstance(layer, Shield))
+    return next(shielded, env.unwrapped.scenario)
 
 
 def resolve_env(env: Any, keywords: dict[str, Any]) -> tuple[Scenario, OwnEnv | None]:
