@@ -110,15 +110,10 @@ def best_round(rounds: Sequence[Round], run: Run) -> Round:
 
     def merit(past: Round) -> tuple[float, float]:
         limit = run.hyperparameters.get("cost_limit", math.inf)
-        excess = max(0.0, episode_cost(past["validation"], run) - limit)
-        return -excess, past["validation"]["return"]
+        unsafe_steps = past["validation"]["violating_steps"] * run.scenario.steps
+        return -max(0.0, unsafe_steps - limit), past["validation"]["return"]
 
     return max(rounds, key=merit)
-
-
-def episode_cost(scores: Mapping[str, float], run: Run) -> float:
-    """Unsafe steps per episode."""
-    return scores["violating_steps"] * run.scenario.steps
 
 
 def validate(policy: Any, run: Run) -> dict[str, float]:

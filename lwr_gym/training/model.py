@@ -1,7 +1,6 @@
 """Stable-Baselines3's algorithms as learners."""
 
 import math
-import random
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -17,6 +16,7 @@ from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from threadpoolctl import threadpool_limits
 
+from lwr_gym.evaluation.playing.generators import globals_kept
 from lwr_gym.policies.network import for_action_mode, rescale_outputs
 from lwr_gym.sb3 import Grouped
 from lwr_gym.sb3.exporting import network_arrays
@@ -42,17 +42,14 @@ _OURS = (
 def _borrowed_globals() -> Iterator[None]:
     """Stable-Baselines3 draws from the process's generators, so runs in threads take turns with
     them, and hand them back as they were."""
-    with ONE_AT_A_TIME, torch.random.fork_rng(devices=[]), threadpool_limits(1, "blas"):
-        threads, python = torch.get_num_threads(), random.getstate()
-        numpy = np.random.get_state()  # noqa: NPY002
+    with ONE_AT_A_TIME, globals_kept(), threadpool_limits(1, "blas"):
+        threads = torch.get_num_threads()
         # These networks are too small to gain from threads, and the result would depend on them.
         torch.set_num_threads(1)
         try:
             yield
         finally:
             torch.set_num_threads(threads)
-            random.setstate(python)
-            np.random.set_state(numpy)  # noqa: NPY002
 
 
 class SB3Learner:
