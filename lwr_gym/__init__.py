@@ -7,6 +7,7 @@ from lwr_gym.control.controller import BoundaryController
 from lwr_gym.envs.tasks import register as _register
 from lwr_gym.envs.wrapper import Shield
 from lwr_gym.evaluation import certify, evaluate, lower_bound, rollout, tune
+from lwr_gym.importing.result import import_sumo
 from lwr_gym.policies import load_policy
 from lwr_gym.safety_filter import SafetyFilter
 from lwr_gym.scenario import (
@@ -50,6 +51,7 @@ __all__ = [
     "certify",
     "evaluate",
     "flux",
+    "import_sumo",
     "load_policy",
     "lower_bound",
     "resume",

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 _MODULES = {
     "train": ("stable_baselines3", "torch", "tensorboard"),
     "data": ("pandas", "openpyxl"),
-    "sumo": ("libsumo", "sumo"),
+    "sumo": ("libsumo", "sumo", "sumolib"),
     "multi-agent": ("pettingzoo",),
     "cluster": ("distributed",),
 }

@@ -24,6 +24,8 @@ MAX_SUMO_CARS = 1_000_000
 MAX_SUMO_MOVES = 100_000_000  # of a car by one of SUMO's steps, in a control step
 
 MAX_DETECTOR_BYTES = 4 * 2**30
+MAX_SUMO_BYTES = 2**30  # of a network or a route file, unpacked
+MAX_ROUTE_EDGES = 20_000_000
 MAX_ARCHIVE_FILES = 10_000
 MAX_SCENARIO_BYTES = 256 * 2**20
 MAX_RUN_FILE_BYTES = 2 * 2**30

@@ -11,7 +11,7 @@ HELPERS = ["arrays", "limits", "checks", "extras", "files", "compiling", "jit", 
 ORDER = [
     *HELPERS,
     *("flux", "plant", "scenario", "tables", "stored"),
-    *("pictures", "control", "shields", "planning", "sumo"),
+    *("pictures", "control", "shields", "planning", "sumo", "importing"),
     *("roads", "envs", "safety_filter", "multi_agent", "policies", "sb3", "differentiable"),
     *("evaluation", "training", "data", "__init__", "cli", "__main__"),
 ]

@@ -52,6 +52,10 @@ SIGNATURES = {
     ),
     "lwr_gym:rollout": "policy env * episodes seed record plot plot_speed plot_links progress",
     "lwr_gym:lower_bound": "env * episodes seed progress",
+    "lwr_gym:import_sumo": "network * capacity cell_length",
+    "lwr_gym.importing.result:Imported.plot": "self path",
+    "lwr_gym.importing.result:Imported.summary": "self",
+    "lwr_gym.importing.result:Imported.write_road": "self path force",
     "lwr_gym:load_policy": "name_or_run_folder env",
     "lwr_gym:resume": "run_folder * progress",
     "lwr_gym:train": "env * algo steps seed out hyperparameters progress",
@@ -88,6 +92,7 @@ FLAGS = {
     "tune": "env episodes shield set json",
     "certify": "env risk confidence margins episodes seed shield set threads json",
     "sweep": "env algo shield seed steps out set hyper workers scheduler json",
+    "import": "out plot force capacity cell-length json",
     "calibrate": (
         "flux fit out out-unit force plot json time date flow speed density position lane where "
         "station direction flow-unit speed-unit density-unit position-unit time-unit dates decimal "

@@ -123,10 +123,7 @@ def _check_outputs(files: list[Path], out: Path | None, plot: Path | None, force
     common.check_picture(plot)
     if out and any(out.resolve() == file.resolve() for file in files):
         raise ValueError(f"--out {out} is one of the detector files. Choose another name.")
-    if out and out.suffix.lower() != ".toml":
-        raise ValueError(f"--out must end in .toml, unlike {out}")
-    if out and out.exists() and not force:
-        raise FileExistsError(f"{out} exists. Pass --force to replace it, or choose another name.")
+    common.check_road_output(out, force)
 
 
 def _filters(conditions: list[str]) -> dict[str, list[str]]:

@@ -78,6 +78,17 @@ def check_picture(plot: Path | None) -> None:
     palette.check_picture("--plot", plot)
 
 
+def check_road_output(out: Path | None, force: bool) -> None:
+    if out and out.suffix.lower() != ".toml":
+        raise ValueError(f"--out must end in .toml, unlike {out}")
+    refuse_existing(out, force)
+
+
+def refuse_existing(path: Path | None, force: bool) -> None:
+    if path and path.exists() and not force:
+        raise FileExistsError(f"{path} exists. Pass --force to replace it, or choose another name.")
+
+
 def print_json(value: dict[str, Any]) -> None:
     print(json_bytes(value).decode(), end="")
 

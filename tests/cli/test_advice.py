@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
+import sumo_files
 import typer
 from flag_messages import APP, HOLE, find_messages
 
@@ -391,6 +392,16 @@ case(
     [RAMPS.replace({FLOW: {100: 1500}}), LIST.format(1.8)],
     C,
     "+ --direction falling",
+)
+
+# Importing
+SUMO = {"net": sumo_files.network(sumo_files.ROAD), "rou": sumo_files.routes(*sumo_files.TRAFFIC)}
+case("--capacity sets it", SUMO, "import net rou", "+ --capacity 1900")
+case(
+    "Lower --cell-length",
+    SUMO,
+    "import net rou --cell-length 2.5",
+    "import net rou --cell-length 1",
 )
 
 # The other commands

@@ -1,0 +1,52 @@
+"""`lwr-gym import`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lwr_gym.cli import common
+from lwr_gym.importing.result import import_sumo
+
+
+def import_(
+    network: Annotated[Path, typer.Argument(help="SUMO's network, road.net.xml, gzipped or not.")],
+    routes: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Its flows, trips or vehicles, and the files that define their types."),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="Write a scenario file, road.toml.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="Draw the map: png, pdf, svg or jpg.", show_default="a png beside --out"),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace existing files.")] = False,
+    capacity: Annotated[
+        float | None,
+        typer.Option(metavar="VEH/H", help="Of one lane.", show_default="from the headway"),
+    ] = None,
+    cell_length: Annotated[
+        float | None,
+        typer.Option(metavar="KM", help="Of the grid.", show_default="0.1 to 0.5, by the road"),
+    ] = None,
+    as_json: common.AsJson = False,
+) -> None:
+    """Turn the motorway of a SUMO network, with its traffic, into a scenario file.
+
+    It says what it joined, assumed and left out, and draws the result.
+    """
+    common.check_picture(plot)
+    common.check_road_output(out, force)
+    plot = plot or (out and out.with_suffix(".png"))
+    common.refuse_existing(plot, force)
+    result = import_sumo(network, routes or [], capacity=capacity, cell_length=cell_length)
+    if out:
+        result.write_road(out, force)
+    if plot:
+        result.plot(plot)
+    if as_json:
+        common.print_json(result.summary())
+        return
+    typer.echo(result)
+    if written := [str(path) for path in (out, plot) if path]:
+        typer.echo(f"Wrote {' and '.join(written)}.")

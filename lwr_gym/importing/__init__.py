@@ -1,0 +1,1 @@
+"""From SUMO's network and route files to a scenario. Metres and seconds, until `design.py`."""

@@ -1,0 +1,247 @@
+"""Which edges are the motorway, which its ramps, and each route's journeys on it.
+
+The **mainline** is the carriageways. With the slip roads that lead from one to another, it makes
+the edges that are **kept** as links. A slip road before or after those is a ramp.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+from lwr_gym.arrays import Floats
+from lwr_gym.importing.edges import Edge, Route
+from lwr_gym.importing.report import Report, count, some
+from lwr_gym.importing.routes import Stream
+from lwr_gym.importing.vehicles import KMH, Fleet, VehicleType
+
+_SLOWEST_KMH = 59.5
+# Where edges have no types, the longest ramp by its lanes.
+_LONGEST_RAMP = {1: 2000.0, 2: 1000.0}
+Neighbours = Mapping[Edge, Collection[Edge]]
+
+
+class Journey(NamedTuple):
+    """A stay on the kept edges."""
+
+    on_ramp: Route  # empty if it begins on them
+    route: Route
+    off_ramp: Route
+
+
+class Motorway(NamedTuple):
+    journeys: dict[Journey, list[Floats]]  # rows (begin, end, vehicles), as they reach its route
+    counts: dict[Journey, float]
+    fleet: Fleet
+    vehicles: float
+    mainline: set[Edge]
+
+
+def neighbours(routes: Iterable[Route]) -> tuple[Neighbours, Neighbours]:
+    """The edges before and after each, in the order of their first use."""
+    before, after = (defaultdict[Edge, dict[Edge, None]](dict) for _ in range(2))
+    for route in routes:
+        for one, other in pairwise(route):
+            before[other][one] = after[one][other] = None
+    return before, after
+
+
+def find_motorway(
+    edges: Collection[Edge], streams: list[Stream], also: set[Edge], report: Report
+) -> Motorway:
+    """`also` has slip roads to keep in any case."""
+    volumes, routes = defaultdict[Edge, float](float), dict.fromkeys(s.route for s in streams)
+    for stream in streams:
+        vehicles = stream.departures[:, 2].sum()
+        for edge in stream.route:
+            volumes[edge] += vehicles
+    mainline, slips = _by_type(edges, volumes)
+    before, after = neighbours(routes)
+    ramps = _ramps(mainline, before, after, volumes) | _ramps(mainline, after, before, volumes)
+    mainline, slips = mainline - ramps, slips | ramps
+    _refuse_streets(mainline, after, report)
+
+    crossings = _street_junctions(edges, mainline, slips)
+    stays = {route: list(_stays(route, mainline, slips, crossings)) for route in routes}
+    kept = set(also)
+    for route, spans in stays.items():
+        for span in spans:
+            if on := [i for i in span if route[i] in mainline]:
+                kept.update(route[on[0] : on[-1] + 1])
+    using = [stream for stream in streams if not kept.isdisjoint(stream.route)]
+    kinds = defaultdict[VehicleType, float](float)
+    for stream in using:
+        kinds[stream.kind] += stream.departures[:, 2].sum()
+    fleet, journeys = Fleet(kinds), defaultdict(list)
+    for route, _, departures in using:
+        for span in stays[route]:
+            for first, journey in _journeys(route, span, kept):
+                delay = sum(edge.length / fleet.speed(edge.speed) for edge in route[:first])
+                journeys[journey].append(departures + (delay, delay, 0))  # noqa: RUF005
+
+    vehicles = sum(kinds.values())
+    elsewhere = sum(stream.departures[:, 2].sum() for stream in streams) - vehicles
+    _tell_left_out(edges, journeys, mainline | slips, elsewhere, report)
+    counts = {j: float(sum(rows[:, 2].sum() for rows in own)) for j, own in journeys.items()}
+    return Motorway(dict(journeys), counts, fleet, vehicles, mainline & volumes.keys())
+
+
+def _by_type(edges: Collection[Edge], used: Collection[Edge]) -> tuple[set[Edge], set[Edge]]:
+    """The mainline and the slip roads. Edges without a type go by their speed."""
+    roads = [edge for edge in edges if edge.lanes]
+    types = Counter(edge.road_type for edge in roads)
+    top = "motorway" if "motorway" in types else "trunk"
+    plain = {edge for edge in roads if not edge.road_type}
+    fast = {edge for edge in plain if edge.speed * KMH >= _SLOWEST_KMH}
+    mainline = fast | {edge for edge in roads if edge.road_type == top}
+    if not mainline:
+        reasons = ["cars may use none of its edges"] * (not roads)
+        if named := [name for name, _ in types.most_common(3) if name]:
+            reasons.append(f"its roads are of types such as {some(named, 3)}, and none a motorway")
+        if plain:
+            limit = max(edge.speed for edge in plain) * KMH
+            reasons.append(f"its edges without a type allow at most {limit:.0f} km/h, and not 60")
+        raise ValueError(
+            f"the network is no motorway: {', and '.join(reasons)}. Only motorways can be "
+            "imported. If it is one, give its edges their speeds, or the type highway.motorway."
+        )
+    if mainline.isdisjoint(used):
+        names = some([edge.name for edge in mainline])
+        raise ValueError(
+            f"no vehicle uses the network's motorway, the edges {names}. Give routes that do."
+        )
+    slip_types = {"motorway_link", "trunk_link"}
+    return mainline, (plain - fast) | {edge for edge in roads if edge.road_type in slip_types}
+
+
+def _ramps(
+    mainline: set[Edge], behind: Neighbours, ahead: Neighbours, volumes: Mapping[Edge, float]
+) -> set[Edge]:
+    """Edges without a type that are short, narrow branches: upstream of a merge, or with the
+    neighbours swapped, downstream of a fork."""
+
+    def rank(edge: Edge) -> tuple[float, ...]:
+        return edge.lanes, edge.speed, edge.priority, volumes[edge]
+
+    ramps: set[Edge] = set()
+    for edge in mainline & volumes.keys():
+        *minor, main = sorted(behind[edge], key=rank) or [edge]
+        for branch in minor:
+            narrower = branch.lanes == 1 or branch.lanes < main.lanes
+            if narrower and main in mainline:
+                ramps |= _short_branch(branch, behind, mainline)
+    return {edge for edge in ramps if ahead[edge] or behind[edge]}
+
+
+def _short_branch(first: Edge, behind: Neighbours, mainline: set[Edge]) -> set[Edge]:
+    """Its edges back to where it begins or meets a street, or none if it is more than a ramp."""
+    reach, pending = {first: first.length}, [first] * (first in mainline)
+    for edge in pending:
+        if edge.road_type or reach[edge] > _LONGEST_RAMP.get(max(edge.lanes, first.lanes), 0):
+            return set()
+        for other in behind[edge]:
+            if other in mainline and reach.get(other, 0) < reach[edge] + other.length:
+                reach[other] = reach[edge] + max(other.length, 1.0)
+                pending.append(other)
+    return set(pending)
+
+
+def _refuse_streets(mainline: set[Edge], after: Neighbours, report: Report) -> None:
+    """OpenStreetMap's motorways are believed: their lights are those of tunnels and toll gates."""
+    lights, stopping, arms = set[str](), set[str](), defaultdict(list)
+    for edge in mainline:
+        for other in mainline.intersection(after[edge]):
+            if (turn := edge.turns[other]).stops:
+                (lights if edge.road_type == "motorway" else stopping).add(turn.light)
+            if edge.road_type != "motorway":
+                arms[edge.end.name].append((edge, other))
+    if stopping:
+        raise ValueError(
+            f"the network is no motorway: traffic lights stop its main road at {some(stopping)}. "
+            "Only motorways can be imported. If those are meters, remove them with netconvert "
+            "--tls.unset."
+        )
+    if crossings := [name for name, turns in arms.items() if _cross(turns)]:
+        raise ValueError(
+            f"the network is no motorway: its main roads cross each other at {some(crossings)}. "
+            "Only motorways can be imported, whose roads merge and fork."
+        )
+    if lights:
+        report.warnings.append(f"The motorway's traffic lights at {some(lights)} count as green.")
+
+
+def _cross(turns: list[tuple[Edge, Edge]]) -> bool:
+    """Whether streams meet at more than 45°, and part again."""
+    return any(
+        into is not onto and abs(math.cos(one.heading - other.heading)) < math.sqrt(0.5)
+        for (one, into), (other, onto) in combinations(turns, 2)
+    )
+
+
+def _street_junctions(edges: Collection[Edge], mainline: set[Edge], slips: set[Edge]) -> set[str]:
+    """Slow two-way roads without a type are streets too."""
+    ends = {(edge.start, edge.end) for edge in edges if edge.lanes}
+    streets = (
+        edge
+        for edge in edges
+        if edge.lanes
+        and edge not in mainline
+        and (edge not in slips or (not edge.road_type and (edge.end, edge.start) in ends))
+    )
+    return {junction.name for edge in streets for junction in (edge.start, edge.end)}
+
+
+def _stays(
+    route: Route, mainline: set[Edge], slips: set[Edge], crossings: set[str]
+) -> Iterator[range]:
+    """The spans of a route on the motorway and its slip roads. One ends where a slip road meets a
+    street or a light, since a ramp begins there."""
+    first = None
+    for index, edge in enumerate(route):
+        if first is None and (edge in mainline or edge in slips):
+            first = index
+        other = route[index + 1] if index + 1 < len(route) else None
+        goes_on = other in mainline or other in slips
+        if goes_on and other and edge in slips and other in slips:
+            turn = edge.turns[other]
+            goes_on = not (turn.stops or turn.reverses or edge.end.name in crossings)
+        if first is not None and not goes_on:
+            yield range(first, index + 1)
+            first = None
+
+
+def _journeys(route: Route, span: range, kept: set[Edge]) -> Iterator[tuple[int, Journey]]:
+    """Each with the place in the route where it begins. A street may stand in for a ramp."""
+    inside = [i for i in span if route[i] in kept]
+    firsts = [i for i in inside if i == span.start or route[i - 1] not in kept]
+    stops = [i + 1 for i in inside if i + 1 == span.stop or route[i + 1] not in kept]
+    lows, highs = [span.start, *stops], [*firsts[1:], span.stop]
+    for low, first, stop, high in zip(lows, firsts, stops, highs, strict=False):
+        on_ramp = route[max(0, min(low, first - 1)) : first]
+        yield first, Journey(on_ramp, route[first:stop], route[stop : max(high, stop + 1)])
+
+
+def _tell_left_out(
+    edges: Collection[Edge],
+    journeys: Collection[Journey],
+    motorway: set[Edge],
+    elsewhere: float,
+    report: Report,
+) -> None:
+    used = {edge for journey in journeys for part in journey for edge in part}
+    rest = [edge for edge in edges if edge not in used]
+    if streets := [edge for edge in rest if edge.road_type and edge not in motorway]:
+        report.left_out.append(
+            f"{count(len(streets), 'edge')} of other roads: only the motorway and its links "
+            "are kept."
+        )
+    if idle := [edge.name for edge in rest if not edge.road_type or edge in motorway]:
+        report.left_out.append(
+            f"{count(len(idle), 'edge')} that no traffic of the motorway joins, uses or leaves it "
+            f"by: {some(idle)}."
+        )
+    if elsewhere >= 0.5:
+        report.left_out.append(f"{count(elsewhere, 'vehicle')} never on the motorway.")
+    if closed := {e.name for journey in journeys for e in journey.route if e.closed_lanes}:
+        report.left_out.append(f"Lanes that cars may not use, on {some(closed)}.")

@@ -1,0 +1,126 @@
+"""`import_sumo`, and what it returns."""
+
+import os
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from lwr_gym import checks
+from lwr_gym.extras import require
+from lwr_gym.files import write_output
+from lwr_gym.importing.chains import join_edges
+from lwr_gym.importing.design import Design
+from lwr_gym.importing.edges import Edge, read_edges
+from lwr_gym.importing.grid import cut_into_cells
+from lwr_gym.importing.motorway import find_motorway
+from lwr_gym.importing.report import Report
+from lwr_gym.importing.routes import read_streams
+from lwr_gym.importing.telling import tell
+from lwr_gym.importing.xml_files import root_of
+from lwr_gym.pictures import palette
+from lwr_gym.scenario import Scenario
+from lwr_gym.stored.road_writer import RoadFile
+
+File = str | os.PathLike[str]
+_OTHER_FILES = {
+    "osm": "an OpenStreetMap extract. Make a network of it: netconvert --osm-files FILE -o NET",
+    "configuration": "a configuration. Give the net-file and the route-files that it names",
+}
+_OTHER_FILES["sumoConfiguration"] = _OTHER_FILES["configuration"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Imported:
+    """A motorway from SUMO. Printed, it says what was joined, assumed and left out."""
+
+    _file: RoadFile
+    _report: Report
+    _figures: Mapping[str, float]
+    _sources: str
+
+    @property
+    def scenario(self) -> Scenario:
+        """In km and hours, on SUMO's clock."""
+        return self._file.scenario
+
+    def __repr__(self) -> str:
+        return str(self._report)
+
+    def summary(self) -> dict[str, Any]:
+        """What `lwr-gym import --json` prints."""
+        return {**self._figures, "report": deepcopy(vars(self._report))}
+
+    def write_road(self, path: File, force: bool = False) -> None:
+        """Write a scenario file, with the report at its top."""
+        if (path := Path(path)).exists() and not force:
+            raise FileExistsError(f"{path} exists. Pass force=True to replace it.")
+        said = [f"{label}: {text}" for label, text in self._report.paragraphs().items()]
+        remarks = {"": [f"Imported from {self._sources}.", *said]}
+        write_output(path, replace(self._file, remarks=remarks).toml().encode())
+
+    def plot(self, path: File) -> None:
+        """Save a map of the links and ramps."""
+        from lwr_gym.pictures.road import map_figure
+
+        palette.check_picture("path", path)
+        palette.save(map_figure(self.scenario), Path(path))
+
+
+def import_sumo(
+    network: File,
+    *routes: File | Sequence[File],
+    capacity: float | None = None,
+    cell_length: float | None = None,
+) -> Imported:
+    """Make a scenario of a SUMO network's motorway, and of the traffic in its route files.
+
+    routes: files with flows, trips or vehicles, and those that define their types and routes.
+    capacity: of a lane, in veh/h. By default it follows from the vehicles' headway.
+    cell_length: in km. By default the longest, from 0.1 to 0.5, that keeps the routes' lengths.
+    """
+    require("sumo")
+    if capacity is not None:
+        capacity = checks.positive("capacity", capacity)
+    dx = None if cell_length is None else 1000 * checks.number("cell_length", cell_length, 0.01, 10)
+    net, others = _sorted_files([network, *routes])
+    edges, read = read_edges(net), Report()
+    streams = read_streams(others, edges, read)
+
+    def attempt(exits: set[Edge]) -> tuple[Design, Report]:
+        report = deepcopy(read)
+        motorway = find_motorway(edges.values(), streams, exits, report)
+        chains, passages = join_edges(motorway, report)
+        flux = motorway.fleet.flux(max(chain.speed for chain in chains), capacity)
+        return Design(motorway, cut_into_cells(chains, passages, motorway.counts, dx), flux), report
+
+    design, report = attempt(set())
+    if exits := design.overloaded_exits():
+        design, report = attempt(exits)
+    file = design.file(report)
+    figures = tell(file.scenario, design, exits, capacity is not None, report)
+    names = [path.name for path in (net, *others)]
+    sources = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(others)} route files"
+    return Imported(file, report, figures, sources)
+
+
+def _sorted_files(items: Sequence[Any]) -> tuple[Path, list[Path]]:
+    """The network and the others, in whatever order they came."""
+    given = [f for item in items for f in (item if isinstance(item, list | tuple) else [item])]
+    if not all(isinstance(file, str | os.PathLike) for file in given):
+        raise TypeError(f"import_sumo takes the paths of SUMO's files, not {checks.brief(given)}")
+    roots = {path: root_of(path) for path in map(Path, given)}
+    for path, root in roots.items():
+        if root not in ("net", "routes", "additional", "flows", "trips"):
+            other = f"no network or route file: it begins with {checks.brief(root)}. Leave it out"
+            raise ValueError(f"{path} is {_OTHER_FILES.get(root, other)}.")
+    nets = [path for path, root in roots.items() if root == "net"]
+    if len(nets) != 1:
+        raise ValueError(f"give one network, such as road.net.xml, not {len(nets)}")
+    if len(roots) == 1:
+        raise ValueError(
+            f"{nets[0]} holds no traffic. Give its route file too, with flows, trips or vehicles. "
+            "SUMO's randomTrips.py makes one up, and its routeSampler.py fits one to counts."
+        )
+    return nets[0], [path for path in roots if path != nets[0]]

@@ -1,0 +1,126 @@
+"""An import's figures, and the sentences that follow from them."""
+
+from collections.abc import Iterable, Mapping
+
+from lwr_gym.importing.design import Design
+from lwr_gym.importing.edges import Edge
+from lwr_gym.importing.motorway import Journey
+from lwr_gym.importing.report import Report, count, some
+from lwr_gym.importing.traffic import HOUR
+from lwr_gym.scenario import Scenario
+
+_NOTABLE_ERROR = 0.05  # of the routes' length
+
+
+def tell(
+    scenario: Scenario, design: Design, exits: set[Edge], capacity_given: bool, report: Report
+) -> dict[str, float]:
+    figures = _figures(scenario, design)
+    _road(scenario, capacity_given, report)
+    _traffic(figures, design, report)
+    _ramps(design, exits, report)
+    return figures
+
+
+def _km(edges: Iterable[Edge]) -> float:
+    return sum(edge.length for edge in edges) / 1000
+
+
+def _figures(scenario: Scenario, design: Design) -> dict[str, float]:
+    motorway, cells = design.motorway, design.grid.journeys
+
+    def mean(values: Iterable[float]) -> float:
+        return float(
+            sum(x * motorway.counts[j] for j, x in zip(cells, values, strict=True)) / total
+        )
+
+    total = sum(motorway.counts[journey] for journey in cells)
+    return {
+        "links": len(scenario.links),
+        "cells": scenario.cells,
+        "cell_length": design.grid.dx / 1000,
+        "meters": len(scenario.controls),
+        "free_flow_speed": float(scenario.flux.derivative(0.0)),
+        "capacity": scenario.flux.capacity,
+        "jam_density": scenario.flux.u_max,
+        "vehicles": float(motorway.vehicles),
+        "entries": float(total),
+        "route_length": mean(len(own) * scenario.dx for own in cells.values()),
+        "sumo_route_length": mean(_km(journey.route) for journey in cells),
+        "route_error": mean(abs(len(own) * scenario.dx - _km(j.route)) for j, own in cells.items()),
+        "ramp_length": mean(_km(journey.on_ramp + journey.off_ramp) for journey in cells),
+    }
+
+
+def _road(scenario: Scenario, capacity_given: bool, report: Report) -> None:
+    kinds, flux = [node.kind for node in scenario.network.nodes.values()], scenario.flux
+    parts = {kind: kinds.count(kind) for kind in ("source", "fork", "merge", "exit")}
+    parts |= {"metered on-ramp": len(scenario.meters), "off-ramp": len(scenario.off_ramps)}
+    report.road.append(
+        f"{scenario.length:,.4g} km in {scenario.cells:,} cells of {scenario.dx:.4g} km, with "
+        f"{', '.join(count(n, name) for name, n in parts.items() if n) or 'no node'}. A lane has "
+        f"{flux.derivative(0.0):.0f} km/h, {flux.capacity:,.0f} veh/h and a jam density of "
+        f"{flux.u_max:.0f} veh/km."
+    )
+    if slower := [link.speed_limit for link in scenario.links if link.speed_limit]:
+        report.road.append(f"Slower: {count(len(slower), 'link')}, down to {min(slower):.0f} km/h.")
+    told = "The capacity does not drop in a jam."
+    if not capacity_given:
+        told = (
+            "The capacity follows from the vehicles' headway, and does not drop in a jam. Changing "
+            "lanes costs SUMO more: --capacity sets it."
+        )
+    report.assumed.insert(0, told)
+
+
+def _traffic(figures: Mapping[str, float], design: Design, report: Report) -> None:
+    first, last = design.traffic.times[[0, -1]]
+    ours, theirs = figures["route_length"], figures["sumo_route_length"]
+    report.traffic.append(
+        f"{count(figures['vehicles'], 'vehicle')} in {(last - first) / HOUR:.3g} h from second "
+        f"{first:,.0f}, by intervals of {design.traffic.interval / 60:g} min. The mean route on "
+        f"the links is {ours:.2f} km, and {theirs:.2f} km in SUMO."
+    )
+    if (again := figures["entries"] - figures["vehicles"]) >= 0.5:
+        report.traffic.append(f"Leaving it and coming back adds {count(again, 'more vehicle')}.")
+    if figures["ramp_length"]:
+        share = figures["ramp_length"] / (figures["ramp_length"] + theirs)
+        report.left_out.append(f"Driving along the ramps, {share:.1%} of the distance.")
+    if (error := figures["route_error"] / theirs) > _NOTABLE_ERROR:
+        report.warnings.append(
+            f"Whole cells change a route's length by {error:.0%} on average. Lower --cell-length."
+        )
+
+
+def _ramps(design: Design, exits: set[Edge], report: Report) -> None:
+    def vehicles(journeys: Iterable[Journey]) -> float:
+        return sum(design.motorway.counts[journey] for journey in journeys)
+
+    begin = {c: [j for j in design.entering[c] if not j.on_ramp] for c in design.on_ramps}
+    end = {c: [j for j in design.leaving[c] if not j.off_ramp] for c in design.off_ramps}
+    if places := sum(map(bool, begin.values())):
+        metered = [c for c, own in begin.items() if 0 < len(own) < len(design.entering[c])]
+        report.assumed.append(
+            f"{count(sum(map(vehicles, begin.values())), 'trip')} that begin on the motorway enter "
+            f"by {count(places, 'on-ramp')}"
+            + (f", {len(metered):,} of them metered." if metered else " without a meter.")
+        )
+    if places := sum(map(bool, end.values())):
+        report.assumed.append(
+            f"{count(sum(map(vehicles, end.values())), 'trip')} that end on it leave by "
+            f"{count(places, 'off-ramp')}."
+        )
+    for kind, groups in (
+        ("on", ({j.on_ramp[-1] for j in design.entering[c] if j.on_ramp} for c in design.on_ramps)),
+        (
+            "off",
+            ({j.off_ramp[0] for j in design.leaving[c] if j.off_ramp} for c in design.off_ramps),
+        ),
+    ):
+        if pooled := [edge.name for edges in groups if len(edges) > 1 for edge in edges]:
+            report.joined.append(f"The {kind}-ramps that meet at one cell: {some(pooled)}.")
+    if exits:
+        report.assumed.append(
+            f"Exits with more traffic than their lanes carry stay links: "
+            f"{some([edge.name for edge in exits])}."
+        )
