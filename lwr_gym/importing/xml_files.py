@@ -62,7 +62,8 @@ def _texts(path: Path) -> Iterator[str]:
             yield from filter(None, [decoder.decode(block)])
             continue
         # A mark outweighs the declaration, which editors leave as it was.
-        encoding, declared = json.detect_encoding(block), _DECLARED.match(block)
+        encoding: str = json.detect_encoding(block)
+        declared = _DECLARED.match(block)
         if encoding == "utf-8" and declared and not declared[1].lower().startswith(b"utf"):
             encoding = declared[1].decode()
         try:
