@@ -4,7 +4,6 @@ import gc
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -17,16 +16,12 @@ _CLOSED = {"gymnasium", "logging", "lwr_gym", "stable_baselines3"}
 
 def held(roots: Iterable[Any]) -> Iterator[Any]:
     """The roots and, nearest first, their attributes, items, closures and the globals they name."""
-
-    def walk() -> Iterator[Any]:
-        waiting, opened = deque(roots), set()
-        while waiting:
-            yield (thing := waiting.popleft())
-            if id(thing) not in opened and len(waiting) < _MOST_OBJECTS:
-                opened.add(id(thing))
-                waiting += _parts(thing)
-
-    return islice(walk(), _MOST_OBJECTS)
+    waiting, opened, count = deque(roots), set(), 0
+    while waiting and (count := count + 1) <= _MOST_OBJECTS:
+        yield (thing := waiting.popleft())
+        if id(thing) not in opened and len(waiting) < _MOST_OBJECTS:
+            opened.add(id(thing))
+            waiting += _parts(thing)
 
 
 def _parts(thing: Any) -> list[Any]:

@@ -40,20 +40,17 @@ class Unpacker:
 
     def _store(self, path: Path, file: Any) -> Path:
         self._files += 1
+        most = limits.MAX_DETECTOR_BYTES
         copy = self._folder / str(self._files)  # never a name that the archive chose
         with copy.open("wb") as out:
-            while self._within_limits(path) and (block := file.read(2**20)):
+            while self._bytes <= most and self._files <= limits.MAX_ARCHIVE_FILES:
+                if not (block := file.read(2**20)):
+                    return copy
                 self._bytes += out.write(block)
-        return copy
-
-    def _within_limits(self, path: Path) -> bool:
-        if self._bytes > limits.MAX_DETECTOR_BYTES or self._files > limits.MAX_ARCHIVE_FILES:
-            raise ValueError(
-                f"{path} unpacks to more than the size limit of "
-                f"{limits.MAX_DETECTOR_BYTES / 2**20:,.0f} MiB in {limits.MAX_ARCHIVE_FILES:,} "
-                "files. Unpack the part that you need."
-            )
-        return True
+        raise ValueError(
+            f"{path} unpacks to more than the size limit of {most / 2**20:,.0f} MiB in "
+            f"{limits.MAX_ARCHIVE_FILES:,} files. Unpack the part that you need."
+        )
 
 
 def _members(path: Path, stored: Path) -> Iterator[tuple[Path, Any]]:
