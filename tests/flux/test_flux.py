@@ -1,5 +1,6 @@
 import pickle
 
+import numba
 import numpy as np
 import pytest
 from oracles import FLUXES, split_flow
@@ -39,6 +40,12 @@ def test_critical_density_carries_the_most(flux):
     assert flux.capacity >= flux(np.linspace(0, flux.u_max, 10_001)).max() * (1 - 1e-14)
 
 
+@numba.njit
+def compiled_slope(packed, u):
+    """Only compiled code can call this kernel."""
+    return kernel.slope(packed, u)
+
+
 @every_flux
 def test_compiled_form_is_the_same_flux(flux):
     u = np.linspace(0, flux.u_max, 997)
@@ -48,7 +55,7 @@ def test_compiled_form_is_the_same_flux(flux):
     pairs = [
         (kernel.flow, flux),
         (kernel.primitive, flux.primitive),
-        (kernel.slope, flux.derivative),
+        (compiled_slope, flux.derivative),
     ]
     for compiled, exact in pairs:
         expected = exact(u[5::10])
