@@ -12,6 +12,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHORTER = {"train": ["--steps", 1], "sweep": ["--steps", 1], "evaluate": ["--episodes", 1]}
+SHORTER["show"] = SHORTER["evaluate"]
 SIZES = re.compile(r"^((?:STEPS|EPISODES|LESSONS|UPDATES)\b[A-Z, ]*) = (.*)", re.MULTILINE)
 
 

@@ -89,6 +89,7 @@ FLAGS = {
         "env episodes seed shield set csv plot json against per-episode threads tune plot-speed"
         " plot-link"
     ),
+    "show": "set plot episodes all",
     "tune": "env episodes shield set json",
     "certify": "env risk confidence margins episodes seed shield set threads json",
     "sweep": "env algo shield seed steps out set hyper workers scheduler json",

@@ -25,7 +25,7 @@ class Renderer:
         if self.mode is None:
             return None
         self._screen = self._screen or Screen(roads.scenario, window=self.mode == "human")
-        return self._screen.show(_moment(roads, road))
+        return self._screen.show(moment_of(roads, road))
 
     def close(self) -> None:
         if self._screen:
@@ -33,7 +33,7 @@ class Renderer:
         self._screen = None
 
 
-def _moment(roads: Roads, road: int) -> Moment:
+def moment_of(roads: Roads, road: int) -> Moment:
     state, report = roads.state, roads.observe()[1][road]
     info = {key: report[column] for key, column in (roads.numbers | roads.arrays).items()}
     cells = known = state.u[road, 1 : roads.plant.cells + 1]

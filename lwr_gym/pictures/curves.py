@@ -9,7 +9,14 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
-from lwr_gym.pictures.names import controls_of, feeder_names, in_own_units, input_names, place_name
+from lwr_gym.pictures.names import (
+    controls_of,
+    distance,
+    feeder_names,
+    in_own_units,
+    input_names,
+    place_name,
+)
 from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario import Barrier, Scenario
 
@@ -59,7 +66,9 @@ def _alike_in_grey(levels: list[Level]) -> list[Level]:
 
 def _stretch_name(scenario: Scenario, barrier: Barrier) -> str:
     start, end = barrier.start, place_name(scenario, barrier.end)
-    return f"{place_name(scenario, start) if isinstance(start, tuple) else f'{start:.4g}'} to {end}"
+    return (
+        f"{place_name(scenario, start) if isinstance(start, tuple) else distance(start)} to {end}"
+    )
 
 
 def _objective(scenario: Scenario, trace: Trace) -> list[Panel]:

@@ -42,7 +42,11 @@ def short(name: str) -> str:
 def place_name(scenario: Scenario, place: Place) -> str:
     if isinstance(place, tuple):
         return f"{place_name(scenario, place[1])} on {short(place[0])}"
-    return f"{place:.4g} {unit(scenario, 'position')}".strip()
+    return f"{distance(place)} {unit(scenario, 'position')}".strip()
+
+
+def distance(value: float) -> str:
+    return f"{value:.4g}" if abs(value) < 1e4 else rough(value)
 
 
 def feeder_names(scenario: Scenario) -> dict[int, str]:

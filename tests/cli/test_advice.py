@@ -432,6 +432,13 @@ case(
     f"evaluate constant {QUICK} --plot-speed",
     "+ --plot first.png",
 )
+case("to draw the road", {}, "show LWR/Ramp-v0 --set cells=20", "+ --plot road.png")
+case(
+    "are not typical",
+    {},
+    "show LWR/Ramp-v0 --set cells=20 --set horizon=9 --episodes 1",
+    "show LWR/Ramp-v0 --set cells=20 --set horizon=9 --episodes 100",
+)
 case(
     "Not tuned for this",
     {},

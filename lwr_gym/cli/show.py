@@ -1,0 +1,44 @@
+"""`lwr-gym show`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lwr_gym import checks, limits
+from lwr_gym.cli import common
+from lwr_gym.cli.common import option
+from lwr_gym.envs.tasks import open_scenario
+from lwr_gym.pictures import palette
+from lwr_gym.shields.windows import keep_recoverable_starts
+from lwr_gym.survey import PLAYED_EPISODES
+from lwr_gym.survey.keeping import loses_all_starts
+from lwr_gym.survey.text import paragraph
+
+
+def show(
+    road: Annotated[str, typer.Argument(metavar="ROAD", help=common.ENV_HELP)],
+    settings: common.Settings = None,
+    plot: Annotated[Path | None, option("FILE", "Draw the road as png, pdf, svg or jpg.")] = None,
+    episodes: Annotated[int, option("N", "Episodes to play.")] = PLAYED_EPISODES,
+    everything: Annotated[bool, typer.Option("--all", help="Cut no list short.")] = False,
+) -> None:
+    """Say what to know of a road before training on it, and draw it."""
+    from lwr_gym.survey.report import describe  # SciPy is slow to import
+
+    common.check_picture(plot)
+    checks.integer("episodes", episodes, 1, limits.MAX_ROADS)
+    keywords = {"split": "test"} | common.env_keywords(settings, None)
+    scenario = open_scenario(road, keywords, all_starts=True)
+    if not loses_all_starts(scenario):  # if it does, the survey says which bound would do
+        scenario = keep_recoverable_starts(scenario)
+    for line in describe(checks.printable(road), scenario, episodes, everything):
+        print(line, flush=True)
+    text = "Add --plot road.png to draw the road."
+    if plot is not None:
+        from lwr_gym.pictures.road import moment_figure
+        from lwr_gym.survey.snapshot import fullest_moment
+
+        palette.save(moment_figure(scenario.override(plant="lwr"), fullest_moment(scenario)), plot)
+        text = f"{plot} shows the first episode at its fullest, open and without a shield."
+    print("", *paragraph(text), sep="\n")

@@ -1,0 +1,174 @@
+"""A road's survey as lines of text."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from gymnasium.utils import seeding
+
+from lwr_gym.arrays import Floats
+from lwr_gym.evaluation.comparison import TEST_EPISODES
+from lwr_gym.evaluation.scoring.notes import draws_more_than_traffic, fingerprint, starts_notes
+from lwr_gym.pictures.names import amount, rough
+from lwr_gym.pictures.sketch import stretches
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.units import label, unit
+from lwr_gym.survey.entries import Group, action_entries, observation_entries
+from lwr_gym.survey.keeping import loses_all_starts, needed_widening, unsaved_starts
+from lwr_gym.survey.loads import loads_of
+from lwr_gym.survey.stakes import describe_stakes
+from lwr_gym.survey.text import counted, episodes_of, glued, paragraph, table
+
+_MOST_LOADS, _MOST_MEMBERS = 8, 12
+_CELL_STEPS = 5e6  # of all the episodes that are drawn but not played
+
+
+def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> Iterator[str]:
+    """So many `episodes` are played. Unless `everything` is wanted, long lists are cut short."""
+    yield from paragraph(f"{name}: {_outline(scenario)}")
+    scenario, on_sumo = scenario.override(plant="lwr"), scenario.plant == "sumo"
+    if on_sumo:
+        yield from paragraph("SUMO was not started. All figures are those of the LWR model.")
+    for note in starts_notes(scenario):
+        yield from paragraph(note["text"])
+    affordable = int(_CELL_STEPS / scenario.cells / scenario.steps)
+    drawn = range(max(episodes, min(affordable, TEST_EPISODES)))
+    draws = (draw_episode(scenario, seeding.np_random(seed)[0]) for seed in drawn)
+    kinds = len({fingerprint(scenario, *draw) for draw in draws})
+    if kinds == 1 < len(drawn) and not draws_more_than_traffic(scenario):
+        drawn, episodes = range(1), 1
+        yield "All episodes are the same, so one stands for them."
+    elif kinds < len(drawn):
+        yield f"The {episodes_of(drawn)} have only {counted(kinds, 'kind')} of traffic."
+    parts = {
+        "demands": _loads(scenario, drawn, everything),
+        "costs": describe_stakes(scenario, range(episodes), drawn),
+        "bound": _bound(scenario, drawn, exact=not (on_sumo or scenario.uncertainty)),
+        "entries": _entries(scenario, everything),
+    }
+    for topic, lines in parts.items():
+        yield ""
+        try:
+            yield from lines
+        except ValueError as refusal:  # such as too much work for the shield; the rest still helps
+            yield from paragraph(f"Nothing can be said of the {topic}: {refusal}")
+
+
+def _outline(scenario: Scenario) -> str:
+    road = amount(scenario, scenario.length, "position")
+    road = road if scenario.units else f"a length of {road}"
+    road += f" on {counted(len(scenario.links), 'link')}" * bool(scenario.links)
+    horizon = amount(scenario, scenario.horizon, "time")
+    return (
+        f"{road} in {scenario.cells:,} cells, for {horizon} in {counted(scenario.steps, 'step')}."
+    )
+
+
+def _span(values: Floats) -> str:
+    values = values[~np.isnan(values)]
+    ends = [rough(end).replace("inf", "∞") for end in (values.min(), values.max())]
+    return "–".join(dict.fromkeys(ends))
+
+
+def _loads(scenario: Scenario, seeds: Sequence[int], everything: bool) -> Iterator[str]:
+    loads = loads_of(scenario, seeds)
+    shown = loads if everything or len(loads) == _MOST_LOADS + 1 else loads[:_MOST_LOADS]
+    rows = [["", "demand", "capacity", "exceeded in"]]
+    for load in shown:
+        figures = ["", "", "never happens"]
+        if not (absent := np.isnan(load.capacity)).all():
+            figures = [_span(load.demand[~absent]), _span(load.capacity), f"{load.overloads:,}"]
+        rows.append([load.name, *figures])
+    yield from paragraph(
+        f"{label(scenario, 'Peak demand', 'flow')} in {episodes_of(seeds)}, if nothing held it back"
+    )
+    yield from table(rows)
+    if rest := loads[len(shown) :]:
+        over = sum(load.overloads > 0 for load in rest)
+        state = (
+            f"{over:,} of them exceeded" if over else f"at up to {rest[0].worst:.0%} of capacity"
+        )
+        yield f"  and {len(rest):,} more, {state}"
+    yield from paragraph(" ".join(_remarks(scenario, any(np.isinf(k.demand).any() for k in loads))))
+
+
+def _remarks(scenario: Scenario, endless: bool) -> Iterator[str]:
+    if drops := [100 * part.drop for part in scenario.bottlenecks if part.drop]:
+        yield f"Once jammed, a bottleneck loses {_span(np.array(drops))}% of its capacity."
+    if endless:
+        yield "A demand of ∞ enters a loop without a way out."
+    if scenario.demand is None and not scenario.links:
+        if 0 in scenario.controlled:
+            flow = amount(
+                scenario, scenario.cell_lanes[0] * scenario.flux(scenario.target[0]), "flow"
+            )
+            yield f"The inlet has no demand. Here it sends {flow}, the flow at the target u*."
+        elif scenario.upstream == "free":
+            yield "The free inlet is taken to send what the first cell does at the start."
+
+
+def _bound(scenario: Scenario, seeds: Sequence[int], exact: bool) -> Iterator[str]:
+    density = stretches(scenario)[0].bound
+    bound = f"The bound, an RMS density of {amount(scenario, density, 'density')}"
+    bound += f" and {counted(len(scenario.barriers), 'barrier')}" * bool(scenario.barriers)
+    bound += f" with a shield_margin of {scenario.shield_margin:g}" * bool(scenario.shield_margin)
+    if loses_all_starts(scenario):
+        text = f"{bound}, is too tight: no env takes this file, since none of its starts, or none "
+        text += "of the held-out ones, can be kept safe. "
+        text += _remedy(scenario, density, needed_widening(scenario, seeds))
+    elif not (lost := unsaved_starts(scenario, seeds)):
+        text = f"{bound}, can be kept: the predictive shield finds a safe way from the start of "
+        text += f"each of {episodes_of(seeds)}." if len(seeds) > 1 else "the episode."
+    else:
+        text = f"{bound}, is too tight: from the start of {lost:,} of {episodes_of(seeds)}, the "
+        text += "predictive shield finds no way that is safe in the worst case. "
+        text += _remedy(scenario, density, needed_widening(scenario, seeds))
+    if any(not incident.announced for incident in scenario.incidents):
+        text += " An unannounced incident may still break the bound."
+    if not exact:
+        text += " The plant is not the shield's model, so certify its shield_margin."
+    yield from paragraph(text)
+
+
+def _remedy(scenario: Scenario, density: float, factor: float | None) -> str:
+    if factor is None:
+        return "No bound would do. Lower shield_margin."
+    u_bar = f"u_bar={_rounded_up(factor * scenario.u_bar):g}"
+    if scenario.barriers:
+        return (
+            f"Raise it to {u_bar}, and make each barrier's {_rounded_up(factor):g} times as high."
+        )
+    wider = f"{_rounded_up(factor * density):g} {unit(scenario, 'density')}".strip()
+    return f"A bound of {wider}, or {u_bar}, would do."
+
+
+def _rounded_up(value: float) -> float:
+    step = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return math.ceil(value / step) * step
+
+
+def _entries(scenario: Scenario, everything: bool) -> Iterator[str]:
+    direct = scenario.action_mode == "density"
+    action = "Action, as densities or speeds" if direct else "Action, each entry from −1 to 1"
+    parts = {action: action_entries(scenario), "Observation": observation_entries(scenario)}
+    width = max(len(_indices(group.entries)) for groups in parts.values() for group in groups)
+    for title, groups in parts.items():
+        yield title
+        for group in groups:
+            yield from paragraph(
+                _spell(group, everything), f"  {_indices(group.entries):<{width}}  "
+            )
+
+
+def _indices(entries: range) -> str:
+    return "–".join(dict.fromkeys(map(str, (entries[0], entries[-1]))))
+
+
+def _spell(group: Group, everything: bool) -> str:
+    names = [glued(f"[{_indices(entries)}] {name}") for entries, name in group.members]
+    if len(names) == 1:
+        names = [glued(group.members[0].name)]
+    if len(names) > _MOST_MEMBERS and not everything:
+        names[2:-1] = [glued(f"{len(names) - 3:,} more")]
+    return f"{group.meaning}: {', '.join(names)}" if names else group.meaning
