@@ -12,8 +12,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.survey import PLAYED_EPISODES
 from lwr_gym.survey.text import episodes_of, paragraph, table
 
-# Substeps × unknowns × (unknowns + 5 tangents), summed over the episodes. A lower bound takes
-# roughly a second for each million.
+# Of all the episodes' lower bounds, which take roughly a second for each million.
 _MOST_WORK = 1.5e7
 _LITTLE, _UNTYPICAL = 0.02, 0.1
 
@@ -38,7 +37,7 @@ def describe_stakes(scenario: Scenario, seeds: Sequence[int], more: Sequence[int
     if not (obstacle := _obstacle(scenario, len(seeds))):
         least = lower_bound(scenario, episodes=len(seeds), seed=seeds[0], progress=False).mean()
         rows.append(["lower bound", figure(least), "", ""])
-        remarks.append(_gain(*costs, least))
+        remarks.append(_gain(costs[0], costs[1], least))
     remarks.append(obstacle)
     if len(more) > len(seeds):
         scores = run_episodes("open", scenario.override(shield=None), more).scores
@@ -67,7 +66,8 @@ def _obstacle(scenario: Scenario, episodes: int) -> str:
         scenario.flux, scenario.scheme, scenario.dx, scenario.control_interval
     )
     unknowns = scenario.cells + len(scenario.on_ramps) + len(scenario.entries)
-    work = scenario.steps * substeps * unknowns * (unknowns + 5 * len(tangents(scenario.flux)))
+    each = unknowns + unknowns**2 / 100 + 5 * len(tangents(scenario.flux))
+    work = scenario.steps * substeps * unknowns * each
     if work * min(episodes, PLAYED_EPISODES) > _MOST_WORK:  # whoever asks for more will wait
         return (
             "The lower bound would take long on this road, and is left out. lwr_gym.lower_bound "
