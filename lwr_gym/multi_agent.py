@@ -1,13 +1,15 @@
-"""A PettingZoo parallel env with one agent per meter. Needs the `multi-agent` extra."""
+"""A PettingZoo parallel env with one agent per control. Needs the `multi-agent` extra."""
 
 # ruff: noqa: E402
 from lwr_gym.extras import require
 
 require("multi-agent")
 
+from collections import Counter
 from collections.abc import Mapping
 from copy import copy
 from functools import partial
+from itertools import groupby, islice
 from operator import attrgetter
 from typing import Any
 
@@ -18,6 +20,7 @@ from pettingzoo import ParallelEnv
 
 from lwr_gym import checks
 from lwr_gym.arrays import Singles
+from lwr_gym.control.ways import Ways
 from lwr_gym.envs import spaces
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import ROAD_ID
@@ -51,7 +54,7 @@ class LWRParallelEnv(ParallelEnv):
         single: Any = LWREnv(keywords.pop("scenario", env) if env == ROAD_ID else env, **keywords)
         self._env, self.state_space, joint = single, single.observation_space, single.action_space
         self.scenario: Scenario = single.scenario
-        self.possible_agents = list(_sources(self.scenario))
+        self.possible_agents = _names(self.scenario)
         self.agents: list[str] = []
         self.max_episode_steps = self.scenario.steps
         if max_episode_steps not in (None, -1):
@@ -147,39 +150,62 @@ def parallel_env(
     """One agent for each entry of the single env's action, all with its reward and its `info`.
 
     `env` is an env id, a scenario file or a `Scenario`, and `keywords` are those of `gym.make`. The
-    agents are, from upstream, "inlet", "meter_0", "meter_1", … and "exit", as far as they exist. A
-    shield corrects their joint action.
+    agents are in the action's order, as far as they exist: "inlet", "meter_0", "meter_1", …,
+    "exit", "link_0", … for the metered links, and "sign_0", …. A shield corrects their joint
+    action.
 
     Each agent gets the whole observation. With `reach`, it gets only its own section and that many
-    on either side, its own queue, the preview of its own demand, and the margin. Zeros stand for
-    what it lacks, so all agents have one layout and can share a network.
+    on either side, its own queue, the preview of its own demand, each incident's two entries, and
+    the margin. Zeros stand for what it lacks, so all agents have one layout and can share a
+    network. It looks down the busier branch of a fork, and up the main road of a merge.
     """
     return LWRParallelEnv(env, reach=reach, **keywords)
 
 
-def _sources(scenario: Scenario) -> dict[str, tuple[Any, str]]:
-    """By each agent's name: its entry of `scenario.queues`, and the name of its demand."""
-    sources: dict[str, Any] = {"inlet": (None, "demand")} if 0 in scenario.controlled else {}
-    for index, ramp in enumerate(scenario.meters):
-        sources[f"meter_{index}"] = ramp, f"ramps[{scenario.ramps.index(ramp)}]"
-    return sources | ({"exit": ("exit", "exit")} if 1 in scenario.controlled else {})
+def _names(scenario: Scenario) -> list[str]:
+    names, counts = [], Counter[str]()
+    for control, kind in zip(scenario.controls, scenario.control_kinds, strict=True):
+        names.append(("inlet", "exit")[control] if kind == "end" else f"{kind}_{counts[kind]}")
+        counts[kind] += 1
+    return names
+
+
+def _sources(scenario: Scenario) -> list[tuple[int | None, str]]:
+    """For each agent: the cell that its queue feeds, if it has one, and the name of its demand."""
+    inlet = 0 if scenario.demand is not None else None, "demand"
+    ramps = [(scenario.face_of(r), f"ramps[{scenario.ramps.index(r)}]") for r in scenario.meters]
+    links = [
+        (None if k.demand is None else scenario.network.cells[k.name][0], f"links[{k.name}].demand")
+        for k in scenario.metered_links
+    ]
+    left, right = (end in scenario.controlled for end in (0, 1))
+    nothing = [(None, "")]
+    return [*[inlet] * left, *ramps, *nothing * right, *links, *nothing * len(scenario.signs)]
 
 
 def _local_places(scenario: Scenario, reach: int) -> list[np.ndarray]:
     """For each agent, where its own entries stand in the single env's observation."""
     sections, preview = scenario.sections or scenario.cells, scenario.preview
-    edges = np.arange(sections + 1) * scenario.cells // sections
+    edges, ways = np.arange(sections + 1) * scenario.cells // sections, Ways(scenario)
+    section_of = np.repeat(np.arange(sections), np.diff(edges)).tolist()
+
+    def sections_from(cell: int, upstream: bool) -> list[int]:
+        passed = groupby(section_of[other] for other in ways.walk(cell, upstream))
+        found = [section for section, _ in islice(passed, reach + 1)]
+        return found + [_BLANK] * (reach + 1 - len(found))
+
     signals = list(scenario.signals)
     previewed = [signals[index] for index in scenario.varying]
     first_preview = sections + len(scenario.queues)
-    margin = [first_preview + len(previewed) * preview] * scenario.observe_margin
-    places, sources = [], _sources(scenario).values()
-    for position, (queue, demand) in zip(scenario.control_positions, sources, strict=True):
-        own = np.searchsorted(edges, scenario.cell_at(position), side="right") - 1
-        near = [s if 0 <= s < sections else _BLANK for s in range(own - reach, own + reach + 1)]
-        waiting = sections + scenario.queues.index(queue) if queue in scenario.queues else _BLANK
+    (size,) = spaces.observation_space(scenario).shape
+    shared = range(first_preview + len(previewed) * preview, size)  # the incidents and the margin
+    places = []
+    for position, (fed, demand) in zip(scenario.control_positions, _sources(scenario), strict=True):
+        own = scenario.cell_at(position)
+        near = [*sections_from(own, True)[:0:-1], *sections_from(own, False)]
+        waiting = _BLANK if fed is None else sections + scenario.queue_cells.index(fed)
         coming = np.full(preview, _BLANK)
         if demand in previewed:
             coming = first_preview + previewed.index(demand) * preview + np.arange(preview)
-        places.append(np.array([*near, waiting, *coming, *margin]))
+        places.append(np.array([*near, waiting, *coming, *shared]))
     return places

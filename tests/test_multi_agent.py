@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 
-from lwr_gym import OnRamp, Scenario, Schedule, Sensors
+from lwr_gym import Incident, Link, OnRamp, Scenario, Schedule, Sensors, SpeedLimit
 
 pytest.importorskip("pettingzoo")
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test
@@ -79,6 +79,48 @@ def test_a_local_view_holds_the_agents_own_stretch_queue_and_demand():
     assert seen["meter_0"] == pytest.approx([*u[1:4], 0.25, 0, margin])
     assert seen["meter_1"] == pytest.approx([*u[5:8], 0.5, 0.4, margin])
     assert seen["exit"] == pytest.approx([*u[6:], 0, 0, 0, margin])
+
+
+def test_on_a_network_a_view_follows_the_links_and_holds_the_incidents():
+    road = Scenario(
+        links=[
+            Link("turn", "x", "y", 2, share=0.7, metered=True),  # cells 0 and 1
+            Link("out", "y", "east", 2),  # 2 and 3
+            Link("in", "west", "x", 2, demand=Schedule([0, 1], [0.1, 0.2]), metered=True),  # 4, 5
+            Link("on", "x", "y", 1, lanes=2),  # 6
+        ],
+        cell_length=1,
+        ramps=[OnRamp(("out", 0), 0.05, metered=True)],
+        speed_limits=[SpeedLimit(("on", 0), ("on", 1), 0.3)],
+        incidents=[Incident(("out", 1), 0.5, start=4, duration=2, announced=True)],
+        initial=[0.1, 0.2, 0.3, 0.4, 0.99, 0.6, 0.7],
+        control_interval=1,
+        horizon=10,
+        u_bar=5,
+    )
+    local, single = parallel_env(road, reach=2), gym.make("LWR/Road-v0", scenario=road)
+    parallel_api_test(parallel_env(road))
+    assert local.possible_agents == ["meter_0", "link_0", "link_1", "sign_0"]
+    local.reset(seed=0)
+    single.reset(seed=0)
+    action = [-1, 0.5, -0.5, 0]
+    seen = local.step(dict(zip(local.agents, action, strict=True)))[0]
+    whole = single.step(action)[0]
+    assert (local.state() == whole).all()
+    u, (ramp, source), last = whole[:7], whole[7:9], [0.3, 0.5, whole[-1]]
+    assert min(ramp, source) > 0
+    assert seen["meter_0"] == pytest.approx([*u[[5, 6, 2, 3]], 0, ramp, 0, *last])
+    assert seen["link_0"] == pytest.approx([*u[[5, 0, 1, 2, 3]], 0, 0, *last])
+    assert seen["link_1"] == pytest.approx([0, *u[[4, 5, 0, 1]], source, 0.8, *last])
+    assert seen["sign_0"] == pytest.approx([*u[[4, 5, 6, 2, 3]], 0, 0, *last])
+
+
+@pytest.mark.parametrize(
+    ("sections", "expected"), [(24, [22, 23, 0, 1, 2]), (5, [3, 4, 0, 1, 2])], ids=["cells", "five"]
+)
+def test_a_view_goes_around_a_loop(sections, expected):
+    env = parallel_env("LWR/Beltway-v0", reach=2, sections=sections, initial=np.arange(24.0))
+    assert (env.reset(seed=0)[0]["meter_0"][:5] == env.state()[expected]).all()
 
 
 def test_agents_share_no_memory_and_a_copy_goes_on_alike():
