@@ -57,10 +57,8 @@ class Planner:
         """Close the lanes in a forecast from step `now`, as far as the shield knows of that too."""
         task = self._task
         for row in range(len(signals) - task.incidents, len(signals)):
-            coming = signals[row, now : now + len(inputs)]
-            inputs[:, task.varying[row]] = 0.0
-            if task.foresight[ANNOUNCED, row] or coming[:1].any():
-                inputs[: len(coming), task.varying[row]] = coming
+            known = task.foresight[ANNOUNCED, row] or signals[row, now]
+            inputs[:, task.varying[row]] = signals[row, now : now + len(inputs)] if known else 0.0
 
     def cost(self, u: Floats, inputs: Floats, plan: Floats, penalty: float) -> tuple[float, Floats]:
         """The cost of a plan from the road `u`, and its gradient."""

@@ -9,7 +9,7 @@ from lwr_gym.scenario import Scenario
 
 Note = dict[str, Any]
 # These change neither the traffic nor what a policy sees of it.
-_INCIDENTAL = ("shield", "shield_penalty", "split", "units", "violation_weight")
+_INCIDENTAL = ("shield", "shield_penalty", "split", "units", "nodes", "violation_weight")
 
 
 def note(kind: str, text: str, **facts: Any) -> Note:

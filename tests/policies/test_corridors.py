@@ -95,10 +95,11 @@ def test_the_papers_meter_solves_the_left_program_for_the_stretch_below():
     assert "adapted" in [note["kind"] for note in lwr_gym.rollout("paper", road, episodes=1).notes]
 
 
-@pytest.mark.parametrize("name", ["paper", "alinea", "hero", "mpc"])
+@pytest.mark.parametrize("name", ["paper", "alinea", "hero", "mpc", "alinea+mtfc"])
 def test_a_batch_acts_like_single_roads_and_forgets_each_episode(name):
     keywords = {"side": "both", "shield": "predictive", "horizon": 0.1, "initial": 19.0}
     keywords["demand"] = lwr_gym.Pulses((4000, 5000), on=(2, 5), off=(2, 5))
+    keywords["speed_limits"] = [lwr_gym.SpeedLimit(5, 6, 30)] * (name == "alinea+mtfc")
     options = {"activation": 0.01} if name == "hero" else {}
 
     def play(env, policy, seed):

@@ -106,6 +106,8 @@ def action_notes(scenario: Scenario, clipped: float, like_densities: bool) -> li
     mode, u_max = scenario.action_mode, scenario.flux.u_max
     if mode == "density":
         reading = f"With action_mode='density', an action is a density from 0 to {u_max:g}."
+        reading += " It begins at a meter's min_rate." * any(r.min_rate for r in scenario.meters)
+        reading += " A sign's is a speed, from its lowest on." * bool(scenario.signs)
         reading += " If yours run from −1 to 1, set action_mode='normalized'."
     else:
         reading = "With action_mode='normalized', an action runs from −1 to 1."
@@ -157,6 +159,12 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "across episodes and policies; its size may belong to different stretches."
         )
         notes.append(note("barriers", text))
+    if scenario.shield and any(not i.announced and i.probability for i in scenario.incidents):
+        text = (
+            "The shield learns of an unannounced Incident only when it begins. So its guarantee "
+            "holds from each state that can be saved, until the next such surprise."
+        )
+        notes.append(note("surprise", text))
     if assumed := describe_assumed(scenario):
         notes.append(note("assumed", assumed, keywords=list(dict(scenario.assumed))))
     if moved := describe_moves(scenario):
@@ -169,10 +177,14 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
 def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[int]) -> list[Note]:
     notes = []
     if scores["unrecoverable_episodes"].any():
-        text = (
-            "In an unrecoverable episode the shield met a state from which no policy is sure to "
-            "keep B ≥ 0. Raise u_bar or preview, or lower the disturbance."
-        )
+        text = "In an unrecoverable episode the shield met a state from which "
+        if scenario.signs or scenario.metered_links:
+            text += "its backup, which leaves signs dark and links open, is not sure to keep "
+            text += "B ≥ 0. Another policy might."
+        else:
+            text += "no policy is sure to keep B ≥ 0."
+        text += " Raise u_bar or preview, or lower the disturbance."
+        text += " An Incident can lead to such a state." * bool(scenario.incidents)
         notes.append(note("unrecoverable", text))
     unsafe = (scores["violating_episodes"] > 0) & (scores["unrecoverable_episodes"] == 0)
     if scenario.shield == "predictive" and unsafe.any():
@@ -213,6 +225,7 @@ def traffic_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]
         text = f"The travel time is that of the longest route, from {route[0].start!r} to "
         text += f"{route[-1].end!r}."
         text += " Waits are those at on-ramps, not on metered links." * bool(scenario.metered_links)
+        text += " Throughput counts exits, not off-ramps." * bool(scenario.off_ramps)
         notes.append(note("route", text, links=[link.name for link in route]))
     free = ["the inlet"] * (scenario.demand is None and 0 in scenario.controlled)
     free += ["a ramp without a meter or storage"] * any(not r._queued for r in scenario.on_ramps)

@@ -82,6 +82,10 @@ def _interface(scenario: Scenario) -> dict[str, Any]:
         "observe_margin": scenario.observe_margin,
         "meters": len(scenario.meters),
         "queues": len(scenario.queues),
+        "signs": len(scenario.signs),
+        "incidents": len(scenario.incidents),
+        "links": [link.name for link in scenario.links],  # their order is that of the cells
+        "metered_links": [link.name for link in scenario.metered_links],
     }
 
 
