@@ -64,14 +64,19 @@ class LocalMeters(Meters):
         return Load(*map(np.column_stack, zip(ramps, *links, strict=True)))
 
     def _link_load(self, link: "_HeldLink", inputs: Floats, u: Floats) -> Load:
-        arriving = self._free.flow(u[:, link.senders]) @ link.sender_lanes
+        # Sums over rows that `take` has laid out have the same digits in a batch of any size.
+        arriving = (self._free.flow(u.take(link.senders, axis=1)) * link.sender_lanes).sum(axis=1)
         if link.source is not None:
             arriving = inputs[:, link.source]
         per_lane = arriving[:, None] / link.lanes
         free, jammed = self._free.density(per_lane), self._jammed.density(per_lane)
-        queue = np.maximum(u[:, link.cells] - free, 0.0) @ link.lane_lengths
-        offered = link.lanes[-1] * self._free.flow(u[:, link.cells[-1]])
-        return Load(arriving, queue, (jammed - free) @ link.lane_lengths, offered)
+        excess = np.maximum(u.take(link.cells, axis=1) - free, 0.0)
+        queue, storage = (
+            (part * link.lane_lengths).sum(axis=1) for part in (excess, jammed - free)
+        )
+        return Load(
+            arriving, queue, storage, link.lanes[-1] * self._free.flow(u[:, link.cells[-1]])
+        )
 
 
 class _HeldLink(NamedTuple):

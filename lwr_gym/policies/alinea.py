@@ -115,10 +115,8 @@ class Hero(Alinea):
     def __init__(
         self, roads: Roads, activation: float = 0.3, gain: float = 0.2, **local: Any
     ) -> None:
-        scenario = roads.scenario
-        if (LocalMeters(scenario).next == NONE).all() or not all(
-            r.storage for r in scenario.meters
-        ):
+        stores = all(ramp.storage for ramp in roads.scenario.meters)
+        if not stores or (LocalMeters(roads.scenario).next == NONE).all():
             raise ValueError(
                 "'hero' shares out queues by storage, so it needs a metered OnRamp or Link "
                 "upstream of another, and storage above 0 on each metered OnRamp. Use 'alinea'."

@@ -49,12 +49,15 @@ class Paper(ModelBased):
             first, right = max(starts, default=0), controller("right", alpha, beta)
             column = scenario.controls.index(1)
             self._programs[column] = right, np.arange(first, scenario.cells), last, first
-        # By place in a state, and meter: the lanes of what else sends into the meter's cell.
-        self._mainline = np.zeros((scenario.cells + 1, len(meters)))
+        # For each meter, what else sends into its cell: up to two places in a state, and lanes.
+        self._senders = np.zeros((2, len(meters)), dtype=np.int64)
+        self._sender_lanes = np.zeros((2, len(meters)))
+        own = [None] * len(meters.sources) + meters.link_ends.tolist()
         for meter, cell in enumerate(starts):
-            senders = np.array(scenario.cells_before(cell) or [-1])
-            self._mainline[senders + 1, meter] = scenario.cell_lanes[senders.clip(0)]
-        self._mainline[meters.link_ends + 1, np.arange(len(meters.sources), len(meters))] = 0.0
+            for row, sender in enumerate(scenario.cells_before(cell) or [-1]):
+                if sender != own[meter]:
+                    self._senders[row, meter] = sender + 1
+                    self._sender_lanes[row, meter] = scenario.cell_lanes[max(sender, 0)]
         self.notes = idle_notes("paper", scenario, self._programs)
         if scenario.is_corridor:
             text = (
@@ -73,8 +76,9 @@ class Paper(ModelBased):
         if meters:
             lanes = self._scenario.cell_lanes[meters.cells]
             wanted = lanes * self._free.flow(densities[:, meters.columns])
-            sent = self._free.flow(np.column_stack([self._before_inlet(densities), cells]))
-            densities[:, meters.columns] = meters.densities(wanted - sent @ self._mainline)
+            behind = np.column_stack([self._before_inlet(densities), cells])[:, self._senders]
+            mainline = (self._sender_lanes * self._free.flow(behind)).sum(axis=1)
+            densities[:, meters.columns] = meters.densities(wanted - mainline)
         return densities
 
     def _per_lane(self, cells: np.ndarray, near: int) -> list[tuple[float, float]]:
