@@ -11,9 +11,10 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.detector_places import detector_places
 from lwr_gym.evaluation.episodes import run_episodes
-from lwr_gym.evaluation.playing.match import Advance, Match
+from lwr_gym.evaluation.playing.match import Advance, Match, batch_size
 from lwr_gym.evaluation.resolving.contenders import Contender
 from lwr_gym.evaluation.scoring.scores import main_score
+from lwr_gym.policies.feedback import ByRoad
 from lwr_gym.policies.loading.baselines import tunable
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.notes import Note, note
@@ -49,6 +50,21 @@ class _Search:
             run = run_episodes(self.name, self.scenario, seeds, options, advance=self._tick)
             self._known[key] = run.summary()[main_score(self.scenario)]
         return self._known[key]
+
+    def scores(self, candidates: list[Options], keys: list[str], screening: bool) -> Floats:
+        """As `score`, side by side, for those of a feedback law that differ only in `keys`."""
+        seeds = self.seeds[:: _SCREENING if screening else 1]
+        size, found = batch_size(self.scenario) // len(seeds), []
+        if size < 2:
+            return np.array([self.score(options, screening) for options in candidates])
+        for first in range(0, len(candidates), size):
+            some = candidates[first : first + size]
+            varied = {key: ByRoad(np.repeat([c[key] for c in some], len(seeds))) for key in keys}
+            options = some[0] | varied | self.given | {"tuned": False}
+            episodes = seeds * len(some)
+            run = run_episodes(self.name, self.scenario, episodes, options, advance=self._tick)
+            found.append(run.scores[main_score(self.scenario)].reshape(len(some), -1).mean(axis=1))
+        return np.concatenate(found)
 
     def best(self, candidates: Iterable[Options]) -> Options:
         ranked = sorted(candidates, key=lambda options: self.score(options, screening=True))
@@ -136,6 +152,9 @@ def _feedback(search: _Search) -> Options:
     ranges |= {f"sign_{key}": ranges[key] for key in ("kp", "ki", "setpoint")}
     ranges["sign_gain"] = (-1.5, 0.3)
     free = [k for k in ranges if k in search.tunable and k not in search.given]
+    # A generation at once is several times as fast, but leads to other candidates. Corridors keep
+    # the search that their stored options and published figures came from.
+    together = bool(scenario.links)
 
     def options(point: Any, places: Options) -> Options:
         pairs = zip(free, point, strict=True)
@@ -145,8 +164,14 @@ def _feedback(search: _Search) -> Options:
     def evolve(place: Options, screening: bool, start: Any = None) -> Any:
         if not free:
             return ()
+
+        def score(points: Floats) -> Any:
+            if not together:
+                return search.score(options(points, place), screening)
+            return search.scores([options(point, place) for point in points.T], free, screening)
+
         return differential_evolution(
-            lambda point: search.score(options(point, place), screening),
+            score,
             [ranges[key] for key in free],
             popsize=4,
             maxiter=6 if screening else 15,
@@ -154,6 +179,8 @@ def _feedback(search: _Search) -> Options:
             polish=False,
             seed=0,
             x0=start,
+            vectorized=together,
+            updating="deferred" if together else "immediate",
         ).x
 
     screened = [(evolve(place, True), place) for place in detector_places(scenario, search.tunable)]

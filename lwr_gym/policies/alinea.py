@@ -10,7 +10,7 @@ from lwr_gym.control.local_meters import Load, LocalMeters
 from lwr_gym.control.meters import Branch
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.policies.base import ModelBased, idle_notes
-from lwr_gym.policies.feedback import DensityLoop, Memory
+from lwr_gym.policies.feedback import DensityLoop, Memory, option
 from lwr_gym.roads.batch import Roads
 
 
@@ -57,10 +57,9 @@ class Alinea(ModelBased):
             raise ValueError(
                 "queue_limit needs a metered OnRamp with storage, or a metered Link. Leave it out."
             )
-        limit = 0.9 if queue_limit is None else checks.positive("queue_limit", queue_limit)
-        self._limit = np.repeat(
-            [limit, min(limit, 1)], [len(meters.sources), len(meters.link_ends)]
-        )
+        limit = option(checks.positive, "queue_limit", 0.9 if queue_limit is None else queue_limit)
+        ramps = np.arange(len(meters)) < len(meters.sources)
+        self._limit = np.where(ramps, limit, np.minimum(limit, 1))
         self._memory = Memory(roads)
 
     def _stretches(self) -> list[list[int]]:
@@ -122,8 +121,8 @@ class Hero(Alinea):
                 "upstream of another, and storage above 0 on each metered OnRamp. Use 'alinea'."
             )
         super().__init__(roads, **local)
-        self._activation = checks.positive("activation", activation)
-        self._gain = checks.number("gain", gain, 0.0, 1.0)
+        self._activation = option(checks.positive, "activation", activation)
+        self._gain = option(checks.number, "gain", gain, 0.0, 1.0)
         self._looped = _on_loops(self._meters.next.tolist())
 
     def _coordinate(self, rates: Floats, load: Load) -> Floats:

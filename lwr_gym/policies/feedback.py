@@ -1,6 +1,7 @@
 """What the feedback laws share: a PI loop on the density at a detector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,18 @@ from lwr_gym.scenario.places import check_place
 
 # For the least time spent, traffic should run just short of breaking down.
 _NEARLY_CRITICAL = 0.95
+
+
+@dataclass(frozen=True)
+class ByRoad:
+    """A numeric option with a value for each road, so that tuning can try many in one batch."""
+
+    values: Floats
+
+
+def option(check: Callable[..., Any], name: str, value: Any, *limits: Any) -> Any:
+    """The checked value, or a column with a row for each road."""
+    return value.values[:, None] if isinstance(value, ByRoad) else check(name, value, *limits)
 
 
 class Memory:
@@ -62,26 +75,26 @@ class DensityLoop:
         scenario, flux, count = roads.scenario, roads.scenario.flux, len(stretches)
         kp, ki, setpoint, position = options
         self._roads, self._name = roads, f"{prefix}reading"
-        self._kp = checks.number(f"{prefix}kp", kp, 0.0) * flux.derivative(0.0)
-        self._ki = checks.number(f"{prefix}ki", ki, 0.0) * flux.derivative(0.0)
+        self._kp = option(checks.number, f"{prefix}kp", kp, 0.0) * flux.derivative(0.0)
+        self._ki = option(checks.number, f"{prefix}ki", ki, 0.0) * flux.derivative(0.0)
         if position is not None:
             stretches = _detectors(f"{prefix}position", position, scenario, count, each)
         longest = max(map(len, stretches))
         self._watched = np.array([[*s, *[s[-1]] * (longest - len(s))] for s in stretches])
-        self._setpoints = scenario.target[self._watched]
+        setpoints = scenario.target[self._watched]
         if setpoint is not None:
-            given = per_control(f"{prefix}setpoint", setpoint, count, 0.0, flux.u_max, each)
-            self._setpoints[:] = given[:, None]
+            given = option(per_control, f"{prefix}setpoint", setpoint, count, 0.0, flux.u_max, each)
+            setpoints = given[..., None]
         elif scenario.objective == "time_spent":
-            self._setpoints = _NEARLY_CRITICAL * _critical_densities(scenario)[self._watched]
+            setpoints = _NEARLY_CRITICAL * _critical_densities(scenario)[self._watched]
+        self._setpoints = np.broadcast_to(setpoints, (roads.count, *self._watched.shape))
 
     def step(self, memory: Memory) -> tuple[Floats, Floats]:
         """By road and control: the change, and the setpoint behind it."""
         readings = self._roads.state.u[:, self._watched + 1]
         worst = (readings - self._setpoints).argmax(axis=2)
-        controls = np.arange(len(self._watched))
-        reading = readings[np.arange(len(worst))[:, None], controls, worst]
-        setpoint = self._setpoints[controls, worst]
+        chosen = np.arange(len(worst))[:, None], np.arange(len(self._watched)), worst
+        reading, setpoint = readings[chosen], self._setpoints[chosen]
         rise = reading - memory.exchange(self._name, reading)
         return self._ki * (setpoint - reading) - self._kp * rise, setpoint
 

@@ -11,7 +11,7 @@ from lwr_gym.control.meters import holding_cells
 from lwr_gym.control.ways import Ways
 from lwr_gym.policies.alinea import Alinea
 from lwr_gym.policies.base import ModelBased, idle_notes
-from lwr_gym.policies.feedback import DensityLoop, Memory
+from lwr_gym.policies.feedback import DensityLoop, Memory, option
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
 
@@ -69,7 +69,7 @@ class Mtfc(ModelBased):
         self._below = np.array([stretches[column][0] for column in self.columns])
         self._below_limits = np.array([*map(scenario.top_speed, self._below)])
         self._lowest, self._top = scenario.action_ranges[self.columns].T
-        gain = checks.number("sign_gain", sign_gain, 0.0)
+        gain = option(checks.number, "sign_gain", sign_gain, 0.0)
         self._gain, self._memory = gain * flux.derivative(0.0) / flux.capacity, Memory(roads)
 
     def _densities(self) -> Floats:

@@ -9,6 +9,7 @@ from network_oracles import random_road
 import lwr_gym
 from lwr_gym import Incident, Link, Scenario, Sensors, SpeedLimit, Uncertainty
 from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.evaluation.tuning import _Search
 from lwr_gym.policies.loading.agents import _check_fit
 from lwr_gym.policies.loading.baselines import NAMED
 from lwr_gym.stored.run_folder import RunFolder
@@ -55,6 +56,24 @@ def test_tuned_detectors_on_links_can_be_pasted_back():
     assert said["options"]["position"][0][0] == "main=1"
     again = lwr_gym.evaluate(said["text"].partition(": ")[2], road, episodes=1, shield=None)[0]
     assert again["integral_V"] == tuned["integral_V"]
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("hero", ["kp", "ki", "queue_limit", "activation", "gain"]),
+        ("mtfc", ["sign_kp", "sign_ki", "sign_gain"]),
+    ],
+)
+def test_candidates_score_side_by_side_as_they_do_alone(name, keys):
+    signs = [SpeedLimit(("a3", 1.5), ("a3", 2), 20)]
+    road = make_scenario("LWR/Interchange-v0", horizon=0.6, initial=19, speed_limits=signs)
+    search, rng = _Search(name, road, {}, 2, lambda _: None), np.random.default_rng(0)
+    setpoint = "sign_" * (name == "mtfc") + "setpoint"
+    candidates = [{key: rng.random() for key in keys} | {setpoint: u} for u in (12.0, 15.0, 18.0)]
+    alone = [search.score(options) for options in candidates]
+    assert len(set(alone)) == 3
+    assert search.scores(candidates, [*keys, setpoint], False).tolist() == alone
 
 
 def test_a_constant_sign_is_tuned_as_a_speed():
