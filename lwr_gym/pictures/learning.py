@@ -1,6 +1,7 @@
 """The learning curve."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def learning_figure(
     ):
         for (form, size, colour), name in zip(curves, lines, strict=False):
             axes.plot(steps, lines[name], form, markersize=size, color=colour, label=name)
-        levels = zip(list(lines)[len(curves) :], palette.LINES[1:], _DASHES, strict=False)
+        levels = zip(list(lines)[len(curves) :], cycle(palette.LINES[1:]), cycle(_DASHES))
         for name, colour, dashes in levels:
             axes.axhline(lines[name], color=colour, linestyle=dashes, label=name)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

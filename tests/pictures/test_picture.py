@@ -19,6 +19,7 @@ from lwr_gym import (
 )
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.episodes import comparison_figure
+from lwr_gym.pictures.learning import learning_figure
 
 # The ramps are not listed from upstream, and parts lie off the faces that they snap to.
 ROAD = Scenario(
@@ -185,3 +186,10 @@ def test_an_operated_frame_writes_its_settings_and_fills_an_incident_while_it_la
     assert list(lines(profile)["control"].get_xdata()) == [5]  # a speed is no density
     assert np.unique(lines(sketch)["sign"].get_xdata())[:-1].tolist() == [3, 3.5, 4]
     assert sketch.lines[-1].get_markevery() == [True, False]
+
+
+def test_a_learning_curve_shows_every_baseline_in_a_style_of_its_own():
+    scores = {"agent": [9]} | {f"baseline {n}": n for n in range(7)}
+    drawn = lines(learning_figure("", "", [1], scores, {"a": [0], "b": [0]}).axes[0])
+    assert list(drawn) == list(scores)
+    assert len({(line.get_color(), line.get_linestyle()) for line in drawn.values()}) == 8
