@@ -11,9 +11,9 @@ HELPERS = ["arrays", "limits", "checks", "extras", "files", "compiling", "jit", 
 ORDER = [
     *HELPERS,
     *("flux", "plant", "scenario", "tables", "stored"),
-    *("pictures", "control", "shields", "planning", "sumo", "importing"),
+    *("pictures", "control", "shields", "planning", "sumo"),
     *("roads", "envs", "safety_filter", "multi_agent", "policies", "sb3", "differentiable"),
-    *("evaluation", "survey", "training", "data", "__init__", "cli", "__main__"),
+    *("evaluation", "survey", "training", "data", "importing", "__init__", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

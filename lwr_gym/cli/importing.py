@@ -22,13 +22,9 @@ def import_(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace existing files.")] = False,
     capacity: Annotated[
-        float | None,
-        typer.Option(metavar="VEH/H", help="Of one lane.", show_default="from the headway"),
+        float | None, common.option("VEH/H", "Of one lane.", "from the headway")
     ] = None,
-    cell_length: Annotated[
-        float | None,
-        typer.Option(metavar="KM", help="Of the grid.", show_default="0.1 to 0.5, by the road"),
-    ] = None,
+    cell_length: Annotated[float | None, common.option("KM", "Of the grid.", "0.1 to 0.5")] = None,
     as_json: common.AsJson = False,
 ) -> None:
     """Turn the motorway of a SUMO network, with its traffic, into a scenario file.

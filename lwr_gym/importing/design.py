@@ -10,6 +10,7 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux
+from lwr_gym.importing.bound import with_bound
 from lwr_gym.importing.chains import Chain, unique
 from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.grid import Grid
@@ -18,7 +19,6 @@ from lwr_gym.importing.report import Report, count, some
 from lwr_gym.importing.traffic import HOUR, Traffic
 from lwr_gym.importing.vehicles import KMH
 from lwr_gym.scenario import Link, OffRamp, OnRamp, Scenario, Schedule, Units
-from lwr_gym.shields.bound import choose_bound
 from lwr_gym.stored.road_defaults import METERING_S, defaults
 from lwr_gym.stored.road_writer import RoadFile
 
@@ -80,17 +80,7 @@ class Design:
             **goal,
             **self._episodes(report),
         )
-        bound, critical = float(f"{choose_bound(scenario):.4g}"), self.flux.critical_density
-        report.assumed.append(
-            f"The shield's bound is an RMS density of {bound:g} veh/km a lane, "
-            + (
-                f"since shut meters cannot keep the critical {critical:.4g} if every peak lasts."
-                if bound > 1.001 * critical
-                else "the critical one."
-            )
-        )
-        scenario = scenario.override(u_bar=bound * math.sqrt(scenario.lane_length))
-        return RoadFile(scenario, comments=self._comments(), digits=_DIGITS)
+        return RoadFile(with_bound(scenario, report), comments=self._comments(), digits=_DIGITS)
 
     def _km(self, cells: int) -> float:
         return float(f"{cells * self.grid.dx / 1000:.12g}")
@@ -152,7 +142,7 @@ class Design:
                 fork = self.grid.cells[chain.before[0]][-1]
                 fields["share"] = self._signal(self.traffic.share(fork), 4)
             if chain.speed * KMH < _NO_LIMIT * self.flux.derivative(0.0):
-                fields["speed_limit"] = round(chain.speed * KMH, 2)
+                fields["speed_limit"] = round(chain.speed * KMH, 1)
             ends = nodes[start(chain)], nodes[end(chain)]
             links.append(Link(self.names[chain], *ends, self._km(len(cells)), **fields))
         places = [(round(spot.x / 1000, 4), round(spot.y / 1000, 4)) for spot in spots]

@@ -14,7 +14,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.importing.edges import Edge, Route
 from lwr_gym.importing.report import Report, count, some
 from lwr_gym.importing.routes import Stream
-from lwr_gym.importing.vehicles import KMH, Fleet, VehicleType
+from lwr_gym.importing.vehicles import KMH, Fleet, Mix
 
 _SLOWEST_KMH = 59.5
 # Where edges have no types, the longest ramp by its lanes.
@@ -70,17 +70,17 @@ def find_motorway(
             if on := [i for i in span if route[i] in mainline]:
                 kept.update(route[on[0] : on[-1] + 1])
     using = [stream for stream in streams if not kept.isdisjoint(stream.route)]
-    kinds = defaultdict[VehicleType, float](float)
+    mixes = defaultdict[Mix, float](float)
     for stream in using:
-        kinds[stream.kind] += stream.departures[:, 2].sum()
-    fleet, journeys = Fleet(kinds), defaultdict(list)
+        mixes[stream.mix] += stream.departures[:, 2].sum()
+    fleet, journeys = Fleet(mixes), defaultdict(list)
     for route, _, departures in using:
         for span in stays[route]:
             for first, journey in _journeys(route, span, kept):
                 delay = sum(edge.length / fleet.speed(edge.speed) for edge in route[:first])
                 journeys[journey].append(departures + (delay, delay, 0))  # noqa: RUF005
 
-    vehicles = sum(kinds.values())
+    vehicles = sum(mixes.values())
     elsewhere = sum(stream.departures[:, 2].sum() for stream in streams) - vehicles
     _tell_left_out(edges, journeys, mainline | slips, elsewhere, report)
     counts = {j: float(sum(rows[:, 2].sum() for rows in own)) for j, own in journeys.items()}
@@ -172,9 +172,12 @@ def _refuse_streets(mainline: set[Edge], after: Neighbours, report: Report) -> N
 
 
 def _cross(turns: list[tuple[Edge, Edge]]) -> bool:
-    """Whether streams meet at more than 45°, and part again."""
+    """Whether streams meet at more than 45°, and part again. Two that each come from where the other
+    goes are only a bend in a road with two carriageways."""
     return any(
-        into is not onto and abs(math.cos(one.heading - other.heading)) < math.sqrt(0.5)
+        into is not onto
+        and (one.start, other.start) != (onto.end, into.end)
+        and abs(math.cos(one.heading - other.heading)) < math.sqrt(0.5)
         for (one, into), (other, onto) in combinations(turns, 2)
     )
 
@@ -205,7 +208,9 @@ def _stays(
         goes_on = other in mainline or other in slips
         if goes_on and other and edge in slips and other in slips:
             turn = edge.turns[other]
-            goes_on = not (turn.stops or turn.reverses or edge.end.name in crossings)
+            # A light before the mainline is a meter, and the ramp's queue stands behind it.
+            lit = turn.stops and not mainline.isdisjoint(route[first:index])
+            goes_on = not (lit or turn.reverses or edge.end.name in crossings)
         if first is not None and not goes_on:
             yield range(first, index + 1)
             first = None

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats
 from lwr_gym.importing.edges import Edge, Route, fastest_routes
 from lwr_gym.importing.report import Report, count, some
-from lwr_gym.importing.vehicles import VehicleType, vehicle_type
+from lwr_gym.importing.vehicles import Mix, VehicleType, vehicle_type
 from lwr_gym.importing.xml_files import Attributes, number, parse
 
 _DAY = 86400.0
@@ -37,10 +37,10 @@ Choices = Sequence[tuple[Any, float]]
 
 
 class Stream(NamedTuple):
-    """The vehicles of one type on one route."""
+    """The vehicles of one mix on one route."""
 
     route: Route
-    kind: VehicleType
+    mix: Mix
     departures: Floats  # rows (begin, end, vehicles)
 
 
@@ -59,12 +59,12 @@ def read_streams(paths: Sequence[Path], edges: dict[str, Edge], report: Report) 
             f"more than one vehicle or flow is named {some(reader.repeated)}. Give each file once, "
             "and either the trips or the routes made from them."
         )
-    plans = []
+    names = dict.fromkeys(name for _, name, _ in reader.departures)
+    plans, mixes = [], {name: _mixes(reader.types.drawn([(name, 1.0)])) for name in names}
     for (ways, type_name, part), rows in reader.departures.items():
-        for kind, of_kind in _drawn(((type_name, 1.0),), reader.types, "vehicle type"):
-            for way, on_way in _drawn(ways, reader.ways, "route"):
-                plans.append((way, part, kind, np.array(rows) * [1, 1, of_kind * on_way]))
-            _check_size(len(plans))
+        for (way, on_way), (mix, of_mix) in product(reader.ways.drawn(ways), mixes[type_name]):
+            plans.append((way, part, mix, np.array(rows) * [1, 1, of_mix * on_way]))
+        _check_size(len(plans))
     if not plans:
         raise ValueError(
             f"no vehicle departs in {', '.join(map(str, paths))}. Give a file with flows, trips or "
@@ -81,40 +81,58 @@ def _check_size(edges: int) -> None:
         )
 
 
-def _drawn(choices: Choices, defined: dict[str, Choices], what: str, depth: int = 0) -> Choices:
-    """With shares for the weights, and without names."""
-    total, shares = sum(weight for _, weight in choices), defaultdict[Any, float](float)
-    if not total or depth > 3:
-        raise ValueError(f"a distribution of {what}s is empty, or holds itself. Give it {what}s.")
-    for choice, weight in choices:
-        if isinstance(choice, str) and choice not in defined:
+class _Defined(dict[str, Choices]):
+    """Routes or vehicle types, and their distributions, by name."""
+
+    def __init__(self, what: str) -> None:
+        self._what, self._shares = what, dict[str, Choices]()
+
+    def drawn(self, choices: Choices, depth: int = 0) -> Choices:
+        """With shares for the weights, and without names."""
+        total, shares = sum(weight for _, weight in choices), defaultdict[Any, float](float)
+        if not total or depth > _MOST_DEPTH:
+            raise ValueError(f"a distribution of {self._what}s is empty, or holds itself. Mend it.")
+        for choice, weight in choices:
+            for one, share in (
+                self._named(choice, depth) if isinstance(choice, str) else [(choice, 1)]
+            ):
+                shares[one] += share * weight / total
+        return [(choice, share) for choice, share in shares.items() if share]
+
+    def _named(self, name: str, depth: int) -> Choices:
+        if name not in self:
             raise ValueError(
-                f"the {what} {checks.brief(choice)} is not defined. Give the file that defines it "
-                "too, after the network."
+                f"the {self._what} {checks.brief(name)} is not defined. Give the file that defines "
+                "it too."
             )
-        named = isinstance(choice, str)
-        for one, share in (
-            _drawn(defined[choice], defined, what, depth + 1) if named else [(choice, 1)]
-        ):
-            shares[one] += share * weight / total
-    return [(choice, share) for choice, share in shares.items() if share]
+        if name not in self._shares:
+            self._shares[name] = self.drawn(self[name], depth + 1)
+        return self._shares[name]
+
+
+def _mixes(kinds: Choices) -> list[tuple[Mix, float]]:
+    """One for each class, since classes may take different routes, with its share."""
+    classes = defaultdict[str, dict[VehicleType, float]](dict)
+    for kind, share in kinds:
+        classes[kind.vehicle_class][kind] = share
+    return [(Mix(name, own), sum(own.values())) for name, own in classes.items()]
 
 
 def _routed(plans: list[Any], edges: dict[str, Edge], report: Report) -> list[Stream]:
     listed: dict[Way, Route] = {}
     legs, size = defaultdict[str, set[tuple[Edge, Edge]]](set), 0
-    for way, _, kind, _ in plans:
+    for way, _, mix, _ in plans:
         _check_size(size := size + way.laps * (way.edges.count(" ") + 1))
         if way not in listed:
             listed[way] = _looked_up(way, edges)
         if not way.whole:
-            legs[kind.vehicle_class].update(pairwise(listed[way]))
+            legs[mix.vehicle_class].update(pairwise(listed[way]))
     found = {name: fastest_routes(edges.values(), name, pairs) for name, pairs in legs.items()}
     streams, stranded, lost = [], set(), 0.0
-    for way, (first, last), kind, departures in plans:
+    for way, (first, last), mix, departures in plans:
         route = listed[way]
         if not way.whole:
-            parts = [found[kind.vehicle_class].get(leg) for leg in pairwise(route)]
+            parts = [found[mix.vehicle_class].get(leg) for leg in pairwise(route)]
             if None in parts:
                 stranded.add(f"{route[0].name} to {route[-1].name}")
                 lost += departures[:, 2].sum()
@@ -123,7 +141,7 @@ def _routed(plans: list[Any], edges: dict[str, Edge], report: Report) -> list[St
             _check_size(size := size + len(route))
         if not (route := route[first : None if last is None else last + 1]):
             raise ValueError(f"departEdge={first} leaves nothing of its route. Lower it.")
-        streams.append(Stream(route, kind, departures))
+        streams.append(Stream(route, mix, departures))
     if not streams:
         raise ValueError(f"no trip has a route, such as {some(stranded)}. Check their edges.")
     if found:
@@ -153,10 +171,9 @@ def _looked_up(way: Way, edges: dict[str, Edge]) -> Route:
 
 class _Reader:
     def __init__(self) -> None:
-        self.types: dict[str, Choices] = {
-            name: [(vehicle_type({"vClass": kind}), 1.0)] for name, kind in _BUILT_IN.items()
-        }
-        self.ways: dict[str, Choices] = {}
+        self.types, self.ways = _Defined("vehicle type"), _Defined("route")
+        for name, kind in _BUILT_IN.items():
+            self.types[name] = [(vehicle_type({"vClass": kind}), 1.0)]
         self.departures: dict[Any, list[tuple[float, float, float]]] = defaultdict(list)
         self.ignored, self.endless, self.repeated = Counter[str](), 0, set[str]()
         self._names: set[tuple[bool, str]] = set()

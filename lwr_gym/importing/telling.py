@@ -76,13 +76,14 @@ def _road(scenario: Scenario, capacity_given: bool, report: Report) -> None:
 def _traffic(figures: Mapping[str, float], design: Design, report: Report) -> None:
     first, last = design.traffic.times[[0, -1]]
     ours, theirs = figures["route_length"], figures["sumo_route_length"]
-    report.traffic.append(
+    report.traffic.insert(
+        0,
         f"{count(figures['vehicles'], 'vehicle')} in {(last - first) / HOUR:.3g} h from second "
         f"{first:,.0f}, by intervals of {design.traffic.interval / 60:g} min. The mean route on "
-        f"the links is {ours:.2f} km, and {theirs:.2f} km in SUMO."
+        f"the links is {ours:.2f} km, and {theirs:.2f} km in SUMO.",
     )
     if (again := figures["entries"] - figures["vehicles"]) >= 0.5:
-        report.traffic.append(f"Leaving it and coming back adds {count(again, 'more vehicle')}.")
+        report.traffic.insert(1, f"They come back onto it {count(again, 'time')}.")
     if figures["ramp_length"]:
         share = figures["ramp_length"] / (figures["ramp_length"] + theirs)
         report.left_out.append(f"Driving along the ramps, {share:.1%} of the distance.")

@@ -1,7 +1,9 @@
 """SUMO's vehicle types, and the flux of a lane that a mix of them drives on."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -53,10 +55,21 @@ def vehicle_type(given: Attributes) -> VehicleType:
     )
 
 
-class Fleet:
-    """Vehicle types, by their number of vehicles."""
+@dataclass(frozen=True, eq=False)
+class Mix:
+    """The types of one class that a vehicle is drawn from. There may be thousands."""
 
-    def __init__(self, counts: Mapping[VehicleType, float]) -> None:
+    vehicle_class: str
+    weights: Mapping[VehicleType, float]
+
+
+class Fleet:
+    def __init__(self, vehicles: Mapping[Mix, float]) -> None:
+        counts = defaultdict[VehicleType, float](float)
+        for mix, drawn in vehicles.items():
+            total = sum(mix.weights.values())
+            for kind, weight in mix.weights.items():
+                counts[kind] += drawn * weight / total
         self._shares = np.array(list(counts.values())) / sum(counts.values())
         columns = np.array([kind[1:] for kind in counts]).T
         self._length, self._gap, self._headway, self._top, self._factor, self._exponent = columns
@@ -78,7 +91,7 @@ class Fleet:
     def flux(self, speed: float, capacity: float | None) -> Triangular:
         """In km and hours."""
         jam = round(1000 / float(self._shares @ (self._length + self._gap)), 2)
-        free = round(speed * KMH, 2)
+        free = round(speed * KMH, 1)
         if capacity is not None and not 100 <= capacity < free * jam / 2:
             raise ValueError(
                 f"the capacity must lie between 100 and {free * jam / 2:,.0f} veh/h, not "

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from sumo_files import ROAD, TRAFFIC, Edge, flow, network, write
 
-from lwr_gym import Scenario
+from lwr_gym import Scenario, rollout
 from lwr_gym.stored.road_file import read_road
 
 MOTORWAY, SLIP, STREET = "highway.motorway", "highway.motorway_link", "highway.primary"
@@ -82,7 +82,7 @@ def test_speeds_keep_the_time_that_a_route_takes(imported):
     speeds = [(2000, 30), (100, 10), (1900, 30), (2000, 20)]
     net = {f"e{i}": Edge(f"n{i}", f"n{i + 1}", x, 2, v) for i, (x, v) in enumerate(speeds)}
     road = imported(net, flow(" ".join(net)), cell_length=0.1).scenario
-    assert [link.speed_limit for link in road.links] == [98.61, None, 72]
+    assert [link.speed_limit for link in road.links] == [98.6, None, 72]
     assert play(road)[1] == pytest.approx(300 * sum(x / v for x, v in speeds) / 3600, rel=0.01)
 
 
@@ -164,7 +164,7 @@ def test_a_mixed_network_keeps_the_motorway_and_its_connectors(imported):
     assert road.network.links["turn"].speed_limit == 72
     (ramp,) = road.meters
     assert ramp.flow.times[1] == 60 / 3600  # after 102 s in the street and on the ramp
-    for words in ("2 edges of other roads", "60 vehicles never on", "adds 60 more vehicles"):
+    for words in ("2 edges of other roads", "60 vehicles never on", "back onto it 60 times"):
         assert words in said(result)
 
 
@@ -200,14 +200,39 @@ def test_what_is_no_motorway_is_refused(imported, net, reason):
         imported(net, flow("a b"), flow("c d"))
 
 
+def test_carriageways_that_share_their_junctions_stay_apart(imported):
+    net = {"a": Edge("w", "x", 900), "d": Edge("x", "n", 900)}
+    net |= {f"-{name}": Edge(edge.end, edge.start, 900) for name, edge in net.items()}
+    road = imported(network(net, PLACES), flow("a d"), flow("-d -a")).scenario
+    assert [(k.name, k.start, k.end) for k in road.links] == [("a", "w", "n"), ("-d", "n 2", "w 2")]
+
+
 def test_a_light_that_never_stops_the_mainline_is_no_reason(imported):
     assert imported(with_light(network(ROAD), "GG"), *TRAFFIC).scenario.meters
+
+
+def test_a_ramp_stores_vehicles_before_its_own_light(imported):
+    net = {"a": Edge("r", "s", 600, 1, 14), "b": Edge("s", "x", 150, 1, 14)}
+    net |= {"in": Edge("w", "x", 3000), "out": Edge("x", "e", 3000)}
+    road = imported(with_light(network(net), "Gr"), flow("a b out"), flow("in out")).scenario
+    assert road.meters[0].storage == 750 / 7.5
 
 
 def test_long_traffic_is_cut_into_episodes(imported):
     road = imported(ROAD, '<flow id="f" from="on" to="c" period="9"/>').scenario
     assert (road.horizon, road.starts[:2]) == (4, (0, 1))
     assert 24 < road.starts[-1] + road.horizon < 24.2
+
+
+def test_the_bound_is_raised_if_the_shield_would_cost_more_than_the_jam(imported):
+    def cost(road, shield):
+        return rollout("open", road, episodes=1, shield=shield).scores["time_cost"][0]
+
+    road = imported(ROAD, flow("a b c", 4500), flow("on b c", 1500), capacity=1700).scenario
+    strict = road.override(u_bar=road.flux.critical_density * road.lane_length**0.5)
+    assert cost(road, "predictive") <= 1.01 * cost(road, None) < cost(strict, "predictive") / 1.1
+    light = imported(ROAD, *TRAFFIC).scenario
+    assert light.u_bar / light.lane_length**0.5 == pytest.approx(light.flux.critical_density, 1e-3)
 
 
 def test_the_command_writes_the_scenario_and_its_map_and_overwrites_nothing(cli, imported):

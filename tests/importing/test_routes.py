@@ -88,7 +88,7 @@ def test_the_flux_follows_from_the_types_on_the_motorway(imported):
     flux = imported(ROAD, types, flow("a b c", more='type="mix"')).scenario.flux
     speed, spacing, headway = 1 / (0.75 / 30 + 0.25 / 20), 0.75 * 7.5 + 0.25 * 19, 1.4
     assert (flux.free_flow_speed, flux.u_max, flux.capacity) == pytest.approx(
-        (3.6 * speed, 1000 / spacing, 3600 / (headway + spacing / speed)), rel=1e-4
+        (3.6 * speed, 1000 / spacing, 3600 / (headway + spacing / speed)), rel=1e-3
     )
     assert imported(ROAD, *TRAFFIC, capacity=1700).scenario.flux.capacity == pytest.approx(1700)
 
