@@ -30,12 +30,12 @@ class _Fork:
     debt: float = 0.0  # and those that it is due by and by, lest they all come in one bunch
 
     def choose(self, easier: str | None) -> str:
-        most = min(self.share, 1 - self.share)
+        if not (most := min(self.share, 1 - self.share)):
+            return self.branch if self.share else self.rest
         paid = min(max(self.debt, -most), most)
         self.debt -= paid
         self.credit += self.share + paid
-        leeway = _LEEWAY * ((easier == self.rest) - (easier == self.branch)) if most else 0.0
-        if self.credit < 0.5 + leeway or not self.share:
+        if self.credit < 0.5 + _LEEWAY * ((easier == self.rest) - (easier == self.branch)):
             return self.rest
         self.credit -= 1
         return self.branch
