@@ -19,7 +19,7 @@ class Caution:
 
     def __init__(self, scenario: Scenario, weight: float, steps: int) -> None:
         critical = scenario.flux.critical_density
-        self._cells = [scenario.face_at(neck.position) - 1 for neck in scenario.bottlenecks]
+        self._cells = [scenario.cell_before(scenario.face_of(n)) for n in scenario.bottlenecks]
         self._slopes = weight * np.array([neck.drop for neck in scenario.bottlenecks]) / critical
         self._brink, self._end = _BRINK * critical, _FADED * steps if self._slopes.any() else 0
 

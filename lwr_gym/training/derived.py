@@ -5,21 +5,16 @@ They follow from the scenario alone, and never from a clock, so a seed gives one
 
 import math
 from collections.abc import Mapping
-from functools import lru_cache
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 
-from lwr_gym.arrays import Floats
-from lwr_gym.control.meters import Meters
-from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.training.reach import first_actions
 
 DERIVED = "derived"
-_SURVEYED = 16  # episodes whose demands are looked at
-_FIRST_SHARE = 0.8  # of a ramp's mean demand
 _EXPLORATION = 0.3  # of the action's scale
 _LARGEST_GROUP = 8
 _SMALLEST_BATCH = 1000
@@ -42,9 +37,15 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     scale = np.full(len(scale), settle("action_scale", scale))
     settle("log_std_init", np.log(_EXPLORATION * scale))
     settle("action_noise", 0.2 * scale)
-    breaks_down = scenario.objective == "time_spent" and any(b.drop for b in scenario.bottlenecks)
-    settle("caution", (10.0 if algo == "apg" else 5.0) * breaks_down)
-    settle("tightening", 0.003 * breaks_down)
+    timed = scenario.objective == "time_spent"
+    breaks_down = timed and any(bottleneck.drop for bottleneck in scenario.bottlenecks)
+    # Holding back a link also delays those behind it, which hides the gain from a low price.
+    caution = (10.0 if algo == "apg" else 5.0) * (4 if scenario.metered_links else 1)
+    settle("caution", caution * breaks_down)
+    # On a loop, the steep gradients of a near gridlock drown a slight pull.
+    settle(
+        "tightening", timed * (0.03 if _has_loop(scenario) else 0.003 * (not scenario.keeps_order))
+    )
     settle("episode_clip", 100.0 if breaks_down else 2.0)
     episode = scenario.steps
     if algo == "apg":
@@ -54,7 +55,8 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
         return found
 
     # An agent that learned with a hold acts early without one. That matters most for a target.
-    share = 1 / 6 if scenario.objective == "V" else 1 / 3
+    # A sign takes minutes to build its queue, so it gains little from quick decisions.
+    share = 1 / 6 if scenario.objective == "V" else 2 / 3 if scenario.signs else 1 / 3
     hold = max(1, round(min(share * scenario.crossing_steps, episode / 60)))
     if found["n_steps"] != DERIVED and found["n_steps"] % episode:
         hold = _largest_divisor(math.gcd(found["n_steps"], episode), hold)
@@ -72,32 +74,15 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     return found
 
 
-@lru_cache(maxsize=2)  # a run asks when it is described, checked and begun
-def first_actions(scenario: Scenario) -> tuple[Floats, Floats]:
-    """For each control, a normalised action at which it acts, and the scale on which it does.
-
-    A meter that is open wider than its demand changes nothing, so nothing can be learned there.
-    """
-    first, scale = np.zeros(len(scenario.controls)), np.ones(len(scenario.controls))
-    meters, normalised = Meters(scenario, inlet=True), scenario.override(action_mode="normalized")
-    if not meters:
-        return first, scale
-    rng, steps = np.random.default_rng(0), scenario.steps
-    means, peaks = [], []
-    for _ in range(_SURVEYED):
-        signals = np.reshape(draw_episode(scenario, rng)[1], (1, -1, steps + scenario.preview))
-        demands = meters.arrivals(signals[..., :steps])[0]
-        means.append(demands.mean(axis=0))
-        peaks.append(demands.max(axis=0))
-
-    def letting_by(rates: Floats) -> Floats:
-        densities = np.zeros(len(first))
-        densities[meters.columns] = meters.densities(rates)
-        return to_action(normalised, densities)[meters.columns]
-
-    first[meters.columns] = letting_by(_FIRST_SHARE * np.mean(means, axis=0))
-    scale[meters.columns] = np.maximum(letting_by(np.mean(peaks, axis=0)) + 1, 0.02)
-    return first, scale
+def _has_loop(scenario: Scenario) -> bool:
+    nodes = TopologicalSorter[str]()
+    for link in scenario.links:
+        nodes.add(link.end, link.start)
+    try:
+        nodes.prepare()
+    except CycleError:
+        return True
+    return False
 
 
 def _affordable_steps(scenario: Scenario, hold: int) -> int:

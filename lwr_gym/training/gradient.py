@@ -14,10 +14,10 @@ from lwr_gym.roads.adjoint import DifferentiableRoads
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.caution import Caution
-from lwr_gym.training.derived import first_actions
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.perceptron import Perceptron, before_tanh
+from lwr_gym.training.reach import OnTheRoad, first_actions
 
 _INPUT_SPREAD = 0.3  # of each input of the network; at 1 its actions were jerkier
 _LEAST_SPREAD = 0.05  # keeps an entry of the observation that hardly varies from being blown up
@@ -46,6 +46,7 @@ class GradientLearner:
         self.network.matrices[-1][-1] = before_tanh(self._settings["first_action"] or 0.0)
         self._caution = Caution(scenario, self._settings["caution"], run.steps)
         self._meters, self._scales = Meters(scenario, inlet=True), first_actions(scenario)[1]
+        self._on_the_road = OnTheRoad(scenario)
         self._optimiser = Soap(self.network.matrices)
 
     def _survey(self, rng: np.random.Generator) -> Floats:
@@ -113,13 +114,19 @@ class GradientLearner:
         There it has no gradient, and would stay open for good. The pull changes no flow.
         """
         scenario, meters, pulls = self._scenario, self._meters, np.zeros(self._actions.shape)
-        if not (meters and self._settings["tightening"]):
+        if not self._settings["tightening"]:
             return pulls
         signals, (low, high) = self._roads.roads.state.signals, scenario.action_ranges.T
-        arrivals = meters.arrivals(signals[..., : scenario.steps]).swapaxes(0, 1)
-        offered = meters.offered(arrivals, self._states[:-1])
-        densities = low + (self._actions + 1) / 2 * (high - low)
-        pulls[..., meters.columns] = meters.rates(densities[..., meters.columns]) > offered
+        settings = low + (self._actions + 1) / 2 * (high - low)
+        if meters:
+            arrivals = meters.arrivals(signals[..., : scenario.steps]).swapaxes(0, 1)
+            offered = meters.offered(arrivals, self._states[:-1])
+            wide = meters.rates(settings[..., meters.columns]) > offered
+            # Below its least rate, no setting would ever end the pull.
+            pulls[..., meters.columns] = wide & (offered >= meters.rates(low[meters.columns]))
+        if road := self._on_the_road:
+            enough = road.enough(self._states[:-1, :, self._roads.cells])
+            pulls[..., road.columns] = road.links & (settings[..., road.columns] > enough)
         return pulls * self._settings["tightening"] / self._scales / self.stride
 
     def _update(self) -> float:

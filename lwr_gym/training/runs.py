@@ -27,7 +27,7 @@ from lwr_gym.training.request import describe_run, short_name
 from lwr_gym.training.verdict import VERDICTS, against_today, judge
 
 BASELINES = ("paper", "constant", "alinea")
-METERING_BASELINES = ("open", "alinea", "hero")
+METERING_BASELINES = ("open", "alinea", "hero", "mtfc", "alinea+mtfc")
 _LOCK = ".lock"
 Callback = Callable[[dict[str, Any]], bool | None]
 
@@ -179,9 +179,9 @@ def verdicts(folder: RunFolder) -> list[Note]:
 
 def _baselines(run: Run) -> list[str]:
     """Those that take the scenario: a refusal must not cost a finished training its table."""
-    names = []
+    names, operated = [], set(run.scenario.control_kinds) != {"end"}
     with closing(LWRVectorEnv(1, run.scenario, shield=None)) as env:
-        for name in METERING_BASELINES if run.scenario.meters else BASELINES:
+        for name in METERING_BASELINES if operated else BASELINES:
             with suppress(ValueError):
                 load_policy(name, env)
                 names.append(name)

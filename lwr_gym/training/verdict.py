@@ -17,6 +17,7 @@ from lwr_gym.evaluation.playing.match import batch_size
 from lwr_gym.evaluation.reports.rows import Row
 from lwr_gym.evaluation.scoring.notes import describe_today
 from lwr_gym.evaluation.scoring.scores import main_score
+from lwr_gym.pictures.names import place_name, short
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.simple import Open
@@ -24,7 +25,7 @@ from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower
 from lwr_gym.stored.run_folder import Run
-from lwr_gym.training.derived import first_actions
+from lwr_gym.training.reach import OnTheRoad, first_actions
 
 VERDICTS = ("no_better", "idle_control", "nothing_to_gain", "today")
 _EPISODES = 16
@@ -37,9 +38,9 @@ _BOUND_WORK, _LARGEST_BOUND = 1e5, 1e6
 
 class _Step(NamedTuple):
     costs: Floats  # by road: the reward's negative, and whether the step was unsafe
-    proposed: Floats  # each control's density
+    proposed: Floats  # each control's setting
     heard: np.ndarray  # whether the shield let it pass
-    offered: Floats  # to each meter
+    holding: np.ndarray  # whether that would let by less than there is
 
 
 def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
@@ -92,33 +93,36 @@ def _constants(scenario: Scenario, agents_mean: Floats) -> np.ndarray:
     """No control, the agent's own mean, and a ladder over the range where the controls act."""
     low, high = scenario.action_ranges.T
     tops, columns = np.ones(len(low)), Meters(scenario, inlet=True).columns
+    columns += np.flatnonzero(np.equal(scenario.control_kinds, "link")).tolist()
     tops[columns] = first_actions(scenario)[1][columns] / 2  # the peak demand
     ladder = low + np.linspace(0, 1, _LEVELS + 1)[1:, None] * tops * (high - low)
     return to_action(scenario, np.vstack([Open.densities(scenario), agents_mean, ladder]))
 
 
 def _play(scenario: Scenario, seeds: Sequence[int], act: Callable[[Any], Any]) -> Iterator[_Step]:
-    meters = Meters(scenario, inlet=True)
+    meters, road = Meters(scenario, inlet=True), OnTheRoad(scenario)
     with closing(LWRVectorEnv(len(seeds), scenario)) as env:
         seen, state = env.reset(seed=seeds)[0], env.roads.state
         for _ in range(scenario.steps):
             offered = meters.offered(meters.arrivals(state.signals, state.clock), state.u)
+            enough = road.enough(env.roads.density, 1 - _NOTABLE)
             seen, reward, _, _, info = env.step(act(seen))
             proposed = np.clip(info["proposed"], *scenario.action_ranges.T)
-            yield _Step(np.array([-reward, info["cost"]]), proposed, ~info["intervened"], offered)
+            holding = np.ones(proposed.shape, dtype=bool)
+            widest = (1 - _NOTABLE) * np.minimum(offered, meters.capacity)
+            holding[:, meters.columns] = meters.rates(proposed[:, meters.columns]) < widest
+            holding[:, road.columns] = proposed[:, road.columns] < enough
+            yield _Step(np.array([-reward, info["cost"]]), proposed, ~info["intervened"], holding)
 
 
 def _moved(scenario: Scenario, steps: Sequence[_Step]) -> np.ndarray:
     """Whether each control both acted and changed."""
-    meters, (low, high) = Meters(scenario, inlet=True), scenario.action_ranges.T
+    low, high = scenario.action_ranges.T
     heard = np.array([step.heard for step in steps])
     proposed = np.array([step.proposed for step in steps])[heard]
-    offered = np.array([step.offered for step in steps])[heard]
+    holding = np.array([step.holding for step in steps])[heard]
     spread = proposed.max(axis=0, initial=-np.inf) - proposed.min(axis=0, initial=np.inf)
-    moved = spread > _NOTABLE * (high - low)
-    widest = (1 - _NOTABLE) * np.minimum(offered, meters.capacity)
-    moved[meters.columns] &= (meters.rates(proposed[:, meters.columns]) < widest).any(axis=0)
-    return moved
+    return (spread > _NOTABLE * (high - low)) & holding.any(axis=0)
 
 
 def _first(count: int) -> str:
@@ -138,10 +142,11 @@ def _no_better(scenario: Scenario, opened: bool, action: Any, own: float, theirs
 
 
 def _idle(scenario: Scenario, idle: np.ndarray, where: str) -> Iterator[Note]:
-    unit = f" {scenario.units.length}" if scenario.units else ""
     names = ["the inlet"] * (0 in scenario.controlled)
-    names += [f"the meter at {ramp.position:g}{unit}" for ramp in scenario.meters]
+    names += [f"the meter at {place_name(scenario, ramp.position)}" for ramp in scenario.meters]
     names += ["the exit"] * (1 in scenario.controlled)
+    names += [f"the meter of link {short(link.name)}" for link in scenario.metered_links]
+    names += [f"the sign at {place_name(scenario, sign.start)}" for sign in scenario.signs]
     if not idle.any():
         return
     listed = " or ".join(names[index] for index in np.flatnonzero(idle))

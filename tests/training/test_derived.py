@@ -11,11 +11,12 @@ pytest.importorskip("stable_baselines3")
 import torch
 
 import lwr_gym
-from lwr_gym import OnRamp, Schedule
+from lwr_gym import Link, OnRamp, Schedule, SpeedLimit
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.policies.network import Network
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import RunFolder
+from lwr_gym.training.caution import Caution
 from lwr_gym.training.loop import build_learner
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.request import describe_run
@@ -43,6 +44,47 @@ def test_an_untrained_agent_lets_by_a_little_less_than_each_ramps_demand(algo, m
     rates = env.step(action)[4]["proposed"] * 100 * [1, 1.5]
     slack = 200 if algo in ("sac", "td3") else 15  # their first weights are not small
     assert rates == pytest.approx([0.8 * 250, 0.8 * 800], abs=slack)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "apg"])
+def test_a_least_rate_a_link_and_a_sign_start_a_little_below_their_traffic_too(algo):
+    links = [
+        Link("in", "west", "fork", 2, lanes=2, demand=3000),
+        Link("on", "fork", "east", 1.5, lanes=2),
+        Link("off", "fork", "south", 1, share=0.3, metered=True, speed_limit=60),
+    ]
+    road = {"links": links, "nodes": {}, "bottlenecks": [], "horizon": 1, "initial": 15}
+    road["u_bar"] = 100
+    road["ramps"] = [OnRamp(("on", 0.5), 600, metered=True, capacity=1800, min_rate=300)]
+    road["speed_limits"] = [SpeedLimit(("in", 0.5), ("in", 1.5), lowest=10)]
+    run = describe("LWR/Interchange-v0", algo, keywords=road | {"action_mode": "density"})
+    env = gym.make("LWR/Road-v0", scenario=run.scenario)
+    agent = Network(build_learner(run).policy(), run.scenario)
+    meter, link, speed = agent.predict(env.reset(seed=0)[0])[0]
+    under_the_sign = 2 * speed * 20 * 120 / (speed + 20)  # where v·u meets the jammed branch
+    flows = 100 * meter, 100 * link, under_the_sign
+    assert flows == pytest.approx(0.8 * np.array([600, 900, 3000]), rel=0.03)
+
+
+def test_a_loop_gets_a_stronger_pull_and_a_metered_link_a_higher_price():
+    def settings(env, **keywords):
+        found = describe(env, "apg", keywords=keywords | {"horizon": 0.2}).hyperparameters
+        return found["caution"], found["tightening"]
+
+    assert settings("LWR/Corridor-v0") == settings("LWR/Merge-v0") == (10, 0.003)
+    assert settings("LWR/Corridor-v0", bottlenecks=[]) == (0, 0)
+    assert settings("LWR/Interchange-v0") == (40, 0.003)
+    assert settings("LWR/Interchange-v0", bottlenecks=[]) == (0, 0.003)
+    assert settings("LWR/Beltway-v0") == (0, 0.03)
+    assert settings("LWR/Beltway-v0", links=[Link("ring", "a", "b", 12, 3, demand=900)]) == (0, 0)
+
+
+def test_caution_looks_before_a_drop_along_the_links_and_not_along_the_axis():
+    road = make_scenario("LWR/Interchange-v0")
+    road = road.override(links=road.links[::-1])
+    crowded = np.full(road.cells, 30.0)
+    priced = np.flatnonzero(Caution(road, 1.0, 100).slope(crowded, 0))
+    assert priced.tolist() == [road.network.cells["a3"][-1]]
 
 
 def test_exploration_is_on_the_scale_of_each_ramps_peak_and_narrows():

@@ -21,6 +21,11 @@ CASES = {
     "greenberg": ("LWR/Greenberg-v0", {"cells": 20, "horizon": 0.6}),
     "corridor": ("LWR/Corridor-v0", {"horizon": 0.8}),
     "metered densities": ("LWR/Corridor-v0", {"horizon": 0.8, "action_mode": "density"}),
+    "sign and incident": (
+        "LWR/Merge-v0",
+        {"horizon": 0.6, "action_mode": "density", "incidents": [lwr_gym.Incident(2, 1, 0.1, 0.1)]},
+    ),
+    "network": ("LWR/Interchange-v0", {"horizon": 0.4}),
 }
 
 
@@ -60,6 +65,20 @@ def test_the_price_of_caution_is_in_the_loss_and_its_gradient_until_it_has_faded
         expected = left * price - true.scores["return"].mean() / 100
         assert play(learner) == pytest.approx(expected, rel=1e-4)
     check_slopes(learner)
+
+
+def test_the_tightening_pulls_on_an_idle_link_but_not_on_a_sign_or_below_a_least_rate():
+    def pulled(env, keywords, first_action):
+        _, learner = learner_for(env, keywords | {"horizon": 0.12}, first_action=first_action)
+        play(learner)
+        return learner._pulls()[-1, 0].astype(bool).tolist()
+
+    # About 540 veh/h turn onto the link, which lets by 2,000 at the action 1.
+    assert pulled("LWR/Interchange-v0", {}, [-0.9, 0, -0.3]) == [False, True, True]
+    assert pulled("LWR/Interchange-v0", {}, [-0.9, 0, -0.6]) == [False, True, False]
+    assert pulled("LWR/Merge-v0", {}, 0.9) == [True, False]
+    quiet = lwr_gym.OnRamp(5, 200, metered=True, min_rate=240)
+    assert pulled("LWR/Merge-v0", {"ramps": [quiet]}, 0.9) == [False, False]
 
 
 @pytest.mark.parametrize("tightening", [0, 0.003])

@@ -40,6 +40,24 @@ def test_only_the_idle_meter_is_named():
     assert "the meter at 4.2 km" in said["idle_control"]["text"]
 
 
+def test_an_idle_link_and_a_dark_sign_are_named_and_busy_ones_are_not():
+    road = {"horizon": 0.3, "speed_limits": [lwr_gym.SpeedLimit(("b1", 1), ("b1", 2), 50)]}
+
+    def idle(link, sign):
+        def act(seen):
+            sway = 0.1 * np.sin(1e4 * seen.sum())
+            return [1, 1, link + sway, sign + sway]
+
+        return verdict(act, "LWR/Interchange-v0", **road)["idle_control"]
+
+    said = idle(0.8, 1.2)
+    assert said["controls"] == [0, 1, 2, 3]
+    said = idle(-0.6, 1.2)
+    assert said["controls"] == [0, 1, 3]
+    assert "the meter at 1 km on a3 or the sign at 1 km on b1" in said["text"]
+    assert "the meter of link ba within" in idle(0.8, 0)["text"]
+
+
 def test_the_lower_bound_shows_when_there_was_nothing_to_gain():
     said = verdict(lambda seen: [1, 1], **QUIET)
     assert 0 <= said["nothing_to_gain"]["saving"] < 1e-3
