@@ -12,16 +12,26 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
-from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, ROOT, UNCERTAIN_TASKS, env_id, publish
+from benchmarks.publish import (
+    LEARNING_TASKS,
+    MOTORWAY_TASKS,
+    PAPER_TASKS,
+    ROOT,
+    UNCERTAIN_TASKS,
+    env_id,
+    publish,
+)
+from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.stored.run_folder import DESCRIPTION, POLICY, RESULT, RunFolder
 
 RUNS = ROOT / "runs" / "leaderboard"
 SEEDS = range(3)
 SEVERAL_SEEDS = (*LEARNING_TASKS, "JamUncertain", "Corridor")
-PPO_TASKS = (*LEARNING_TASKS, *UNCERTAIN_TASKS, "Corridor", *PAPER_TASKS)
+PPO_TASKS = (*LEARNING_TASKS, *UNCERTAIN_TASKS, "Corridor", *MOTORWAY_TASKS, *PAPER_TASKS)
 # Runs that compare the shields during training.
 SHIELDS, SHORT_STEPS = ("none", "cbf", "predictive"), 768_000
 # The shipped agents' options, chosen on the validation seeds.
@@ -35,6 +45,16 @@ RECIPES = {
         "--hyper first_action=0 --hyper caution=0 --hyper tightening=0",
         _DEEPER,
     ],
+    **{task: [] for task in MOTORWAY_TASKS},
+}
+# Further runs of apg: Merge with one of its controls, and agents that know nothing of the bound.
+_UNMETERED = replace(make_scenario(env_id("Merge")).on_ramps[0], metered=False, min_rate=0.0)
+_HEEDLESS = "--shield none --set violation_weight=0"
+VARIANTS = {
+    ("Merge", "meter"): "--set speed_limits=[]",
+    ("Merge", "sign"): f"--set {shlex.quote(f'ramps=[{_UNMETERED!r}]')}",
+    ("Beltway", "heedless"): _HEEDLESS,
+    ("Interchange", "heedless"): _HEEDLESS,
 }
 
 
@@ -46,6 +66,10 @@ def run_folders(task: str, algo: str = "ppo") -> list[Path]:
 
 def short_run(task: str, shield: str, algo: str = "ppo", seed: int = 0) -> Path:
     return RUNS / "short" / f"{task.lower()}-{algo}-{shield}-{seed}"
+
+
+def variant(task: str, name: str) -> Path:
+    return RUNS / f"{task.lower()}-apg-{name}"
 
 
 def trained(task: str) -> Path:
@@ -81,6 +105,13 @@ def train_defaults(tasks: Iterable[str], algo: str = "ppo") -> None:
     )
 
 
+def train_variants() -> None:
+    train_timed(
+        (variant(task, name), f"--env {env_id(task)} --algo apg {flags}")
+        for (task, name), flags in VARIANTS.items()
+    )
+
+
 def usage(folder: Path) -> dict[str, float]:
     """The CPU "seconds" and peak "megabytes" of a whole command, from its imports to its table."""
     return json.loads(_usage_file(folder).read_text())
@@ -97,8 +128,12 @@ def sweep(out: Path, tasks: tuple[str, ...], seeds: range, options: str) -> None
 
 
 def ship(task: str) -> None:
-    sweep(RUNS / "shipped", (task,), range(1), " ".join(["--algo apg", *RECIPES[task]]))
-    source = RunFolder(RUNS / "shipped" / f"{task.lower()}-apg-predictive-0")
+    if RECIPES[task]:
+        sweep(RUNS / "shipped", (task,), range(1), " ".join(["--algo apg", *RECIPES[task]]))
+        source = RunFolder(RUNS / "shipped" / f"{task.lower()}-apg-predictive-0")
+    else:
+        train_defaults([task], "apg")
+        source = RunFolder(run_folders(task, "apg")[0])
     trained(task).mkdir(exist_ok=True)
     for name in (DESCRIPTION, POLICY):
         shutil.copy(source.path / name, trained(task))
@@ -115,6 +150,7 @@ def main() -> None:
     else:
         train_defaults(PPO_TASKS)
         train_defaults((*LEARNING_TASKS, "Corridor"), "apg")
+        train_variants()
         options = f"--steps {SHORT_STEPS} --shield {','.join(SHIELDS)}"
         sweep(RUNS / "short", LEARNING_TASKS, range(1), options)
     publish_commands()

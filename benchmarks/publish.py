@@ -14,6 +14,7 @@ from lwr_gym.files import write_atomically
 IMAGES = ROOT / "docs" / "images"
 LEARNING_TASKS = ("Ramp", "Jam", "Exit")
 UNCERTAIN_TASKS = ("RampUncertain", "JamUncertain")
+MOTORWAY_TASKS = ("Merge", "Beltway", "Interchange")
 PAPER_TASKS = ("Greenshields", "Sextic", "Greenberg")
 
 

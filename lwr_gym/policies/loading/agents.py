@@ -15,6 +15,7 @@ from lwr_gym.stored.run_folder import RunFolder
 
 _TRAINED = Path(__file__).parents[1] / "trained"
 _KNOWLEDGE = {"sensors", "uncertainty", "shield_margin", "plant"}
+_DISTINCTIVE = ("links", "speed_limits")  # an agent that knows these fits no road without them
 
 
 class Stored:
@@ -53,10 +54,12 @@ def trained_agent(scenario: Scenario) -> tuple[str, Path]:
         task: _TRAINED / task.partition("/")[2].rpartition("-v")[0].lower() for task in TASKS
     }
 
-    def distance(task: str) -> tuple[int, bool, int]:
+    def distance(task: str) -> tuple[bool, int, bool, int]:
         """Of tasks that differ only in what is known of the road, one with an agent is nearer."""
-        keywords = differences(TASKS[task](), scenario)
-        return len(set(keywords) - _KNOWLEDGE), not folders[task].is_dir(), len(keywords)
+        theirs = TASKS[task]()
+        keywords = differences(theirs, scenario)
+        alien = any(getattr(theirs, key) and not getattr(scenario, key) for key in _DISTINCTIVE)
+        return alien, len(set(keywords) - _KNOWLEDGE), not folders[task].is_dir(), len(keywords)
 
     task = min(TASKS, key=distance)
     if not folders[task].is_dir():

@@ -110,11 +110,11 @@ def test_options_reach_an_object_or_are_refused():
         load_policy(Hold(), env, nonsense=1)
 
 
-@pytest.mark.parametrize("task", ["Ramp", "Jam", "Exit", "Corridor"])
+@pytest.mark.parametrize("task", ["Ramp", "Jam", "Exit", "Corridor", "Merge"])
 def test_the_trained_agent_is_its_tasks_and_beats_alinea(task):
     row = lwr_gym.evaluate("trained", f"LWR/{task}-v0", episodes=10, against="alinea")[0]
     assert row["ratio_high"] < 1
-    assert [note["kind"] for note in row["notes"]] == ["episodes"]
+    assert {note["kind"] for note in row["notes"]} - {"inlet_queue"} == {"episodes"}
 
 
 @pytest.mark.parametrize("task", ["Ramp", "Jam"])
@@ -122,6 +122,13 @@ def test_an_uncertain_task_gets_its_twins_agent_and_says_so(task):
     policy = load_policy("trained", gym.make(f"LWR/{task}Uncertain-v0"))
     assert [note["text"].split(",")[0] for note in policy.notes] == [f"Trained on LWR/{task}-v0"]
     assert "sensors" in policy.notes[0]["keywords"]
+
+
+def test_a_corridor_that_has_much_in_common_with_merge_still_gets_the_corridors_agent():
+    merge = gym.make("LWR/Merge-v0").unwrapped.scenario
+    shared = {key: getattr(merge, key) for key in ("horizon", "initial", "demand", "u_bar")}
+    env = gym.make("LWR/Corridor-v0", bottlenecks=merge.bottlenecks, **shared)
+    assert load_policy("trained", env).notes[0]["text"].startswith("Trained on LWR/Corridor-v0")
 
 
 def test_a_task_without_an_agent_says_so():
