@@ -172,8 +172,7 @@ def _refuse_streets(mainline: set[Edge], after: Neighbours, report: Report) -> N
 
 
 def _cross(turns: list[tuple[Edge, Edge]]) -> bool:
-    """Whether streams meet at more than 45°, and part again. Two that each come from where the other
-    goes are only a bend in a road with two carriageways."""
+    """Whether streams meet at over 45° and part again, other than at a two-way road's bend."""
     return any(
         into is not onto
         and (one.start, other.start) != (onto.end, into.end)
