@@ -110,11 +110,13 @@ def test_options_reach_an_object_or_are_refused():
         load_policy(Hold(), env, nonsense=1)
 
 
-@pytest.mark.parametrize("task", ["Ramp", "Jam", "Exit", "Corridor", "Merge"])
+@pytest.mark.parametrize(
+    "task", ["Ramp", "Jam", "Exit", "Corridor", "Merge", "Beltway", "Interchange"]
+)
 def test_the_trained_agent_is_its_tasks_and_beats_alinea(task):
     row = lwr_gym.evaluate("trained", f"LWR/{task}-v0", episodes=10, against="alinea")[0]
     assert row["ratio_high"] < 1
-    assert {note["kind"] for note in row["notes"]} - {"inlet_queue"} == {"episodes"}
+    assert {note["kind"] for note in row["notes"]} - {"inlet_queue", "route"} == {"episodes"}
 
 
 @pytest.mark.parametrize("task", ["Ramp", "Jam"])
