@@ -70,20 +70,22 @@ def _refuse(*arguments: Any) -> None:
     raise TypeError("only other kernels may call this one. Compile it with entry=True.")
 
 
-def undispatched(function: Any) -> Callable[..., Any]:
+class undispatched:
     """A kernel without Numba's check of argument types, which can cost ten times the kernel.
 
-    Every call must pass the types of the first.
+    Every call must pass the types of the first. Calling `entry` saves a layer more.
     """
-    entry = function if numba.config.DISABLE_JIT else None
 
-    def call(*arguments: Any) -> Any:
-        nonlocal entry
-        if entry is None:
-            entry = function.compile(tuple(map(numba.typeof, arguments)))
-        return entry(*arguments)
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self.entry = function if numba.config.DISABLE_JIT else self._first_call
 
-    return call
+    def __call__(self, *arguments: Any) -> Any:
+        return self.entry(*arguments)
+
+    def _first_call(self, *arguments: Any) -> Any:
+        self.entry = self._function.compile(tuple(map(numba.typeof, arguments)))
+        return self.entry(*arguments)
 
 
 class Address(int):
@@ -104,12 +106,17 @@ def _locate(module: str, name: str, kinds: tuple[Any, ...]) -> Address:
     return found
 
 
+def _kind(value: Any) -> Any:
+    if type(value) is not tuple:
+        return numba.typeof(value)
+    return numba.types.CPointer(numba.types.Tuple([*map(_kind, value)]))
+
+
 def address(function: Any, *arguments: Any) -> Any:
-    """Of a kernel that takes the `frame` of arguments like these."""
+    """Of a kernel that takes the `frame` of such arguments. A tuple among them is a frame too."""
     if numba.config.DISABLE_JIT:
         return function
-    kind = numba.types.CPointer(numba.typeof(arguments))
-    return _locate(function.__module__, function.__name__, (kind,))
+    return _locate(function.__module__, function.__name__, (_kind(arguments),))
 
 
 @intrinsic

@@ -104,7 +104,8 @@ class LWREnv(RoadAttributes, gym.Env):
             "shield_status": self._statuses[int(values[kernel.STATUS])],
         }
         if len(roads.info_keys) > len(info):  # a corridor's own
-            info.update((key, values[column]) for key, column in roads.numbers.items())
+            for key, column in roads.numbers.items():
+                info[key] = values[column]
             info["queues"] = row[roads.arrays["queues"]]
         return info
 

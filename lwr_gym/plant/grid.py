@@ -76,7 +76,7 @@ def build_plant(
         junctions=junctions,
         zones=np.array(list(zones), ZONE),
         walled=walled,
-        work=work,
+        work=aligned(work, kernel.SPARE),
     )
     return kernel.with_code(plant)
 
@@ -110,6 +110,15 @@ def _junctions(lanes: Floats, parts: Sequence[Mapping[str, Any]]) -> np.ndarray:
         like_simple = (junction[name] == v for name, v in SimpleRamp._field_defaults.items())
         junction["simple"] = junction["source"] != NONE and all(like_simple)
     return junctions
+
+
+def aligned(states: Floats, row: int = 0) -> Floats:
+    """A copy in which that row's first cell begins a cache line, so its packs lie within one."""
+    room = np.empty(states.size + 8)
+    skipped = -(room.ctypes.data // 8 + row * states.shape[1] + 1) % 8
+    copy = room[skipped : skipped + states.size].reshape(states.shape)
+    copy[:] = states
+    return copy
 
 
 def state_size(plant: kernel.Plant) -> int:

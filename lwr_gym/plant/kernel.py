@@ -70,7 +70,8 @@ class Plant(NamedTuple):
     code: int = 0  # the address of what `run` runs
 
 
-# As `run`, given a plant's code and the frame of the arguments.
+# As `run`, given a plant's code and the frame of the arguments. The plant has a frame of its own
+# in there, which a loop over roads lays only once.
 run_framed = caller(numba.types.UniTuple(numba.float64, 5))
 
 
@@ -315,42 +316,48 @@ def _header(form: int, flux: Floats) -> tuple[float, ...]:
     return (*head, flux[BODY], flux[BODY + 1], 0.0, 0.0, 0.0, 0.0)
 
 
+@kernel(paste=True)
+def _arguments(given: Any) -> Any:
+    fixed, u, inputs, judge, substeps = unframe(given)
+    return unframe(fixed)[0], u, inputs, judge, substeps
+
+
 @kernel()
 def _run_any(given: Any) -> Flows:
-    plant, u, inputs, judge, substeps = unframe(given)
+    plant, u, inputs, judge, substeps = _arguments(given)
     return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, False)
 
 
 @kernel()
 def _run_triangle(given: Any) -> Flows:
-    plant, u, inputs, judge, substeps = unframe(given)
+    plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(TRIANGLE, plant.flux)
     return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_parabola(given: Any) -> Flows:
-    plant, u, inputs, judge, substeps = unframe(given)
+    plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(QUADRATIC, plant.flux)
     return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_ramp(given: Any) -> Flows:
-    plant, u, inputs, judge, substeps = unframe(given)
+    plant, u, inputs, judge, substeps = _arguments(given)
     flux, ramp = _header(QUADRATIC, plant.flux), simplified(plant.junctions[0])
     return _run(plant, flux, (ramp,), u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_walled(given: Any) -> Flows:
-    plant, u, inputs, judge, substeps = unframe(given)
+    plant, u, inputs, judge, substeps = _arguments(given)
     return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, True)
 
 
 @kernel()
 def _run_walled_triangle(given: Any) -> Flows:
-    plant, u, inputs, judge, substeps = unframe(given)
+    plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(TRIANGLE, plant.flux)
     return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, True)
 
@@ -365,7 +372,7 @@ def with_code(plant: Plant) -> Plant:
     elif form == QUADRATIC:
         code = _run_ramp if plant.junctions["simple"].tolist() == [True] else _run_parabola
     row = plant.work[0]
-    return plant._replace(code=address(code, plant, row, row, row, 1))
+    return plant._replace(code=address(code, (plant,), row, row, row, 1))
 
 
 @kernel(paste=True)
@@ -375,7 +382,7 @@ def run(plant: Plant, u: Floats, inputs: Floats, judge: Floats, substeps: int) -
     The cell after a bottleneck or a fork gains what would pass in the state `judge`. The true road
     is its own judge. With an empty one, order is kept, and the truth lies below.
     """
-    return run_framed(plant.code, frame((plant, u, inputs, judge, substeps)))
+    return run_framed(plant.code, frame((frame((plant,)), u, inputs, judge, substeps)))
 
 
 @kernel(paste=True)

@@ -10,7 +10,7 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
-from lwr_gym.plant.grid import state_size
+from lwr_gym.plant.grid import aligned, state_size
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.roads import kernel
 from lwr_gym.roads.interface import build_interface, observation_size
@@ -29,6 +29,7 @@ from lwr_gym.threads import check_threads, side_by_side
 MEASURES = ("V", "B", "cost", "inflow", "outflow", "ramp_inflow", "turned_away")
 _CORRIDOR_MEASURES = ("off_ramp_flow", "vehicles", "spillback")
 KNOWN_AT_RESET = MEASURES[:3]
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)  # quicker than their classes
 _observe = undispatched(kernel.observe)
 _steps = undispatched(kernel.step), undispatched(kernel.step)  # with a guard, and without
 
@@ -63,7 +64,7 @@ class Roads:
         self.guard = build_guard(scenario)
         self.interface = build_interface(scenario)
         self.state = kernel.State(
-            u=np.zeros((count, state_size(self.plant))),
+            u=aligned(np.zeros((count, state_size(self.plant)))),
             signals=np.zeros((count, *signals)),
             clock=np.zeros(count, dtype=np.int64),
             noise_keys=np.zeros(count, dtype=np.uint64),
@@ -148,7 +149,7 @@ class Roads:
         if not self.started:
             raise self.too_early("call reset() before step()")
         flat = self._flatten(actions)
-        seen = np.empty(self._observation_shape, np.float32)
+        seen = np.empty(self._observation_shape, _SINGLE)
         report = np.empty(self._report_shape)
         if len(self._shares) == 1:
             ended = self._step_share(self._shares[0], flat, seen, report)
@@ -162,13 +163,13 @@ class Roads:
     def _step_share(self, share: Share, actions: Floats, seen: Singles, report: Floats) -> int:
         first, stop, plant, task = share
         guard = self.guard
-        return _steps[guard is None](
+        return _steps[guard is None].entry(
             plant, task, guard, self.interface, self.state, actions, seen, report, first, stop
         )
 
     def _flatten(self, actions: Any) -> Floats:
         try:
-            array = np.array(actions, dtype=np.float64, order="C")
+            array = np.array(actions, _DOUBLE)
         except (TypeError, ValueError):
             raise TypeError(f"action must be numbers, not {checks.brief(actions)}") from None
         count, width = self.count, self.width

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from lwr_gym.arrays import Floats, Integers, Singles
 from lwr_gym.flux.kernel import U_MAX
-from lwr_gym.jit import kernel
-from lwr_gym.plant.kernel import Flows, Plant, advance, copy
+from lwr_gym.jit import frame, kernel
+from lwr_gym.plant.kernel import Flows, Plant, copy, run_framed
 from lwr_gym.scenario.kernel import (
     WORTH,
     Task,
@@ -155,6 +155,7 @@ def decide(
     plant: Plant,
     task: Task,
     guard: Any,
+    fixed: Any,
     view: Interface,
     state: State,
     road: int,
@@ -165,7 +166,7 @@ def decide(
 ) -> None:
     """Pass one road's action by the `guard`, if there is one, and fill `task.inputs` for the step.
 
-    The report's reward is left at the penalty for the correction.
+    `fixed` is the frame of the first three. The report's reward is left at the penalty for the correction.
     """
     width, now, signals = len(task.controls), state.clock[road], state.signals[road]
     proposed, applied = out[PROPOSED : PROPOSED + width], state.applied[road]
@@ -175,7 +176,7 @@ def decide(
     out[STATUS], out[INTERVENED], out[REWARD] = OFF, False, 0.0
     if guard is not None:
         outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0)
-        out[STATUS] = shield(plant, task, guard, outlook, lower, upper, state.hints[road], applied)
+        out[STATUS] = shield(guard, fixed, outlook, lower, upper, state.hints[road], applied)
         for entry in range(width):
             change = abs(applied[entry] - proposed[entry]) * task.levers[WORTH, entry]
             if change > RESOLUTION * plant.flux[U_MAX]:
@@ -225,15 +226,15 @@ def step(
     """
     if not all_finite(actions):
         return NOT_FINITE
-    ended = 0
+    ended, fixed, framed = 0, frame((plant, task, guard)), frame((plant,))
     for road in range(first, stop):
         if state.clock[road] < task.steps:
             u, known, out = state.u[road], state.u[road : road + 1], report[road]
-            decide(plant, task, guard, view, state, road, known, known, actions, out)
+            decide(plant, task, guard, fixed, view, state, road, known, known, actions, out)
             if guard is not None and guard.rehearses and out[STATUS] <= CORRECTED:
                 flows = take_first_step(plant.work, u)
             else:
-                flows = advance(plant, u, task.inputs)
+                flows = run_framed(plant.code, frame((framed, u, task.inputs, u, plant.substeps)))
             state.clock[road] += 1
             margin = settle(plant, task, view, u, flows, out)
             show(plant, task, view, state, road, margin, seen[road])

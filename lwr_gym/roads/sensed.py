@@ -102,11 +102,15 @@ class SensedRoads(Roads):
         first, stop, plant, task = share
         guard, truth = self.guard, self.truth
         known = self.interface, self.state, self._sensing, truth.arrays
-        refused = _acts[guard is None](plant, task, guard, *known, actions, report, first, stop)
+        refused = _acts[guard is None].entry(
+            plant, task, guard, *known, actions, report, first, stop
+        )
         if refused:
             return refused
         truth.advance(self.state.clock, first, stop)
-        return _conclude(plant, task, truth.plant, truth.task, *known, seen, report, first, stop)
+        return _conclude.entry(
+            plant, task, truth.plant, truth.task, *known, seen, report, first, stop
+        )
 
 
 def _draw_fault(scenario: Scenario, sensors: int, key: int) -> tuple[float, float, float, float]:

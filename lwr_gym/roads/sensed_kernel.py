@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from lwr_gym.arrays import Floats, Integers, Singles
 from lwr_gym.flux.kernel import U_MAX
-from lwr_gym.jit import kernel
+from lwr_gym.jit import frame, kernel
 from lwr_gym.plant.kernel import SPARE, Plant, advance, copy, with_flux
 from lwr_gym.roads.kernel import (
     NOT_FINITE,
@@ -73,12 +73,13 @@ def act(
     """Decide on the inputs of the roads whose episode has not ended."""
     if not all_finite(actions):
         return NOT_FINITE
-    known = plant.work[SPARE + 2]
+    known, fixed = plant.work[SPARE + 2], frame((plant, task, guard))
     for road in range(first, stop):
         now, pairs = state.clock[road], sensing.belief.pairs[road]
         if now < task.steps:
             lower, upper = pairs[NOW, LOWER], pairs[NOW, UPPER]
-            decide(plant, task, guard, view, state, road, lower, upper, actions, report[road])
+            out = report[road]
+            decide(plant, task, guard, fixed, view, state, road, lower, upper, actions, out)
             copy(task.inputs, truth.inputs[road])
             for row in range(len(task.varying)):
                 known[row] = state.signals[road, row, now] if task.preview else math.nan

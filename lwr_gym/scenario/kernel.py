@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.jit import kernel
 from lwr_gym.plant.junction_kernel import NONE
@@ -29,7 +31,7 @@ class Task(NamedTuple):
     controls: Integers  # the plant input that each entry of an action sets
     bounds: Floats  # the value of each plant input that fills the road most
     varying: Integers  # the plant input that each row of a road's signals feeds
-    inputs: Floats  # scratch for the plant's inputs
+    inputs: Floats  # scratch for the plant's inputs, which always holds the constant ones
     levers: Floats  # by control: its BACKUP, and the density that one unit of it is WORTH
     foresight: Floats  # by row of the signals: its MILDEST value, and whether it is ANNOUNCED
     incidents: int  # how many of the last rows are those of incidents
@@ -47,12 +49,11 @@ def fill_inputs(
     """Set `task.inputs` for one step: a share of the way from the backup to the action, and the
     signals if they are `known`, else their bounds."""
     inputs = task.inputs
-    copy(task.bounds, inputs)
-    if known:
-        for row in range(len(task.varying)):
-            inputs[task.varying[row]] = signals[row, step]
+    for row in range(len(task.varying)):
+        index = np.uint64(task.varying[row])
+        inputs[index] = signals[row, np.uint64(step)] if known else task.bounds[index]
     for entry in range(len(task.controls)):
-        inputs[task.controls[entry]] = blend(task, entry, action[entry], share)
+        inputs[np.uint64(task.controls[entry])] = blend(task, entry, action[entry], share)
 
 
 @kernel(inline=True)

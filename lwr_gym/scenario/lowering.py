@@ -6,8 +6,8 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import scaled
-from lwr_gym.plant.grid import build_plant
-from lwr_gym.plant.kernel import Plant
+from lwr_gym.plant.grid import aligned, build_plant
+from lwr_gym.plant.kernel import SPARE, Plant
 from lwr_gym.plant.node_kernel import EMPTIEST, FREE, FULLEST
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import signal_range
@@ -51,7 +51,7 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
         controls=np.array(scenario.controls, dtype=np.int64),
         bounds=bounds,
         varying=np.array(scenario.varying, dtype=np.int64),
-        inputs=np.zeros_like(bounds),
+        inputs=bounds.copy(),
         levers=np.array([scenario.backup, worth]),
         foresight=np.array([mildest[scenario.varying], announced], dtype=np.float64),
         incidents=len(scenario.incidents),
@@ -70,7 +70,8 @@ def with_own_scratch(plant: Plant, task: Task) -> tuple[Plant, Task]:
     """Copies that another thread can use."""
     # The padding keeps two threads' inputs off one cache line.
     inputs = np.zeros(len(task.inputs) + 32)[16:-16]
-    return plant._replace(work=plant.work.copy()), task._replace(inputs=inputs)
+    inputs[:] = task.inputs
+    return plant._replace(work=aligned(plant.work, SPARE)), task._replace(inputs=inputs)
 
 
 def reference_cost(scenario: Scenario) -> float:

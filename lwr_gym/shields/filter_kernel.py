@@ -1,7 +1,7 @@
 """One decision of a shield that stands outside any env."""
 
 from lwr_gym.arrays import Floats
-from lwr_gym.jit import kernel
+from lwr_gym.jit import frame, kernel
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.scenario.kernel import Task
 from lwr_gym.shields.belief_kernel import LOWER, NOW, UPPER, Belief, Watch, commit, envelope, read
@@ -30,6 +30,6 @@ def decide(
     pairs = belief.pairs[road]
     envelope(pairs, bounds[LOWER], bounds[UPPER])
     lower, upper = pairs[NOW, LOWER], pairs[NOW, UPPER]
-    status = shield(plant, task, guard, outlook, lower, upper, hints, applied)
+    status = shield(guard, frame((plant, task, guard)), outlook, lower, upper, hints, applied)
     commit(plant, task, watch, pairs, belief.past[road], now, known, applied)
     return status

@@ -123,7 +123,7 @@ def take_first_step(work: Floats, u: Floats) -> Flows:
     return a[0], a[1], a[2], b[0], b[1]
 
 
-@kernel()
+@kernel(inline=True, entry=True)
 def roll_out(
     plant: Plant, task: Task, lookout: Lookout, outlook: Outlook, u: Floats, share: float, stop: int
 ) -> tuple[float, int, int]:
@@ -138,7 +138,7 @@ def roll_out(
     if outlook.end - steady >= lookout.doom:
         return -1.0, outlook.now, 0
     copy(u, trial)
-    one_step = frame((plant, trial, task.inputs, lookout.judge, plant.substeps))
+    one_step = frame((frame((plant,)), trial, task.inputs, lookout.judge, plant.substeps))
     lowest, when, taken = math.inf, outlook.now, 0
     for step in range(outlook.now, min(stop, outlook.end)):
         if step <= steady:

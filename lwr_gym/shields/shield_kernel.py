@@ -55,7 +55,8 @@ _call = caller(numba.int64)
 @kernel()
 def _filter(given: Any) -> int:
     """The paper's filters, on the fullest that the road can be."""
-    plant, task, guard, outlook, _, upper, _, applied = unframe(given)
+    fixed, outlook, _, upper, _, applied = unframe(given)
+    plant, task, guard = unframe(fixed)
     u, worst = plant.work[SPARE, : plant.cells], OFF
     for cell in range(plant.cells):
         u[cell] = 0.0
@@ -75,7 +76,7 @@ def _filter(given: Any) -> int:
     return worst
 
 
-@kernel()
+@kernel(paste=True)
 def _lost(plant: Plant, task: Task, guard: Guard, outlook: Outlook, lower: Floats) -> bool:
     """Whether B ≥ 0 is out of reach even on the emptiest that the road can be, in every pair."""
     # For a literal, Numba would compile the rollout again.
@@ -106,10 +107,10 @@ def _highest_share(
 
     rung, row, unchecked = ladder.top, int(hints[search.BINDING]) - 1, len(upper)
     while unchecked and rung >= 0:
-        row, unchecked = (row + 1) % len(upper), unchecked - 1
+        row, unchecked = row + 1 if row + 1 < len(upper) else 0, unchecked - 1
         if upper[row, 0] < 0:  # the readings have ruled this pair out
             continue
-        model = row % models
+        model = row if row < models else row % models  # a division is slow
         lookout = Lookout(
             guard.margin,
             guard.judges[EMPTY],
@@ -133,7 +134,8 @@ def _highest_share(
 
 @kernel()
 def _predict(given: Any) -> int:
-    plant, task, guard, told, lower, upper, hints, applied = unframe(given)
+    fixed, told, lower, upper, hints, applied = unframe(given)
+    plant, task, guard = unframe(fixed)
     outlook, status = heeding(task, told, ENDLESS), SAFE
     while True:
         share = _highest_share(plant, task, guard, outlook, upper, hints)
@@ -156,14 +158,13 @@ def with_code(guard: Guard, plant: Plant, task: Task) -> Guard:
     """Only the shield of this guard's kind is compiled."""
     code, rows = _predict if guard.kind == PREDICTIVE else _filter, plant.work
     given = Outlook(rows, 0, 0, 0, 0, rows[0]), rows, rows, rows[0], rows[0]
-    return guard._replace(code=address(code, plant, task, guard, *given))
+    return guard._replace(code=address(code, (plant, task, guard), *given))
 
 
 @kernel(paste=True)
 def shield(
-    plant: Plant,
-    task: Task,
     guard: Guard,
+    fixed: Any,
     outlook: Outlook,
     lower: Floats,
     upper: Floats,
@@ -172,7 +173,7 @@ def shield(
 ) -> int:
     """Write the densities to apply in place of the proposed ones, and return a status.
 
-    The road lies between some row of `lower` and that row of `upper`. The rows go through the
-    models in turn, once or several times.
+    `fixed` is the frame of (plant, task, guard). The road lies between some row of `lower` and
+    that row of `upper`. The rows go through the models in turn, once or several times.
     """
-    return _call(guard.code, frame((plant, task, guard, outlook, lower, upper, hints, applied)))
+    return _call(guard.code, frame((fixed, outlook, lower, upper, hints, applied)))
