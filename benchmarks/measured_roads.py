@@ -1,19 +1,19 @@
-"""Replay and learning on two measured roads, whose files are not part of the project.
+"""Replay and learning on the A13, whose file is not part of the project.
 
 Agents and tuned options are kept in runs/measured, and used again.
 
-Needs the data and train extras, and as its argument a folder with a13-corridor.csv,
-i210-corridor.csv and i210-stations.csv. docs/measured-roads.md names their sources.
+Needs the data and train extras, and as its argument a folder with a13-corridor.csv.
+docs/measured-roads.md names its source.
 """
 
+import argparse
 import json
 from pathlib import Path
 from typing import Any
 
 import lwr_gym
-from benchmarks.publish import ROOT, parser_of, publish, table
+from benchmarks.publish import ROOT, publish, table
 from lwr_gym.data import Calibration, calibrate
-from lwr_gym.envs.tasks import make_scenario
 
 PAGE = "measured-roads.md"
 RUNS = ROOT / "runs" / "measured"
@@ -30,10 +30,10 @@ def agent(road: Path, algo: str) -> Path:
     return folder if folder.exists() else lwr_gym.train(road, algo=algo, out=folder)
 
 
-def tuned(road: Path, policy: str) -> str:
+def tuned(road: Path, policy: str, **keywords: Any) -> str:
     file = RUNS / f"{road.stem}-{policy}.json"
     if not file.exists():
-        file.write_text(json.dumps(lwr_gym.tune(policy, road)))
+        file.write_text(json.dumps(lwr_gym.tune(policy, road, **keywords)))
     return f"{policy}:" + ",".join(f"{k}={v}" for k, v in json.loads(file.read_text()).items())
 
 
@@ -73,55 +73,8 @@ def a13(folder: Path) -> None:
     publish(PAGE, "a13 learning", table(header_row, rows))
 
 
-def i210(folder: Path) -> None:
-    files, road = [folder / "i210-corridor.csv", folder / "i210-stations.csv"], RUNS / "i210.toml"
-    fits = {
-        flux: calibrate(files, corridor=True, flux=flux) for flux in ("triangular", "greenshields")
-    }
-    default = fits["triangular"]
-    places = [f"km {row['position']:.2f}" for row in default.summary()["validation"]]
-    rows = [
-        ["mean measured density", *errors(default, "mean_density")],
-        *([f"error of the model, {flux}", *errors(result)] for flux, result in fits.items()),
-        ["error of interpolation", *errors(default, "interpolation_error")],
-    ]
-    publish(PAGE, "i210 replay", table(["veh/km over four lanes", *places], rows))
-
-    default.write_road(road, force=True)
-    scenario = make_scenario(road)
-    starts = scenario.held_out_starts
-    midnights = [t for t, before in zip(starts, (-24, *starts), strict=False) if t - before > 1]
-    policies = {
-        "open meters": "open",
-        **{f"`{name}`, tuned": tuned(road, name) for name in ("alinea", "hero")},
-        "agent": agent(road, "apg"),
-    }
-    days = [
-        lwr_gym.evaluate(
-            policies, scenario, episodes=1, split="test", horizon=24, held_out_starts=[t]
-        )
-        for t in midnights
-    ]
-    rows = [
-        [
-            same[0]["policy"],
-            "off" if same[0]["shield"] == "none" else "on",
-            *(f"{row['time_spent']:,.0f}" for row in same),
-            f"{sum(row['spillback'] for row in same):,.0f}",
-            f"{sum(row['violating_episodes'] for row in same):.0f}",
-        ]
-        for same in zip(*days, strict=True)
-    ]
-    dates = [f"time spent, {label[:10]}" for label in default.summary()["corridor"]["held_out"]]
-    header = ["veh·h", "shield", *dates, "spillback, both days", "unsafe days"]
-    publish(PAGE, "i210 learning", table(header, rows))
-
-
 if __name__ == "__main__":
-    roads = {"a13": a13, "i210": i210}
-    parser = parser_of(__doc__, roads)
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    arguments = parser.parse_args()
     RUNS.mkdir(parents=True, exist_ok=True)
-    for name in arguments.only:
-        roads[name](arguments.folder)
+    a13(parser.parse_args().folder)

@@ -73,7 +73,7 @@ SIGNATURES = {
     "lwr_gym.differentiable:DifferentiableEnv.reset": "self * seed",
     "lwr_gym.differentiable:DifferentiableEnv.step": "self state action",
     "lwr_gym.differentiable:State": "density queues observation objective margin reward step",
-    "lwr_gym.data:calibrate": "* flux fit direction corridor",
+    "lwr_gym.data:calibrate": "* flux fit direction corridor refine drop progress",
     "lwr_gym.data:Calibration.plot": "self path",
     "lwr_gym.data:Calibration.summary": "self",
     "lwr_gym.data:Calibration.write_road": "self path length_unit force",
@@ -97,7 +97,7 @@ FLAGS = {
     "calibrate": (
         "flux fit out out-unit force plot json time date flow speed density position lane where "
         "station direction flow-unit speed-unit density-unit position-unit time-unit dates decimal "
-        "encoding sheet occupancy vehicle-length lanes ignore separator corridor"
+        "encoding sheet occupancy vehicle-length lanes ignore separator corridor refine drop"
     ),
 }
 POLICY_OPTIONS = {

@@ -32,6 +32,10 @@ def calibrate(
     corridor: Annotated[
         bool, typer.Option("--corridor", help="Build the road with its lanes, ramps and demand.")
     ] = False,
+    refine: Annotated[
+        bool, typer.Option(help="Fit the corridor's replay: capacities, drop and uncounted flows.")
+    ] = True,
+    drop: Annotated[float | None, _option("SHARE", "Hold the main capacity drop at this.")] = None,
     out: Annotated[Path | None, typer.Option(help="Write a scenario file, road.toml.")] = None,
     out_unit: Annotated[str, typer.Option(help="The scenario file's unit: km or mi.")] = "km",
     force: Annotated[bool, typer.Option("--force", help="Replace an existing --out.")] = False,
@@ -99,7 +103,14 @@ def calibrate(
     }
     reading |= {"where": _filters(where or []), "stations": _stations(station or [])}
     result = data.calibrate(
-        files, flux=flux, fit=fit, direction=direction, corridor=corridor, **reading
+        files,
+        flux=flux,
+        fit=fit,
+        direction=direction,
+        corridor=corridor,
+        refine=refine,
+        drop=drop,
+        **reading,
     )
     summary = result.summary()
     if plot:
@@ -112,7 +123,7 @@ def calibrate(
         common.print_json(summary)
     else:
         print_report(summary, [path for path in (out, plot) if path])
-        if out:
+        if out and "refined" not in summary:
             typer.echo(describe_starts(summary["starts"]))
     for warning in summary["warnings"]:
         typer.echo(f"Warning: {warning}", err=True)

@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym import checks
+from lwr_gym.cli.fit_report import describe_fit
 
 _FIGURES = {
     "free_flow_speed": ("free-flow speed", "km/h"),
@@ -33,6 +34,10 @@ def print_report(summary: dict[str, Any], written: list[Path]) -> None:
     def say(line: str) -> None:
         console.print(checks.printable(line), soft_wrap=True)
 
+    if "refined" in summary:
+        for line in [*describe_fit(summary), *(f"Wrote {path}" for path in written)]:
+            say(line)
+        return
     for file, columns in summary["columns"].items():
         say(f"{file}: {', '.join(f'{role} from {name!r}' for role, name in columns.items())}")
     reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in summary["dropped"].items())

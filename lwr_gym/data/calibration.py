@@ -1,5 +1,6 @@
 """`calibrate`, and what it returns."""
 
+import copy
 import os
 import tempfile
 from collections.abc import Sequence
@@ -11,11 +12,16 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym import checks
+from lwr_gym.compiling import heeds_progress
 from lwr_gym.data.fitting import plausibility
 from lwr_gym.data.fitting.diagram import MODELS, TARGETS, fit_flux, judge_coverage, speed_at
 from lwr_gym.data.fitting.outliers import find_outliers, without_slow_stations
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.samples import Samples, read_samples
+from lwr_gym.data.refining.corridor import Refined, refine_corridor
+from lwr_gym.data.refining.descent import MOST_DROP
+from lwr_gym.data.refining.faults import without_faults
+from lwr_gym.data.refining.stages import Request
 from lwr_gym.data.roads.corridor import Corridor, design_corridor
 from lwr_gym.data.roads.counts import count_vehicles
 from lwr_gym.data.roads.design import design_road
@@ -50,6 +56,7 @@ class Calibration:
     _stretch: Stretch | UnknownStretch | None = field(repr=False)
     _replays: list[Replay] = field(repr=False)
     _corridor: Corridor | None = field(default=None, repr=False)
+    _refined: Refined | None = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """What `lwr-gym calibrate --json` prints."""
@@ -79,6 +86,7 @@ class Calibration:
             "road": road,
             "validation": [station.summary() for station in self._replays],
             **({"corridor": self._corridor.summary()} if self._corridor else {}),
+            **({"refined": copy.deepcopy(self._refined.findings)} if self._refined else {}),
             "warnings": list(self.warnings),
         }
 
@@ -94,7 +102,8 @@ class Calibration:
             raise FileExistsError(f"{path} exists. Pass force=True to replace it.")
         if isinstance(self._stretch, UnknownStretch):
             raise ValueError(f"cannot write {path}: {self._stretch}")
-        source = f"Calibrated from {self._sources()}, by least squares on {self.fit}."
+        method = "fitting its replay" if self._refined else f"least squares on {self.fit}"
+        source = f"Calibrated from {self._sources()}, by {method}."
         corridor = self._corridor
         file, warnings = (corridor.file, []) if corridor else design_road(self.flux, self._stretch)
         top = [source, *file.remarks[""], *(f"Warning: {w}" for w in [*self.warnings, *warnings])]
@@ -107,8 +116,11 @@ class Calibration:
 
     def plot(self, path: File) -> None:
         """Save the fit over the data, and the replay if there is one."""
-        from lwr_gym.pictures.calibration import draw
+        from lwr_gym.pictures.calibration import draw, draw_speeds
 
+        if refined := self._refined:
+            title = f"The corridor fitted to {self._sources()}"
+            return palette.save(draw_speeds(title, refined.days, refined.findings), Path(path))
         title = f"{type(self.flux).__name__} fitted to the {self.fit} in {self._sources()}"
         middle = self._replays[len(self._replays) // 2] if self._replays else None
         shown = vars(middle) | middle.summary() if middle else None
@@ -120,12 +132,16 @@ class Calibration:
         return ", ".join(names) if len(names) <= 3 else f"{len(names)} files"
 
 
+@heeds_progress
 def calibrate(
     *files: File | Sequence[File],
     flux: str | None = None,
     fit: str = "speed",
     direction: str = "rising",
     corridor: bool = False,
+    refine: bool = True,
+    drop: float | None = None,
+    progress: bool = True,
     **reading: Any,
 ) -> Calibration:
     """Fit a flux to detector files, and replay the stations between the outermost two.
@@ -135,6 +151,10 @@ def calibrate(
     fit: least squares on "speed" or on "flow".
     direction: whether traffic runs towards "rising" or "falling" positions.
     corridor: fit one lane, and build the road with its lanes, its ramps and its measured demand.
+    refine: fit a corridor's replay to its stations: the capacities, the capacity drop, and the
+        flows that were not counted. Otherwise the corridor carries the counted vehicles alone.
+    drop: hold the main bottleneck's capacity drop at this share, and fit the rest around it.
+    progress: show a bar while a corridor is refined.
     time, date, flow, speed, density, position, lane: a column, by header or by number from 1.
         A list of flows, speeds, densities or occupancies names lanes that stand side by side.
     flow_unit, speed_unit, density_unit, position_unit, time_unit: where the header has none.
@@ -146,19 +166,31 @@ def calibrate(
     separator: ",", ";", "|", "tab" or "space".
     encoding: of text files. sheet: one or a list, of workbooks.
     """
-    checks.flag("corridor", corridor)
+    checks.flag("progress", progress)
+    refine = checks.flag("refine", refine) & checks.flag("corridor", corridor)
+    if drop is not None:
+        drop = checks.number("drop", drop, 0.0, MOST_DROP)
+        if not refine:
+            raise ValueError(
+                "--drop needs a refined corridor. Pass --corridor, without --no-refine."
+            )
     if flux is None:
         flux = "triangular" if corridor else "greenshields"
     checks.choice("flux", flux, MODELS)
     checks.choice("fit", fit, TARGETS)
     checks.choice("direction", direction, DIRECTIONS)
-    keywords = ["flux", "fit", "direction", "corridor", *(key.name for key in fields(Options))]
+    keywords = ["flux", "fit", "direction", "corridor", "refine", "drop", "progress"]
+    keywords += [key.name for key in fields(Options)]
     checks.refuse_unknown("keyword", reading, keywords)
     notes = Notes()
     samples = read_samples(_paths(files), Options(**reading), notes, corridor)
-    samples = _without_outliers(
-        without_slow_stations(samples, 2 if corridor else 1, notes), flux, fit, corridor, notes
-    )
+    if corridor:
+        _check_lanes(samples)
+    if refine:
+        samples, faults = without_faults(samples, direction, notes)
+    else:
+        samples = without_slow_stations(samples, 2 if corridor else 1, notes)
+    samples = _without_outliers(samples, flux, fit, corridor, notes)
 
     rows = _per_lane(samples) if corridor else samples.rows
     silent = (rows["density"] == 0) & (rows["speed"] == 0)
@@ -168,23 +200,26 @@ def calibrate(
         raise ValueError(f"no usable row is left. Dropped: {notes.describe_drops()}.")
     rows_used = int(rows["lanes"][~silent].sum())
     plausibility.judge_losses(rows_used, notes)
-    plausibility.judge_stations(replace(samples, rows=rows), notes)
 
     density, measured = points["density"].to_numpy(), points[fit].to_numpy()
-    counts = count_vehicles(samples, direction, notes) if corridor else None
-    fitted = fit_flux(flux, fit, density, measured, notes, counts.least_capacity if counts else 0.0)
-    plausibility.judge_diagram(fitted)
-    judge_coverage(fitted, density, points["speed"].to_numpy(), notes)
-    errors = (speed_at(fitted, density) if fit == "speed" else fitted(density)) - measured
-
-    built = design_corridor(counts, fitted, notes) if counts else None
+    built: Corridor | None
     stretch: Stretch | UnknownStretch | None
-    try:
-        stretch = counts.stretch if counts else find_stretch(samples, direction, notes)
-    except UnknownStretch as reason:  # the fit stands without a road
-        stretch = reason.with_traceback(None)
-        notes.warn(f"The stations make no road to validate or to write: {reason}")
-    replays = replay(stretch, fitted, notes, built) if isinstance(stretch, Stretch) else []
+    if refine:
+        request = Request(flux, fit, drop, progress)
+        refined = refine_corridor(samples, direction, faults, request, notes)
+        built, stretch, replays = refined.corridor, refined.stretch, refined.replays
+        fitted = built.file.scenario.flux
+    else:
+        plausibility.judge_stations(replace(samples, rows=rows), notes)
+        counts = count_vehicles(samples, direction, notes) if corridor else None
+        least = counts.least_capacity if counts else 0.0
+        fitted, refined = fit_flux(flux, fit, density, measured, notes, least), None
+        plausibility.judge_diagram(fitted)
+        judge_coverage(fitted, density, points["speed"].to_numpy(), notes)
+        built = design_corridor(counts, fitted, notes) if counts else None
+        stretch = counts.stretch if counts else _stretch_if_any(samples, direction, notes)
+        replays = replay(stretch, fitted, notes, built) if isinstance(stretch, Stretch) else []
+    errors = (speed_at(fitted, density) if fit == "speed" else fitted(density)) - measured
     return Calibration(
         flux=fitted,
         fit=fit,
@@ -197,7 +232,18 @@ def calibrate(
         _stretch=stretch,
         _replays=replays,
         _corridor=built,
+        _refined=refined,
     )
+
+
+def _stretch_if_any(
+    samples: Samples, direction: str, notes: Notes
+) -> Stretch | UnknownStretch | None:
+    try:
+        return find_stretch(samples, direction, notes)
+    except UnknownStretch as reason:  # the fit stands without a road
+        notes.warn(f"The stations make no road to validate or to write: {reason}")
+        return reason.with_traceback(None)
 
 
 def _without_outliers(
@@ -213,12 +259,15 @@ def _without_outliers(
     return replace(samples, rows=samples.rows.drop(outliers)) if len(outliers) else samples
 
 
-def _per_lane(samples: Samples) -> pd.DataFrame:
+def _check_lanes(samples: Samples) -> None:
     if unknown := [station.name for station in samples.stations.values() if not station.lanes]:
         raise ValueError(
             f"a corridor needs the lanes at {listing(unknown, 3)}. Pass --lanes N, or add a list "
             "of stations with a column `lanes`."
         )
+
+
+def _per_lane(samples: Samples) -> pd.DataFrame:
     rows = samples.rows
     lanes = rows["station"].map({n: station.lanes for n, station in samples.stations.items()})
     return rows.assign(flow=rows["flow"] / lanes, density=rows["density"] / lanes)

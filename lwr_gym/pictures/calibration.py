@@ -1,6 +1,6 @@
-"""The fitted flux over the data, and the replay at an inner station."""
+"""The fitted flux over the data, and replays beside what was measured."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,3 +68,29 @@ def _draw_replay(axes: Axes, replay: Mapping[str, Any], drivers: str) -> None:
     axes.set_title(f"Density at km {replay['km']:.5g}, from {drivers}{part}")
     axes.set(xlabel="time since the first sample (h)", ylabel="density (veh/km)", ylim=(0, None))
     axes.legend()
+
+
+def draw_speeds(
+    title: str, days: Sequence[Mapping[str, Any]], findings: Mapping[str, Any]
+) -> Figure:
+    """Each day has a name, its hours, and the measured and modelled speeds at the stations."""
+    figure = Figure(figsize=(11, 1 + 3.2 * len(days)), layout="constrained")
+    figure.suptitle(palette.plain(f"{title}: {findings['trust']}"), wrap=True)
+    rows = figure.subplots(len(days), 2, sharex="row", sharey=True, squeeze=False)
+    km = np.array([station["position"] for station in findings["stations"]])
+    edges = np.r_[km[0], (km[1:] + km[:-1]) / 2, km[-1]]
+    top = max(np.nanmax(day["modelled"]) for day in days)
+    for row, day in zip(rows, days, strict=True):
+        hours = day["hours"]
+        half = np.diff(hours).min() / 2 if len(hours) > 1 else 0.5
+        times = np.r_[hours - half, hours[-1] + half]
+        for axes, source in zip(row, ("measured", "modelled"), strict=True):
+            speeds = np.ma.masked_invalid(day[source].T)
+            mesh = axes.pcolormesh(
+                times, edges, speeds, cmap=palette.SPEED_MAP, vmin=0, vmax=top, rasterized=True
+            )
+            axes.set(title=f"{source}: {day['name']}", xlabel="time (h)", facecolor=palette.SHADE)
+            axes.set_yticks(km, minor=True)
+        row[0].set_ylabel("km from the first station")
+    figure.colorbar(mesh, ax=rows, label="speed (km/h)", extend="max")
+    return figure

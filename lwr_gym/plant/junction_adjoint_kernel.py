@@ -146,8 +146,12 @@ def _split_merge(
 @kernel(inline=True)
 def pull_back_junction(
     plant: Plant, junction: Any, u: Floats, inputs: Floats, adjoint: Floats, by_inputs: Floats
-) -> None:
-    """It also adds to the gradients by its queue and its inputs."""
+) -> tuple[float, float, float]:
+    """It also adds to the gradients by its queue and its inputs.
+
+    Returns those by a factor on all that the sender can pass, by one on the taker's, and by the
+    drop. They hold for a face between two cells.
+    """
     flux, work, dt = plant.flux, plant.work, plant.ratio * plant.dx
     sender, taker, other = int(junction.sender), int(junction.face) + 1, int(junction.other)
     lanes = junction.sender_lanes
@@ -162,6 +166,7 @@ def pull_back_junction(
         merging = min(min(waiting, metered), min(junction.capacity, room))
 
     by_merging, by_sending, by_room, by_sender = gain, 0.0, 0.0, 0.0
+    by_behind = by_ahead = by_drop = 0.0
     if junction.kind == EXIT:
         if sending <= lanes * exit_supply(flux, junction, u, inputs):
             by_sending = -loss
@@ -195,6 +200,10 @@ def pull_back_junction(
                 by_sender = -by_passed * full * junction.drop / (DROP_SPAN * critical)
             if passed > 0 and not pushed:
                 by_merging -= by_passed
+            if passed > 0:
+                by_drop = -by_passed * full * min((u[sender] / critical - 1) / DROP_SPAN, 1.0)
+                by_full = by_passed * full + by_drop * junction.drop
+                by_behind, by_ahead = (by_full, 0.0) if pushed else (0.0, by_full)
         elif pushed:
             by_sending, by_joining = by_sending + by_passed * kept, by_joining + by_passed * kept
         elif room - merging <= most:
@@ -226,3 +235,4 @@ def pull_back_junction(
     work[BEHIND, sender] = by_sender
     if junction.kind != EXIT:
         work[AHEAD, taker - 1] = _by_supply(flux, work, u, taker, by_room * junction.ahead)
+    return by_behind + by_sending * sending, by_ahead + by_room * room, by_drop

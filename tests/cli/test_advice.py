@@ -21,6 +21,7 @@ from flag_messages import APP, HOLE, find_messages
 
 from lwr_gym import data
 from lwr_gym.data.reading import stations
+from lwr_gym.data.refining import stages
 from lwr_gym.training import runs, sweep
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -390,8 +391,29 @@ case(
 case(
     "the off-ramp @ counts",
     [RAMPS.replace({FLOW: {100: 1500}}), LIST.format(1.8)],
-    C,
+    f"{C} --no-refine",
     "+ --direction falling",
+)
+case("--drop needs", ROAD, "--lanes 1 --drop 0.1 --no-refine", f"{C} --lanes 1 --drop 0.1")
+case("(--direction reverses it)", ROAD, f"{C} --lanes 1", "+ --direction falling", then="2 to 1")
+LIGHT, QUEUE = np.linspace(5, 15, 48), np.where(np.arange(48) < 9, 40, np.linspace(5, 15, 48))
+
+
+def station(km, k, slower=1):
+    return lane(km=km, q=100 * k * (1 - k / 50), v=100 * (1 - k / 50) / slower)
+
+
+case(
+    "pick a shorter stretch",
+    [stack(station(1, LIGHT), station(2, LIGHT), station(3, LIGHT, slower=1.5))],
+    f"{C} --lanes 1",
+    "+ --station 1 --station 2",
+)
+case(
+    "--drop holds it",
+    [stack(station(1, QUEUE), station(2, LIGHT))],
+    f"{C} --lanes 1",
+    "+ --drop 0.1",
 )
 
 # Importing
@@ -516,6 +538,7 @@ def test_the_advice_works(cli, no_training, monkeypatch, case):
     monkeypatch.setattr(data, "calibrate", watched)
     monkeypatch.setattr(typer.main, "get_command", lambda app: APP)  # slow to build each time
     monkeypatch.setattr(stations, "_MOST_STATIONS", 20)
+    monkeypatch.setattr(stages, "STEPS", 0)  # a corridor keeps its first flux
     for name, content in case.files.items():
         if isinstance(content, pd.DataFrame):
             content.to_csv(name, index=False)

@@ -1,4 +1,4 @@
-"""From stations and ramps to a corridor and its scenario file."""
+"""From stations and ramps to the corridor as it was counted, and its scenario file."""
 
 import json
 import runpy
@@ -28,7 +28,7 @@ FLOW, SPEED, KM = "flow (veh/h)", "speed (km/h)", "position (km)"
 
 @pytest.fixture(scope="module")
 def sample():
-    return calibrate(FILES, corridor=True)
+    return calibrate(FILES, corridor=True, refine=False)
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def build(tmp_path):
         files = [tmp_path / f"{number}.csv" for number in range(len(tables))]
         for table, file in zip(tables, files, strict=True):
             table.to_csv(file, index=False)
-        result = calibrate(files, corridor=True, **options)
+        result = calibrate(files, corridor=True, refine=False, **options)
         result.write_road(tmp_path / "road.toml", force=True)
         return result, make_scenario(tmp_path / "road.toml")
 
@@ -219,10 +219,11 @@ def test_what_makes_no_corridor_is_refused(build, rows, stations):
 
 
 def test_the_command_reports_the_corridor(cli):
-    text = cli("calibrate", *FILES, "--corridor", "--out", "road.toml", "--plot", "fit.png").out
+    command = "calibrate", *FILES, "--corridor", "--no-refine"
+    text = cli(*command, "--out", "road.toml", "--plot", "fit.png").out
     for words in ("per lane", "3 from km 0, 2 from km 5", "15.0%", "Balance", "21 of 21"):
         assert words in text
-    summary = json.loads(cli("calibrate", *FILES, "--corridor", "--json").out)
+    summary = json.loads(cli(*command, "--json").out)
     assert [ramp["station"] for ramp in summary["corridor"]["ramps"]] == ["R1", "X1", "R2"]
 
 

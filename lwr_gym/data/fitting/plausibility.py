@@ -11,6 +11,7 @@ _EXPECTED_DROPS = (
     "not mainline",
     "unused lane",
     "always slow",
+    "faulty station",
     "one vehicle class",
 )
 _FEW_ROWS = 200

@@ -136,7 +136,7 @@ def read_samples(
 def _absent_ramps(entries: dict[str, station_list.Entry], known: list[Station]) -> list[Station]:
     measured = {station_list.id_key(station.name) for station in known}
     return [
-        Station(name, entry.km, entry.kind, entry.lanes, entry.freeway, entry.direction)
+        Station(entry.name, entry.km, entry.kind, entry.lanes, entry.freeway, entry.direction)
         for name, entry in entries.items()
         if entry.wanted
         and entry.kind

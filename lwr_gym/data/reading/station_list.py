@@ -18,6 +18,7 @@ class Entry(NamedTuple):
     freeway: str
     direction: str
     wanted: bool  # by --where
+    name: str  # as the list spells it
 
 
 def id_key(name: str) -> str:
@@ -85,7 +86,8 @@ def read_list(file: Columns, options: Options, notes: Notes) -> dict[str, Entry]
             freeway,
             direction,
             bool(wanted[row]),
+            name,
         )
-        if name and entries.setdefault(id_key(name), entry) != entry:
+        if name and entries.setdefault(id_key(name), entry)[:-1] != entry[:-1]:
             raise ValueError(f"{table.path} lists {name!r} twice, and differently. Keep one row.")
     return entries

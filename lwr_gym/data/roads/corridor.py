@@ -1,7 +1,7 @@
 """The measured corridor: its lanes, its ramps, and the vehicles that were counted into it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from lwr_gym.data.roads.days import PREVIEW, Timetable, plan_episodes
 from lwr_gym.data.roads.design import DIGITS, periods
 from lwr_gym.data.roads.layout import lay_out
 from lwr_gym.data.roads.ramps import Ramp
+from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.flux import Flux
 from lwr_gym.scenario import OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.shields.bound import choose_bound
@@ -23,11 +24,11 @@ from lwr_gym.tables.notes import Notes
 # Detectors measure neither. Both are for one lane of a ramp.
 _RAMP_CAPACITY, _RAMP_STORAGE = 1800.0, 60.0
 _MOST_VALUES = 1_000_000
+_NO_DROP = [
+    "Capacity drops are not calibrated. To state one, add:",
+    *("[[bottlenecks]]", "position = ...", "drop = 0.1"),
+]
 _REMARKS = {
-    "episodes": [
-        "Capacity drops are not calibrated. To state one, add:",
-        *("[[bottlenecks]]", "position = ...", "drop = 0.1"),
-    ],
     "ends.demand": ["[time_s, veh/h] at the first station. Each row holds until the next."],
     "ends.series": [
         "[time_s, upstream, downstream] densities. An episode begins with the line between the "
@@ -48,7 +49,7 @@ class Corridor:
         scenario = self.file.scenario
         return {
             "cells": scenario.cells,
-            "lanes": [[round(position, 9), int(lanes)] for position, lanes in scenario.lanes],
+            "lanes": [[round(km, 9), n if n % 1 else int(n)] for km, n in scenario.lanes],
             "bound_density": self.bound_density,
             "ramps": self.ramps,
             "balance": self.balance,
@@ -57,48 +58,34 @@ class Corridor:
 
 
 def design_corridor(counts: Counts, flux: Flux, notes: Notes) -> Corridor:
-    """`flux` is that of one lane."""
+    """The road as it was counted. `flux` is that of one lane."""
     stretch, ramps, shares = counts.stretch, counts.ramps, counts.shares
-    entering = sum(ramp.enters for ramp in ramps)
-    if len(stretch.slots) * (3 + entering) > _MOST_VALUES:
-        raise ValueError(
-            f"the corridor's {len(stretch.slots):,} intervals at the ends and {entering} on-ramps "
-            f"make over {_MOST_VALUES:,} values, too many for a scenario file. Give fewer days."
-        )
+    check_size(stretch, sum(ramp.enters for ramp in ramps))
     layout, plan = lay_out(stretch, ramps, notes), plan_episodes(stretch, notes)
 
-    def series(values: Floats) -> Schedule:
-        return Schedule((plan.times / HOUR).tolist(), values.tolist())
-
     def part(ramp: Ramp) -> OnRamp | OffRamp:
-        position, flow = layout.positions[ramp.name], np.nan_to_num(ramp.flow)
-        if not ramp.enters:
-            return OffRamp(position, shares[ramp.name])
-        capacity = max(_RAMP_CAPACITY * ramp.lanes, math.ceil(flow.max()))
-        return OnRamp(position, series(flow), True, capacity, _RAMP_STORAGE * ramp.lanes)
+        position = layout.positions[ramp.name]
+        if ramp.enters:
+            return on_ramp(ramp, position, plan.series(np.nan_to_num(ramp.flow)))
+        return OffRamp(position, shares[ramp.name])
 
-    ends = np.minimum(stretch.density / stretch.lanes, flux.u_max)[:, [0, -1]]
-    scenario = Scenario(
+    scenario = assemble(
+        stretch,
+        plan,
+        np.minimum(stretch.density / stretch.lanes, flux.u_max)[:, [0, -1]],
+        [part(ramp) for ramp in ramps],
+        notes,
         flux=flux,
-        domain=(0.0, stretch.length),
         cells=layout.cells,
-        sections=min(layout.cells, 25),
-        units=Units("km", "h"),
         lanes=layout.lanes,
-        ramps=[part(ramp) for ramp in ramps],
-        initial="ends",
-        upstream=series(ends[:, 0]),
-        downstream=series(ends[:, 1]),
-        demand=series(stretch.flow[:, 0]),
-        control_interval=plan.control / HOUR,
-        horizon=plan.duration / HOUR,
-        starts=(plan.times[_first_slots(plan, stretch.interval)] / HOUR).tolist(),
-        preview=PREVIEW,
-        objective="time_spent",
-        side=None if entering else "left",
+        demand=plan.series(stretch.flow[:, 0]),
     )
-    _judge_traffic(scenario, counts, notes)
-    bound = _bound(scenario, notes)
+    if (slow := counts.congested[:, 0]).any():
+        notes.warn(
+            f"The first station is congested in {slow.sum():,} of {len(slow):,} intervals. It then "
+            "counts who got in, not who wanted to, and the queue before it is not in the demand."
+        )
+    bound = bound_of(scenario, notes)
     described = [
         {
             "station": ramp.name,
@@ -109,12 +96,68 @@ def design_corridor(counts: Counts, flux: Flux, notes: Notes) -> Corridor:
         }
         for ramp in ramps
     ]
-    file = _file(scenario.override(u_bar=bound * math.sqrt(scenario.lane_length)), counts, plan)
+    file = road_file(scenario, bound, stretch, plan, [f"station {ramp.name}" for ramp in ramps])
+    file = replace(file, remarks={**file.remarks, "episodes": _NO_DROP})
     return Corridor(file, bound, layout.station_cells, described, counts.balance)
 
 
-def _file(scenario: Scenario, counts: Counts, plan: Timetable) -> RoadFile:
-    stretch = counts.stretch
+def check_size(stretch: Stretch, ramps: int) -> None:
+    if len(stretch.slots) * (3 + ramps) > _MOST_VALUES:
+        raise ValueError(
+            f"the corridor's {len(stretch.slots):,} intervals at the ends and {ramps} on-ramps "
+            f"make over {_MOST_VALUES:,} values, too many for a scenario file. Give fewer days."
+        )
+
+
+def on_ramp(ramp: Ramp, position: float, flow: Schedule) -> OnRamp:
+    """Only one that the list of stations names gets a meter."""
+    capacity = max(_RAMP_CAPACITY * ramp.lanes, math.ceil(max(flow.values)))
+    return OnRamp(position, flow, ramp.listed, capacity, _RAMP_STORAGE * ramp.lanes)
+
+
+def assemble(
+    stretch: Stretch,
+    plan: Timetable,
+    ends: Floats,
+    ramps: list[OnRamp | OffRamp],
+    notes: Notes,
+    **road: Any,
+) -> Scenario:
+    """`ends` has the densities at both, and `road` the other keywords that a caller decides."""
+    metered = any(isinstance(ramp, OnRamp) and ramp.metered for ramp in ramps)
+    if not metered:
+        notes.warn(
+            "No on-ramp was counted, so the inlet is metered instead. A list of stations with a "
+            "`kind` column tells ramps from the mainline."
+        )
+    if stretch.unshared:
+        notes.warn(
+            f"{stretch.unshared:,} intervals are not in the corridor, since an end station has no "
+            "sample then. To keep them, end it at stations that have."
+        )
+    return Scenario(
+        **road,
+        domain=(0.0, stretch.length),
+        sections=min(road["cells"], 25),
+        units=Units("km", "h"),
+        ramps=ramps,
+        initial="ends",
+        upstream=plan.series(ends[:, 0]),
+        downstream=plan.series(ends[:, 1]),
+        control_interval=plan.control / HOUR,
+        horizon=plan.duration / HOUR,
+        starts=(plan.times[_first_slots(plan, stretch.interval)] / HOUR).tolist(),
+        preview=PREVIEW,
+        objective="time_spent",
+        side=None if metered else "left",
+    )
+
+
+def road_file(
+    scenario: Scenario, bound: float, stretch: Stretch, plan: Timetable, labels: list[str]
+) -> RoadFile:
+    """`labels` stand beside the ramps."""
+    scenario = scenario.override(u_bar=bound * math.sqrt(scenario.lane_length))
     stamps = [
         times.describe(stretch.origin + s * stretch.interval, stretch.clock) for s in stretch.slots
     ]
@@ -122,11 +165,11 @@ def _file(scenario: Scenario, counts: Counts, plan: Timetable) -> RoadFile:
         "ramps.capacity": "veh/h; assumed, not measured",
         "ramps.storage": "vehicles; assumed, not measured",
         "ends.series": stamps,
-        **{f"ramps[{index}]": f"station {ramp.name}" for index, ramp in enumerate(counts.ramps)},
+        **{f"ramps[{index}]": label for index, label in enumerate(labels)},
     }
     spans, room = [], stretch.interval + PREVIEW * plan.control
     for key, held_out in (("episodes.training_s", False), ("episodes.held_out_s", True)):
-        part = [p for p, held in zip(plan.periods, plan.held_out, strict=True) if held == held_out]
+        part = plan.part(held_out)
         comments[key] = [f"{stamps[p.start]} to {stamps[p.stop - 1]}" for p in part]
         spans.append([(plan.times[p.start], plan.times[p.stop - 1] + room) for p in part])
     stated = periods(plan.stride, *spans) | dict.fromkeys(("u_star", "alpha", "beta"))
@@ -138,7 +181,7 @@ def _first_slots(plan: Timetable, interval: float) -> list[int]:
     return [slot for p in plan.periods for slot in range(p.start, p.stop - episode + 1, stride)]
 
 
-def _bound(scenario: Scenario, notes: Notes) -> float:
+def bound_of(scenario: Scenario, notes: Notes) -> float:
     needed, critical = choose_bound(scenario), scenario.flux.critical_density
     if needed > critical:
         notes.warn(
@@ -147,22 +190,3 @@ def _bound(scenario: Scenario, notes: Notes) -> float:
             "the road much emptier."
         )
     return needed
-
-
-def _judge_traffic(scenario: Scenario, counts: Counts, notes: Notes) -> None:
-    stretch = counts.stretch
-    if not scenario.meters:
-        notes.warn(
-            "No on-ramp was counted, so the inlet is metered instead. A list of stations with a "
-            "`kind` column tells ramps from the mainline."
-        )
-    if stretch.unshared:
-        notes.warn(
-            f"{stretch.unshared:,} intervals are not in the corridor, since an end station has no "
-            "sample then. To keep them, end it at stations that have."
-        )
-    if (slow := counts.congested[:, 0]).any():
-        notes.warn(
-            f"The first station is congested in {slow.sum():,} of {len(slow):,} intervals. It then "
-            "counts who got in, not who wanted to, and the queue before it is not in the demand."
-        )

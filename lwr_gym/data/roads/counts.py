@@ -45,15 +45,22 @@ class Counts:
 
 
 def count_vehicles(samples: Samples, direction: str, notes: Notes) -> Counts:
+    stretch = find_corridor(samples, direction, notes)
+    ramps = find_ramps(samples, stretch, notes)
+    shares, carried = _follow(stretch, ramps)
+    links = balance_of(stretch, ramps, carried)
+    _judge(links, notes)
+    return Counts(stretch, ramps, shares, carried, links)
+
+
+def find_corridor(samples: Samples, direction: str, notes: Notes) -> Stretch:
     try:
         stretch = find_stretch(samples, direction, notes, with_ramps=True)
     except UnknownStretch as reason:
         raise ValueError(f"the stations make no corridor: {reason}") from None
     if stretch is None:
         raise ValueError("a corridor needs times (--time) and two mainline stations (--position).")
-    ramps = find_ramps(samples, stretch, notes)
-    shares, carried = _follow(stretch, ramps)
-    return Counts(stretch, ramps, shares, carried, _balance(stretch, ramps, carried, notes))
+    return stretch
 
 
 def _follow(stretch: Stretch, ramps: Sequence[Ramp]) -> tuple[dict[str, float], Floats]:
@@ -83,9 +90,7 @@ def _follow(stretch: Stretch, ramps: Sequence[Ramp]) -> tuple[dict[str, float], 
     return shares, np.column_stack(carried)
 
 
-def _balance(
-    stretch: Stretch, ramps: Sequence[Ramp], carried: Floats, notes: Notes
-) -> list[dict[str, Any]]:
+def balance_of(stretch: Stretch, ramps: Sequence[Ramp], carried: Floats) -> list[dict[str, Any]]:
     """For each pair of neighbours, mean flows in veh/h over the times when all were counted."""
     hour = (stretch.slots * stretch.interval // HOUR).astype(np.int64)
     links = []
@@ -110,7 +115,6 @@ def _balance(
                 "hourly_mismatch": float(hourly / total) if total else None,
             }
         )
-    _judge(links, notes)
     return links
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.data.roads.windows import HOLD_OUT_EVERY
+from lwr_gym.scenario import Schedule
 from lwr_gym.stored.road_defaults import METERING_S
 from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.tables.notes import Notes
@@ -30,6 +31,14 @@ class Timetable(NamedTuple):
     times: Floats  # of each slot
     periods: list[slice]  # of slots
     held_out: list[bool]
+
+    def part(self, held_out: bool) -> list[slice]:
+        return [p for p, out in zip(self.periods, self.held_out, strict=True) if out == held_out]
+
+    def series(self, values: Floats, terse: bool = False) -> Schedule:
+        """A `terse` one has no row that repeats the one before."""
+        rows = np.r_[True, np.diff(values) != 0] if terse else slice(None)
+        return Schedule((self.times[rows] / HOUR).tolist(), values[rows].tolist())
 
 
 def plan_episodes(stretch: Stretch, notes: Notes) -> Timetable:

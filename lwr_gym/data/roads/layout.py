@@ -11,7 +11,7 @@ from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.tables.notes import Notes, listing
 
 _CELL_KM = 0.2
-_LEAST_CELLS = 10
+LEAST_CELLS = 10
 
 
 class Layout(NamedTuple):
@@ -30,8 +30,12 @@ class _Junction(NamedTuple):
 
 def lay_out(stretch: Stretch, ramps: Sequence[Ramp], notes: Notes) -> Layout:
     """Each junction gets a face of its own, and keeps its order among the stations."""
-    junctions = [j for link in range(len(stretch.names) - 1) for j in _on(link, stretch, ramps)]
-    cells = max(_LEAST_CELLS, 2 * len(junctions), math.ceil(stretch.length / _CELL_KM - 1e-9))
+    junctions = [
+        junction
+        for link in range(len(stretch.names) - 1)
+        for junction in junctions_on(link, stretch, [ramp for ramp in ramps if ramp.link == link])
+    ]
+    cells = max(LEAST_CELLS, 2 * len(junctions), math.ceil(stretch.length / _CELL_KM - 1e-9))
     dx = stretch.length / cells
     # An on-ramp feeds the cell that it lies in. Everything else takes the nearest face.
     own = [
@@ -64,9 +68,9 @@ def lay_out(stretch: Stretch, ramps: Sequence[Ramp], notes: Notes) -> Layout:
     return Layout(cells, lanes, positions, station_cells)
 
 
-def _on(link: int, stretch: Stretch, ramps: Sequence[Ramp]) -> list[_Junction]:
+def junctions_on(link: int, stretch: Stretch, ramps: Sequence[Ramp]) -> list[_Junction]:
     """A lane begins at the first on-ramp and ends at the last off-ramp, or else half way."""
-    junctions = [_Junction(ramp.distance, link, ramp, None) for ramp in ramps if ramp.link == link]
+    junctions = [_Junction(ramp.distance, link, ramp, None) for ramp in ramps]
     before, after = stretch.lanes[link : link + 2].astype(int).tolist()
     if before == after:
         return junctions

@@ -20,13 +20,16 @@ class Ramp:
     link: int  # it lies between this station and the next
     lanes: int
     flow: Floats  # veh/h in each slot; NaN where it has no count
+    listed: bool = True  # or else only the balance of the counts asks for it
 
     @property
     def kind(self) -> str:
         return ON_RAMP if self.enters else OFF_RAMP
 
 
-def find_ramps(samples: Samples, stretch: Stretch, notes: Notes) -> list[Ramp]:
+def find_ramps(
+    samples: Samples, stretch: Stretch, notes: Notes, with_dead: bool = False
+) -> list[Ramp]:
     """From upstream. An off-ramp at a station lies before it, and an on-ramp after it."""
     counts = dict(iter(samples.side_flows.groupby("station")))
     ramps, left_out = [], dict[str, list[str]]()
@@ -38,7 +41,7 @@ def find_ramps(samples: Samples, stretch: Stretch, notes: Notes) -> list[Ramp]:
             slot = np.rint((times - stretch.origin) / stretch.interval).astype(np.int64)
             shared = np.isin(slot, stretch.slots)
             flow[np.searchsorted(stretch.slots, slot[shared])] = values[shared]
-        if not reason and not np.nansum(flow):
+        if not reason and not np.nansum(flow) and not (with_dead and station.km is not None):
             reason = "they counted no vehicle"
         if not reason and station.km is None:
             raise ValueError(
@@ -52,7 +55,7 @@ def find_ramps(samples: Samples, stretch: Stretch, notes: Notes) -> list[Ramp]:
             ramps.append(_placed(station, stretch, flow))
     for reason, names in left_out.items():
         notes.warn(f"Left out of the corridor, since {reason}: {listing(names, 6)}.")
-    if gaps := [ramp for ramp in ramps if np.isnan(ramp.flow).any()]:
+    if gaps := [ramp for ramp in ramps if np.isnan(ramp.flow).any() and not with_dead]:
         missing = sum(int(np.isnan(ramp.flow).sum()) for ramp in gaps)
         notes.warn(
             f"{missing:,} counts are missing at the ramps {listing([r.name for r in gaps], 6)}. "

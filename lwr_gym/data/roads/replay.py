@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.arrays import Floats
+from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.corridor import Corridor
 from lwr_gym.data.roads.stretch import Stretch, unbroken_runs
 from lwr_gym.flux import Flux
@@ -56,30 +56,35 @@ def replay(
     slots = stretch.slots[: max(1, _MOST_SNAPSHOTS // snapshots)]
     if len(slots) < len(stretch.slots):
         notes.warn(f"The validation replays only the first {len(slots):,} intervals.")
-    density, shares = stretch.density[: len(slots)], stretch.distances / stretch.length
-    runs = unbroken_runs(slots)
+    shares, runs = stretch.distances / stretch.length, unbroken_runs(slots)
     if corridor:
         lanes, cells, road = stretch.lanes, corridor.station_cells, corridor.file.scenario
         played = _play_corridor(road, runs, snapshots, stretch.interval)
     else:
         lanes, cells = np.ones(len(shares)), [min(int(s * _CELLS), _CELLS - 1) for s in shares]
         played = np.concatenate([_play_ends(stretch, flux, run, snapshots) for run in runs])
+    replays = compare(stretch, slots, played[:, cells], lanes)
+    if corridor and replays:
+        _judge_time_spent(replays, notes)
+    return replays
+
+
+def compare(stretch: Stretch, slots: Integers, played: Floats, lanes: Floats) -> list[Replay]:
+    """`played` has a column for each station, and a row for each of the first `slots`."""
+    density, shares = stretch.density[: len(slots)], stretch.distances / stretch.length
     first, last = density[:, 0] / lanes[0], density[:, -1] / lanes[-1]
-    replays = [
+    return [
         Replay(
             stretch.names[inner],
             float(stretch.km[inner]),
             slots.astype(np.float64) * (stretch.interval / HOUR),
             density[:, inner],
-            played[:, cells[inner]],
+            played[:, inner],
             ((1 - share) * first + share * last) * lanes[inner],
         )
         for inner, share in enumerate(shares[1:-1], start=1)
         if np.isfinite(density[:, inner]).any()
     ]
-    if corridor and replays:
-        _judge_time_spent(replays, notes)
-    return replays
 
 
 def _judge_time_spent(replays: list[Replay], notes: Notes) -> None:

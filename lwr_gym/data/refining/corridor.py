@@ -1,0 +1,185 @@
+"""From samples to a corridor that replays them, and all that was found on the way."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lwr_gym.data.reading.samples import Samples
+from lwr_gym.data.refining.faults import LANE_MISSING, Fault, without_silence
+from lwr_gym.data.refining.flows import INLET
+from lwr_gym.data.refining.model import Replayed
+from lwr_gym.data.refining.road import build_corridor
+from lwr_gym.data.refining.scores import score
+from lwr_gym.data.refining.stages import Fit, Request, fit_corridor
+from lwr_gym.data.refining.survey import SLOW, Survey, mean, speeds
+from lwr_gym.data.refining.verdict import judge
+from lwr_gym.data.roads.corridor import Corridor, check_size
+from lwr_gym.data.roads.counts import find_corridor
+from lwr_gym.data.roads.days import Timetable, plan_episodes
+from lwr_gym.data.roads.ramps import find_ramps
+from lwr_gym.data.roads.replay import Replay, compare
+from lwr_gym.data.roads.stretch import Stretch
+from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables import times
+from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.vocabulary import OFF_RAMP, ON_RAMP
+
+_WIDEST_TOLD = 0.08  # a drop is told if those that are plausible lie this near each other
+_LEAST_CONGESTED = 0.01  # of the samples
+
+
+class Refined(NamedTuple):
+    stretch: Stretch
+    corridor: Corridor
+    replays: list[Replay]
+    findings: dict[str, Any]
+    days: list[dict[str, Any]]  # to draw: the speeds of the busiest period of each part
+
+
+def refine_corridor(
+    samples: Samples, direction: str, faults: list[Fault], request: Request, notes: Notes
+) -> Refined:
+    stretch = find_corridor(samples, direction, notes)
+    ramps = find_ramps(samples, stretch, notes, with_dead=True)
+    check_size(stretch, sum(ramp.enters for ramp in ramps))
+    plan = plan_episodes(stretch, notes)
+    ramps = [without_silence(ramp, stretch.interval, plan.periods) for ramp in ramps]
+    survey = Survey(stretch, ramps, plan.part(held_out=False), stretch)
+    _check_off_ramps(survey)
+
+    fit = fit_corridor(survey, plan, request)
+    model, cells = fit.model, fit.model.places - 1
+    every = np.arange(len(model.grid.lanes)) + 1
+    days = (model.replay(fit.road, day.period, day.fitted, every) for day in fit.days)
+    replayed = Replayed(*map(np.concatenate, zip(*days, strict=True)))
+    corridor = build_corridor(fit, plan, replayed, notes)
+    if request.drop and not model.grid.bottlenecks:
+        notes.warn("The drop was not used: no queue has its head between two of the stations.")
+
+    findings = _findings(fit, plan, replayed, corridor, faults, request)
+    findings = judge(findings) | findings
+    file = corridor.file
+    top = [*file.remarks[""], *_remarks(findings)]
+    corridor = replace(corridor, file=replace(file, remarks={**file.remarks, "": top}))
+    fitted = model.survey.stretch
+    replays = compare(fitted, fitted.slots, replayed.density[:, cells], fitted.lanes)
+    drawn = [_speeds(fit, plan, replayed, held_out) for held_out in (False, True)]
+    return Refined(stretch, corridor, replays, findings, drawn)
+
+
+def _check_off_ramps(survey: Survey) -> None:
+    for ramp in survey.ramps:
+        joining = (r.flow for r in survey.ramps if r.enters and r.link == ramp.link)
+        arriving = max(map(mean, survey.stretch.flow.T)) + sum(map(mean, joining))
+        if not ramp.enters and (leaving := mean(ramp.flow)) >= arriving:
+            raise ValueError(
+                f"the off-ramp {listing([ramp.name])} counts {leaving:,.0f} veh/h, but at most "
+                f"{arriving:,.0f} can reach it. Check its kind, or leave it out of the list of "
+                "stations."
+            )
+
+
+def _findings(
+    fit: Fit,
+    plan: Timetable,
+    replayed: Replayed,
+    corridor: Corridor,
+    faults: list[Fault],
+    request: Request,
+) -> dict[str, Any]:
+    model, road = fit.model, corridor.file.scenario
+    survey, stretch, cells = model.survey, model.survey.stretch, model.places - 1
+    measured = np.array([stretch.density, stretch.flow])
+    modelled = np.array([replayed.density, replayed.flow])[..., cells]
+    scores = {}
+    for name, held_out in (("training", False), ("held_out", True)):
+        rows, speed = np.r_[tuple(plan.part(held_out))], float(road.flux.derivative(0.0))
+        scores[name] = score(stretch.distances, measured[:, rows], modelled[:, rows], speed)
+    capacities = (road.cell_lanes[cells] * road.flux.capacity).tolist()
+    stations = zip(
+        stretch.names, stretch.distances.tolist(), capacities, model.gains.tolist(), strict=True
+    )
+    found = [(fault.station, fault.kind, float(fault.slots.mean())) for fault in faults]
+    for name, gain in fit.miscounting.items():
+        found.append((name, LANE_MISSING if gain < 1 else "counts high", 1.0))
+    return {
+        "scores": scores,
+        "left_out": fit.left_out,
+        "congested": bool((survey.pace[survey.rows] < SLOW).mean() >= _LEAST_CONGESTED),
+        "stations": [
+            {"station": name, "position": round(km, 9), "capacity": capacity, "gain": gain}
+            for name, km, capacity, gain in stations
+        ],
+        "drop": _drop(fit, request),
+        "traffic": _traffic(fit, replayed, corridor),
+        "faults": [{"station": name, "kind": kind, "share": share} for name, kind, share in found],
+    }
+
+
+def _drop(fit: Fit, request: Request) -> dict[str, Any]:
+    """Of the main bottleneck, which is the first."""
+    grid, drops = fit.model.grid, fit.road[fit.model.drops].round(3).tolist()
+    plausible = [tried["drop"] for tried in fit.drops if tried["plausible"]]
+    plausible += [round(drops[0], 2)] if plausible else []
+    span = [min(plausible), max(plausible)] if plausible else None
+    return {
+        "value": drops[0] if drops else None,
+        "given": request.drop is not None,
+        "range": span,
+        "told": bool(span and span[1] - span[0] < _WIDEST_TOLD),
+        "tried": fit.drops,
+        "bottlenecks": [
+            {"positions": [round(face * grid.dx, 9) for face in faces], "drop": drop}
+            for faces, drop in zip(grid.bottlenecks, drops, strict=True)
+        ],
+    }
+
+
+def _traffic(fit: Fit, replayed: Replayed, corridor: Corridor) -> dict[str, Any]:
+    """In mean veh/h."""
+    survey, first = fit.model.survey, fit.model.survey.stretch.flow[:, 0]
+    on, off = ([r for r in corridor.ramps if r["kind"] == kind] for kind in (ON_RAMP, OFF_RAMP))
+    more = replayed.flows[:, INLET] - first
+    counted = mean(first) + sum(ramp["mean_flow"] - ramp["uncounted_flow"] for ramp in on)
+    added = mean(more.clip(min=0)) + sum(ramp["uncounted_flow"] for ramp in on)
+    dead = [ramp for ramp in survey.ramps if ramp.listed and np.isnan(ramp.flow).all()]
+    links = [ramp.link for ramp in dead]
+    queued, driving = replayed.queued.sum(), replayed.density.sum() * fit.model.grid.dx
+    return {
+        "counted": counted,
+        "added": added,
+        "added_share": added / max(counted, 1.0),
+        "removed": mean(-more.clip(max=0)) + sum(ramp["uncounted_flow"] for ramp in off),
+        "at_inlet": mean(more),
+        "inseparable": [ramp.name for ramp in dead if links.count(ramp.link) > 1],
+        "queued_share": float(queued / max(queued + driving, 1.0)),
+    }
+
+
+def _remarks(findings: dict[str, Any]) -> list[str]:
+    traffic, drop = findings["traffic"], findings["drop"]
+    remarks = [
+        "; ".join([f"Verdict: {findings['trust']}", *findings["doubts"]]) + ".",
+        f"To {traffic['counted']:,.0f} veh/h that were counted in, the fit adds "
+        f"{traffic['added']:,.0f}, and it takes off {traffic['removed']:,.0f} that no detector saw "
+        "leave. Search this file for ADDED and REMOVED.",
+        *(f"Faulty: station {f['station']}, {f['kind']}." for f in findings["faults"]),
+    ]
+    if drop["range"]:
+        remarks.append("The main capacity drop may be {:g} to {:g}.".format(*drop["range"]))
+    return remarks
+
+
+def _speeds(fit: Fit, plan: Timetable, replayed: Replayed, held_out: bool) -> dict[str, Any]:
+    survey, cells = fit.model.survey, fit.model.places - 1
+    stretch = survey.stretch
+    period = max(plan.part(held_out), key=lambda period: (survey.pace[period] < SLOW).sum())
+    seconds = stretch.origin + stretch.slots[period] * stretch.interval
+    return {
+        "name": f"{'held out' if held_out else 'training'}, from "
+        + times.describe(seconds[0], stretch.clock),
+        "hours": (seconds - seconds[0] // times.DAY * times.DAY + stretch.interval / 2) / HOUR,
+        "measured": survey.speed[period],
+        "modelled": speeds(replayed.flow, replayed.density)[period][:, cells],
+    }
