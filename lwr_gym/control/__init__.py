@@ -1,1 +1,1 @@
-"""The paper's controller."""
+"""The paper's controller, and the meters and ways that controllers work with."""

@@ -42,8 +42,8 @@ class Mtfc(ModelBased):
         v ← v + sign_gain · free-flow speed · (q̂ − q) / capacity
 
     ρ is read at `sign_position`, by default in the densest cell down to the next sign. Each update
-    starts from the limit that was shown, and at either end of its range q̂ starts from q, so
-    nothing winds up.
+    starts from the limit that was shown, and q̂ starts from q while the sign is dark, and from
+    no less at its lowest, so nothing winds up.
     """
 
     def __init__(
