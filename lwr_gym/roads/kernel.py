@@ -166,7 +166,8 @@ def decide(
 ) -> None:
     """Pass one road's action by the `guard`, if there is one, and fill `task.inputs` for the step.
 
-    `fixed` is the frame of the first three. The report's reward is left at the penalty for the correction.
+    `fixed` is the frame of the first three. The report's reward is left at the penalty for the
+    correction.
     """
     width, now, signals = len(task.controls), state.clock[road], state.signals[road]
     proposed, applied = out[PROPOSED : PROPOSED + width], state.applied[road]

@@ -8,7 +8,7 @@ import numpy as np
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.jit import kernel
 from lwr_gym.plant.junction_kernel import NONE
-from lwr_gym.plant.kernel import Plant, copy
+from lwr_gym.plant.kernel import Plant
 
 FIRST, STOP, BOUND, WEIGHTS = range(4)
 BACKUP, WORTH = range(2)
