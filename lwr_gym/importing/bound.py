@@ -11,7 +11,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.shields.bound import choose_bound
 
 _STEPS = 4  # from the lowest bound to one that open meters never reach
-_HEADROOM, _TOLERANCE = 1.05, 1.01
+_HEADROOM, _TOLERANCE, _LOOSE = 1.05, 1.01, 1.5
 
 
 class Day(NamedTuple):
@@ -36,6 +36,8 @@ def with_bound(scenario: Scenario, report: Report) -> Scenario:
             if step == _STEPS or _play(shielded).cost <= _TOLERANCE * today.cost:
                 break
             reason = f"above the critical {critical:.4g}, so that it costs open meters nothing"
+    if bound > _LOOSE * today.fullest and bound > _LOOSE * critical:
+        reason += f". It protects little: open meters reach {today.fullest:.3g}"
     report.traffic.append(f"With open meters they spend {today.time_spent:,.0f} veh·h.")
     report.assumed.append(
         f"The shield's bound is an RMS density of {bound:g} veh/km a lane, {reason}."

@@ -14,6 +14,7 @@ from lwr_gym import Scenario, rollout
 from lwr_gym.stored.road_file import read_road
 
 MOTORWAY, SLIP, STREET = "highway.motorway", "highway.motorway_link", "highway.primary"
+NARROWS = {"a": Edge("w", "x", 4000), "b": Edge("x", "e", 2000, 1)}
 
 
 def said(result):
@@ -231,6 +232,7 @@ def test_the_bound_is_raised_if_the_shield_would_cost_more_than_the_jam(imported
     road = imported(ROAD, flow("a b c", 4500), flow("on b c", 1500), capacity=1700).scenario
     strict = road.override(u_bar=road.flux.critical_density * road.lane_length**0.5)
     assert cost(road, "predictive") <= 1.01 * cost(road, None) < cost(strict, "predictive") / 1.1
+    assert "protects little" in said(imported(NARROWS, flow("a b", 4000, 0, 300)))
     light = imported(ROAD, *TRAFFIC).scenario
     assert light.u_bar / light.lane_length**0.5 == pytest.approx(light.flux.critical_density, 1e-3)
 
