@@ -21,14 +21,14 @@ from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.files import write_atomically
 
 STORE = ROOT / "runs" / "sumo_corridors"
-TASKS = ("Corridor", "Merge")
+SEEDS = {"Corridor": 4, "Merge": 3}
 PLANTS = {"lwr": "the model", "sumo": "SUMO"}
 OPEN = "open, no shield"
 POLICIES = {OPEN: "open", "ALINEA": "alinea", "MPC": "mpc", "shipped agent": "trained"}
-SEEDS = 3
 WINDOW = 10 / 60  # h, over which the highest flow is averaged
 QUEUE_LENGTH, QUEUE_DENSITY = 1.5, 1.5  # km before the bottleneck, and a multiple of û
 Episode = dict[str, Floats]
+Played = dict[str, dict[str, list[Episode]]]  # by policy, plant and seed
 
 
 def episode(task: str, policy: str, plant: str, seed: int) -> Episode:
@@ -49,10 +49,12 @@ def episode(task: str, policy: str, plant: str, seed: int) -> Episode:
 
 def interval(values: Floats, style: str, relative_to: Floats | None = None) -> str:
     mean, low, high = estimate(values, relative_to)
-    return f"{mean:{style}}" + ("" if low is None else f" [{low:{style}}, {high:{style}}]")
+    if low is None or f"{low:{style}}" == f"{high:{style}}":
+        return f"{mean:{style}}"
+    return f"{mean:{style}} [{low:{style}}, {high:{style}}]"
 
 
-def costs(played: dict[str, dict[str, list[Episode]]]) -> str:
+def costs(played: Played) -> str:
     def scores(name: str, plant: str, score: str = "time_cost") -> Floats:
         return np.array([each[score] for each in played[name][plant]])
 
@@ -70,42 +72,44 @@ def costs(played: dict[str, dict[str, list[Episode]]]) -> str:
     return table(["policy", *header, "shield acts", "unsafe episodes"], rows)
 
 
-def bottleneck(task: str, played: dict[str, list[Episode]]) -> str:
+def bottleneck(task: str, played: Played) -> str:
     """What passes the bottleneck is the outflow, since no ramp follows it."""
     scenario = make_scenario(env_id(task))
     before = scenario.on_axis(scenario.bottlenecks[0].position) - scenario.centres
-    near = (before > 0) & (before < QUEUE_LENGTH)
+    lanes = scenario.cell_lanes * ((before > 0) & (before < QUEUE_LENGTH))
     steps, rows = round(WINDOW / scenario.control_interval), []
-    for plant, episodes in played.items():
+
+    def highest(episode: Episode) -> float:
+        return float(np.convolve(episode["outflow"], np.ones(steps) / steps, "valid").max())
+
+    for plant, name in PLANTS.items():
         flows = []
-        for each in episodes:
-            density = np.average(
-                each["density"][:, near], axis=1, weights=scenario.cell_lanes[near]
-            )
+        for seed, uncontrolled in enumerate(played[OPEN][plant]):
+            density = np.average(uncontrolled["density"], axis=1, weights=lanes)
             queued = density > QUEUE_DENSITY * scenario.flux.critical_density
             if queued.sum() >= steps:
-                highest = np.convolve(each["outflow"], np.ones(steps) / steps, "valid").max()
-                flows.append([highest, each["outflow"][queued].mean()])
-        highest, discharge = np.transpose(flows)
-        drop = interval(highest - discharge, ".1%", highest)
-        found = interval(highest, ",.0f"), interval(discharge, ",.0f"), drop
-        rows.append([PLANTS[plant], *found, f"{len(flows)} of {len(episodes)}"])
-    header = ["highest flow (veh/h)", "out of a queue (veh/h)", "drop", "episodes with a queue"]
-    return table(["open, on", *header], rows)
+                capacity = max(highest(each[plant][seed]) for each in played.values())
+                flows.append([capacity, uncontrolled["outflow"][queued].mean()])
+        capacities, discharge = np.transpose(flows)
+        found = interval(capacities, ",.0f"), interval(discharge, ",.0f")
+        drop = interval(capacities - discharge, ".1%", capacities)
+        rows.append([name, *found, drop, f"{len(flows)} of {len(played[OPEN][plant])}"])
+    header = ["capacity (veh/h)", "out of a queue (veh/h)", "drop", "seeds with a queue"]
+    return table(["the bottleneck on", *header], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--task", choices=TASKS, help="only this one")
-    parser.add_argument("--seeds", type=int, default=SEEDS, help="test seeds, from 0")
+    parser.add_argument("--task", choices=SEEDS, help="only this one")
+    parser.add_argument("--seeds", type=int, help="test seeds, from 0")
     arguments = parser.parse_args()
-    for task in [arguments.task] if arguments.task else TASKS:
+    for task in [arguments.task] if arguments.task else SEEDS:
+        seeds = range(arguments.seeds or SEEDS[task])
         played = {
             name: {
-                plant: [episode(task, policy, plant, seed) for seed in range(arguments.seeds)]
-                for plant in PLANTS
+                plant: [episode(task, policy, plant, seed) for seed in seeds] for plant in PLANTS
             }
             for name, policy in POLICIES.items()
         }
         publish("sumo.md", f"{task.lower()}-costs", costs(played))
-        publish("sumo.md", f"{task.lower()}-bottleneck", bottleneck(task, played[OPEN]))
+        publish("sumo.md", f"{task.lower()}-bottleneck", bottleneck(task, played))
