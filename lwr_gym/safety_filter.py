@@ -12,11 +12,11 @@ from lwr_gym.envs.tasks import open_scenario
 from lwr_gym.jit import undispatched
 from lwr_gym.scenario import OnRamp, Scenario, Schedule
 from lwr_gym.scenario.disturbances import signal_range
+from lwr_gym.scenario.doubts import warn_of_doubts
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.initial import check_profile
 from lwr_gym.scenario.kernel import ANNOUNCED
 from lwr_gym.scenario.keywords import SHIELDS, Input
-from lwr_gym.scenario.moves import warn_of_moves
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields import filter_kernel
 from lwr_gym.shields.belief import Beliefs
@@ -59,7 +59,7 @@ class SafetyFilter:
             keywords.setdefault("horizon", keywords["control_interval"])
         self._scenario = open_scenario(scenario, keywords | {"shield": kind}, all_starts=True)
         check_step(self._scenario, 1)
-        warn_of_moves(self._scenario)
+        warn_of_doubts(self._scenario, episodes=False)
         self._beliefs = Beliefs(self._scenario, 1)
         self._guard = build_guard(_with_bounds_only(self._scenario), endless=True)
         task = self._beliefs.task

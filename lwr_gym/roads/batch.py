@@ -15,11 +15,11 @@ from lwr_gym.plant.kernel import Plant
 from lwr_gym.roads import kernel
 from lwr_gym.roads.interface import build_interface, observation_size
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.doubts import warn_of_doubts
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import Task
 from lwr_gym.scenario.lowering import lower, with_own_scratch
-from lwr_gym.scenario.moves import warn_of_moves
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import build_guard
 from lwr_gym.shields.search_kernel import HINTS
@@ -81,7 +81,7 @@ class Roads:
         self._observation_shape = (self.count, observation_size(scenario))
         self._lay_out_reports()
         _warn_of_free_delay(scenario)
-        warn_of_moves(scenario)
+        warn_of_doubts(scenario)
 
     def _lay_out_reports(self) -> None:
         applied, end = kernel.PROPOSED + self.width, kernel.PROPOSED + 2 * self.width

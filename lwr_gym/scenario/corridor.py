@@ -6,7 +6,7 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.scenario.disturbances import Signal, check_share, check_signal, warn_if_too_late
+from lwr_gym.scenario.disturbances import Signal, check_share, check_signal
 from lwr_gym.scenario.places import Place, check_place, check_stretch
 from lwr_gym.scenario.units import Flow, Position, Speed, Time
 
@@ -121,7 +121,6 @@ class Incident:
     def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
         """The closed lanes in each step. As a Schedule is, it is read at the step's start."""
         begin, duration, chance = rng.uniform(*np.array([self.start, self.duration, (0, 1)]).T)
-        warn_if_too_late("an Incident", self.start, steps * dt)
         since = (np.arange(steps) + 1e-6) * dt - begin
         return self.lanes * ((since >= 0) & (since < duration) & (chance < self.probability))
 

@@ -1,6 +1,5 @@
 """What acts on the road from outside: densities at an uncontrolled end, flows that arrive."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -153,7 +152,6 @@ class Peak:
 
     def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
         level, begin, hold = rng.uniform(*np.array([self.level, self.start, self.hold]).T)
-        warn_if_too_late("a Peak", self.start, steps * dt)
         corners = begin + np.cumsum([0, self.rise, hold, self.rise])
         return np.interp(np.arange(steps) * dt, corners, [self.base, level, level, self.base])
 
@@ -162,15 +160,6 @@ class Peak:
         held = latest - earliest + np.max(self.hold)
         corners, top = earliest + np.cumsum([0, self.rise, held, self.rise]), self.upper_bound
         return np.interp(np.arange(steps) * dt, corners, [self.base, top, top, self.base])
-
-
-def warn_if_too_late(part: str, start: Any, end: float) -> None:
-    if np.min(start) >= end:
-        warnings.warn(
-            f"{part} with start={start} never comes: the episode ends before. Its times are in the "
-            "scenario's unit, as horizon is.",
-            stacklevel=1,
-        )
 
 
 Signal = float | Schedule | Pulses | Peak

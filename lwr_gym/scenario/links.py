@@ -198,7 +198,10 @@ def _check_node(name: str, node: Node) -> None:
             f"{node.leaving[1].name!r} must have a share. The other takes the rest."
         )
     if node.kind != "fork" and shared:
-        raise ValueError(f"link {shared[0]!r} has a share, but {name!r} is no fork. Remove it.")
+        raise ValueError(
+            f"link {shared[0]!r} has a share, but {name!r} is no fork: no other link starts there. "
+            "Check the nodes' names, or remove the share."
+        )
     for link in node.leaving:
         if node.kind == "source" and link.demand is None:
             raise ValueError(

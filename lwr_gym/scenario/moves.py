@@ -1,6 +1,5 @@
 """The parts that stand on a face of the grid, and how far that is from where they were put."""
 
-import warnings
 from operator import itemgetter
 from typing import Any
 
@@ -50,8 +49,3 @@ def describe_moves(scenario: Scenario) -> str | None:
         f"The grid moves parts of this road by up to {moves[0][0]:.3g}{unit}: "
         f"{', '.join(named)}. {finer}, or positions on their faces."
     )
-
-
-def warn_of_moves(scenario: Scenario) -> None:
-    if text := describe_moves(scenario):
-        warnings.warn(text, stacklevel=3)

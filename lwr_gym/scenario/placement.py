@@ -10,6 +10,7 @@ from lwr_gym.scenario.coverage import ON_A_FACE
 from lwr_gym.scenario.keywords import UNSAID_SIDE, Keywords
 from lwr_gym.scenario.links import Link
 from lwr_gym.scenario.places import Place, spell
+from lwr_gym.scenario.units import spell_time
 
 # What takes the place of each of a corridor's keywords on a network.
 ON_A_NETWORK = {
@@ -143,8 +144,9 @@ def _incident(s: Keywords, incident: Incident) -> None:
     shortest: Any = incident.duration
     if shortest[0] < s.control_interval * (1 - 1e-9):
         raise ValueError(
-            f"the duration of {name} must be at least control_interval={s.control_interval:g}, "
-            f"not {shortest[0]:g}, or it could fall between two steps"
+            f"the duration of {name} must be at least control_interval, "
+            f"{spell_time(s, s.control_interval)}, not {spell_time(s, shortest[0])}, or it could "
+            "fall between two steps"
         )
 
 

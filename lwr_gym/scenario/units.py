@@ -51,6 +51,12 @@ def label(scenario: Any, name: str, quantity: str) -> str:
     return f"{name} ({unit(scenario, quantity)})" if scenario.units else name
 
 
+def spell_time(scenario: Any, time: float) -> str:
+    """Hours in seconds too, as a scenario file gives them."""
+    name = unit(scenario, "time")
+    return f"{time:.4g} {name}".strip() + f" ({time * 3600:,.6g} s)" * (name == "h")
+
+
 def si_units(units: Units | None, purpose: str = "plant='sumo'") -> tuple[float, float]:
     """The unit of length in metres, and that of time in seconds."""
     if units is None or units.length not in _METRES or units.time not in _SECONDS:

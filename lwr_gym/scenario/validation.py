@@ -13,7 +13,7 @@ from lwr_gym.scenario.initial import Wave, check_initial, check_profile
 from lwr_gym.scenario.keywords import SHIELDS, SIDES, Keywords
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
 from lwr_gym.scenario.placement import check_barriers, check_links, check_on_road, check_parts
-from lwr_gym.scenario.units import Units, si_units
+from lwr_gym.scenario.units import Units, si_units, spell_time
 
 _CHOICES: dict[str, Any] = {
     "side": SIDES,
@@ -153,8 +153,9 @@ def _starts(s: Keywords) -> None:
     for name, signal in s.signals.items():
         if isinstance(signal, Schedule) and signal.times[0] > first:
             raise ValueError(
-                f"the Schedule of {name} begins at time {signal.times[0]:g}, after the "
-                f"episode's start at {first:g}. Give it a value from {first:g}."
+                f"the Schedule of {name} begins at time {spell_time(s, signal.times[0])}, after "
+                f"the episode's start at {spell_time(s, first)}. Give it a value from then on, or "
+                "let the episodes start later."
             )
 
 

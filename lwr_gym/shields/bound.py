@@ -17,6 +17,7 @@ from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.shields.windows import drops_starts, keep_recoverable_starts
 
 _HEADROOM = 1.05
+_NEAR_JAM = 0.7
 _DAY = 24.0
 _run = undispatched(run)
 
@@ -48,6 +49,8 @@ def with_chosen_bound(scenario: Scenario) -> Scenario:
         if density > critical
         else " (the critical density)"
     )
+    if density > _NEAR_JAM * scenario.flux.u_max:
+        line += f" (near the jam density, {scenario.flux.u_max:.4g}, so it protects little)"
     assumed = [(key, line if key == "u_bar" else old) for key, old in scenario.assumed]
     return scenario.override(u_bar=bound * math.sqrt(scenario.lane_length), assumed=assumed)
 

@@ -27,6 +27,8 @@ _CELL_STEPS = 5e6  # of all the episodes that are drawn but not played
 def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> Iterator[str]:
     """So many `episodes` are played. Unless `everything` is wanted, long lists are cut short."""
     yield from paragraph(f"{name}: {_outline(scenario)}")
+    if scenario.links:  # a misspelt node shows here, as an exit
+        yield from paragraph(_ends(scenario, everything))
     scenario, on_sumo = scenario.override(plant="lwr"), scenario.plant == "sumo"
     if on_sumo:
         yield from paragraph("SUMO was not started. All figures are those of the LWR model.")
@@ -65,6 +67,16 @@ def _outline(scenario: Scenario) -> str:
     )
 
 
+def _ends(scenario: Scenario, everything: bool) -> str:
+    def nodes(kind: str) -> str:
+        names = [repr(name) for name, node in scenario.network.nodes.items() if node.kind == kind]
+        if len(names) > _MOST_MEMBERS and not everything:
+            names[_MOST_MEMBERS - 1 :] = [f"{len(names) - _MOST_MEMBERS + 1:,} more"]
+        return ", ".join(names) or "none"
+
+    return f"Sources at the nodes: {nodes('source')}. Exits: {nodes('exit')}."
+
+
 def _span(values: Floats) -> str:
     values = values[~np.isnan(values)]
     ends = [rough(end).replace("inf", "∞") for end in (values.min(), values.max())]
@@ -94,10 +106,16 @@ def _loads(scenario: Scenario, seeds: Sequence[int], everything: bool) -> Iterat
 
 
 def _remarks(scenario: Scenario, endless: bool) -> Iterator[str]:
-    if drops := [100 * part.drop for part in scenario.bottlenecks if part.drop]:
-        yield f"Once jammed, a bottleneck loses {_span(np.array(drops))}% of its capacity."
     if endless:
         yield "A demand of ∞ enters a loop without a way out."
+    if drops := [100 * part.drop for part in scenario.bottlenecks if part.drop]:
+        yield f"Once jammed, a bottleneck loses {_span(np.array(drops))}% of its capacity."
+    elif scenario.objective == "time_spent":
+        yield (
+            "No capacity drops in a jam here, not even where a lane ends, and a drop is what "
+            "metering mostly prevents. Real roads lose about a tenth: state that with a "
+            "Bottleneck, or [[bottlenecks]] in a file."
+        )
     if scenario.demand is None and not scenario.links:
         if 0 in scenario.controlled:
             flow = amount(

@@ -47,7 +47,7 @@ def describe_stakes(scenario: Scenario, seeds: Sequence[int], more: Sequence[int
         )
         remarks.append(f"and {unsafe} unsafe.")
         if abs(mean - costs[0]) > _UNTYPICAL * mean:
-            remarks.append("So the table's episodes are not typical: raise --episodes.")
+            remarks.insert(0, "These episodes are not typical: raise --episodes.")
     unit = score_units(scenario).get(key)
     name = ("∫V dt" if steered else "Time cost") + f" ({unit})" * bool(unit)
     yield from paragraph(f"{name} in {episodes_of(seeds)}. Open means no control.")

@@ -119,7 +119,8 @@ class NumberReader:
         raise ValueError(
             f"{self._table.path}: {example!r} in {self._table.name(int(str(column.name)))} is "
             "ambiguous: its mark may be a decimal mark or separate thousands. "
-            "Pass --decimal point or --decimal comma."
+            f"Pass --decimal point if it is {example.replace(',', '')}, or --decimal comma if it "
+            f"is {example.replace('.', '').replace(',', '.')}."
         )
 
 

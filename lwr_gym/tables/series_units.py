@@ -124,8 +124,11 @@ class Stated:
         return given or own or _FRACTION
 
     def _unclear(self) -> ValueError:
+        hint = " A workbook's cell that shows 12% holds the fraction 0.12." * (
+            self.quantity == "share"
+        )
         return ValueError(
-            f"the unit of {self.name} is unclear. Add unit = {_CHOICES[self.quantity]}."
+            f"the unit of {self.name} is unclear. Add unit = {_CHOICES[self.quantity]}.{hint}"
         )
 
     def _contradiction(self, own: Unit) -> ValueError:

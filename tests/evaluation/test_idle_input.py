@@ -6,7 +6,17 @@ import gymnasium as gym
 import pytest
 
 import lwr_gym
-from lwr_gym import Barrier, Peak, SafetyFilter, Scenario, Sensors, Uncertainty
+from lwr_gym import (
+    Barrier,
+    Incident,
+    Peak,
+    SafetyFilter,
+    Scenario,
+    Schedule,
+    Sensors,
+    Uncertainty,
+    flux,
+)
 
 BLIND = Sensors(sections=2, error=30, delay=5, dropout=0.9)
 
@@ -40,10 +50,34 @@ def test_new_lanes_under_the_old_bound_are_pointed_out():
         Scenario().override(lanes=2, u_bar=0.3)
 
 
-def test_a_peak_after_the_horizon_is_pointed_out():
-    env = gym.make("LWR/Corridor-v0", demand=Peak(3000, 4000, start=300, rise=300, hold=1200))
-    with pytest.warns(UserWarning, match="never comes"):
-        env.reset(seed=0)
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"demand": Peak(3000, 4000, start=300, rise=300, hold=1200)}, "a Peak never comes"),
+        ({"incidents": Incident(5, 1, 2.5, 0.5)}, r"at 5 never comes: it starts 2.5 h \(9,000 s\)"),
+        (
+            {"incidents": Incident(5, 1, 1, 0.5), "demand": Schedule([0], [3000]), "starts": [1]},
+            "counts from each episode's own start",
+        ),
+        ({"demand": Schedule([0, 1e-4, 2e-4], [3000, 4000, 3000])}, "rows of demand lie within"),
+        ({"flux": flux.Triangular(100, 240, 20)}, "each carries up to 4,000 veh/h"),
+    ],
+)
+def test_what_was_probably_not_meant_is_pointed_out(keywords, message):
+    with pytest.warns(UserWarning, match=message):
+        assert "doubt" in played("LWR/Corridor-v0", **keywords)[1]
+    assert "doubt" not in played("LWR/Corridor-v0")[1]
+
+
+def test_a_network_in_units_under_the_papers_bound_is_pointed_out():
+    with pytest.warns(UserWarning, match="u_bar=0.25 is the default"):
+        gym.make("LWR/Beltway-v0", u_bar=Scenario().u_bar)
+
+
+def test_a_jam_that_outlasts_the_episode_is_pointed_out():
+    for horizon, cut_short in ((1.2, True), (4, False)):
+        run = lwr_gym.rollout("open", "LWR/Merge-v0", episodes=1, horizon=horizon, shield=None)
+        assert ("still_delayed" in {note["kind"] for note in run.notes}) == cut_short
 
 
 def test_a_forecast_above_its_bound_is_pointed_out():

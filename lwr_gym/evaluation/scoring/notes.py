@@ -11,6 +11,7 @@ from lwr_gym.evaluation.scoring.scores import CRAWL, figure, main_score, share
 from lwr_gym.policies.notes import Note, alarm, note
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
 from lwr_gym.scenario.assumed import describe_assumed
+from lwr_gym.scenario.doubts import find_doubts
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.moves import describe_moves
 from lwr_gym.scenario.units import unit
@@ -123,7 +124,7 @@ def action_notes(scenario: Scenario, clipped: float, like_densities: bool) -> li
 def starts_notes(scenario: Scenario) -> list[Note]:
     kept = [len(scenario.starts), len(scenario.held_out_starts)]
     if scenario.dropped_starts is None:
-        if scenario.initial != "ends" or sum(kept) == 1:
+        if scenario.initial != "ends" or scenario.is_corridor or sum(kept) == 1:
             return []
         text = (
             f"{kept[0]:,} training and {kept[1]:,} held-out starts. Whether others were dropped "
@@ -169,6 +170,7 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
         notes.append(note("assumed", assumed, keywords=list(dict(scenario.assumed))))
     if moved := describe_moves(scenario):
         notes.append(note("moved", moved))
+    notes += [note("doubt", text[0].upper() + text[1:]) for text in find_doubts(scenario)]
     if scenario.plant == "sumo":
         notes += [note("sumo", text) for text in caveats(scenario)]
     return notes
@@ -240,6 +242,14 @@ def traffic_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]
             f"move at {CRAWL:.0%} of the free-flow speed, and so is too low."
         )
         notes.append(note("standstill", text, episodes=count))
+    # A tenth of what the road holds at the critical density.
+    notable = 0.1 * scenario.flux.critical_density * scenario.lane_length
+    if count := int((measured["delay_left"] > notable).sum()):
+        text = (
+            f"In {count:,} episode(s) a jam or a queue outlasts the episode. Delay and time spent "
+            "omit the rest of it, which may differ between policies. Lengthen the episodes."
+        )
+        notes.append(note("still_delayed", text, episodes=count))
     if "longest_wait" not in measured:
         return notes
     rounding = 1e-9 * scenario.flux.u_max * scenario.dx

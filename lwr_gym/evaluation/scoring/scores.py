@@ -118,6 +118,7 @@ SCORES = {
 # Measured like scores, but only for the notes.
 _CAVEATS = {
     "standstill": Score("standstill", _most, None),
+    "delay_left": Score("delayed", lambda delayed, _: delayed[:, -1], None),
     "inlet_queue": Score("inlet_queue", _most, None),
     "last_wait": Score("ramp_waits", lambda waits, _: waits[:, -1].max(axis=1), None),
 }
