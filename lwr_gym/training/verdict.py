@@ -173,12 +173,13 @@ def _nothing_to_gain(scenario: Scenario, seeds: Sequence[int]) -> Iterator[Note]
             bound = lower_bound(scenario, **episodes).mean()
     except ValueError:  # this road has none
         return
-    opened = rollout("open", scenario, shield=scenario.shield, **episodes).summary()["time_cost"]
+    scores = rollout("open", scenario, shield=scenario.shield, **episodes).summary()
+    opened, helped = scores["time_cost"], " behind the shield" * bool(scores["intervention_rate"])
     if bound >= (1 - _LITTLE_ROOM) * opened:
         saving = 1 - bound / opened if opened else 0.0
         text = (
             f"There was nothing to gain: on {_first(count)}, the lower bound "
             f"shows that no policy saves more than {max(saving, 0.001):.1%} against "
-            f"{_uncontrolled(scenario)}."
+            f"{_uncontrolled(scenario)}{helped}."
         )
         yield note("nothing_to_gain", text, saving=saving, episodes=count)

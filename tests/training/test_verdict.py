@@ -65,6 +65,15 @@ def test_the_lower_bound_shows_when_there_was_nothing_to_gain():
     assert "nothing_to_gain" not in verdict(lambda seen: [1, 1], **unbounded)
 
 
+def test_nothing_to_gain_says_when_it_is_the_shield_that_has_gained_it():
+    ramps = [lwr_gym.OnRamp(("ring", 0), 4000, metered=True, capacity=5000)]
+    ramps.append(lwr_gym.OffRamp(("ring", 2), 0.6))
+    road = {"links": [lwr_gym.Link("ring", "n", "n", 3, 3)], "ramps": ramps, "u_bar": 66}
+    said = verdict(lambda seen: [1], "LWR/Beltway-v0", horizon=0.5, **road)
+    assert said["nothing_to_gain"]["text"].endswith("against open meters behind the shield.")
+    assert "shield" not in verdict(lambda seen: [1, 1], **QUIET)["nothing_to_gain"]["text"]
+
+
 def test_a_shipped_agent_has_learned():
     env = "LWR/Corridor-v0"
     run = describe_run(env, "ppo", 1, 0, {}, {})
