@@ -52,7 +52,8 @@ _UNMETERED = replace(make_scenario(env_id("Merge")).on_ramps[0], metered=False, 
 _HEEDLESS = "--shield none --set violation_weight=0"
 VARIANTS = {
     ("Merge", "meter"): "--set speed_limits=[]",
-    ("Merge", "sign"): f"--set {shlex.quote(f'ramps=[{_UNMETERED!r}]')}",
+    # With no meter to fall back on, the shield leaves the sign dark, and all rounds would tie.
+    ("Merge", "sign"): f"--shield none --set {shlex.quote(f'ramps=[{_UNMETERED!r}]')}",
     ("Beltway", "heedless"): _HEEDLESS,
     ("Interchange", "heedless"): _HEEDLESS,
 }
@@ -60,7 +61,8 @@ VARIANTS = {
 
 def run_folders(task: str, algo: str = "ppo") -> list[Path]:
     """Of the runs with the defaults."""
-    seeds = SEEDS if task in SEVERAL_SEEDS else range(1)
+    several = task in SEVERAL_SEEDS or (task in MOTORWAY_TASKS and algo == "ppo")
+    seeds = SEEDS if several else range(1)
     return [RUNS / f"{task.lower()}-{algo}-{seed}" for seed in seeds]
 
 

@@ -8,7 +8,8 @@ import hashlib
 import io
 import json
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ import numpy as np
 
 from baselines.agents import run_folders
 from baselines.best_known import best_known
-from benchmarks.publish import PAPER_TASKS, ROOT, env_id
-from lwr_gym import Scenario
+from baselines.corridor_bound import stored_bounds
+from benchmarks.publish import MOTORWAY_TASKS, PAPER_TASKS, ROOT, env_id
+from lwr_gym import Scenario, lower_bound
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.episodes import run_episodes
@@ -28,6 +30,7 @@ from lwr_gym.stored.values import to_json
 
 STORE = ROOT / "runs" / "leaderboard" / "scores"
 AGENT, SHIELD = "shipped agent", "predictive"
+TIMED_TASKS = ("Corridor", *MOTORWAY_TASKS)  # whose cost is the time cost
 Scores = dict[str, np.ndarray]  # each over the episodes
 
 
@@ -49,8 +52,13 @@ def entrants(task: str) -> dict[str, Entrant]:
     }
     if task in PAPER_TASKS:
         del rows[AGENT]
-    if task == "Corridor":
+    if task in TIMED_TASKS:
         rows |= {"HERO": Entrant("hero"), "open": Entrant("open")}
+    if task in MOTORWAY_TASKS:
+        del rows["paper"]
+    if task == "Merge":  # with one ramp, HERO has nothing to coordinate
+        del rows["HERO"]
+        rows |= {"MTFC": Entrant("mtfc"), "ALINEA + MTFC": Entrant("alinea+mtfc")}
     return rows
 
 
@@ -81,12 +89,32 @@ def scores(task: str, entrant: Entrant, shield: str | None = SHIELD, **keywords:
     """With the densities that were "applied", from which the best known plan starts."""
     scenario = make_scenario(env_id(task), shield=shield, **keywords)
 
-    def compute() -> Scores:
+    def play(chosen: Sequence[int]) -> Scores:
         print("scoring", task, *entrant, shield, flush=True)
-        run = run_episodes(entrant.source, scenario, seeds(task), entrant.options, record=True)
+        run = run_episodes(entrant.source, scenario, chosen, entrant.options, record=True)
         return run.scores | {"applied": run.traces["applied"]}
 
+    def compute() -> Scores:
+        if shield or entrant.source != "mpc" or scenario.shield_margin:
+            return play(seeds(task))
+        # MPC is slow, and an episode in which the shield never acted is the same without it.
+        own = scores(task, entrant, **keywords)
+        if changed := np.flatnonzero(own["intervention_rate"]).tolist():
+            for key, values in play(changed).items():
+                own[key][changed] = values
+        return own
+
     return _stored(task, [to_json(scenario), _identity(entrant, scenario)], compute)
+
+
+@cache
+def bounds(task: str) -> np.ndarray:
+    """The lower bound on each episode's time cost."""
+    if task == "Corridor":
+        return stored_bounds()
+    scenario = make_scenario(env_id(task))
+    key = ["bound", to_json(scenario)]
+    return _stored(task, key, lambda: {"time_cost": lower_bound(scenario)})["time_cost"]
 
 
 def best_known_scores(task: str, shield: str | None) -> Scores:

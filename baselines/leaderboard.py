@@ -6,7 +6,6 @@ first, on an idle machine.
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,17 +16,19 @@ from baselines.agents import PPO_TASKS, SHIELDS, run_folders, short_run, usage
 from baselines.board import (
     AGENT,
     SHIELD,
+    TIMED_TASKS,
     Entrant,
     Scores,
     best_known_scores,
+    bounds,
     entrants,
     latency,
     scores,
 )
-from baselines.corridor_bound import stored_bounds
 from benchmarks.publish import (
     IMAGES,
     LEARNING_TASKS,
+    MOTORWAY_TASKS,
     PAPER_TASKS,
     UNCERTAIN_TASKS,
     machine,
@@ -42,8 +43,8 @@ from lwr_gym.stored.run_folder import RESULT, RunFolder
 from lwr_gym.training.runs import own_scores
 
 PAGE = "results.md"
-bounds = cache(stored_bounds)
-TASKS = (*LEARNING_TASKS, *UNCERTAIN_TASKS, "Corridor", *PAPER_TASKS)
+TASKS = (*LEARNING_TASKS, *UNCERTAIN_TASKS, *TIMED_TASKS, *PAPER_TASKS)
+CLOCKED = [task for task in TASKS if task not in MOTORWAY_TASKS]  # with a time per decision
 # The methods of the overview, with their colours and markers.
 METHODS = {
     "constant": (palette.GREY, "s"),
@@ -58,9 +59,9 @@ METHODS = {
 
 def cost(task: str, row: Scores) -> np.ndarray:
     """The main score of each episode."""
-    if task != "Corridor":
+    if task not in TIMED_TASKS:
         return row["integral_V"]
-    if (beaten := np.flatnonzero(row["time_cost"] < bounds())).size:
+    if (beaten := np.flatnonzero(row["time_cost"] < bounds(task))).size:
         raise RuntimeError(f"a policy beats the lower bound on the seeds {beaten.tolist()}")
     return row["time_cost"]
 
@@ -76,7 +77,7 @@ def interval(values: Any, relative_to: Any = None) -> str:
 
 
 def overview() -> None:
-    picture = Figure(figsize=(8.5, 5.2), layout="constrained")
+    picture = Figure(figsize=(8.5, 6.6), layout="constrained")
     axes, rows = picture.subplots(), []
     for level, task in enumerate(TASKS):
         own = {name: values for name, values in costs(task).items() if name in METHODS}
@@ -93,7 +94,7 @@ def overview() -> None:
                 axes.plot([low or mean, high or mean], [height] * 2, color=colour)
                 label = name if task == "Corridor" else None
                 axes.plot(mean, height, marker, color=colour, markersize=6, label=label)
-    times = [[latency(t, entrants(t)[n]) for t in TASKS if n in entrants(t)] for n in METHODS]
+    times = [[latency(t, entrants(t)[n]) for t in CLOCKED if n in entrants(t)] for n in METHODS]
     rows.append(["time per decision, median", *(duration(float(np.median(t))) for t in times)])
     publish(PAGE, "overview", table(["task", *METHODS], rows))
 
@@ -122,10 +123,13 @@ def agents() -> None:
 
 
 def task_table(task: str) -> str:
-    name_of_cost = "time cost" if task == "Corridor" else "∫V dt"
+    name_of_cost = "time cost" if task in TIMED_TASKS else "∫V dt"
     header = ["policy", f"{name_of_cost}, shield on", "unsafe episodes", "shield acts"]
     header += ["action change", f"{name_of_cost}, shield off", "unsafe episodes"]
-    rows = [["lower bound", interval(bounds()), *[""] * 6]] if task == "Corridor" else []
+    header += ["time per decision"] * (task in CLOCKED)
+    rows = []
+    if task in TIMED_TASKS:
+        rows.append(["lower bound", interval(bounds(task)), *[""] * (len(header) - 2)])
     means = {name: values.mean() for name, values in costs(task).items()}
     for name, entrant in sorted(entrants(task).items(), key=lambda item: means[item[0]]):
         on, off = scores(task, entrant), scores(task, entrant, None)
@@ -134,8 +138,9 @@ def task_table(task: str) -> str:
             for row in (on, off)
         )
         acting = [share(on[key].mean()) for key in ("intervention_rate", "action_change")]
-        rows.append([name, *shielded, *acting, *bare, duration(latency(task, entrant))])
-    return table([*header, "time per decision"], rows)
+        timing = [duration(latency(task, entrant))] if task in CLOCKED else []
+        rows.append([name, *shielded, *acting, *bare, *timing])
+    return table(header, rows)
 
 
 def tables(section: str, tasks: Sequence[str]) -> None:
@@ -147,7 +152,7 @@ def corridor() -> None:
     on, off = costs("Corridor"), costs("Corridor", None)
     rivals = ("open", "ALINEA", "HERO", "MPC", "PPO")
     rows = [[name, *(interval(on[AGENT], own[name]) for own in (on, off))] for name in rivals]
-    rows.append(["lower bound", "", interval(on[AGENT], bounds())])
+    rows.append(["lower bound", "", interval(on[AGENT], bounds("Corridor"))])
     header = ["the shielded agent ÷", "behind the shield", "without it"]
     publish(PAGE, "corridor-ratios", table(header, rows))
 
@@ -190,7 +195,7 @@ def ppo() -> None:
 
 
 def latencies() -> None:
-    for task in TASKS:
+    for task in CLOCKED:
         for name, row in entrants(task).items():
             print(task, name, duration(latency(task, row)), flush=True)
 
