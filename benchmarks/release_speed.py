@@ -1,4 +1,4 @@
-"""Today's rates beside those of release 1.0, and its first use beside that of 1.1, in one run.
+"""Today's rates and first use beside those of release 1.1, in one run.
 
 Needs an idle machine, and the git history.
 """
@@ -16,18 +16,18 @@ from typing import Any
 
 import numpy as np
 
-RELEASES = {"1.0": "0cf1165", "1.1": "812c5e1"}
+RELEASE = "812c5e1"
 ROADS, ROUNDS = 256, 7
 # The task, its policy, its shield, and the number of roads; 0 is a single env.
 Case = tuple[str, str, str | None, int]
 SHIELDED: list[Case] = [
     (task, policy, "predictive", ROADS)
-    for task in ("Ramp", "Jam", "Exit")
+    for task in ("Ramp", "Jam", "Exit", "Corridor")
     for policy in ("random", "full throttle")
 ]
 UNSHIELDED: list[Case] = [
     (task, "random", None, roads)
-    for task in ("Ramp", "Jam", "Exit", "Greenshields", "Sextic", "Greenberg")
+    for task in ("Ramp", "Jam", "Exit", "Corridor", "Greenshields", "Sextic", "Greenberg")
     for roads in (ROADS, 0)
 ]
 CASES = SHIELDED + UNSHIELDED
@@ -58,9 +58,9 @@ def serve() -> None:
 
 
 @contextmanager
-def released_tree(root: Path, release: str) -> Iterator[Path]:
+def released_tree(root: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASES[release]], cwd=root)
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=root)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
 
@@ -108,7 +108,7 @@ def first_step(tree: Path) -> tuple[float, float]:
 def first_use() -> None:
     from benchmarks.publish import ROOT, machine, publish, table
 
-    with released_tree(ROOT, "1.1") as tree:
+    with released_tree(ROOT) as tree:
         times = np.median([[first_step(ROOT), first_step(tree)] for _ in range(3)], axis=0)
     rows = [
         [clock, f"{today:.1f} s", f"{released:.1f} s", f"{today / released:.2f}"]
@@ -121,7 +121,7 @@ def first_use() -> None:
 def stepping(checkout: Path | None) -> None:
     from benchmarks.publish import ROOT, machine, publish, table
 
-    with nullcontext(checkout.resolve()) if checkout else released_tree(ROOT, "1.0") as tree:
+    with nullcontext(checkout.resolve()) if checkout else released_tree(ROOT) as tree:
         rates = measure(ROOT, tree)
     today, released = np.median(rates, axis=0).T / 1e3
     by_round = rates[..., 0] / rates[..., 1]
@@ -132,13 +132,13 @@ def stepping(checkout: Path | None) -> None:
     ]
     means = np.exp(np.log(by_round[:, :count]).mean(axis=1))
     spread = f"**{np.median(means):.2f}** (rounds: {means.min():.2f} to {means.max():.2f})"
-    header = [f"steps a second, {ROADS} roads", "lwr-gym", "release 1.0", "ratio"]
+    header = [f"steps a second, {ROADS} roads", "lwr-gym", "release 1.1", "ratio"]
     shielded = table(header, [*rows, ["geometric mean", "", "", spread]])
     publish("speed.md", "shielded", f"{shielded}\n\n{machine('numpy')}")
 
     cells = [f"{today[i]:,.0f}k ({ratios[i]:.2f})" for i in range(count, len(CASES))]
     rows = [[case[0], *cells[2 * i : 2 * i + 2]] for i, case in enumerate(UNSHIELDED[::2])]
-    header = ["steps a second (ratio to release 1.0)", f"{ROADS} roads", "one env"]
+    header = ["steps a second (ratio to release 1.1)", f"{ROADS} roads", "one env"]
     publish("speed.md", "unshielded", table(header, rows))
 
 
@@ -146,7 +146,7 @@ def main() -> None:
     from benchmarks.publish import parser_of  # not above: a release's `serve` may lack its imports
 
     parser = parser_of(__doc__, ["rates", "first-use"])
-    parser.add_argument("--checkout", type=Path, help="of release 1.0; saves compiling it")
+    parser.add_argument("--checkout", type=Path, help="of release 1.1; saves compiling it")
     arguments = parser.parse_args()
     if "rates" in arguments.only:
         stepping(arguments.checkout)
