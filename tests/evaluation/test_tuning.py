@@ -79,3 +79,8 @@ def test_the_command_prints_what_evaluate_takes(capsys):
 def test_what_cannot_be_tuned_is_refused(policy, message):
     with pytest.raises(ValueError, match=message):
         lwr_gym.tune(policy, ROAD)
+
+
+def test_options_may_be_longer_than_a_file_name():
+    policy = f"alinea:setpoint=[{', '.join(['20.' + '0' * 90] * 3)}]"
+    assert lwr_gym.evaluate([policy], "LWR/Corridor-v0", episodes=1, horizon=0.05)

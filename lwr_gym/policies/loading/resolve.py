@@ -68,7 +68,7 @@ def resolve_policy(source: Any, options: dict[str, Any]) -> Recipe | Own:
 def is_run_folder(source: Any) -> bool:
     if isinstance(source, str) and source in NAMES:
         return source not in _FIRST_NAMES and Path(source, DESCRIPTION).exists()
-    return isinstance(source, str | os.PathLike) and Path(source).exists()
+    return isinstance(source, str | os.PathLike) and os.path.exists(source)
 
 
 def _refuse_pickle(source: str | os.PathLike[str]) -> None:
