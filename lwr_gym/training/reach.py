@@ -28,9 +28,11 @@ def first_actions(scenario: Scenario) -> tuple[Floats, Floats]:
     scenario = scenario.override(action_mode="normalized")
     settings = np.full((2, len(scenario.controls)), np.nan)  # the first, and for the peak demand
     if meters := Meters(scenario, inlet=True):
-        settings[:, meters.columns] = meters.densities(_levels(_arrivals(scenario, meters)))
+        settings[:, meters.columns] = meters.densities(
+            _levels(scenario, _arrivals(scenario, meters))
+        )
     if road := OnTheRoad(scenario):
-        settings[:, road.columns] = road.settings(_levels(_uncontrolled(scenario, road)))
+        settings[:, road.columns] = road.settings(_levels(scenario, _uncontrolled(scenario, road)))
     first, peak = to_action(scenario, settings)
     signs = np.equal(scenario.control_kinds, "sign")
     first[signs] = np.maximum(first[signs], _LOWEST_FIRST)
@@ -74,8 +76,10 @@ class OnTheRoad:
         return np.where(self.links, self._free.density(flows), flows / self._jammed.density(flows))
 
 
-def _levels(demands: Floats) -> Floats:
+def _levels(scenario: Scenario, demands: Floats) -> Floats:
     """A little less than the mean demand, and the peak of a usual episode."""
+    if len(scenario.starts) > 1:  # a mean over nights and rush hours would choke the second
+        return np.outer([_FIRST_SHARE, 1.0], demands.max(axis=(0, 1)))
     first = _FIRST_SHARE * np.mean([episode.mean(axis=0) for episode in demands], axis=0)
     return np.array([first, demands.max(axis=1).mean(axis=0)])
 

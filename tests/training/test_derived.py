@@ -11,7 +11,7 @@ pytest.importorskip("stable_baselines3")
 import torch
 
 import lwr_gym
-from lwr_gym import Link, OnRamp, Schedule, SpeedLimit
+from lwr_gym import Link, OnRamp, Scenario, Schedule, SpeedLimit
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.policies.network import Network
 from lwr_gym.stored.released import unlike
@@ -19,6 +19,7 @@ from lwr_gym.stored.run_folder import RunFolder
 from lwr_gym.training.caution import Caution
 from lwr_gym.training.loop import build_learner
 from lwr_gym.training.optimiser import Soap
+from lwr_gym.training.reach import first_actions
 from lwr_gym.training.request import describe_run
 from lwr_gym.training.torch_optimiser import TorchSoap
 
@@ -209,3 +210,10 @@ def test_a_sweep_knows_the_runs_that_a_release_made_of_the_same_request(stored_r
     assert unlike(released, describe("LWR/Ramp-v0")) == ["steps"]
     assert unlike(released, describe("LWR/Ramp-v0", steps=released.steps, hold=2))
     assert unlike(replace(released, given=["steps"]), describe("LWR/Ramp-v0", steps=released.steps))
+
+
+def test_a_recorded_road_starts_near_its_rush_hour():
+    ramp = OnRamp(0.0, Schedule([0, 1], [0.01, 0.2]), metered=True)
+    road = Scenario(ramps=[ramp], side=None, horizon=0.15, starts=[0, 0.5, 1])
+    rush = road.override(starts=[1])
+    assert np.array(first_actions(road)) == pytest.approx(np.array(first_actions(rush)))
