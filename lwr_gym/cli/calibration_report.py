@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym import checks
-from lwr_gym.cli.fit_report import describe_fit
+from lwr_gym.cli.fit_report import WIDEST, describe_fit
 
 _FIGURES = {
     "free_flow_speed": ("free-flow speed", "km/h"),
@@ -35,7 +35,8 @@ def print_report(summary: dict[str, Any], written: list[Path]) -> None:
         console.print(checks.printable(line), soft_wrap=True)
 
     if "refined" in summary:
-        for line in [*describe_fit(summary), *(f"Wrote {path}" for path in written)]:
+        width = min(max(console.width, 60), WIDEST) if console.is_terminal else WIDEST
+        for line in [*describe_fit(summary, width), *(f"Wrote {path}" for path in written)]:
             say(line)
         return
     for file, columns in summary["columns"].items():

@@ -7,7 +7,7 @@ from typing import Any
 
 from lwr_gym import checks
 
-_WIDTH, _LABEL = 100, 10
+WIDEST, _LABEL = 100, 10
 _NAMED = 3
 _TRUST = {
     "trusted": "This road can be trusted: it replays the held-out data well",
@@ -22,7 +22,7 @@ _SCORES = {
 }
 
 
-def describe_fit(summary: dict[str, Any]) -> list[str]:
+def describe_fit(summary: dict[str, Any], width: int = WIDEST) -> list[str]:
     found = summary["refined"]
     doubts = f": {'; '.join(found['doubts'])}" if found["doubts"] else ""
     topics = {
@@ -34,19 +34,19 @@ def describe_fit(summary: dict[str, Any]) -> list[str]:
         "Read": _reading(summary),
     }
     return [
-        *_wrapped("", f"{_TRUST[found['trust']]}{doubts}."),
-        *_wrapped("", f"Next: {'; '.join(found['next'])}."),
+        *_wrapped("", f"{_TRUST[found['trust']]}{doubts}.", width),
+        *_wrapped("", f"Next: {'; '.join(found['next'])}.", width),
         "",
         *_errors(found["scores"], summary["corridor"]["held_out"]),
-        *(line for label, text in topics.items() if text for line in _wrapped(label, text)),
+        *(line for label, text in topics.items() if text for line in _wrapped(label, text, width)),
     ]
 
 
-def _wrapped(label: str, text: str) -> list[str]:
+def _wrapped(label: str, text: str, width: int) -> list[str]:
     indent = _LABEL if label else 0
     return textwrap.wrap(
         checks.printable(text),
-        _WIDTH,
+        width,
         initial_indent=label.ljust(indent),
         subsequent_indent=" " * indent,
         break_on_hyphens=False,
@@ -83,11 +83,13 @@ def _left_out(errors: dict[str, Any] | None) -> str:
 def _road(summary: dict[str, Any]) -> str:
     road, stations = summary["road"], summary["refined"]["stations"]
     capacities = [station["capacity"] for station in stations]
+    assumed = sum(not station["jams"] for station in stations)
     return (
         f"{road['length']:.3g} km from {road['upstream']} to {road['downstream']} (--direction "
         f"reverses it); {summary['flux']}, {summary['free_flow_speed']:.0f} km/h, "
         f"{summary['capacity']:,.0f} veh/h per lane; capacities of {min(capacities):,.0f} to "
-        f"{max(capacities):,.0f} veh/h at {len(stations)} stations."
+        f"{max(capacities):,.0f} veh/h at {len(stations)} stations"
+        + (f", of which {assumed} never jam, so theirs follow their lanes." if assumed else ".")
     )
 
 
@@ -120,8 +122,9 @@ def _traffic(traffic: dict[str, Any], ramps: list[dict[str, Any]]) -> str:
 
     text = (
         f"Added {traffic['added']:,.0f} veh/h, {traffic['added_share']:.0%} of those counted in"
-        f"{places('on-ramp', traffic['at_inlet'])}. Took off {traffic['removed']:,.0f} uncounted"
-        f"{places('off-ramp', -traffic['at_inlet'])}."
+        f"{places('on-ramp', traffic['added_at_inlet'])}. "
+        f"Took off {traffic['removed']:,.0f} uncounted"
+        f"{places('off-ramp', traffic['removed_at_inlet'])}."
     )
     if traffic["inseparable"]:
         text += f" No station parts {_some(traffic['inseparable'])}: only their net flow is known."

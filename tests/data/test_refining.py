@@ -70,6 +70,7 @@ def test_the_truth_is_found(truth, fitted):
     assert found["drop"]["range"][0] <= TRUTH.drop <= found["drop"]["range"][1]
     gains = [station["gain"] for station in found["stations"]]
     assert gains == pytest.approx([1, 1, 0.88, 1, 1, 1, 1, 1], abs=0.015)
+    assert [station["jams"] for station in found["stations"]][-3:] == [True, False, False]
     sources = [ramp["source"] for ramp in fitted[0]["corridor"]["ramps"]]
     assert sources == ["dead", "dead", "counted"]
     assert found["left_out"]["model_error"] < found["left_out"]["interpolation_error"]
@@ -179,6 +180,15 @@ def test_a_road_without_jams_says_that_it_cannot_tell(truth, quick):
     text = " ".join([*describe_fit(summary), *summary["warnings"]])
     for words in ("too little congestion", "The data cannot tell it", "The drop was not used"):
         assert words in text
+
+
+def test_of_one_day_the_block_with_the_highest_flows_trains(truth, quick):
+    rows = truth[0][on(truth[0], "05-13")].copy()
+    early = rows["time"].dt.strftime("%H:%M") < "05:45"
+    rows.loc[early, FLOW] = 2.1 * rows.loc[early, FLOW]
+    parts = [quick(rows, drop=0, refine=True)[0], quick(rows, refine=False)[0]]
+    trained, counted = (summary["corridor"]["held_out"][0][11:16] for summary in parts)
+    assert (counted, trained != counted) == ("05:00", True)
 
 
 def test_the_command_holds_a_drop_and_draws_the_speeds(truth, cli, tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.refining.faults import LANE_MISSING, Fault, without_silence
@@ -43,7 +44,7 @@ def refine_corridor(
     stretch = find_corridor(samples, direction, notes)
     ramps = find_ramps(samples, stretch, notes, with_dead=True)
     check_size(stretch, sum(ramp.enters for ramp in ramps))
-    plan = plan_episodes(stretch, notes)
+    plan = plan_episodes(stretch, notes, train_on_peak=True)
     ramps = [without_silence(ramp, stretch.interval, plan.periods) for ramp in ramps]
     survey = Survey(stretch, ramps, plan.part(held_out=False), stretch)
     _check_off_ramps(survey)
@@ -97,20 +98,18 @@ def _findings(
         rows, speed = np.r_[tuple(plan.part(held_out))], float(road.flux.derivative(0.0))
         scores[name] = score(stretch.distances, measured[:, rows], modelled[:, rows], speed)
     capacities = (road.cell_lanes[cells] * road.flux.capacity).tolist()
-    stations = zip(
-        stretch.names, stretch.distances.tolist(), capacities, model.gains.tolist(), strict=True
-    )
+    slow = survey.pace[survey.rows] < SLOW
+    columns = {"station": stretch.names, "position": stretch.distances.round(9).tolist()}
+    columns |= {"capacity": capacities, "gain": model.gains.tolist()}
+    columns["jams"] = (slow.mean(axis=0) >= _LEAST_CONGESTED).tolist()
     found = [(fault.station, fault.kind, float(fault.slots.mean())) for fault in faults]
     for name, gain in fit.miscounting.items():
         found.append((name, LANE_MISSING if gain < 1 else "counts high", 1.0))
     return {
         "scores": scores,
         "left_out": fit.left_out,
-        "congested": bool((survey.pace[survey.rows] < SLOW).mean() >= _LEAST_CONGESTED),
-        "stations": [
-            {"station": name, "position": round(km, 9), "capacity": capacity, "gain": gain}
-            for name, km, capacity, gain in stations
-        ],
+        "congested": bool(slow.mean() >= _LEAST_CONGESTED),
+        "stations": pd.DataFrame(columns).to_dict("records"),
         "drop": _drop(fit, request),
         "traffic": _traffic(fit, replayed, corridor),
         "faults": [{"station": name, "kind": kind, "share": share} for name, kind, share in found],
@@ -140,9 +139,9 @@ def _traffic(fit: Fit, replayed: Replayed, corridor: Corridor) -> dict[str, Any]
     """In mean veh/h."""
     survey, first = fit.model.survey, fit.model.survey.stretch.flow[:, 0]
     on, off = ([r for r in corridor.ramps if r["kind"] == kind] for kind in (ON_RAMP, OFF_RAMP))
-    more = replayed.flows[:, INLET] - first
+    more, less = (mean(np.maximum(way * (replayed.flows[:, INLET] - first), 0)) for way in (1, -1))
     counted = mean(first) + sum(ramp["mean_flow"] - ramp["uncounted_flow"] for ramp in on)
-    added = mean(more.clip(min=0)) + sum(ramp["uncounted_flow"] for ramp in on)
+    added = more + sum(ramp["uncounted_flow"] for ramp in on)
     dead = [ramp for ramp in survey.ramps if ramp.listed and np.isnan(ramp.flow).all()]
     links = [ramp.link for ramp in dead]
     queued, driving = replayed.queued.sum(), replayed.density.sum() * fit.model.grid.dx
@@ -150,8 +149,9 @@ def _traffic(fit: Fit, replayed: Replayed, corridor: Corridor) -> dict[str, Any]
         "counted": counted,
         "added": added,
         "added_share": added / max(counted, 1.0),
-        "removed": mean(-more.clip(max=0)) + sum(ramp["uncounted_flow"] for ramp in off),
-        "at_inlet": mean(more),
+        "removed": less + sum(ramp["uncounted_flow"] for ramp in off),
+        "added_at_inlet": more,
+        "removed_at_inlet": less,
         "inseparable": [ramp.name for ramp in dead if links.count(ramp.link) > 1],
         "queued_share": float(queued / max(queued + driving, 1.0)),
     }

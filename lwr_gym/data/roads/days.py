@@ -41,7 +41,7 @@ class Timetable(NamedTuple):
         return Schedule((self.times[rows] / HOUR).tolist(), values[rows].tolist())
 
 
-def plan_episodes(stretch: Stretch, notes: Notes) -> Timetable:
+def plan_episodes(stretch: Stretch, notes: Notes, train_on_peak: bool = False) -> Timetable:
     interval = stretch.interval
     periods = _periods(stretch)
     lengths = [period.stop - period.start for period in periods]
@@ -56,6 +56,11 @@ def plan_episodes(stretch: Stretch, notes: Notes) -> Timetable:
     # Counting off the periods from the busiest down gives both parts their share of congestion.
     load = [np.nanmean((stretch.density[period] / stretch.lanes) ** 2) for period in periods]
     rank = np.argsort(np.argsort(np.negative(load), kind="stable"))
+    days = np.unique((stretch.origin + stretch.slots * interval) // DAY)
+    if train_on_peak and len(days) < 3:  # only one block of a day shows what the road can carry
+        busy = np.nanmean(stretch.flow / stretch.lanes, axis=1)
+        if rank[np.argmax([np.quantile(busy[period], 0.95) for period in periods])] == 1:
+            rank = np.select([rank == 1, rank == 2], [2, 1], rank)
     if closed := sum(int((np.diff(stretch.slots[period]) > 1).sum()) for period in periods):
         notes.warn(
             f"Closed up {closed:,} gaps in which an end station has no sample: the series goes on "
