@@ -89,7 +89,7 @@ def _road(summary: dict[str, Any]) -> str:
         f"reverses it); {summary['flux']}, {summary['free_flow_speed']:.0f} km/h, "
         f"{summary['capacity']:,.0f} veh/h per lane; capacities of {min(capacities):,.0f} to "
         f"{max(capacities):,.0f} veh/h at {len(stations)} stations"
-        + (f", of which {assumed} never jam, so theirs follow their lanes." if assumed else ".")
+        + (f", assumed at {assumed} without jams." if assumed else ".")
     )
 
 

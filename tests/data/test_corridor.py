@@ -2,6 +2,7 @@
 
 import json
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -231,6 +232,14 @@ def stretch_of(km, lanes, slots, interval=300.0):
     ones = np.ones((len(slots), len(km)))
     names, km, lanes = list(map(str, km)), np.array(km, float), np.array(lanes, float)
     return Stretch(names, km, np.array(slots), ones, ones, lanes, 0, "", 0.0, interval, Clock.DATED)
+
+
+def test_the_block_of_one_day_with_the_highest_flows_can_be_made_to_train():
+    stretch = stretch_of([0, 1], [1, 1], np.arange(288))
+    density, flow = (np.repeat([[v, v] for v in by], 72, 0) for by in ([1, 3, 4, 2], [1, 4, 3, 2]))
+    stretch = replace(stretch, density=density, flow=flow)
+    assert plan_episodes(stretch, Notes()).held_out == [False, True, False, False]
+    assert plan_episodes(stretch, Notes(), train_on_peak=True).held_out == [False] * 3 + [True]
 
 
 @settings(max_examples=60)

@@ -182,15 +182,6 @@ def test_a_road_without_jams_says_that_it_cannot_tell(truth, quick):
         assert words in text
 
 
-def test_of_one_day_the_block_with_the_highest_flows_trains(truth, quick):
-    rows = truth[0][on(truth[0], "05-13")].copy()
-    early = rows["time"].dt.strftime("%H:%M") < "05:45"
-    rows.loc[early, FLOW] = 2.1 * rows.loc[early, FLOW]
-    parts = [quick(rows, drop=0, refine=True)[0], quick(rows, refine=False)[0]]
-    trained, counted = (summary["corridor"]["held_out"][0][11:16] for summary in parts)
-    assert (counted, trained != counted) == ("05:00", True)
-
-
 def test_the_command_holds_a_drop_and_draws_the_speeds(truth, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(stages, "STEPS", 1)
     flags = [

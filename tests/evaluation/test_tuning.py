@@ -83,4 +83,4 @@ def test_what_cannot_be_tuned_is_refused(policy, message):
 
 def test_options_may_be_longer_than_a_file_name():
     policy = f"alinea:setpoint=[{', '.join(['20.' + '0' * 90] * 3)}]"
-    assert lwr_gym.evaluate([policy], "LWR/Corridor-v0", episodes=1, horizon=0.05)
+    assert lwr_gym.evaluate([policy], "LWR/Corridor-v0", episodes=1, horizon=0.15)
