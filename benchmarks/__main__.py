@@ -32,12 +32,17 @@ def durations() -> dict[str, dict[str, Any]]:
     return json.loads((FOLDER / "durations.json").read_text(encoding="utf-8"))
 
 
+def time_taken(entry: dict[str, Any]) -> str:
+    seconds = entry["seconds"]
+    length = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+    if basis := entry.get("estimated_from"):
+        return f"about {length}, estimated from {basis}"
+    return f"took {length} on {entry['cores']} cores, {entry['date']}"
+
+
 def describe(name: str, paragraphs: list[str]) -> str:
-    taken = "not timed yet"
-    if last := durations().get(name):
-        seconds = last["seconds"]
-        length = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
-        taken = f"took {length} on {last['cores']} cores, {last['date']}"
+    entry = durations().get(name)
+    taken = time_taken(entry) if entry else "not timed yet"
     needs = [text for text in paragraphs if text.startswith("Needs")] or ["Needs no extra."]
     lines = (textwrap.fill(text, 96) for text in [paragraphs[0], *needs])
     return f"{name}: {taken}\n" + textwrap.indent("\n".join(lines), "    ")

@@ -39,17 +39,26 @@ def test_every_module_is_listed_or_serves_another():
     assert {f"{path.parent.name}.{path.stem}" for path in MODULES} <= known
 
 
+def test_every_benchmark_says_how_long_it_takes():
+    listed = dict(re.findall(r"(?m)^(\w+): (.*)", benchmarks().stdout))
+    assert "safety" in listed
+    untimed = [name for name, text in listed.items() if not re.match(r"(took|about) [1-9]", text)]
+    assert not untimed, "run these whole, or estimate them in benchmarks/durations.json"
+
+
 def test_only_a_whole_run_that_succeeds_is_timed(tmp_path):
     folder = tmp_path / "benchmarks"
     folder.mkdir()
     for name in ("__init__.py", "__main__.py"):
         shutil.copy(ROOT / "benchmarks" / name, folder)
-    (folder / "durations.json").write_text("{}")
+    estimates = {"fine": {"seconds": 1500, "estimated_from": "a part"}}
+    (folder / "durations.json").write_text(json.dumps(estimates))
     for name, body in {"fine": "print(sys.argv[1:])", "broken": "sys.exit(3)"}.items():
         script = f'"""Is {name}.\n\nNeeds luck."""\nimport sys\nif __name__ == "__main__": {body}'
         (folder / f"{name}.py").write_text(script)
     assert benchmarks("fine", "--only", "broken", cwd=tmp_path).stdout == "['--only', 'broken']\n"
-    assert "fine: not timed yet\n    Is fine.\n    Needs luck." in benchmarks(cwd=tmp_path).stdout
+    estimated = "fine: about 25 min, estimated from a part\n    Is fine.\n    Needs luck."
+    assert estimated in benchmarks(cwd=tmp_path).stdout
     assert benchmarks("broken", "fine", cwd=tmp_path).stderr == "Failed: broken\n"
     assert re.search(r"(?s)broken: not timed.*fine: took \d+ s", benchmarks(cwd=tmp_path).stdout)
     assert "Choose from broken, fine" in benchmarks("fin", cwd=tmp_path).stderr
