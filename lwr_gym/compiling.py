@@ -27,6 +27,7 @@ def take_turns(dispatcher: Any) -> None:
     Locks are taken from caller to callee, so none waits in a circle.
     """
     compile_for, load, held = dispatcher.compile, dispatcher._cache.load_overload, ExitStack()
+    name = f"{dispatcher.__module__}.{dispatcher.__name__}"
 
     def load_or_wait(signature: Any, context: Any) -> Any:
         if (found := load(signature, context)) is not None:
@@ -37,7 +38,7 @@ def take_turns(dispatcher: Any) -> None:
             from filelock import FileLock  # a warm start needs none
 
             with suppress(OSError, NotImplementedError):  # a file system without locks
-                held.enter_context(FileLock(Path(folder, f"{dispatcher.__name__}.lock")))
+                held.enter_context(FileLock(Path(folder, f"{name}.lock")))
         return load(signature, context)
 
     def compile_in_turn(signature: Any) -> Any:
