@@ -33,6 +33,7 @@ def snippets(page):
 
 def shortened(command):
     size = SHORTER.get(command[0], [])
+    command = command + ["--set", "horizon=0.025"] * ("plant=sumo" in command)  # in hours
     at = command.index(size[0]) if size and size[0] in command else len(command)
     return [*command[:at], *size, *command[at + 2 :]]
 
