@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 RELEASE = "812c5e1"
-ROADS, ROUNDS = 256, 7
+ROADS, ROUNDS = 256, 11
 # The task, its policy, its shield, and the number of roads; 0 is a single env.
 Case = tuple[str, str, str | None, int]
 SHIELDED: list[Case] = [
@@ -39,6 +39,8 @@ def serve() -> None:
 
     import lwr_gym  # noqa: F401
 
+    if hasattr(os, "sched_setaffinity"):  # a virtual machine's cores differ in speed
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     envs: dict[int, Any] = {}
     for index in map(int, sys.stdin):
         task, policy, shield, roads = CASES[index]

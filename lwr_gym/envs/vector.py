@@ -51,8 +51,7 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self._build_roads(make_scenario(scenario, **keywords), num_envs, threads)
         self._mask_keys = tuple(f"_{key}" for key in self.roads.info_keys)
-        columns = self.roads.numbers | self.roads.arrays
-        self._columns = tuple((key, np.s_[:, column]) for key, column in columns.items())
+        self._arrays = tuple((key, np.s_[:, span]) for key, span in self.roads.arrays.items())
         self._last_step, self._advance = self.roads.scenario.steps, self.roads.step
         if max_episode_steps not in (None, -1):
             limit = checks.integer("max_episode_steps", max_episode_steps, 1)
@@ -167,8 +166,11 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
     def _info(self, report: Floats, stepped: np.ndarray) -> dict[str, Any]:
         roads = self.roads
         info: dict[str, Any] = dict.fromkeys(self._mask_keys, stepped)
-        for key, column in self._columns:
-            info[key] = report[column]
+        columns = report.T  # a row of this is quicker to take than a column of that
+        for key, column in roads.numbers.items():
+            info[key] = columns[column]
+        for key, span in self._arrays:
+            info[key] = report[span]
         if roads.scenario.shield is None:
             info["intervened"], info["shield_status"] = self._nobody.copy(), self._all_off.copy()
         else:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, table
+from lwr_gym.flux.kernel import FORM, QUADRATIC, TRIANGLE
 from lwr_gym.plant import kernel
 from lwr_gym.plant.junction_kernel import EXIT, FORK, JUNCTION, MERGE, NONE, PLAIN, SimpleRamp
 from lwr_gym.plant.node_kernel import LIMIT_ROWS, NO_LIMIT, WALL, ZONE
@@ -76,7 +77,7 @@ def build_plant(
         junctions=junctions,
         zones=np.array(list(zones), ZONE),
         walled=walled,
-        work=aligned(work, kernel.SPARE),
+        work=work,
     )
     return kernel.with_code(plant)
 
@@ -112,12 +113,15 @@ def _junctions(lanes: Floats, parts: Sequence[Mapping[str, Any]]) -> np.ndarray:
     return junctions
 
 
-def aligned(states: Floats, row: int = 0) -> Floats:
-    """A copy in which that row's first cell begins a cache line, so its packs lie within one."""
-    room = np.empty(states.size + 8)
-    skipped = -(room.ctypes.data // 8 + row * states.shape[1] + 1) % 8
-    copy = room[skipped : skipped + states.size].reshape(states.shape)
-    copy[:] = states
+def new_scratch(plant: kernel.Plant) -> Floats:
+    """A copy of its scratch. The row that is swept most begins a cache line: a rollout's cells
+    where the sweep takes packs, and otherwise the flows."""
+    work, packed = plant.work, plant.flux[FORM] in (QUADRATIC, TRIANGLE)
+    first = kernel.SPARE * work.shape[1] + 1 if packed else kernel.FLOWS * work.shape[1]
+    room = np.empty(work.size + 8)
+    skipped = -(room.ctypes.data // 8 + first) % 8
+    copy = room[skipped : skipped + work.size].reshape(work.shape)
+    copy[:] = work
     return copy
 
 

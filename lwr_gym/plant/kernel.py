@@ -158,14 +158,14 @@ def _rusanov(plant: Plant, u: Floats, faces: Floats) -> None:
 
 
 @kernel(inline=True)
-def _sweep(plant: Plant, u: Floats) -> tuple[float, float]:
+def _sweep(plant: Plant, u: Floats, walled: bool) -> tuple[float, float]:
     """As `_sweep_packs`, for any flux and scheme."""
     faces, cells, u_max = plant.work[FACES], plant.cells, plant.flux[U_MAX]
     if plant.scheme == GODUNOV:
         _godunov(plant, u[: cells + 2], faces)
     else:
         _rusanov(plant, u[: cells + 2], faces)
-    for i in range(cells + 1 if plant.walled else 0):
+    for i in range(cells + 1 if walled else 0):
         faces[i] = min(faces[i], limit_at(plant.work, u, np.uint64(i)))
     for i in range(cells):
         u[i + 1] = _updated(u[i + 1], plant.ratio * (faces[i] - faces[i + 1]), u_max)
@@ -287,7 +287,7 @@ def _run(
             met = _meet_faces(plant, flux, junctions, u, inputs, judge)
 
         if not packed:
-            first, last = _sweep(plant, u)
+            first, last = _sweep(plant, u, walled)
         elif walled:
             first, last = _sweep_packs(plant, flux, u, True, plant.work)
         elif remaining % _SUBSTEPS_PER_CUT == 0 or flux[FORM] == TRIANGLE:
@@ -326,6 +326,19 @@ def _arguments(given: Any) -> Any:
 def _run_any(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, False)
+
+
+@kernel()
+def _run_bare(given: Any) -> Flows:
+    plant, u, inputs, judge, substeps = _arguments(given)
+    return _run(plant, plant.flux, plant.junctions[:0], u, inputs, judge, substeps, False, False)
+
+
+@kernel()
+def _run_bare_parabola(given: Any) -> Flows:
+    plant, u, inputs, judge, substeps = _arguments(given)
+    flux = _header(QUADRATIC, plant.flux)
+    return _run(plant, flux, plant.junctions[:0], u, inputs, judge, substeps, True, False)
 
 
 @kernel()
@@ -369,6 +382,8 @@ def with_code(plant: Plant) -> Plant:
         code = _run_walled_triangle if form == TRIANGLE else _run_walled
     elif form == TRIANGLE:
         code = _run_triangle
+    elif not len(plant.junctions):
+        code = _run_bare_parabola if form == QUADRATIC else _run_bare
     elif form == QUADRATIC:
         code = _run_ramp if plant.junctions["simple"].tolist() == [True] else _run_parabola
     row = plant.work[0]

@@ -81,7 +81,10 @@ def load(typing_context: Any, array: Any, first: Any) -> Any:
 @intrinsic
 def store(typing_context: Any, array: Any, first: Any, pack: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=8)
+        address, cells = _address(context, builder, signature, values), values[2]
+        if array.dtype == numba.float32:
+            cells = builder.fptrunc(cells, ir.VectorType(ir.FloatType(), WIDTH))
+        builder.store(cells, builder.bitcast(address, cells.type.as_pointer()), align=4)
 
     return (numba.void(array, numba.int64, _PACK), generate) if array.layout == "C" else None
 

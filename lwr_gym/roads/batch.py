@@ -10,7 +10,7 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
-from lwr_gym.plant.grid import aligned, state_size
+from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.roads import kernel
 from lwr_gym.roads.interface import build_interface, observation_size
@@ -64,7 +64,7 @@ class Roads:
         self.guard = build_guard(scenario)
         self.interface = build_interface(scenario)
         self.state = kernel.State(
-            u=aligned(np.zeros((count, state_size(self.plant)))),
+            u=np.zeros((count, state_size(self.plant))),
             signals=np.zeros((count, *signals)),
             clock=np.zeros(count, dtype=np.int64),
             noise_keys=np.zeros(count, dtype=np.uint64),

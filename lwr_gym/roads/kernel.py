@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from lwr_gym.arrays import Floats, Integers, Singles
 from lwr_gym.flux.kernel import U_MAX
+from lwr_gym.flux.lanes_kernel import ENABLED
 from lwr_gym.jit import frame, kernel
+from lwr_gym.plant import simd_kernel as simd
 from lwr_gym.plant.kernel import Flows, Plant, copy, run_framed
 from lwr_gym.scenario.kernel import (
     WORTH,
@@ -81,7 +83,10 @@ def show(
     u, now, edges = state.u[road], state.clock[road], view.edges
     per_density, sections = 1 / plant.flux[U_MAX], len(edges) - 1
     if sections == plant.cells:
-        for cell in range(sections):
+        packed = sections - sections % simd.WIDTH if ENABLED else 0
+        for cell in range(0, packed, simd.WIDTH):
+            simd.store(seen, cell, simd.load(u, cell + 1) * per_density)
+        for cell in range(max(packed, 0), sections):
             seen[cell] = u[cell + 1] * per_density
     else:
         cells = u[1:]
@@ -111,7 +116,7 @@ def show(
         seen[times + 2 * incident] = min((begin - now) / task.steps, 1.0)
         seen[times + 2 * incident + 1] = min((end - now) / task.steps, 1.0)
     if view.observe_margin:
-        seen[len(seen) - 1] = max(margin, -1.0)
+        seen[np.uint64(len(seen) - 1)] = max(margin, -1.0)
 
 
 @kernel(inline=True)
@@ -172,8 +177,8 @@ def decide(
     width, now, signals = len(task.controls), state.clock[road], state.signals[road]
     proposed, applied = out[PROPOSED : PROPOSED + width], state.applied[road]
     for entry in range(width):
-        density = to_density(view.ranges, entry, actions[road * width + entry])
-        proposed[entry] = applied[entry] = density
+        density = to_density(view.ranges, entry, actions[np.uint64(road * width + entry)])
+        proposed[entry] = applied[entry] = out[np.uint64(PROPOSED + width + entry)] = density
     out[STATUS], out[INTERVENED], out[REWARD] = OFF, False, 0.0
     if guard is not None:
         outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0)
@@ -185,8 +190,7 @@ def decide(
             low, high = view.ranges[entry, 4], view.ranges[entry, 5]
             moved = min(max(proposed[entry], low), high) - min(max(applied[entry], low), high)
             out[REWARD] += guard.penalty * abs(moved) / (high - low)
-    for entry in range(width):
-        out[PROPOSED + width + entry] = applied[entry]
+            out[np.uint64(PROPOSED + width + entry)] = applied[entry]
     fill_inputs(task, signals, now, True, applied, 1.0)
 
 
@@ -228,7 +232,7 @@ def step(
     if not all_finite(actions):
         return NOT_FINITE
     ended, fixed, framed = 0, frame((plant, task, guard)), frame((plant,))
-    for road in range(first, stop):
+    for road in range(max(first, 0), stop):  # so that no index is tested for wrapping around
         if state.clock[road] < task.steps:
             u, known, out = state.u[road], state.u[road : road + 1], report[road]
             decide(plant, task, guard, fixed, view, state, road, known, known, actions, out)

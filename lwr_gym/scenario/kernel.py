@@ -39,6 +39,8 @@ class Task(NamedTuple):
 
 @kernel(inline=True)
 def blend(task: Task, entry: int, setting: float, share: float) -> float:
+    if share == 1:
+        return setting
     return (1 - share) * task.levers[BACKUP, entry] + share * setting
 
 

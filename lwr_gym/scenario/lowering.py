@@ -6,8 +6,8 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import scaled
-from lwr_gym.plant.grid import aligned, build_plant
-from lwr_gym.plant.kernel import SPARE, Plant
+from lwr_gym.plant.grid import build_plant, new_scratch
+from lwr_gym.plant.kernel import Plant
 from lwr_gym.plant.node_kernel import EMPTIEST, FREE, FULLEST
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import signal_range
@@ -71,7 +71,7 @@ def with_own_scratch(plant: Plant, task: Task) -> tuple[Plant, Task]:
     # The padding keeps two threads' inputs off one cache line.
     inputs = np.zeros(len(task.inputs) + 32)[16:-16]
     inputs[:] = task.inputs
-    return plant._replace(work=aligned(plant.work, SPARE)), task._replace(inputs=inputs)
+    return plant._replace(work=new_scratch(plant)), task._replace(inputs=inputs)
 
 
 def reference_cost(scenario: Scenario) -> float:

@@ -152,7 +152,10 @@ def test_substeps_are_the_fewest_that_are_monotone(name, scheme, interval, subst
 )
 def test_the_inner_loops_use_vector_instructions():
     # Cached code cannot be inspected, so compile it again with the same options.
-    plant, hot = build_plant(FLUXES["greenshields"], "godunov", 8, 0.25, 0.1), kernel._run_parabola
+    plant, hot = (
+        build_plant(FLUXES["greenshields"], "godunov", 8, 0.25, 0.1),
+        kernel._run_bare_parabola,
+    )
     fresh = numba.jit(**hot.targetoptions)(hot.py_func)
     fresh.compile(plant.code.source[-1])
     assembly = fresh.inspect_asm(fresh.signatures[0])
