@@ -69,7 +69,7 @@ def test_the_command_prints_what_evaluate_takes(capsys):
 
     policy = run("tune", "hero:kp=0,ki=0.1,queue_limit=1,gain=0.1")
     row = json.loads(run("evaluate", policy, "--json"))["results"][0]
-    assert [note["kind"] for note in row["notes"]] == ["episodes"]
+    assert [note["kind"] for note in row["notes"]] == ["episodes", "doubt"]  # no rush comes
 
 
 @pytest.mark.parametrize(
