@@ -114,10 +114,11 @@ def _junctions(lanes: Floats, parts: Sequence[Mapping[str, Any]]) -> np.ndarray:
 
 
 def new_scratch(plant: kernel.Plant) -> Floats:
-    """A copy of its scratch. The row that is swept most begins a cache line: a rollout's cells
-    where the sweep takes packs, and otherwise the flows."""
-    work, packed = plant.work, plant.flux[FORM] in (QUADRATIC, TRIANGLE)
-    first = kernel.SPARE * work.shape[1] + 1 if packed else kernel.FLOWS * work.shape[1]
+    """A copy of its scratch. Where the sweep takes packs, a rollout's cells begin a cache line."""
+    work = plant.work
+    if plant.flux[FORM] not in (QUADRATIC, TRIANGLE):
+        return work.copy()
+    first = kernel.SPARE * work.shape[1] + 1
     room = np.empty(work.size + 8)
     skipped = -(room.ctypes.data // 8 + first) % 8
     copy = room[skipped : skipped + work.size].reshape(work.shape)
