@@ -331,6 +331,8 @@ def _run_any(given: Any) -> Flows:
 @kernel()
 def _run_bare(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
+    if substeps == 1:  # preparing the loop would cost a tenth of the step
+        return _run(plant, plant.flux, plant.junctions[:0], u, inputs, judge, 1, False, False)
     return _run(plant, plant.flux, plant.junctions[:0], u, inputs, judge, substeps, False, False)
 
 
@@ -338,6 +340,8 @@ def _run_bare(given: Any) -> Flows:
 def _run_bare_parabola(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(QUADRATIC, plant.flux)
+    if substeps == 1:
+        return _run(plant, flux, plant.junctions[:0], u, inputs, judge, 1, True, False)
     return _run(plant, flux, plant.junctions[:0], u, inputs, judge, substeps, True, False)
 
 
