@@ -2,18 +2,15 @@
 
 from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from lwr_gym import checks
 from lwr_gym.cli import common
 from lwr_gym.cli.calibration_report import print_report
+from lwr_gym.cli.common import option
 from lwr_gym.stored.road_file import KM_PER_UNIT
-
-
-def _option(metavar: str, meaning: str) -> Any:
-    return typer.Option(metavar=metavar, help=meaning)
 
 
 def calibrate(
@@ -35,56 +32,54 @@ def calibrate(
     refine: Annotated[
         bool, typer.Option(help="Fit the corridor's replay: capacities, drop and uncounted flows.")
     ] = True,
-    drop: Annotated[float | None, _option("SHARE", "Hold the main capacity drop at this.")] = None,
+    drop: Annotated[float | None, option("SHARE", "Hold the main capacity drop at this.")] = None,
     out: Annotated[Path | None, typer.Option(help="Write a scenario file, road.toml.")] = None,
     out_unit: Annotated[str, typer.Option(help="The scenario file's unit: km or mi.")] = "km",
     force: Annotated[bool, typer.Option("--force", help="Replace an existing --out.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit: png, pdf, svg or jpg.")] = None,
     as_json: common.AsJson = False,
-    time: Annotated[list[str] | None, _option("COLUMN", "Times, with or without dates.")] = None,
-    date: Annotated[list[str] | None, _option("COLUMN", "Dates, where they stand apart.")] = None,
-    flow: Annotated[list[str] | None, _option("COLUMN", "Flows or counts.")] = None,
-    speed: Annotated[list[str] | None, _option("COLUMN", "Mean speeds.")] = None,
+    time: Annotated[list[str] | None, option("COLUMN", "Times, with or without dates.")] = None,
+    date: Annotated[list[str] | None, option("COLUMN", "Dates, where they stand apart.")] = None,
+    flow: Annotated[list[str] | None, option("COLUMN", "Flows or counts.")] = None,
+    speed: Annotated[list[str] | None, option("COLUMN", "Mean speeds.")] = None,
     density: Annotated[
-        list[str] | None, _option("COLUMN", "Densities; otherwise flow/speed.")
+        list[str] | None, option("COLUMN", "Densities; otherwise flow/speed.")
     ] = None,
-    position: Annotated[
-        list[str] | None, _option("COLUMN", "Positions or ids of stations.")
-    ] = None,
+    position: Annotated[list[str] | None, option("COLUMN", "Positions or ids of stations.")] = None,
     lane: Annotated[
-        list[str] | None, _option("COLUMN", "Lanes, which are summed per station.")
+        list[str] | None, option("COLUMN", "Lanes, which are summed per station.")
     ] = None,
     occupancy: Annotated[
-        list[str] | None, _option("COLUMN", "Occupancies, in place of density.")
+        list[str] | None, option("COLUMN", "Occupancies, in place of density.")
     ] = None,
     vehicle_length: Annotated[
-        float | None, _option("METRES", "With the loop's; converts occupancy.")
+        float | None, option("METRES", "With the loop's; converts occupancy.")
     ] = None,
-    lanes: Annotated[int | None, _option("N", "For occupancies and values per lane.")] = None,
-    ignore: Annotated[list[str] | None, _option("COLUMN", "Leave it out. Repeatable.")] = None,
-    separator: Annotated[str | None, _option("MARK", "One of , ; | tab space.")] = None,
+    lanes: Annotated[int | None, option("N", "For occupancies and values per lane.")] = None,
+    ignore: Annotated[list[str] | None, option("COLUMN", "Leave it out. Repeatable.")] = None,
+    separator: Annotated[str | None, option("MARK", "One of , ; | tab space.")] = None,
     where: Annotated[
-        list[str] | None, _option("COLUMN=VALUE", "Keep only these rows. Repeatable.")
+        list[str] | None, option("COLUMN=VALUE", "Keep only these rows. Repeatable.")
     ] = None,
     station: Annotated[
         list[str] | None,
-        _option("ID=KM", "Keep this station, by a part of its id; =KM places it. Repeatable."),
+        option("ID=KM", "Keep this station, by a part of its id; =KM places it. Repeatable."),
     ] = None,
     direction: Annotated[
-        str, _option("WAY", "Traffic runs towards rising or falling positions.")
+        str, option("WAY", "Traffic runs towards rising or falling positions.")
     ] = "rising",
     flow_unit: Annotated[
         str | None,
-        _option("UNIT", "veh/h, veh/5min, or count per interval. Add /lane if per lane."),
+        option("UNIT", "veh/h, veh/5min, or count per interval. Add /lane if per lane."),
     ] = None,
-    speed_unit: Annotated[str | None, _option("UNIT", "km/h, mph or m/s.")] = None,
-    density_unit: Annotated[str | None, _option("UNIT", "veh/km, veh/mi or veh/m.")] = None,
-    position_unit: Annotated[str | None, _option("UNIT", "km, mi or m.")] = None,
-    time_unit: Annotated[str | None, _option("UNIT", "s, min, h or day.")] = None,
-    dates: Annotated[str | None, _option("ORDER", "day-first or month-first.")] = None,
-    decimal: Annotated[str | None, _option("MARK", "point or comma.")] = None,
-    encoding: Annotated[str | None, _option("NAME", "Such as cp1251 or gbk.")] = None,
-    sheet: Annotated[list[str] | None, _option("NAME", "A workbook's sheet. Repeatable.")] = None,
+    speed_unit: Annotated[str | None, option("UNIT", "km/h, mph or m/s.")] = None,
+    density_unit: Annotated[str | None, option("UNIT", "veh/km, veh/mi or veh/m.")] = None,
+    position_unit: Annotated[str | None, option("UNIT", "km, mi or m.")] = None,
+    time_unit: Annotated[str | None, option("UNIT", "s, min, h or day.")] = None,
+    dates: Annotated[str | None, option("ORDER", "day-first or month-first.")] = None,
+    decimal: Annotated[str | None, option("MARK", "point or comma.")] = None,
+    encoding: Annotated[str | None, option("NAME", "Such as cp1251 or gbk.")] = None,
+    sheet: Annotated[list[str] | None, option("NAME", "A workbook's sheet. Repeatable.")] = None,
 ) -> None:
     """Fit a fundamental diagram to detector files, and write a scenario file of the road.
 

@@ -9,7 +9,6 @@ from lwr_gym.envs.spaces import action_space
 from lwr_gym.policies.base import Policy, per_control
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.interface import to_action
-from lwr_gym.scenario import Scenario
 
 
 class Constant(Policy):
@@ -41,11 +40,7 @@ class Open(Constant):
     """No control: every meter and controlled end lets by all that it can."""
 
     def __init__(self, roads: Roads) -> None:
-        super().__init__(roads, self.densities(roads.scenario))
-
-    @staticmethod
-    def densities(scenario: Scenario) -> np.ndarray:
-        return scenario.open_settings
+        super().__init__(roads, roads.scenario.open_settings)
 
 
 class Random(Policy):

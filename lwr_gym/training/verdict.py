@@ -20,7 +20,6 @@ from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.pictures.names import place_name, short
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.notes import Note, note
-from lwr_gym.policies.simple import Open
 from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower
@@ -96,7 +95,7 @@ def _constants(scenario: Scenario, agents_mean: Floats) -> np.ndarray:
     columns += np.flatnonzero(np.equal(scenario.control_kinds, "link")).tolist()
     tops[columns] = first_actions(scenario)[1][columns] / 2  # the peak demand
     ladder = low + np.linspace(0, 1, _LEVELS + 1)[1:, None] * tops * (high - low)
-    return to_action(scenario, np.vstack([Open.densities(scenario), agents_mean, ladder]))
+    return to_action(scenario, np.vstack([scenario.open_settings, agents_mean, ladder]))
 
 
 def _play(scenario: Scenario, seeds: Sequence[int], act: Callable[[Any], Any]) -> Iterator[_Step]:
