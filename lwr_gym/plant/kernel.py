@@ -340,8 +340,6 @@ def _run_bare(given: Any) -> Flows:
 def _run_bare_parabola(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(QUADRATIC, plant.flux)
-    if substeps == 1:
-        return _run(plant, flux, plant.junctions[:0], u, inputs, judge, 1, True, False)
     return _run(plant, flux, plant.junctions[:0], u, inputs, judge, substeps, True, False)
 
 
@@ -408,6 +406,20 @@ def run(plant: Plant, u: Floats, inputs: Floats, judge: Floats, substeps: int) -
 def advance(plant: Plant, u: Floats, inputs: Floats) -> Flows:
     """One control step of the true road."""
     return run(plant, u, inputs, u, plant.substeps)
+
+
+def is_one_sweep(plant: Plant) -> bool:
+    """Whether a step is so short that a call by address would add a fifth to it."""
+    return plant.substeps == 1 and not len(plant.junctions) and not plant.walled
+
+
+@kernel(paste=True)
+def sweep_once(plant: Plant, u: Floats, inputs: Floats) -> Flows:
+    """`advance` of such a plant, in the caller's own code."""
+    none = plant.junctions[:0]
+    if ENABLED and plant.scheme == GODUNOV and plant.flux[FORM] == QUADRATIC:
+        return _run(plant, _header(QUADRATIC, plant.flux), none, u, inputs, u, 1, True, False)
+    return _run(plant, plant.flux, none, u, inputs, u, 1, False, False)
 
 
 @kernel(inline=True)

@@ -11,7 +11,7 @@ from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
-from lwr_gym.plant.kernel import Plant
+from lwr_gym.plant.kernel import Plant, is_one_sweep
 from lwr_gym.roads import kernel
 from lwr_gym.roads.interface import build_interface, observation_size
 from lwr_gym.scenario import Scenario
@@ -31,7 +31,7 @@ _CORRIDOR_MEASURES = ("off_ramp_flow", "vehicles", "spillback")
 KNOWN_AT_RESET = MEASURES[:3]
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)  # quicker than their classes
 _observe = undispatched(kernel.observe)
-_steps = undispatched(kernel.step), undispatched(kernel.step)  # with a guard, and without
+_steps = [undispatched(kernel.step) for _ in range(3)]  # with a guard, without one, and brief
 
 
 class Share(NamedTuple):
@@ -62,6 +62,7 @@ class Roads:
         check_step(scenario, self.count)
         self.plant, self.task = lower(scenario)
         self.guard = build_guard(scenario)
+        self._brief = is_one_sweep(self.plant) or None
         self.interface = build_interface(scenario)
         self.state = kernel.State(
             u=np.zeros((count, state_size(self.plant))),
@@ -162,9 +163,10 @@ class Roads:
 
     def _step_share(self, share: Share, actions: Floats, seen: Singles, report: Floats) -> int:
         first, stop, plant, task = share
-        guard = self.guard
-        return _steps[guard is None].entry(
-            plant, task, guard, self.interface, self.state, actions, seen, report, first, stop
+        guard, view, state = self.guard, self.interface, self.state
+        brief = self._brief if guard is None else None
+        return _steps[2 if brief else guard is None].entry(
+            plant, task, guard, brief, view, state, actions, seen, report, first, stop
         )
 
     def _flatten(self, actions: Any) -> Floats:

@@ -11,7 +11,7 @@ from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.flux.lanes_kernel import ENABLED
 from lwr_gym.jit import frame, kernel
 from lwr_gym.plant import simd_kernel as simd
-from lwr_gym.plant.kernel import Flows, Plant, copy, run_framed
+from lwr_gym.plant.kernel import Flows, Plant, copy, run_framed, sweep_once
 from lwr_gym.scenario.kernel import (
     WORTH,
     Task,
@@ -161,7 +161,7 @@ def decide(
     task: Task,
     guard: Any,
     fixed: Any,
-    view: Interface,
+    ranges: Floats,
     state: State,
     road: int,
     lower: Floats,
@@ -177,7 +177,7 @@ def decide(
     width, now, signals = len(task.controls), state.clock[road], state.signals[road]
     proposed, applied = out[PROPOSED : PROPOSED + width], state.applied[road]
     for entry in range(width):
-        density = to_density(view.ranges, entry, actions[np.uint64(road * width + entry)])
+        density = to_density(ranges, entry, actions[np.uint64(road * width + entry)])
         proposed[entry] = applied[entry] = out[np.uint64(PROPOSED + width + entry)] = density
     out[STATUS], out[INTERVENED], out[REWARD] = OFF, False, 0.0
     if guard is not None:
@@ -187,7 +187,7 @@ def decide(
             change = abs(applied[entry] - proposed[entry]) * task.levers[WORTH, entry]
             if change > RESOLUTION * plant.flux[U_MAX]:
                 out[INTERVENED] = True
-            low, high = view.ranges[entry, 4], view.ranges[entry, 5]
+            low, high = ranges[entry, 4], ranges[entry, 5]
             moved = min(max(proposed[entry], low), high) - min(max(applied[entry], low), high)
             out[REWARD] += guard.penalty * abs(moved) / (high - low)
             out[np.uint64(PROPOSED + width + entry)] = applied[entry]
@@ -216,6 +216,7 @@ def step(
     plant: Plant,
     task: Task,
     guard: Any,
+    brief: Any,
     view: Interface,
     state: State,
     actions: Floats,
@@ -227,7 +228,8 @@ def step(
     """Step the roads from `first` to before `stop` whose episode has not ended.
 
     Returns how many of them have ended afterwards. `actions` is flat, road by road. If one is not
-    finite, nothing changes. Without a guard, no shield is even compiled.
+    finite, nothing changes. Without a guard, no shield is even compiled. `brief` is None unless the
+    plant `is_one_sweep`.
     """
     if not all_finite(actions):
         return NOT_FINITE
@@ -235,9 +237,11 @@ def step(
     for road in range(max(first, 0), stop):  # so that no index is tested for wrapping around
         if state.clock[road] < task.steps:
             u, known, out = state.u[road], state.u[road : road + 1], report[road]
-            decide(plant, task, guard, fixed, view, state, road, known, known, actions, out)
+            decide(plant, task, guard, fixed, view.ranges, state, road, known, known, actions, out)
             if guard is not None and guard.rehearses and out[STATUS] <= CORRECTED:
                 flows = take_first_step(plant.work, u)
+            elif brief is not None:
+                flows = sweep_once(plant, u, task.inputs)
             else:
                 flows = run_framed(plant.code, frame((framed, u, task.inputs, u, plant.substeps)))
             state.clock[road] += 1

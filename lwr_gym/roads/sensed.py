@@ -79,10 +79,11 @@ class SensedRoads(Roads):
             raise self.too_early("a step or a reset was interrupted: call reset() before step()")
         # Beside SUMO's step a copy costs little. Other threads might go on writing after it.
         undoable = self.scenario.plant == "sumo" and len(self._shares) == 1
-        arrays = [self.state.applied, *self.memory.values()] if undoable else ()
-        before = arrays and [array.copy() for array in arrays]
+        if undoable:
+            arrays = [self.state.applied, *self.memory.values()]
+            before = [array.copy() for array in arrays]
         try:
-            return super().step(actions)
+            return Roads.step(self, actions)  # quicker than super()
         except (self.too_early, TypeError, ValueError):  # refused before anything moved
             raise
         except BaseException:
@@ -100,16 +101,19 @@ class SensedRoads(Roads):
 
     def _step_share(self, share: Share, actions: Floats, seen: Singles, report: Floats) -> int:
         first, stop, plant, task = share
-        guard, truth = self.guard, self.truth
-        known = self.interface, self.state, self._sensing, truth.arrays
+        guard, view, state, truth = self.guard, self.interface, self.state, self.truth
+        sensing, roads = self._sensing, truth.arrays
+        # Each array that is handed over costs a hundredth of a single env's step.
+        ranges, watch, belief, inputs = view.ranges, sensing.watch, sensing.belief, roads.inputs
         refused = _acts[guard is None].entry(
-            plant, task, guard, *known, actions, report, first, stop
+            plant, task, guard, ranges, state, watch, belief, inputs, actions, report, first, stop
         )
         if refused:
             return refused
-        truth.advance(self.state.clock, first, stop)
+        truth.advance(state.clock, first, stop)
+        fine, goal = truth.plant, truth.task
         return _conclude.entry(
-            plant, task, truth.plant, truth.task, *known, seen, report, first, stop
+            plant, task, fine, goal, view, state, sensing, roads, seen, report, first, stop
         )
 
 

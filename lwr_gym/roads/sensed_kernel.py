@@ -61,30 +61,30 @@ def act(
     plant: Plant,
     task: Task,
     guard: Any,
-    view: Interface,
+    ranges: Floats,
     state: State,
-    sensing: Sensing,
-    truth: TrueRoads,
+    watch: Watch,
+    belief: Belief,
+    inputs: Floats,
     actions: Floats,
     report: Floats,
     first: int,
     stop: int,
 ) -> int:
-    """Decide on the inputs of the roads whose episode has not ended."""
+    """Decide on the `inputs` of the roads whose episode has not ended."""
     if not all_finite(actions):
         return NOT_FINITE
     known, fixed = plant.work[SPARE + 2], frame((plant, task, guard))
     for road in range(first, stop):
-        now, pairs = state.clock[road], sensing.belief.pairs[road]
+        now, pairs = state.clock[road], belief.pairs[road]
         if now < task.steps:
             lower, upper = pairs[NOW, LOWER], pairs[NOW, UPPER]
             out = report[road]
-            decide(plant, task, guard, fixed, view, state, road, lower, upper, actions, out)
-            copy(task.inputs, truth.inputs[road])
+            decide(plant, task, guard, fixed, ranges, state, road, lower, upper, actions, out)
+            copy(task.inputs, inputs[road])
             for row in range(len(task.varying)):
                 known[row] = state.signals[road, row, now] if task.preview else math.nan
-            past = sensing.belief.past[road]
-            commit(plant, task, sensing.watch, pairs, past, now, known, state.applied[road])
+            commit(plant, task, watch, pairs, belief.past[road], now, known, state.applied[road])
     return 0
 
 

@@ -91,7 +91,8 @@ class ModelledTruth(Truth):
     def advance(self, clock: Integers, first: int, stop: int) -> None:
         if first not in self._plants:
             self._plants[first] = with_own_scratch(self.plant, self.task)[0]
-        _advance(self._plants[first], self.fluxes, self.arrays, clock, self.task.steps, first, stop)
+        plant = self._plants[first]
+        _advance.entry(plant, self.fluxes, self.arrays, clock, self.task.steps, first, stop)
 
 
 class SumoTruth(Truth):
