@@ -11,8 +11,8 @@ _MODULES = {
 }
 
 
-def require(extra: str) -> None:
-    for module in _MODULES[extra]:
+def require(extra: str, only: str | None = None) -> None:
+    for module in [only] if only else _MODULES[extra]:
         if find_spec(module) is None:
             raise ImportError(
                 f"this needs the '{extra}' extra, lwr-gym[{extra}]: {module} is not installed. "

@@ -1,7 +1,7 @@
 """A shield for any simulator or road."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,12 +35,12 @@ class Decision:
 
     density: Floats  # to hold for one control step, one for each control
     status: str  # as `info["shield_status"]`
-    lower: Floats  # the least and the most that each cell holds now, before `density` acts
-    upper: Floats
+    lower: Floats = field(repr=False)
+    upper: Floats = field(repr=False)
     contradiction: float  # the largest of `contradictions`
     # For each sensor, and then each queue: how far its reading lay outside what the model and the
     # sensors' error allow; 0 if it fits.
-    contradictions: Floats
+    contradictions: Floats = field(repr=False)
     suspects: list[int]  # the indices of those that seem to be faulty
 
 

@@ -15,8 +15,8 @@ from lwr_gym import checks
 from lwr_gym.cli import common
 from lwr_gym.cli.common import option
 from lwr_gym.evaluation import certificate
-from lwr_gym.evaluation.reports.table import WIDTH
 from lwr_gym.evaluation.scoring.scores import SCORES
+from lwr_gym.text import WIDTH
 
 
 def certify(
@@ -89,17 +89,12 @@ def _report(found: certificate.Certificate) -> Group:
     for trial in found.trials:
         counts = (f"{trial[key]:,}" for key in ("episodes", "unsafe"))
         table.add_row(f"{trial['margin']:g}", *counts, "passed" if trial["passed"] else "failed")
-    lines = [note["text"] for note in found.notes]
+    lines = certificate.statements(found)
     if found.risk_bound is not None:
         scores = ", ".join(
             f"{key}={SCORES[key].show(value)}" for key, value in found.scores.items()
         )
-        lines[:0] = [
-            f"Certified: shield_margin={found.margin:g}. With {100 * found.confidence:g}% "
-            f"confidence, at most {100 * found.risk:g}% of episodes are unsafe ({found.unsafe:,} "
-            f"of {found.episodes:,} were; the bound on the risk is {100 * found.risk_bound:.3g}%).",
-            f"Scores at that margin: {scores}.",
-        ]
+        lines.insert(1, f"Scores at that margin: {scores}.")
     wrapped = (textwrap.fill(line, WIDTH).splitlines() for line in lines)
     paragraphs = ("\n".join(map(checks.printable, own)) for own in wrapped)
     return Group(table, *(Text(f"\n{paragraph}") for paragraph in paragraphs))

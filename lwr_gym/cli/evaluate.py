@@ -83,8 +83,7 @@ def evaluate(
         header |= {"units": units and vars(units), "score_units": score_units(comparison.scenario)}
         common.print_json(header | {"results": rows})
     else:
-        title = f"{comparison.env}, seeds {seed} to {comparison.seeds[-1]}"
-        common.print_table(score_table(rows, comparison.scenario, title))
+        common.print_table(score_table(rows, comparison.scenario, comparison.title))
     if csv is not None:
         write_output(csv, to_csv(rows).encode())
     if per_episode is not None:

@@ -13,7 +13,7 @@ from lwr_gym.pictures import palette
 from lwr_gym.shields.windows import keep_recoverable_starts
 from lwr_gym.survey import PLAYED_EPISODES
 from lwr_gym.survey.keeping import loses_all_starts
-from lwr_gym.survey.text import paragraph
+from lwr_gym.text import paragraph
 
 
 def show(

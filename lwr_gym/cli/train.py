@@ -10,10 +10,11 @@ import typer
 from lwr_gym.cli import common
 from lwr_gym.cli.common import option
 from lwr_gym.envs.tasks import DEFAULT_ID
-from lwr_gym.evaluation.reports.table import WIDTH, score_table
+from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import RESULT, Run, RunFolder
 from lwr_gym.stored.settings import parse_settings
+from lwr_gym.text import WIDTH
 from lwr_gym.training import runs
 from lwr_gym.training.request import DEFAULTS, describe_run
 

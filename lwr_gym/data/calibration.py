@@ -4,9 +4,9 @@ import copy
 import os
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from lwr_gym.data.roads.counts import count_vehicles
 from lwr_gym.data.roads.design import design_road
 from lwr_gym.data.roads.replay import Replay, replay
 from lwr_gym.data.roads.stretch import DIRECTIONS, Stretch, UnknownStretch, find_stretch
+from lwr_gym.data.summary import summarise
 from lwr_gym.files import write_output
 from lwr_gym.flux import Flux
 from lwr_gym.pictures import palette
@@ -35,10 +36,13 @@ from lwr_gym.shields.windows import keep_recoverable_starts
 from lwr_gym.stored.road_file import KM_PER_UNIT, read_road
 from lwr_gym.tables.notes import Notes, listing
 
+if TYPE_CHECKING:
+    from lwr_gym.pictures.figure import Picture
+
 File = str | os.PathLike[str]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
     """A flux in km, hours and vehicles, and how well it describes the data.
 
@@ -51,12 +55,15 @@ class Calibration:
     rows_used: int
     dropped: dict[str, int]
     warnings: list[str]
-    columns: dict[str, dict[str, str]] = field(repr=False)  # by file, then by role
-    points: pd.DataFrame = field(repr=False)  # the density, flow and speed that were fitted
-    _stretch: Stretch | UnknownStretch | None = field(repr=False)
-    _replays: list[Replay] = field(repr=False)
-    _corridor: Corridor | None = field(default=None, repr=False)
-    _refined: Refined | None = field(default=None, repr=False)
+    columns: dict[str, dict[str, str]]  # by file, then by role
+    points: pd.DataFrame  # the density, flow and speed that were fitted
+    _stretch: Stretch | UnknownStretch | None
+    _replays: list[Replay]
+    _corridor: Corridor | None = None
+    _refined: Refined | None = None
+
+    def __repr__(self) -> str:
+        return summarise(self.summary(), self._sources())
 
     def summary(self) -> dict[str, Any]:
         """What `lwr-gym calibrate --json` prints."""
@@ -114,18 +121,18 @@ class Calibration:
             warnings.append(f"{describe_starts(starts)} From the others no policy keeps it safe.")
         return content, warnings
 
-    def plot(self, path: File) -> None:
-        """Save the fit over the data, and the replay if there is one."""
+    def plot(self, path: File | None = None) -> "Picture":
+        """Draw the fit over the data, and the replay if there is one."""
         from lwr_gym.pictures.calibration import draw, draw_speeds
 
         if refined := self._refined:
             title = f"The corridor fitted to {self._sources()}"
-            return palette.save(draw_speeds(title, refined.days, refined.findings), Path(path))
+            return palette.offer(draw_speeds(title, refined.days, refined.findings), path)
         title = f"{type(self.flux).__name__} fitted to the {self.fit} in {self._sources()}"
         middle = self._replays[len(self._replays) // 2] if self._replays else None
         shown = vars(middle) | middle.summary() if middle else None
         figure = draw(title, self.flux, self.points, shown, bool(self._corridor))
-        palette.save(figure, Path(path))
+        return palette.offer(figure, path)
 
     def _sources(self) -> str:
         names = [Path(file).name for file in self.columns]

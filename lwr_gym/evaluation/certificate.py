@@ -5,7 +5,7 @@ import warnings
 from bisect import bisect
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -21,6 +21,7 @@ from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.playing.workers import can_fork, cores, in_order
 from lwr_gym.evaluation.subjects import Subject, subject_of
 from lwr_gym.policies.notes import Note, note
+from lwr_gym.text import summary
 from lwr_gym.threads import check_threads
 
 MARGINS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.0)
@@ -28,7 +29,7 @@ MARGINS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.04, 0.02, 
 FIRST_SEED = 1_000_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Certificate:
     """With the given `confidence`, at most the share `risk` of episodes is unsafe at `margin`.
 
@@ -46,9 +47,26 @@ class Certificate:
     risk_bound: float | None
     risk: float
     confidence: float
-    scores: dict[str, float] = field(repr=False)
-    trials: list[dict[str, Any]] = field(repr=False)
-    notes: list[Note] = field(repr=False)
+    scores: dict[str, float]
+    trials: list[dict[str, Any]]
+    notes: list[Note]
+
+    def __repr__(self) -> str:
+        first, *others = statements(self)
+        return summary(first, {}, others)
+
+
+def statements(found: Certificate) -> list[str]:
+    """The verdict, and then the notes."""
+    notes = [note["text"] for note in found.notes]
+    if found.risk_bound is None:
+        return notes
+    verdict = (
+        f"Certified: shield_margin={found.margin:g}. With {100 * found.confidence:g}% "
+        f"confidence, at most {100 * found.risk:g}% of episodes are unsafe ({found.unsafe:,} "
+        f"of {found.episodes:,} were; the bound on the risk is {100 * found.risk_bound:.3g}%)."
+    )
+    return [verdict, *notes]
 
 
 def risk_bound(unsafe: int, episodes: int, confidence: float) -> float:

@@ -12,7 +12,8 @@ from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.episodes import Rollout, run_matches
 from lwr_gym.evaluation.playing.match import Match
 from lwr_gym.evaluation.playing.progress import progress_bar
-from lwr_gym.evaluation.reports.rows import Results, Row, summary_rows
+from lwr_gym.evaluation.reports.evaluation import Evaluation
+from lwr_gym.evaluation.reports.rows import Results, summary_rows
 from lwr_gym.evaluation.resolving.contenders import Contender, contender, contenders_of, with_rival
 from lwr_gym.evaluation.resolving.envs import OwnEnv, resolve_env
 from lwr_gym.evaluation.scoring.notes import shielded_open_notes
@@ -37,6 +38,10 @@ class Comparison:
     against: str | None
     threads: int
 
+    @property
+    def title(self) -> str:
+        return f"{self.env}, seeds {self.seeds[0]} to {self.seeds[-1]}"
+
     def matches(self, scenario: Scenario, record: bool = False) -> list[Match]:
         setting = scenario, self.seeds, record, self.own, self.threads
         return [Match(entry.recipe, *setting) for entry in self.contenders]
@@ -55,12 +60,13 @@ class Comparison:
             if entry.is_open:
                 today = runs[index + count].summary() if index + count < len(runs) else None
                 notes += shielded_open_notes(run.scenario, run.summary(), today)
-            results.append((entry.label, replace(run, notes=notes)))
+            results.append((entry.label, replace(run, notes=notes, policy=str(entry.label))))
         return results
 
-    def rows(self, results: Results) -> list[Row]:
+    def rows(self, results: Results) -> Evaluation:
         opened = any(c.is_open and c.label == self.against for c in self.contenders)
-        return summary_rows(results, self.against, to_unshielded=opened)
+        rows = summary_rows(results, self.against, to_unshielded=opened)
+        return Evaluation._of(rows, self.scenario, self.title)
 
     def tuned(self, progress: bool) -> "Comparison":
         """With each baseline tuned on the scenario's training part."""
@@ -81,14 +87,14 @@ class Comparison:
         self, path: str | os.PathLike[str], progress: bool, speed: bool, links: Sequence[str] | None
     ) -> None:
         """The policy "open" is shown without the shield too."""
-        from lwr_gym.pictures.episodes import PANELS, comparison_figure
+        from lwr_gym.pictures.episodes import PANELS, WITH_SPEED, comparison_figure
 
         recordings = self.first_episodes(progress)
         if self._can_drop_shield:
             opened = [entry for entry in self.contenders if entry.is_open][:1]
             today = replace(self, scenario=self.scenario.override(shield=None), contenders=opened)
             recordings = today.first_episodes(progress) + recordings
-        panels = [PANELS[0], *["speed"] * speed, *PANELS[1:]]
+        panels = WITH_SPEED if speed else PANELS
         palette.save(comparison_figure(recordings, panels, links), Path(path))
 
     @property
@@ -117,7 +123,8 @@ def prepare(
     if against is not None:
         contenders, against = with_rival(contenders, against)
     folders = [c.recipe for c in contenders if is_run_folder(c.source)]
-    name = str(env or DEFAULT_ID)
+    name = "Your scenario" if isinstance(env, Scenario) else str(env or DEFAULT_ID)
+    name = "Your env" if callable(env) else name
     if env is None and folders and isinstance(folders[0], Stored):
         name, env = folders[0].run.env, folders[0].run.scenario
     scenario, own = resolve_env(env or DEFAULT_ID, keywords)
@@ -154,7 +161,7 @@ def evaluate(
     threads: int = 1,
     tune: bool = False,
     **keywords: Any,
-) -> list[Row]:
+) -> Evaluation:
     """Score policies on the seeds `seed`, `seed` + 1, …, with the shield on and off.
 
     `policies` lists anything that `load_policy` takes, or maps labels to such. `env` is an env id,

@@ -1,30 +1,36 @@
 """From matches to rollouts: played on one core or several, scored, and joined."""
 
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lwr_gym import limits
+from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.envs.spaces import observation_space
 from lwr_gym.evaluation.playing.generators import seed_globals
 from lwr_gym.evaluation.playing.match import Advance, Match
 from lwr_gym.evaluation.playing.workers import can_fork, in_order
 from lwr_gym.evaluation.scoring import notes as said
-from lwr_gym.evaluation.scoring.scores import SCORES, measure
+from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score, measure, score_units
+from lwr_gym.pictures import palette
 from lwr_gym.policies.loading.attached import Attached
 from lwr_gym.policies.loading.custom import Model
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note
 from lwr_gym.scenario import Scenario
+from lwr_gym.text import counted, summary
+
+if TYPE_CHECKING:
+    from lwr_gym.pictures.figure import Picture
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Rollout:
     """One policy's episodes.
 
@@ -37,18 +43,57 @@ class Rollout:
     `by_ramp` `longest_queue` and `longest_wait` by episode and on-ramp with a queue, from upstream
     """
 
-    scenario: Scenario = field(repr=False)
+    scenario: Scenario
     seeds: Sequence[int]
     scores: dict[str, Floats]
-    traces: dict[str, np.ndarray] = field(repr=False)
-    groups: Integers = field(repr=False)
+    traces: dict[str, np.ndarray]
+    groups: Integers
     notes: list[Note]
-    repeats: Integers = field(repr=False)
-    by_ramp: dict[str, Floats] = field(default_factory=dict, repr=False)
+    repeats: Integers
+    by_ramp: dict[str, Floats] = field(default_factory=dict)
+    policy: str = "policy"
+
+    def __repr__(self) -> str:
+        overall, units = self.summary(), score_units(self.scenario)
+        shown = [key for key in (main_score(self.scenario), *PROMINENT) if key in overall]
+        topics = {key: f"{SCORES[key].show(overall[key])} {units.get(key, '')}" for key in shown}
+        topics["traces"] = ", ".join(self.traces) or "none: pass record=True"
+        title = f"Rollout of {self.policy}: {counted(len(self.seeds), 'episode')} from seed "
+        title += f"{self.seeds[0]}, shield: {self.scenario.shield or 'none'}"
+        return summary(title, topics, [note["text"] for note in self.notes])
 
     def summary(self) -> dict[str, float]:
         """Each score over all episodes."""
         return {key: float(SCORES[key].overall(values)) for key, values in self.scores.items()}
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        episode: int = 0,
+        speed: bool = False,
+        links: Sequence[str] | None = None,
+    ) -> "Picture":
+        """Draw a recorded episode: the density over space and time, V, B, actions and queues.
+
+        Args:
+            path: A png, pdf, svg or jpg file to save the picture in. None saves nothing.
+            episode: Which one, as an index into `seeds`.
+            speed: Whether to add the speed over space and time.
+            links: On a network, the names of links that the space axis passes through, in order.
+                None takes the longest route.
+
+        Returns:
+            A Matplotlib `Figure`, which a notebook shows.
+        """
+        from lwr_gym.pictures.episodes import PANELS, WITH_SPEED, comparison_figure
+
+        if not self.traces:
+            raise ValueError("this rollout holds only scores. To plot it, pass record=True.")
+        episode = checks.integer("episode", episode, 0, len(self.seeds) - 1)
+        panels = WITH_SPEED if checks.flag("speed", speed) else PANELS
+        recording = f"{self.policy}, seed {self.seeds[episode]}", self
+        return palette.offer(comparison_figure([recording], panels, links, episode), path)
 
 
 class Played(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lwr_gym import checks
 from lwr_gym.extras import require
@@ -22,6 +22,9 @@ from lwr_gym.importing.xml_files import root_of
 from lwr_gym.pictures import palette
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.road_writer import RoadFile
+
+if TYPE_CHECKING:
+    from lwr_gym.pictures.figure import Picture
 
 File = str | os.PathLike[str]
 _OTHER_FILES = {
@@ -60,12 +63,11 @@ class Imported:
         remarks = {"": [f"Imported from {self._sources}.", *said]}
         write_output(path, replace(self._file, remarks=remarks).toml().encode())
 
-    def plot(self, path: File) -> None:
-        """Save a map of the links and ramps."""
+    def plot(self, path: File | None = None) -> "Picture":
+        """Draw a map of the links and ramps."""
         from lwr_gym.pictures.road import map_figure
 
-        palette.check_picture("path", path)
-        palette.save(map_figure(self.scenario), Path(path))
+        return palette.offer(map_figure(self.scenario), path)
 
 
 def import_sumo(

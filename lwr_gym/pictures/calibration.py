@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from lwr_gym.flux import Flux
 from lwr_gym.pictures import palette
+from lwr_gym.pictures.figure import Picture
 
 _MOST_POINTS = 20_000
 _MOST_INTERVALS = 600
@@ -17,10 +17,10 @@ _MOST_INTERVALS = 600
 
 def draw(
     title: str, flux: Flux, points: pd.DataFrame, replay: Mapping[str, Any] | None, corridor: bool
-) -> Figure:
+) -> Picture:
     """`replay` has a station's km, its densities by the hours, and their errors."""
     per = " per lane" if corridor else ""
-    figure = Figure(figsize=(10, 7.5 if replay else 4.2), layout="constrained")
+    figure = Picture(figsize=(10, 7.5 if replay else 4.2), layout="constrained")
     grid = figure.add_gridspec(2 if replay else 1, 2)
     axes = {"flow": figure.add_subplot(grid[0, 0]), "speed": figure.add_subplot(grid[0, 1])}
     figure.suptitle(palette.plain(title), wrap=True)
@@ -72,9 +72,9 @@ def _draw_replay(axes: Axes, replay: Mapping[str, Any], drivers: str) -> None:
 
 def draw_speeds(
     title: str, days: Sequence[Mapping[str, Any]], findings: Mapping[str, Any]
-) -> Figure:
+) -> Picture:
     """Each day has a name, its hours, and the measured and modelled speeds at the stations."""
-    figure = Figure(figsize=(11, 1 + 3.2 * len(days)), layout="constrained")
+    figure = Picture(figsize=(11, 1 + 3.2 * len(days)), layout="constrained")
     figure.suptitle(palette.plain(f"{title}: {findings['trust']}"), wrap=True)
     rows = figure.subplots(len(days), 2, sharex="row", sharey=True, squeeze=False)
     km = np.array([station["position"] for station in findings["stations"]])

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from lwr_gym import checks
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.curves import Panel, Trace, panels_of
+from lwr_gym.pictures.figure import Picture
 from lwr_gym.pictures.moment import closed_lanes
 from lwr_gym.pictures.names import short
 from lwr_gym.pictures.routes import Route
@@ -18,6 +19,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import label
 
 PANELS = ("density", "V", "B", "action", "queues", "disturbance")
+WITH_SPEED = (PANELS[0], "speed", *PANELS[1:])
 _MOST_LINK_NAMES = 12
 _MOST_CURVES = 5  # more become rows of colour
 _BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
@@ -37,14 +39,15 @@ def comparison_figure(
     recordings: Sequence[tuple[str, Recording]],
     panels: Sequence[str] = PANELS,
     links: Sequence[str] | None = None,
-) -> Figure:
-    """One column for the first episode of each recording, one row per panel, on shared axes.
+    episode: int = 0,
+) -> Picture:
+    """One column for that episode of each recording, one row per panel, on shared axes.
 
     "V" shows the scenario's objective, which may be its vehicles. "speed" is a further panel.
     On a network, it and the density follow the `Route` through `links`.
     """
     scenarios = [run.scenario for _, run in recordings]
-    traces = [{key: values[0] for key, values in run.traces.items()} for _, run in recordings]
+    traces = [{key: values[episode] for key, values in run.traces.items()} for _, run in recordings]
     route = Route(scenarios[0], links)
     rows: list[Sequence[Panel] | str] = []  # a name stands for a picture of the road
     for name in panels:
@@ -55,7 +58,7 @@ def comparison_figure(
             rows += zip(*columns, strict=True)
     heights = [1.9 if isinstance(row, str) else _height(row[-1]) for row in rows]
     width = 1.6 + 0.6 * scenarios[0].is_corridor + 3.4 * len(recordings)
-    figure = Figure(figsize=(width, 0.9 + sum(heights)), layout="constrained")
+    figure = Picture(figsize=(width, 0.9 + sum(heights)), layout="constrained")
     grid = figure.subplots(
         len(rows), len(recordings), sharex=True, sharey="row", squeeze=False, height_ratios=heights
     )
@@ -71,7 +74,7 @@ def comparison_figure(
                 _draw_curves(axes, scenarios[0], panel, trace["intervened"])
             _add_legend(line)
     for column, (name, run), trace in zip(grid.T, recordings, traces, strict=True):
-        lines = [textwrap.fill(name, 40), _shield_line(run.scenario, trace["intervened"])]
+        lines = [textwrap.fill(checks.printable(str(name)), 40), _shield_line(run.scenario, trace)]
         lines += ["sees only an estimate of this road"] * run.scenario.sensed
         column[0].set_title(palette.plain("\n".join(lines)), fontsize="medium")
         column[-1].set_xlabel(_label(run.scenario, "time", "time").replace("\n", " "))
@@ -88,10 +91,11 @@ def _height(panel: Panel) -> float:
     return float(np.clip(0.22 * entries, 1.15, 1.7))
 
 
-def _shield_line(scenario: Scenario, intervened: np.ndarray) -> str:
+def _shield_line(scenario: Scenario, trace: Trace) -> str:
     if scenario.shield is None:
         return "no shield"
-    return f"{scenario.shield} shield, acts on {intervened.sum()} of {len(intervened)} steps"
+    played = np.isfinite(trace["B"]).sum()  # a wrapper may end the episode early
+    return f"{scenario.shield} shield, acts on {trace['intervened'].sum()} of {played} steps"
 
 
 def _label(scenario: Scenario, name: str, quantity: str | None) -> str:

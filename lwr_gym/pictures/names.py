@@ -10,6 +10,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import Input
 from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import unit
+from lwr_gym.text import rough
 
 _LONGEST_NAME = 24
 
@@ -22,14 +23,6 @@ class Control(NamedTuple):
     cell: int
     lanes: float = 0.0  # of a meter
     min_rate: float = 0.0
-
-
-def rough(value: float) -> str:
-    return f"{value:,.0f}" if 1e2 <= abs(value) < 1e7 else f"{value:.3g}"
-
-
-def amount(scenario: Scenario, value: float, quantity: str) -> str:
-    return f"{rough(value)} {unit(scenario, quantity)}".strip()
 
 
 def short(name: str) -> str:

@@ -12,6 +12,8 @@ from lwr_gym.files import write_output
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from lwr_gym.pictures.figure import Picture
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
 VERMILION = "#D55E00"
@@ -43,6 +45,14 @@ def check_picture(name: str, path: str | os.PathLike[str] | None) -> None:
         raise TypeError(f"{name} must be a file name such as 'plot.png', not {checks.brief(path)}")
     endings = [".png", ".pdf", ".svg", ".jpg", ".jpeg"]
     checks.choice(f"the ending of {name}", Path(path).suffix.lower(), endings)
+
+
+def offer(figure: "Picture", path: str | os.PathLike[str] | None) -> "Picture":
+    """The end of every result's `plot`: the figure, saved if the user names a file."""
+    check_picture("path", path)
+    if path is not None:
+        save(figure, Path(path))
+    return figure
 
 
 def save(

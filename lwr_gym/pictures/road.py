@@ -2,15 +2,16 @@
 
 from matplotlib.figure import Figure
 
+from lwr_gym.pictures.figure import Picture
 from lwr_gym.pictures.maps.frame import MapFrame
 from lwr_gym.pictures.moment import Moment
 from lwr_gym.pictures.screen import Screen
 from lwr_gym.scenario import Scenario
 
 
-def map_figure(scenario: Scenario) -> Figure:
+def map_figure(scenario: Scenario) -> Picture:
     """A network's links and parts, without traffic."""
-    figure = Figure(figsize=MapFrame.size(scenario))
+    figure = Picture(figsize=MapFrame.size(scenario))
     MapFrame(figure, scenario, live=False)
     return figure
 

@@ -8,15 +8,19 @@ from typing import Any
 from lwr_gym import checks
 from lwr_gym.scenario.keywords import KEYWORDS, Keywords
 from lwr_gym.scenario.placement import ON_A_NETWORK
+from lwr_gym.scenario.summary import summarise
 from lwr_gym.scenario.validation import validate
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Scenario(Keywords):
     """Every keyword of an environment. The defaults are the paper's first example."""
 
     def __post_init__(self) -> None:
         validate(self)
+
+    def __repr__(self) -> str:
+        return summarise(self)
 
     def override(self, **keywords: Any) -> "Scenario":
         """A copy with some keywords changed."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
+from lwr_gym.text import rough
+
 # What a part's field measures, as in `start: Time[float]`. Its key and its unit in a scenario file
 # follow from that. A Level is in the unit of the signal that it belongs to.
 T = TypeVar("T")
@@ -45,6 +47,10 @@ class Units:
 
 def unit(scenario: Any, quantity: str) -> str:
     return _UNITS[quantity].format(**vars(scenario.units)) if scenario.units else ""
+
+
+def amount(scenario: Any, value: float, quantity: str) -> str:
+    return f"{rough(value)} {unit(scenario, quantity)}".strip()
 
 
 def label(scenario: Any, name: str, quantity: str) -> str:

@@ -2,17 +2,11 @@
 
 from typing import NamedTuple
 
-from lwr_gym.pictures.names import (
-    amount,
-    controls_of,
-    feeder_names,
-    in_own_units,
-    input_names,
-    rough,
-    short,
-)
+from lwr_gym.pictures.names import controls_of, feeder_names, in_own_units, input_names, short
 from lwr_gym.roads.interface import build_interface
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.units import amount
+from lwr_gym.text import rough
 
 _SIGNALS = {
     "density": "density beyond an end",

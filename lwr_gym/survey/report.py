@@ -9,16 +9,16 @@ from gymnasium.utils import seeding
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.scoring.notes import draws_more_than_traffic, fingerprint, starts_notes
-from lwr_gym.pictures.names import amount, rough
 from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
-from lwr_gym.scenario.units import label, unit
+from lwr_gym.scenario.summary import outline
+from lwr_gym.scenario.units import amount, label, unit
 from lwr_gym.survey.entries import Group, action_entries, observation_entries
 from lwr_gym.survey.keeping import loses_all_starts, needed_widening, unsaved_starts
 from lwr_gym.survey.loads import loads_of
 from lwr_gym.survey.stakes import describe_stakes
-from lwr_gym.survey.text import counted, episodes_of, glued, paragraph, table
+from lwr_gym.text import counted, episodes_of, glued, paragraph, rough, table
 
 _MOST_LOADS, _MOST_MEMBERS = 8, 12
 _CELL_STEPS = 5e6  # of all the episodes that are drawn but not played
@@ -26,7 +26,7 @@ _CELL_STEPS = 5e6  # of all the episodes that are drawn but not played
 
 def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> Iterator[str]:
     """So many `episodes` are played. Unless `everything` is wanted, long lists are cut short."""
-    yield from paragraph(f"{name}: {_outline(scenario)}")
+    yield from paragraph(f"{name}: {outline(scenario)}")
     if scenario.links:  # a misspelt node shows here, as an exit
         yield from paragraph(_ends(scenario, everything))
     scenario, on_sumo = scenario.override(plant="lwr"), scenario.plant == "sumo"
@@ -55,16 +55,6 @@ def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> 
             yield from lines
         except ValueError as refusal:  # such as too much work for the shield; the rest still helps
             yield from paragraph(f"Nothing can be said of the {topic}: {refusal}")
-
-
-def _outline(scenario: Scenario) -> str:
-    road = amount(scenario, scenario.length, "position")
-    road = road if scenario.units else f"a length of {road}"
-    road += f" on {counted(len(scenario.links), 'link')}" * bool(scenario.links)
-    horizon = amount(scenario, scenario.horizon, "time")
-    return (
-        f"{road} in {scenario.cells:,} cells, for {horizon} in {counted(scenario.steps, 'step')}."
-    )
 
 
 def _ends(scenario: Scenario, everything: bool) -> str:

@@ -10,7 +10,7 @@ from lwr_gym.planning.relaxation import tangents
 from lwr_gym.plant.grid import count_substeps
 from lwr_gym.scenario import Scenario
 from lwr_gym.survey import PLAYED_EPISODES
-from lwr_gym.survey.text import episodes_of, paragraph, table
+from lwr_gym.text import episodes_of, paragraph, table
 
 # Of all the episodes' lower bounds, which take roughly a second for each million.
 _MOST_WORK = 1.5e7

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from lwr_gym import checks
@@ -16,6 +15,8 @@ from lwr_gym.compiling import heeds_progress
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import evaluate
+from lwr_gym.evaluation.playing.progress import new_bar
+from lwr_gym.evaluation.reports.rows import is_untuned
 from lwr_gym.extras import require
 from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
 from lwr_gym.pictures import palette
@@ -142,9 +143,7 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     distinct = next(note["distinct"] for note in own["notes"] if note["kind"] == "episodes")
     own["notes"] += judge(run, folder.read_policy(Network, run.scenario), distinct)
     own["notes"] += against_today(run.scenario, own, scores)
-    untuned = {
-        row["policy"] for row in scores if any(note["kind"] == "untuned" for note in row["notes"])
-    }
+    untuned = {row["policy"] for row in scores if is_untuned(row)}
     lines = {name + ", untuned" * (name in untuned): validate(name, run) for name in names}
     if "open" in names and run.scenario.shield:
         today = replace(run, scenario=run.scenario.override(shield=None))
@@ -210,8 +209,6 @@ def exclusive(folder: RunFolder) -> Iterator[None]:
 @contextmanager
 def _progress_bar(run: Run, shown: bool) -> Iterator[Callable[[int], None]]:
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    # What a callback prints stays on stdout.
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, disable=not shown, redirect_stdout=False) as bar:
+    with new_bar(*columns, disable=not shown) as bar:
         task = bar.add_task(f"Training {run.algo.upper()}", total=run.steps)
         yield lambda steps: bar.update(task, completed=min(steps, run.steps))

@@ -48,14 +48,24 @@ def episode_rows(results: Results) -> list[Row]:
     ]
 
 
+def is_untuned(row: Row) -> bool:
+    return any(note["kind"] == "untuned" for note in row["notes"])
+
+
+def with_plain_notes(row: Row) -> Row:
+    """Its notes as one text."""
+    notes = row.get("notes")
+    if not isinstance(notes, list):
+        return row
+    return row | {"notes": " ".join(n["text"] if isinstance(n, dict) else str(n) for n in notes)}
+
+
 def to_csv(rows: Sequence[Row]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        if "notes" in row:
-            row = row | {"notes": " ".join(note["text"] for note in row["notes"])}
-        writer.writerow({key: _as_text(value) for key, value in row.items()})
+        writer.writerow({key: _as_text(value) for key, value in with_plain_notes(row).items()})
     return text.getvalue()
 
 

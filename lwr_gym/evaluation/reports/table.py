@@ -1,12 +1,16 @@
-"""Rows of scores as a table."""
+"""Rows of scores as a table, for a terminal or a notebook."""
 
+import html
+import io
+import re
+import sys
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from rich import box
 from rich.cells import cell_len
-from rich.console import Group
+from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
@@ -15,8 +19,8 @@ from lwr_gym.evaluation.reports.rows import Row
 from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, figure, main_score
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import unit
+from lwr_gym.text import WIDTH
 
-WIDTH = 80
 _LONGEST_LABEL = 32  # a longer one folds
 _GAP = 2
 
@@ -35,12 +39,7 @@ def score_table(rows: Sequence[Row], scenario: Scenario, title: str) -> Group:
 
     A row may lack any score, as those of older result files do.
     """
-    marks, footnotes = _footnotes(rows)
-    labels = [
-        f"{checks.printable(str(row['policy']))} {mark}".rstrip()
-        for row, mark in zip(rows, marks, strict=True)
-    ]
-    names, shields = _Column("policy", labels), _Column("shield", [row["shield"] for row in rows])
+    names, shields, notes = _names_and_notes(rows)
     label_width = min(names.width, _LONGEST_LABEL)
     room = WIDTH - label_width - _GAP - shields.width
 
@@ -49,7 +48,7 @@ def score_table(rows: Sequence[Row], scenario: Scenario, title: str) -> Group:
         if blocks[-1] and sum(_GAP + c.width for c in (*blocks[-1], *columns)) > room:
             blocks.append([])
         blocks[-1] += columns
-    parts: list[Any] = [Text(textwrap.fill(title, WIDTH), style="bold"), ""]
+    parts: list[Any] = [Text(textwrap.fill(checks.printable(title), WIDTH), style="bold"), ""]
     for block in blocks:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         table.add_column(names.heading, max_width=label_width, overflow="fold")
@@ -59,7 +58,52 @@ def score_table(rows: Sequence[Row], scenario: Scenario, title: str) -> Group:
         for cells in zip(*(column.cells for column in (names, shields, *block)), strict=True):
             table.add_row(*map(Text, cells))
         parts += [table, ""]
-    return Group(*parts, *map(Text, footnotes))
+    for mark, text in notes:
+        indent = "    " * bool(mark)
+        parts.append(Text(textwrap.fill(f"{mark} {text}".strip(), WIDTH, subsequent_indent=indent)))
+    return Group(*parts)
+
+
+def score_text(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
+    """`score_table` without styles, in letters that `print` can write."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    file = io.TextIOWrapper(io.BytesIO(), encoding, errors="replace")
+    console = Console(file=file, width=10_000, color_system=None, force_jupyter=False)
+    console.print(score_table(rows, scenario, title))
+    file.seek(0)
+    return "\n".join(line.rstrip() for line in file).rstrip()
+
+
+def score_html(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
+    """`score_table` in one piece, which scrolls sideways. Its colours are the notebook's."""
+    names, shields, notes = _names_and_notes(rows)
+    columns = [names, shields, *(column for group in _columns(rows, scenario) for column in group)]
+
+    def line(tag: str, texts: Sequence[str]) -> str:
+        sides = ["left"] * 2 + ["right"] * (len(texts) - 2)
+        style = "white-space:pre;max-width:none;padding:0.3em 0.6em;vertical-align:bottom"
+        cells = (
+            f'<{tag} style="text-align:{side};{style}">{_escaped(text)}</{tag}>'
+            for side, text in zip(sides, texts, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    head = line("th", [column.heading for column in columns])
+    body = "".join(line("td", cells) for cells in zip(*(c.cells for c in columns), strict=True))
+    said = (_escaped(f"{mark} {text}".strip()) for mark, text in notes)
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{_escaped(checks.printable(title))}</strong></p>"
+        '<div style="overflow-x:auto"><table style="margin:0 0 0.6em;table-layout:auto">'
+        f"<thead>{head}</thead><tbody>{body}</tbody></table></div>"
+        + "".join(f'<p style="margin:0.3em 0;max-width:60em">{text}</p>' for text in said)
+        + "</div>"
+    )
+
+
+def _escaped(text: str) -> str:
+    """Not every notebook heeds the classes that turn MathJax off, but no formula spans tags."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
 
 
 def _columns(rows: Sequence[Row], scenario: Scenario) -> Iterator[list[_Column]]:
@@ -95,16 +139,16 @@ def _figures(
     return [*columns, _Column("95% interval", cells)] if interval and any(cells) else columns
 
 
-def _footnotes(rows: Sequence[Row]) -> tuple[list[str], list[str]]:
-    """Each row's mark, and the lines below a table. A note on every row needs no number."""
-    texts = [[note["text"] for note in row.get("notes", ())] for row in rows]
+def _names_and_notes(rows: Sequence[Row]) -> tuple[_Column, _Column, list[tuple[str, str]]]:
+    """The first two columns, and each note with its mark. A note on every row needs none."""
+    texts = [[checks.printable(note["text"]) for note in row.get("notes", ())] for row in rows]
     every = dict.fromkeys(text for own in texts for text in own)
     shared = [text for text in every if all(text in own for own in texts)]
     numbers = {text: n for n, text in enumerate((t for t in every if t not in shared), start=1)}
     marks = [",".join(str(numbers[text]) for text in own if text in numbers) for own in texts]
-    lines = [textwrap.fill(text, WIDTH) for text in shared]
-    lines += [
-        textwrap.fill(f"[{n}] {text}", WIDTH, subsequent_indent="    ")
-        for text, n in numbers.items()
+    labels = [
+        f"{checks.printable(str(row['policy']))} {mark and f'[{mark}]'}".rstrip()
+        for row, mark in zip(rows, marks, strict=True)
     ]
-    return [mark and f"[{mark}]" for mark in marks], lines
+    notes = [("", text) for text in shared] + [(f"[{n}]", text) for text, n in numbers.items()]
+    return _Column("policy", labels), _Column("shield", [row["shield"] for row in rows]), notes

@@ -9,10 +9,10 @@ from lwr_gym.pictures import palette
 from lwr_gym.pictures.gauge import Gauge
 from lwr_gym.pictures.maps.drawing import Map
 from lwr_gym.pictures.moment import Moment, headline, waiting
-from lwr_gym.pictures.names import amount, rough
 from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.units import label
+from lwr_gym.scenario.units import amount, label
+from lwr_gym.text import rough
 
 _FEW_LINKS = 60
 

@@ -1,7 +1,9 @@
 """Lines that fit a terminal."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+
+from lwr_gym import checks
 
 WIDTH = 80
 _GLUE = "\0"  # no name holds it, and textwrap takes it for a letter
@@ -19,6 +21,17 @@ def paragraph(text: str, lead: str = "") -> list[str]:
     return [line.replace(_GLUE, " ") for line in lines]
 
 
+def summary(title: str, topics: Mapping[str, str], remarks: Sequence[str] = ()) -> str:
+    """What a result prints of itself. A topic without a text is left out."""
+
+    def lines(text: str, lead: str = "") -> list[str]:
+        return paragraph(_GLUE.join(map(checks.printable, text.split(_GLUE))), lead)
+
+    width = max((len(name) for name, text in topics.items() if text), default=0)
+    told = (line for name, text in topics.items() for line in lines(text, f"  {name:<{width}}  "))
+    return "\n".join([*lines(title), *told, *(line for text in remarks for line in lines(text))])
+
+
 def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     """Names to the left, and figures to the right. A long name gets a line of its own."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
@@ -29,6 +42,10 @@ def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
             name = ""
         cells = (f"  {figure:>{width}}" for figure, width in zip(figures, widths, strict=True))
         yield (name.ljust(room) + "".join(cells)).rstrip()
+
+
+def rough(value: float) -> str:
+    return f"{value:,.0f}" if 1e2 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
 def counted(count: int, noun: str) -> str:

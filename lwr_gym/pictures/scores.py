@@ -1,0 +1,62 @@
+"""Each policy's score with its interval."""
+
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lwr_gym import checks
+from lwr_gym.pictures import palette
+from lwr_gym.pictures.figure import Picture
+
+_LONGEST_LINE = 28
+
+
+class Dot(NamedTuple):
+    policy: str
+    shield: str
+    mean: float
+    low: float | None
+    high: float | None
+    remark: str
+
+
+def score_figure(title: str, score: str, remarks: str, dots: Sequence[Dot]) -> Picture:
+    """A band for each policy, with a dot for each of its shields. `remarks` heads their remarks."""
+    shields = sorted({dot.shield for dot in dots}, key=lambda shield: shield == "none")
+    seen: Counter[tuple[str, str]] = Counter()
+    bands: dict[tuple[str, int], list[Dot]] = {}
+    for dot in dots:  # two policies may have one label
+        seen[dot.policy, dot.shield] += 1
+        bands.setdefault((dot.policy, seen[dot.policy, dot.shield]), []).append(dot)
+    names = [_text(policy, _LONGEST_LINE) for policy, _ in bands]
+    lines = max(len(shields), *(name.count("\n") + 1 for name in names))
+    figure = Picture(figsize=(7.6, 1.7 + (0.1 + 0.2 * lines) * len(bands)), layout="constrained")
+    axes = figure.subplots()
+    handles, texts = {}, {}
+    for line, band in enumerate(bands.values()):
+        axes.axhspan(line - 0.5, line + 0.5, color=palette.SHADE, alpha=0.4 * (line % 2), lw=0)
+        for dot in band:
+            y = line + 0.4 * (shields.index(dot.shield) - (len(shields) - 1) / 2)
+            bare = dot.shield == "none"
+            colour = palette.VERMILION if bare else palette.BLUE
+            if dot.low is not None and dot.high is not None:
+                axes.plot([dot.low, dot.high], [y, y], "|-", color=colour, markersize=7)
+            name = "no shield" if bare else f"{dot.shield} shield"
+            (handles[name],) = axes.plot(dot.mean, y, "s" if bare else "o", color=colour, ms=5)
+            texts[y] = dot.remark
+    axes.set_yticks(range(len(bands)), names)
+    axes.set(ylim=(len(bands) - 0.5, -0.5), xlabel=_text(score, 70))
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.grid(axis="x", color=palette.SHADE)
+    beside = axes.secondary_yaxis("right")
+    beside.set_yticks(list(texts), list(texts.values()), fontsize="small")
+    beside.tick_params(length=0)
+    axes.text(1.01, 1.02, remarks, transform=axes.transAxes, fontsize="small", va="bottom")
+    axes.set_title(_text(title, 55), fontsize="medium")
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _text(text: str, width: int) -> str:
+    return palette.plain(textwrap.fill(checks.printable(text), width))
