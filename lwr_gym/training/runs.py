@@ -46,16 +46,29 @@ def train(
     callback: Callback | None = None,
     **keywords: Any,
 ) -> Path:
-    """Train an agent and return its run folder.
+    """Train an agent, and compare it with the baselines. It needs the `train` extra.
 
-    `env` is an env id, a scenario file or a `Scenario`, and `keywords` override it. The shield is
-    the predictive one unless `shield` says otherwise. `out` defaults to a new folder in runs/.
+    It warns if the agent ends no better than a constant action.
 
-    `callback` gets each round's record, as in result.json, once its checkpoint is written. If it
-    returns False the run ends there, with its best policy and final table. If it raises, the
-    folder keeps its best policy and can be resumed.
+    Args:
+        env: An env id, a scenario file or a `Scenario`.
+        algo: Stable-Baselines3's "ppo", "sac" or "td3"; "ppo-lagrangian", which learns to keep a
+            limit on unsafe steps; or "apg", which follows gradients through the traffic model.
+        steps: How many env steps to train for. None chooses by the algorithm and the road.
+        seed: Seeds the whole run.
+        out: The run folder, new or empty. None makes a new one in `runs/`.
+        hyperparameters: The algorithm's settings to override, such as `{"gamma": 0.99}`. The others
+            follow from the road.
+        progress: Whether to show a progress bar.
+        callback: A function that gets the record of each round of training, as in `result.json`,
+            once its checkpoint is written. If it returns False, the run ends there, with its best
+            policy and final table. If it raises, the folder keeps its best policy and can be
+            resumed.
+        **keywords: Fields of `Scenario` to override. Unless they or the scenario name a `shield`,
+            it is the predictive one, and none for "ppo-lagrangian".
 
-    It warns if the agent is no better than a constant action.
+    Returns:
+        The path of the run folder, which `evaluate` and `load_policy` take as a policy.
     """
     _check_callback(callback)
     folder = create(describe_run(env, algo, steps, seed, hyperparameters or {}, keywords), out)
@@ -82,9 +95,17 @@ def create(run: Run, out: str | os.PathLike[str] | None) -> Path:
 def resume(
     run_folder: str | os.PathLike[str], *, progress: bool = True, callback: Callback | None = None
 ) -> Path:
-    """Finish a run from its last checkpoint. A finished run is left as it is.
+    """Finish an interrupted training from its last checkpoint.
 
-    It warns if the agent is no better than a constant action.
+    A finished run is left as it is. It warns if the agent ends no better than a constant action.
+
+    Args:
+        run_folder: The folder that `train` wrote to.
+        progress: Whether to show a progress bar.
+        callback: A function that gets the record of each round, as for `train`.
+
+    Returns:
+        The path of the run folder.
     """
     _check_callback(callback)
     folder = RunFolder(run_folder)
