@@ -27,9 +27,20 @@ def _forget_threads() -> None:
     _jobs, _idle = SimpleQueue(), threading.Semaphore(0)
 
 
+def _end_idle_threads() -> None:
+    """From 3.12, Python warns of a fork beside any thread. The next call starts new ones."""
+    ending: SimpleQueue[threading.Thread] = SimpleQueue()
+    while _idle.acquire(blocking=False):
+        _jobs.put((None, ending, None))
+        ending.get().join()
+
+
 def _serve(jobs: SimpleQueue[Any], idle: threading.Semaphore) -> None:
     while True:
         call, outcome, done = jobs.get()
+        if call is None:
+            outcome.put(threading.current_thread())
+            return
         try:
             outcome.append(call())
         except BaseException as error:
@@ -66,4 +77,4 @@ def side_by_side(calls: Sequence[Callable[[], Any]]) -> list[Any]:
 
 _forget_threads()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_threads)
+    os.register_at_fork(before=_end_idle_threads, after_in_child=_forget_threads)

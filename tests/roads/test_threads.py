@@ -33,6 +33,23 @@ def test_threads_work_in_the_child_of_a_process_that_has_used_them():
         assert pool.apply_async(outcomes, ("LWR/Ramp-v0", 2)).get(timeout=300) == expected
 
 
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")  # of other tests' threads
+def test_idle_threads_end_before_a_fork_and_new_ones_serve_after_it():
+    meeting = threading.Barrier(3, timeout=60)
+
+    def meet():
+        meeting.wait()
+        return threading.current_thread()
+
+    _, *helpers = side_by_side([meet] * 3)
+    child = multiprocessing.get_context("fork").Process()
+    child.start()
+    child.join()
+    assert not any(thread.is_alive() for thread in helpers)
+    assert len(set(side_by_side([meet] * 3))) == 3
+
+
 def test_threads_leave_torch_alone():
     torch = pytest.importorskip("torch")
     before = torch.get_num_threads()
