@@ -29,6 +29,8 @@ EVALUATE = ["evaluate", "constant", "--episodes", 1, "--set", "horizon=0.3"]
     ],
 )
 def test_every_output_goes_through_a_link_to_a_named_pipe(cli, command, outputs):
+    if "calibrate" in command:
+        pytest.importorskip("pandas")
     with ThreadPoolExecutor(len(outputs)) as pool:
         read, held = [], []
         for flag, name, _ in outputs:

@@ -13,11 +13,14 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pytest
 import sumo_files
 import typer
 from flag_messages import APP, HOLE, find_messages
+
+pytest.importorskip("pandas")
+
+import pandas as pd
 
 from lwr_gym import data
 from lwr_gym.data.reading import stations

@@ -10,6 +10,8 @@ from lwr_gym.cli.calibrate import calibrate
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.stored.road_file import read_road
 
+pytest.importorskip("pandas")
+
 SAMPLE = Path(__file__).parents[2] / "examples" / "simulated-detectors.csv"
 
 

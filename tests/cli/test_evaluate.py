@@ -14,7 +14,8 @@ from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.stored.run_folder import RunFolder
 
 
-def test_a_mix_of_policies_as_json_csv_and_a_picture(cli, stored_run):
+def test_a_mix_of_policies_as_json_csv_and_a_picture(cli, stored_run, monkeypatch):
+    monkeypatch.setenv("LWR_GYM_QUIET", "1")  # this may be the first test to compile
     Path("my_policies.py").write_text("def hold(observation, level=0.0):\n    return level\n")
     hostile = "=SUM(A1) $x^$ [bold]"
     shutil.copytree(stored_run, hostile)

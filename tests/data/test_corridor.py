@@ -7,10 +7,13 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+pytest.importorskip("pandas")
+
+import pandas as pd
 
 from lwr_gym.data import calibrate
 from lwr_gym.data.roads.days import PREVIEW, plan_episodes

@@ -1,6 +1,9 @@
 import numpy as np
-import pandas as pd
 import pytest
+
+pytest.importorskip("pandas")
+
+import pandas as pd
 
 from lwr_gym.data import calibrate
 

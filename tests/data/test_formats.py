@@ -8,8 +8,11 @@ import tarfile
 import zipfile
 
 import numpy as np
-import pandas as pd
 import pytest
+
+pytest.importorskip("pandas")
+
+import pandas as pd
 
 from lwr_gym import limits
 from lwr_gym.data import calibrate

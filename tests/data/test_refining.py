@@ -7,6 +7,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+pytest.importorskip("pandas")
+
 from benchmarks.known_roads import FLOW, SPEED, Truth, misses, save, simulate, spoil
 from lwr_gym.cli.fit_report import describe_fit
 from lwr_gym.data import calibrate

@@ -7,8 +7,11 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-import pandas as pd
 import pytest
+
+pytest.importorskip("pandas")
+
+import pandas as pd
 
 import lwr_gym  # noqa: F401  (registers the environments)
 from lwr_gym.data import calibrate

@@ -3,8 +3,11 @@
 import io
 
 import numpy as np
-import pandas as pd
 import pytest
+
+pytest.importorskip("pandas")
+
+import pandas as pd
 
 from lwr_gym.data import calibrate
 from lwr_gym.data.options import Options

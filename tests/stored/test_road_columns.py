@@ -6,8 +6,11 @@ import re
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
+
+pytest.importorskip("pandas")
+
+import pandas as pd
 
 from lwr_gym import Scenario
 from lwr_gym.stored.road_file import read_road

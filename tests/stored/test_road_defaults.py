@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import lwr_gym
-from lwr_gym.data import calibrate
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.stored.run_folder import Run, RunFolder
 
@@ -79,6 +78,7 @@ def test_a_mistake_is_named(saved, text, message):
 
 
 def test_the_bound_is_the_one_that_calibrate_writes(saved, tmp_path):
+    calibrate = pytest.importorskip("lwr_gym.data", exc_type=ImportError).calibrate
     files = [EXAMPLES / "corridor-detectors.csv", EXAMPLES / "corridor-stations.csv"]
     calibrate(files, corridor=True, refine=False).write_road(tmp_path / "measured.toml")
     text = (tmp_path / "measured.toml").read_text()

@@ -1,5 +1,7 @@
 import pytest
 
+pytest.importorskip("pandas")
+
 from lwr_gym.tables.column import Column
 from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.series import SeriesReader
