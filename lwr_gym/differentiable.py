@@ -1,4 +1,4 @@
-"""The plant as a torch function, for training any architecture by gradient."""
+"""The traffic model as a torch function, to train any network by gradient. Needs torch."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -23,15 +23,20 @@ __all__ = ["DifferentiableEnv", "State"]
 
 
 class State(NamedTuple):
-    """The roads at one moment. Each tensor is float64, and has a row per road.
+    """The roads of a `DifferentiableEnv` at one moment.
 
-    `density`, `queues`  the cells, and the vehicles waiting in each queue
-    `observation`        as in the env
-    `objective`          V / reference V, or the time spent, as the reward counts it
-    `margin`             B / ū², which is negative where the road is unsafe
-    `reward`             the env's, for the step that led here; 0 after a reset
-    `step`               the number of steps so far
-    `episodes`           internal: the disturbances that were drawn
+    Each tensor is float64, and has a row for each road.
+
+    Attributes:
+        density: The density of each cell.
+        queues: The vehicles that wait in each queue.
+        observation: As in the Gymnasium env.
+        objective: What the reward counts, scaled as there: the distance V from the target, or the
+            time spent.
+        margin: B / u_bar², which is negative where the road is unsafe.
+        reward: The env's reward for the step that led here. 0 after a reset.
+        step: The number of steps so far.
+        episodes: Internal. It holds the signals that were drawn.
     """
 
     density: torch.Tensor
@@ -44,15 +49,32 @@ class State(NamedTuple):
     episodes: DifferentiableRoads
 
     def detach(self) -> "State":
-        """The same state, which no gradient passes."""
+        """Cut the state from the graph, to end backpropagation here.
+
+        Returns:
+            The same state, which no gradient passes.
+        """
         parts: list[Any] = [part.detach() if torch.is_tensor(part) else part for part in self]
         return State(*parts)
 
 
 class DifferentiableEnv:
-    """`num_envs` roads of an env id, a scenario file or a `Scenario`, with any env keywords.
+    """Roads as a torch function, so that gradients flow from rewards back to actions.
 
-    `step` changes nothing, so one state can be stepped many times, also after a later `reset`.
+    The state lives outside the env: `step` changes nothing, so one state can be stepped many times,
+    also after a later `reset`. There are first derivatives only.
+
+    Args:
+        env: An env id, a scenario file or a `Scenario`. It can have no shield, sensors, uncertainty
+            or SUMO.
+        num_envs: The number of roads.
+        **keywords: Fields of `Scenario` to override.
+
+    Attributes:
+        scenario: The `Scenario`, with your overrides.
+        steps: The number of steps in an episode.
+        single_action_space: The action space of one road.
+        single_observation_space: The observation space of one road.
     """
 
     def __init__(self, env: Any, num_envs: int = 1, **keywords: Any) -> None:
@@ -74,7 +96,15 @@ class DifferentiableEnv:
         self._generators: list[np.random.Generator] = []
 
     def reset(self, *, seed: int | None = None) -> State:
-        """New episodes. With seed s, road i repeats a single env with seed s + i."""
+        """Draw a new episode for each road.
+
+        Args:
+            seed: With the seed s, road i repeats a single env with the seed s + i. None goes on
+                from the last seed, or at first from a random one.
+
+        Returns:
+            The first `State`.
+        """
         if seed is not None or not self._generators:
             first = None if seed is None else checks.integer("seed", seed, high=2**128)
             seeds = [None if first is None else first + road for road in range(self.num_envs)]
@@ -85,7 +115,15 @@ class DifferentiableEnv:
         return state._replace(reward=torch.zeros_like(state.reward))
 
     def step(self, state: State, action: Any) -> State:
-        """The state after `action`, which has a row per road and is clipped to the action space."""
+        """Advance every road by one control step.
+
+        Args:
+            state: A `State` from `reset` or `step`, before the episode's end.
+            action: A tensor or array with a row for each road. It is clipped to the action space.
+
+        Returns:
+            The next `State`.
+        """
         if not isinstance(state, State) or state.episodes.roads.scenario != self.scenario:
             raise TypeError("state must come from reset() or step() of this env")
         if state.step >= self.steps:

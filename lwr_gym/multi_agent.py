@@ -33,11 +33,26 @@ _BLANK = -1  # the place of a zero that is appended to the observation
 
 def _forwarded(name: str) -> Any:
     """An attribute that is the single env's."""
-    return property(attrgetter(f"_env.{name}"), lambda self, value: setattr(self._env, name, value))
+    return property(
+        attrgetter(f"_env.{name}"),
+        lambda self, value: setattr(self._env, name, value),
+        doc=f"The single env's `{name}`.",
+    )
 
 
 class LWRParallelEnv(ParallelEnv):
-    """The single env, with each entry of its action given to an agent. See `parallel_env`."""
+    """A PettingZoo `ParallelEnv` with one agent for each control. `parallel_env` makes it.
+
+    Args:
+        env: An env id, a scenario file or a `Scenario`.
+        reach: How far each agent sees, as for `parallel_env`.
+        max_episode_steps: Ends an episode after so many steps. None plays to the horizon.
+        **keywords: Fields of `Scenario` to override, and `render_mode`.
+
+    Attributes:
+        scenario: The `Scenario`, with your overrides.
+        possible_agents: The agents' names, in the order of the single env's action.
+    """
 
     metadata: dict[str, Any] = {**LWREnv.metadata, "name": "lwr_gym_v0"}  # noqa: RUF012
     render_mode = _forwarded("render_mode")
@@ -75,9 +90,13 @@ class LWRParallelEnv(ParallelEnv):
         self._state: Singles | None = None
 
     def views(self, scenario: Scenario) -> np.ndarray:
-        """For each agent on that road, the places of its entries in the single env's observation.
+        """Tell which entries of the single env's observation each agent would see on a road.
 
-        The place −1 stands for a zero.
+        Args:
+            scenario: That road, which may differ from this env's.
+
+        Returns:
+            A row of indices for each agent. The index −1 stands for a zero.
         """
         if self._reach is not None:
             return np.array(_local_places(scenario, self._reach))
@@ -91,7 +110,7 @@ class LWRParallelEnv(ParallelEnv):
         return self.action_spaces[agent]
 
     def state(self) -> Singles:
-        """The single env's observation. With sensors it is an estimate, like the agents' own."""
+        """The single env's whole observation. With sensors it is an estimate, like the agents'."""
         if self._state is None:
             raise ResetNeeded("call reset() before state()")
         return self._state.copy()
@@ -147,17 +166,24 @@ class LWRParallelEnv(ParallelEnv):
 def parallel_env(
     env: Any = "LWR/Corridor-v0", *, reach: int | None = None, **keywords: Any
 ) -> LWRParallelEnv:
-    """One agent for each entry of the single env's action, all with its reward and its `info`.
+    """Make a PettingZoo env in which each meter, sign and controlled end is an agent.
 
-    `env` is an env id, a scenario file or a `Scenario`, and `keywords` are those of `gym.make`. The
-    agents are in the action's order, as far as they exist: "inlet", "meter_0", "meter_1", …,
-    "exit", "link_0", … for the metered links, and "sign_0", …. A shield corrects their joint
-    action.
+    All agents get the single env's reward and `info`, and a shield corrects their joint action.
+    They stand in the action's order, as far as they exist: "inlet", "meter_0", "meter_1", …,
+    "exit", "link_0", … for the metered links, and "sign_0", ….
 
-    Each agent gets the whole observation. With `reach`, it gets only its own section and that many
-    on either side, its own queue, the preview of its own demand, each incident's two entries, and
-    the margin. Zeros stand for what it lacks, so all agents have one layout and can share a
-    network. It looks down the busier branch of a fork, and up the main road of a merge.
+    Args:
+        env: An env id, a scenario file or a `Scenario`.
+        reach: With None, each agent gets the whole observation. With a number, it gets only its own
+            section and that many on either side, its own queue, the preview of its own demand, each
+            incident's two entries, and the safety margin. Zeros stand for what it lacks, so all
+            agents have one layout and can share a neural network. It looks down the busier branch
+            of a fork, and up the main road of a merge.
+        **keywords: Those of `gym.make`: fields of `Scenario` to override, `render_mode` and
+            `max_episode_steps`.
+
+    Returns:
+        An `LWRParallelEnv`.
     """
     return LWRParallelEnv(env, reach=reach, **keywords)
 

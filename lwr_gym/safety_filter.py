@@ -31,24 +31,44 @@ _decide = undispatched(filter_kernel.decide)
 
 @dataclass(frozen=True)
 class Decision:
-    """What a `SafetyFilter` applied, why, and what it knew."""
+    """The answer of `SafetyFilter.filter`: what to apply, why, and what the filter knew.
 
-    density: Floats  # to hold for one control step, one for each control
-    status: str  # as `info["shield_status"]`
+    Attributes:
+        density: What to hold for this step, one entry for each control. A sign's is a speed.
+        status: As `info["shield_status"]`. "safe" passes the proposal, and "corrected" changes it.
+            With "uncertain" the filter cannot show any action to be safe, and with "unrecoverable"
+            even the emptiest possible road fails. Both apply the backup: the inlet shut, ramp
+            meters at their lowest, all else open. The paper's filters may also give
+            "stability_relaxed" or "infeasible".
+        lower: The least density that each cell can hold now, before `density` acts, if the road
+            follows the model.
+        upper: The most, likewise.
+        contradiction: The largest of `contradictions`.
+        contradictions: For each sensor, and then each queue, how far its reading lay outside what
+            the model and the sensors' error allow. 0 if it fits or is missing.
+        suspects: The indices of the sensors that seem to be faulty.
+    """
+
+    density: Floats
+    status: str
     lower: Floats = field(repr=False)
     upper: Floats = field(repr=False)
-    contradiction: float  # the largest of `contradictions`
-    # For each sensor, and then each queue: how far its reading lay outside what the model and the
-    # sensors' error allow; 0 if it fits.
+    contradiction: float
     contradictions: Floats = field(repr=False)
-    suspects: list[int]  # the indices of those that seem to be faulty
+    suspects: list[int]
 
 
 class SafetyFilter:
-    """The envs' shields, in front of a plant of your own. Call `filter` once per control step.
+    """The shield without an env, to put in front of your own simulator or road.
 
-    `scenario` is an env id, a scenario file or a `Scenario`, and `keywords` override it. It has no
-    last step, so `horizon` plays no part; nor does `preview`, which the forecast replaces.
+    Call `filter` once in each control step. The filter has no last step, so `horizon` plays no
+    part. Nor does `preview`, which the forecast replaces.
+
+    Args:
+        scenario: The model of your road: an env id, a scenario file or a `Scenario`.
+        kind: "predictive", which simulates ahead, or one of the paper's filters, "cbf" and
+            "clf-cbf".
+        **keywords: Fields of `Scenario` to override, such as `sensors` and `shield_margin`.
     """
 
     def __init__(self, scenario: Any, kind: str = "predictive", **keywords: Any) -> None:
@@ -89,13 +109,17 @@ class SafetyFilter:
 
     @property
     def scenario(self) -> Scenario:
+        """The model that the filter uses, with your overrides."""
         return self._scenario
 
     def reset(self, lower: Any = None, upper: Any = None, queues: Any = None) -> None:
-        """Begin anew, with what is known of the first state.
+        """Begin anew, with what you know of the road. Call it unless `initial` describes yours.
 
-        `lower` and `upper` are each a density, one for each cell, or a function of x. By default
-        they are what the scenario's `initial` allows. `queues` counts the waiting vehicles.
+        Args:
+            lower: The least density at the start: a number, one for each cell, or a function of the
+                position. None takes the least that the scenario's `initial` allows.
+            upper: The most, likewise.
+            queues: The vehicles that wait in each queue, from upstream. None is no vehicles.
         """
         scenario = self._scenario
         (low, high), x, u_max = initial_bounds(scenario), scenario.centres, scenario.flux.u_max
@@ -118,12 +142,20 @@ class SafetyFilter:
         self._suspicion = Suspicion(scenario, self._beliefs.watch)
 
     def filter(self, proposed: Any, reading: Any = None, forecast: Any = None) -> Decision:
-        """The densities to apply for this step, in place of `proposed`.
+        """Check the action for this step, and correct it if it is unsafe.
 
-        `reading` has one value per sensor, `delay` steps old, and may go on with one per queue.
-        None or NaN is a missing one. `forecast` has a row per varying disturbance and a column per
-        step from now; where it ends or is NaN, the upper bound stands in. An incident's row holds
-        the closed lanes, for as long as it lasts; NaN is none. A sign's entries are speeds.
+        Args:
+            proposed: The density that you want at each control, in the order of an env's action. A
+                sign's entry is a speed. Values out of range are clipped.
+            reading: The density at each sensor, `Sensors.delay` steps old, or without sensors in
+                each cell. A count for each queue may follow. None or NaN is a missing reading.
+            forecast: The signals that vary, a row for each and a column for each step from now. It
+                is taken as exact. Where it ends, is NaN or is None, the signal's bounds stand in.
+                An incident's row holds the closed lanes for as long as it lasts; there NaN is no
+                incident.
+
+        Returns:
+            A `Decision`, whose `density` you apply for one `control_interval`.
         """
         wanted, values = self._proposal(proposed), self._reading(reading)
         signals = self._forecast(forecast)

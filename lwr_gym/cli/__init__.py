@@ -66,7 +66,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Train, shield and evaluate boundary controllers for freeway traffic."""
+    """Train and test controllers for freeway traffic, behind a shield that keeps it safe."""
 
 
 def _plain_warning(said: set[str], message: Warning | str, *place: Any, **more: Any) -> str:

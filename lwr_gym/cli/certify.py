@@ -24,13 +24,16 @@ def certify(
         str,
         typer.Argument(
             metavar="POLICY",
-            help="As for evaluate. For your own simulator, module:function from a margin and a "
-            "seed to an episode's least B.",
+            help="A policy, as for evaluate. For your own simulator, give module:function, where "
+            "the function takes a margin and a seed, plays one episode and returns its least "
+            "safety margin B.",
         ),
     ],
     env: common.OwnEnv = None,
     risk: Annotated[float, option("SHARE", "The share of episodes that may be unsafe.")] = 0.01,
-    confidence: Annotated[float, option("SHARE", "How sure to be of that.")] = 0.95,
+    confidence: Annotated[
+        float, option("SHARE", "How sure to be that the risk is no higher.")
+    ] = 0.95,
     margins: Annotated[
         list[str] | None,
         option(
@@ -40,11 +43,16 @@ def certify(
         ),
     ] = None,
     episodes: Annotated[
-        int | None, option("N", "Episodes per margin.", "the fewest that can pass")
+        int | None, option("N", "Episodes to play at each margin.", "the fewest that can pass")
     ] = None,
     seed: common.FirstSeed = certificate.FIRST_SEED,
     shield: Annotated[
-        str | None, option("KIND", "predictive, cbf or clf-cbf.", "the run's, or predictive")
+        str | None,
+        option(
+            "KIND",
+            "The shield whose margin is sought: predictive, cbf or clf-cbf.",
+            "the scenario's, or predictive",
+        ),
     ] = None,
     settings: common.Settings = None,
     threads: Annotated[
@@ -52,7 +60,12 @@ def certify(
     ] = None,
     as_json: common.AsJson = False,
 ) -> None:
-    """Find the least shield margin at which few episodes are unsafe."""
+    """Find how much reserve the shield needs.
+
+    On a road that differs from its model, the shield needs a reserve, shield_margin. This tries
+    margins from large to small, and gives the least at which few enough episodes are unsafe. It
+    exits with 1 if even the largest fails.
+    """
     common.find_modules(policy, env)
     found = certificate.certify(
         policy,

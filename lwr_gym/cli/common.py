@@ -14,8 +14,11 @@ from lwr_gym.pictures import palette
 from lwr_gym.scenario.keywords import KEYWORDS, SHIELDS
 from lwr_gym.stored.settings import parse_settings
 
-ENV_HELP = "An env id or a scenario file."
-SHIELD_HELP = "predictive, cbf, clf-cbf or none."
+ENV_HELP = "The road: an env id such as LWR/Jam-v0, or a scenario file."
+SHIELD_HELP = (
+    "What corrects unsafe actions: predictive, which simulates ahead, the paper's "
+    "filters cbf and clf-cbf, or none."
+)
 
 
 def option(value: str, text: str, default: str | bool = True, many: bool = False) -> Any:
@@ -28,7 +31,7 @@ Settings = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Override an env keyword, such as cells=200 or 'flux=Newell()'. Repeatable.",
+        help="Change a field of the scenario, such as cells=200 or 'flux=Newell()'. Repeatable.",
     ),
 ]
 Hyperparameters = Annotated[
@@ -36,22 +39,25 @@ Hyperparameters = Annotated[
     typer.Option(
         "--hyper",
         metavar="KEY=VALUE",
-        help="Override a hyperparameter, such as gamma=0.99. Repeatable.",
+        help="Change a setting of the algorithm, such as gamma=0.99. Repeatable.",
     ),
 ]
 OwnEnv = Annotated[
     str | None,
     option(
         "ENV",
-        "An env id, a scenario file, or your own as module:id or module:function.",
-        "the first run's, or Ramp",
+        "The road: an env id, a scenario file, or your own env as module:id or module:function.",
+        "the first run folder's, or LWR/Ramp-v0",
     ),
 ]
-FirstSeed = Annotated[int, option("N", "The first episode's seed.")]
+FirstSeed = Annotated[int, option("N", "The first episode's seed. The others count up from it.")]
 Steps = Annotated[
-    int | None, typer.Option(help="Env steps to train for. The default depends on the algorithm.")
+    int | None,
+    typer.Option(help="Env steps to train for. The default depends on the algorithm and the road."),
 ]
-Threads = Annotated[int, option("N", "Cores to use. They change no score.")]
+Threads = Annotated[
+    int, option("N", "Cores to use. They change no score but the time per decision.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 

@@ -22,26 +22,29 @@ def evaluate(
         list[str],
         typer.Argument(
             metavar="POLICY",
-            help=f"{', '.join(NAMES)}, a run folder or module:callable. Options follow a colon: "
-            "paper:alpha=2,beta=1.",
+            help=f"The policies to compare: {', '.join(NAMES)}, a run folder, or your own as "
+            "module:callable. Options follow a colon: paper:alpha=2,beta=1.",
         ),
     ],
     env: common.OwnEnv = None,
-    episodes: Annotated[int, option("N", "Episodes per policy.")] = TEST_EPISODES,
+    episodes: Annotated[int, option("N", "Episodes that each policy plays.")] = TEST_EPISODES,
     seed: common.FirstSeed = 0,
     shield: Annotated[
-        str | None, option("KIND", common.SHIELD_HELP, "the first run's, or predictive")
+        str | None, option("KIND", common.SHIELD_HELP, "the scenario's, or predictive")
     ] = None,
     settings: common.Settings = None,
     against: Annotated[
-        str | None, option("POLICY", "Add each policy's paired ratio to this one.")
+        str | None,
+        option(
+            "POLICY", "Also divide each policy's main score by this one's, on the same episodes."
+        ),
     ] = None,
     csv: Annotated[Path | None, option("FILE", "Also write the scores as CSV.")] = None,
     per_episode: Annotated[
-        Path | None, option("FILE", "Write each episode's scores as CSV.")
+        Path | None, option("FILE", "Write the scores of each single episode as CSV.")
     ] = None,
     plot: Annotated[
-        Path | None, option("FILE", "Draw the first episode as png, pdf, svg or jpg.")
+        Path | None, option("FILE", "Draw each policy's first episode as png, pdf, svg or jpg.")
     ] = None,
     plot_speed: Annotated[
         bool, typer.Option("--plot-speed", help="Add the speed over space and time to --plot.")
@@ -51,17 +54,21 @@ def evaluate(
         typer.Option(
             "--plot-link",
             metavar="LINK",
-            help="On a network, let --plot follow a way through this link. Repeatable.",
+            help="On a network, let --plot show a route through this link. Repeatable.",
             show_default="the longest route",
         ),
     ] = None,
     tune: Annotated[
-        bool, typer.Option("--tune", help="First tune each baseline on the training part.")
+        bool, typer.Option("--tune", help="First tune each baseline on training episodes.")
     ] = False,
     threads: common.Threads = 1,
     as_json: common.AsJson = False,
 ) -> None:
-    """Score policies on the same seeds, with the shield on and off."""
+    """Compare policies on the same episodes.
+
+    Each plays with the shield and without it. The table leads with the main score, for which lower
+    is better. Read the notes below it before you quote a figure.
+    """
     common.check_picture(plot)
     if plot_speed and plot is None:
         raise ValueError("--plot-speed adds to a picture. Name its file with --plot first.png.")

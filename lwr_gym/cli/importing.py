@@ -10,26 +10,39 @@ from lwr_gym.importing.result import import_sumo
 
 
 def import_(
-    network: Annotated[Path, typer.Argument(help="SUMO's network, road.net.xml, gzipped or not.")],
+    network: Annotated[
+        Path, typer.Argument(help="SUMO's network, such as road.net.xml, gzipped or not.")
+    ],
     routes: Annotated[
         list[Path] | None,
-        typer.Argument(help="Its flows, trips or vehicles, and the files that define their types."),
+        typer.Argument(
+            help="Files with its flows, trips or vehicles, and those that define their types."
+        ),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="Write a scenario file, road.toml.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write a scenario file, such as road.toml.")
+    ] = None,
     plot: Annotated[
         Path | None,
         typer.Option(help="Draw the map: png, pdf, svg or jpg.", show_default="a png beside --out"),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace existing files.")] = False,
     capacity: Annotated[
-        float | None, common.option("VEH/H", "Of one lane.", "from the headway")
+        float | None,
+        common.option("VEH/H", "The most that one lane carries.", "from the vehicles' headway"),
     ] = None,
-    cell_length: Annotated[float | None, common.option("KM", "Of the grid.", "0.1 to 0.5")] = None,
+    cell_length: Annotated[
+        float | None,
+        common.option(
+            "KM", "The length of the model's cells.", "from 0.1 to 0.5, to fit the routes"
+        ),
+    ] = None,
     as_json: common.AsJson = False,
 ) -> None:
-    """Turn the motorway of a SUMO network, with its traffic, into a scenario file.
+    """Make a scenario file from a SUMO network.
 
-    It says what it joined, assumed and left out, and draws the result.
+    It takes the network's motorway and its traffic, says what it joined, assumed and left out, and
+    draws the result. This needs the sumo extra.
     """
     common.check_picture(plot)
     common.check_road_output(out, force)

@@ -20,10 +20,16 @@ def show(
     road: Annotated[str, typer.Argument(metavar="ROAD", help=common.ENV_HELP)],
     settings: common.Settings = None,
     plot: Annotated[Path | None, option("FILE", "Draw the road as png, pdf, svg or jpg.")] = None,
-    episodes: Annotated[int, option("N", "Episodes to play.")] = PLAYED_EPISODES,
-    everything: Annotated[bool, typer.Option("--all", help="Cut no list short.")] = False,
+    episodes: Annotated[
+        int, option("N", "Episodes to play for the costs without control.")
+    ] = PLAYED_EPISODES,
+    everything: Annotated[bool, typer.Option("--all", help="Print long lists in full.")] = False,
 ) -> None:
-    """Say what to know of a road before training on it, and draw it."""
+    """Describe a road before you train on it.
+
+    It tells where demand exceeds capacity, how much control could gain, whether the safety bound
+    can be kept, and what each entry of the action and the observation means.
+    """
     from lwr_gym.survey.report import describe  # SciPy is slow to import
 
     common.check_picture(plot)

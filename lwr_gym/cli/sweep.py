@@ -28,7 +28,7 @@ from lwr_gym.training.runs import own_scores
 from lwr_gym.training.summary import summarise
 
 _MOST_SEEDS = 10_000
-_SEED = "N", "A seed or a range: 0-4.", "0"
+_SEED = "N", "The training seeds: a number, or a range such as 0-4.", "0"
 
 
 def sweep(
@@ -40,14 +40,18 @@ def sweep(
     out: Annotated[Path, option("FOLDER", "The folder for all runs.")] = Path("runs/sweep"),
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,
-    workers: Annotated[int | None, option("N", "Local processes.", "one per core")] = None,
-    scheduler: Annotated[str | None, option("ADDRESS", "Train on this Dask cluster.")] = None,
+    workers: Annotated[
+        int | None, option("N", "How many runs train at once on this machine.", "one per core")
+    ] = None,
+    scheduler: Annotated[
+        str | None, option("ADDRESS", "Train on the Dask cluster with this scheduler.")
+    ] = None,
     as_json: common.AsJson = False,
 ) -> None:
-    """Train every combination of tasks, algorithms, shields and seeds.
+    """Train many agents side by side.
 
-    Repeat a flag, or separate its values with commas. A rerun skips finished runs and
-    resumes the others.
+    It trains every combination of roads, algorithms, shields and seeds. Repeat a flag, or separate
+    its values with commas. Run the same command again to skip finished runs and resume the others.
     """
     hyperparameters = parse_settings(hyper or [])
     seeds = [number for text in _values(seed or ["0"]) for number in _seeds(text)]

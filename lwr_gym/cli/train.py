@@ -20,26 +20,40 @@ from lwr_gym.training.request import DEFAULTS, describe_run
 
 # The arguments of `option` for the flags that `sweep` has too.
 ENV = "ENV", common.ENV_HELP, DEFAULT_ID
-ALGO = "NAME", f"One of {', '.join(DEFAULTS)}.", "ppo"
+ALGO = (
+    "NAME",
+    f"The algorithm: {', '.join(DEFAULTS)}. apg follows gradients through the traffic model, and "
+    "ppo-lagrangian learns to keep a limit on unsafe steps.",
+    "ppo",
+)
 SHIELD = "KIND", common.SHIELD_HELP, "predictive; none for ppo-lagrangian"
 
 
 def train(
-    folder: Annotated[Path | None, typer.Argument(help="With --resume, the run folder.")] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(help="The run folder to finish. Only with --resume.")
+    ] = None,
     env: Annotated[str | None, option(*ENV)] = None,
     algo: Annotated[str | None, option(*ALGO)] = None,
     steps: common.Steps = None,
     seed: Annotated[int | None, option("N", "Seeds the whole run.", "0")] = None,
     shield: Annotated[str | None, option(*SHIELD)] = None,
-    out: Annotated[Path | None, option("FOLDER", "The run folder.", "a new one in runs/")] = None,
+    out: Annotated[
+        Path | None,
+        option("FOLDER", "The folder to save the run in, new or empty.", "a new one in runs/"),
+    ] = None,
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from the run folder's last checkpoint.")
+        bool, typer.Option("--resume", help="Finish an interrupted run from its last checkpoint.")
     ] = False,
     as_json: common.AsJson = False,
 ) -> None:
-    """Train an agent behind a shield, and compare it with the baselines."""
+    """Train an agent, and compare it with the baselines.
+
+    By default a shield corrects the agent's unsafe actions. The result is a run folder, which
+    evaluate takes as a policy. This needs the train extra.
+    """
     if folder is not None and not resume:
         raise ValueError(f"unexpected argument {folder}. Write --env {folder} or --out {folder}.")
     keywords, hyperparameters = common.env_keywords(settings, shield), parse_settings(hyper or [])

@@ -16,16 +16,21 @@ def tune(
         str,
         typer.Argument(
             metavar="POLICY",
-            help=f"One of {', '.join(TUNABLE)}. Options after a colon stay fixed.",
+            help=f"The baseline: {', '.join(TUNABLE)}. Options after a colon stay fixed: "
+            "alinea:kp=0.",
         ),
     ],
     env: Annotated[str, option("ENV", common.ENV_HELP)] = DEFAULT_ID,
-    episodes: Annotated[int, option("N", "Training episodes to score on.")] = TUNING_EPISODES,
+    episodes: Annotated[int, option("N", "Episodes to score the candidates on.")] = TUNING_EPISODES,
     shield: Annotated[str | None, option("KIND", common.SHIELD_HELP, "predictive")] = None,
     settings: common.Settings = None,
     as_json: common.AsJson = False,
 ) -> None:
-    """Tune a baseline on a road's training part, and print it for evaluate."""
+    """Find a baseline's best options for a road.
+
+    It plays training episodes only, and prints the baseline with its options in the form that
+    evaluate takes.
+    """
     options = comparison.tune(
         policy, env, episodes=episodes, **common.env_keywords(settings, shield)
     )

@@ -18,12 +18,15 @@ STATUSES = ("optimal", "stability_relaxed", "infeasible")
 
 
 class Solution(NamedTuple):
-    """A boundary density and how it was chosen.
+    """The answer of `BoundaryController.solve`.
 
-    "optimal"            both constraints hold, and no smaller density keeps them
-    "stability_relaxed"  only the barrier can hold; the least g that keeps it. A lower alpha, or a
-                         target inside the safe set, makes this rarer.
-    "infeasible"         the barrier cannot hold; the least k
+    Attributes:
+        density: The density to set at the controlled end.
+        status: "optimal" if both constraints hold, and no smaller admissible density keeps them.
+            "stability_relaxed" if only the safety constraint can hold; the density keeps it, and
+            makes V fall fastest. A lower `alpha`, or a target inside the safe set, makes that
+            rarer. "infeasible" if not even that constraint can hold; the density makes B fall
+            slowest.
     """
 
     density: float
@@ -46,18 +49,31 @@ def monotone_pieces(flux: Flux, u_star: float, intervals: Intervals) -> Floats:
 
 
 class BoundaryController:
-    """The smallest admissible boundary density with g ≤ −α(V) and k ≤ β(B).
+    """The paper's controller by itself: it picks the density at one end of a road.
 
-    `alpha` and `beta` are linear gains or class-K functions. Outside the safe set β is continued
-    as an odd function.
+    It takes the smallest admissible density that meets two constraints. For stability, the distance
+    V from the target must fall at the rate α(V) or faster: the paper's g ≤ −α(V). For safety, the
+    margin B must fall no faster than β(B): its k ≤ β(B). To run it in an env, use
+    `load_policy("paper", env)`.
 
-    >>> from lwr_gym.flux import Greenshields
-    >>> controller = BoundaryController(Greenshields(), u_star=1 / 3, side="left")
-    >>> controller.admissible
-    [(0.0, 0.25)]
-    >>> density, status = controller.solve(trace=0.1, V=0.01, B=0.04)
-    >>> round(density, 4), status
-    (0.1297, 'optimal')
+    Args:
+        flux: The road's fundamental diagram, from `lwr_gym.flux`.
+        u_star: The target density.
+        side: The end that it controls: "left" (the inlet) or "right" (the exit).
+        alpha: A positive gain, for α(V) = alpha · V, or a function that rises from 0 at 0.
+        beta: The same for β(B). Where B is negative, β is continued as an odd function.
+
+    Attributes:
+        admissible: The densities that it chooses from, as intervals (low, high).
+
+    Example:
+        >>> from lwr_gym.flux import Greenshields
+        >>> controller = BoundaryController(Greenshields(), u_star=1 / 3, side="left")
+        >>> controller.admissible
+        [(0.0, 0.25)]
+        >>> density, status = controller.solve(trace=0.1, V=0.01, B=0.04)
+        >>> round(density, 4), status
+        (0.1297, 'optimal')
     """
 
     def __init__(
@@ -72,7 +88,16 @@ class BoundaryController:
         self._pieces = monotone_pieces(flux, self._u_star, self.admissible)
 
     def solve(self, trace: float, V: float, B: float) -> Solution:
-        """`trace` is the density at the end that this controller does not act on."""
+        """Choose the density for this moment.
+
+        Args:
+            trace: The density at the other end of the road.
+            V: The distance from the target, ½ ∫(u − u_star)² dx.
+            B: The safety margin, u_bar² − ∫u² dx.
+
+        Returns:
+            A `Solution`, with the density and how it was chosen.
+        """
         trace = checks.number("trace", trace, 0.0, self._flux.u_max)
         C = _apply("alpha(V)", self._alpha, checks.number("V", V, 0.0))
         D = _apply("beta(B)", self._beta, checks.number("B", B))

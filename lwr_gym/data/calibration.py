@@ -44,19 +44,30 @@ File = str | os.PathLike[str]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
-    """A flux in km, hours and vehicles, and how well it describes the data.
+    """A traffic model fitted to detector data, as `calibrate` returns it.
 
-    For a corridor, the flux, the points and the error are those of one lane.
+    It prints as a short summary. All is in km, hours and vehicles. For a corridor, the flux, the
+    points and the error are those of one lane; otherwise those of all lanes together.
+
+    Attributes:
+        flux: The fitted fundamental diagram.
+        fit: "speed" or "flow", the quantity that `rmse` is of.
+        rmse: The root-mean-square error of the flux on the points, in km/h or veh/h.
+        rows_used: How many rows of the files were used.
+        dropped: How many were not, by reason.
+        warnings: Doubts about the data or the fit. Read them before you use it.
+        columns: For each file, the column that was taken for each role, such as "speed".
+        points: A `DataFrame` of the "density", "flow" and "speed" that were fitted.
     """
 
     flux: Flux
     fit: str
-    rmse: float  # in km/h or veh/h, as `fit` says
+    rmse: float
     rows_used: int
     dropped: dict[str, int]
     warnings: list[str]
-    columns: dict[str, dict[str, str]]  # by file, then by role
-    points: pd.DataFrame  # the density, flow and speed that were fitted
+    columns: dict[str, dict[str, str]]
+    points: pd.DataFrame
     _stretch: Stretch | UnknownStretch | None
     _replays: list[Replay]
     _corridor: Corridor | None = None
@@ -66,7 +77,11 @@ class Calibration:
         return summarise(self.summary(), self._sources())
 
     def summary(self) -> dict[str, Any]:
-        """What `lwr-gym calibrate --json` prints."""
+        """Give the fit, the road and its validation as plain data.
+
+        Returns:
+            What `lwr-gym calibrate --json` prints.
+        """
         flux, stretch = self.flux, self._stretch
         road = None
         if isinstance(stretch, Stretch):
@@ -98,7 +113,16 @@ class Calibration:
         }
 
     def write_road(self, path: File, length_unit: str = "km", force: bool = False) -> list[str]:
-        """Write a scenario file. Returns warnings about what in it is not as measured."""
+        """Write the road as a scenario file, which `train`, `evaluate` and the envs take.
+
+        Args:
+            path: The file, such as "road.toml".
+            length_unit: The file's unit of length, "km" or "mi".
+            force: Whether to replace a file that exists.
+
+        Returns:
+            Warnings about what in the file is not as measured.
+        """
         return self._write_road(path, length_unit, force)[1]
 
     def _write_road(self, path: File, length_unit: str, force: bool) -> tuple[bytes, list[str]]:
@@ -122,7 +146,16 @@ class Calibration:
         return content, warnings
 
     def plot(self, path: File | None = None) -> "Picture":
-        """Draw the fit over the data, and the replay if there is one."""
+        """Draw the fit over the data, and the model's replay of a station if there is one.
+
+        For a refined corridor it draws the measured and the modelled speeds over space and time.
+
+        Args:
+            path: A png, pdf, svg or jpg file to save the picture in. None saves nothing.
+
+        Returns:
+            A Matplotlib `Figure`, which a notebook shows.
+        """
         from lwr_gym.pictures.calibration import draw, draw_speeds
 
         if refined := self._refined:
@@ -151,27 +184,60 @@ def calibrate(
     progress: bool = True,
     **reading: Any,
 ) -> Calibration:
-    """Fit a flux to detector files, and replay the stations between the outermost two.
+    """Fit a traffic model to detector files, from which you can write a scenario of that road.
 
-    flux: "greenshields", "greenberg", "newell" or "triangular"; by default the first, and for a
-        corridor the last.
-    fit: least squares on "speed" or on "flow".
-    direction: whether traffic runs towards "rising" or "falling" positions.
-    corridor: fit one lane, and build the road with its lanes, its ramps and its measured demand.
-    refine: fit a corridor's replay to its stations: the capacities, the capacity drop, and the
-        flows that were not counted. Otherwise the corridor carries the counted vehicles alone.
-    drop: hold the main bottleneck's capacity drop at this share, and fit the rest around it.
-    progress: show a bar while a corridor is refined.
-    time, date, flow, speed, density, position, lane: a column, by header or by number from 1.
-        A list of flows, speeds, densities or occupancies names lanes that stand side by side.
-    flow_unit, speed_unit, density_unit, position_unit, time_unit: where the header has none.
-    where: {column: value or list of values}, the rows to keep.
-    stations: {part of an id: km, or None for the file's own position}, the stations to keep.
-    dates: "day-first" or "month-first". decimal: "point" or "comma".
-    occupancy: a column, which vehicle_length (m, loop included) turns into a density.
-    lanes: of the road, for occupancies and values per lane. ignore: columns to leave out.
-    separator: ",", ";", "|", "tab" or "space".
-    encoding: of text files. sheet: one or a list, of workbooks.
+    It fits a fundamental diagram, and tests it by a replay: a simulation from the outermost two
+    stations, compared with those between. Columns and units are found from the headers, so give a
+    keyword only where that fails. A column is named by its header or by its number from 1. A list
+    of flows, speeds, densities or occupancies names lanes that stand side by side.
+
+    Args:
+        *files: CSV, TSV, text, xlsx or SUMO XML files, packed or not. Any two of flow, speed and
+            density will do. One file may list the stations.
+        flux: The diagram's shape: "greenshields", "greenberg", "newell" or "triangular". None takes
+            the first, and for a corridor the last.
+        fit: The quantity whose squared errors are minimised, "speed" or "flow".
+        direction: Whether traffic runs towards "rising" or "falling" positions.
+        corridor: Whether to fit one lane, and build the road with its lanes, its ramps and its
+            measured demand.
+        refine: Whether to then fit a corridor's replay to its stations: the capacities, the
+            capacity drop, and the flows that were not counted. Otherwise it carries the counted
+            vehicles alone.
+        drop: The share of its capacity that a refined corridor's main bottleneck loses in a jam.
+            The rest is fitted around it. None fits it too.
+        progress: Whether to show a progress bar while a corridor is refined.
+        **reading: How to read the files, with the keywords below.
+
+    Keyword Args:
+        time: The column of times, with or without dates.
+        date: The column of dates, where they stand apart.
+        flow: The column of flows or counts.
+        speed: The column of mean speeds.
+        density: The column of densities.
+        occupancy: The column of the share of time that a detector is covered, in place of a
+            density. It needs `vehicle_length`.
+        position: The column of the stations' positions or ids.
+        lane: The column that tells lanes apart. They are summed at each station.
+        ignore: Columns to leave out.
+        flow_unit: Such as "veh/h", "veh/5min", or "count" per interval. Add "/lane" if it is per
+            lane.
+        speed_unit: "km/h", "mph" or "m/s".
+        density_unit: "veh/km", "veh/mi" or "veh/m".
+        position_unit: "km", "mi" or "m".
+        time_unit: "s", "min", "h" or "day", for times that are plain numbers.
+        vehicle_length: In metres, with the detector's loop. It turns occupancy into density.
+        lanes: The road's number of lanes, for occupancies and values per lane.
+        where: The rows to keep, as `{column: value or list of values}`.
+        stations: The stations to keep, as `{part of an id: km}`. None as the km keeps the file's
+            own position.
+        dates: "day-first" or "month-first".
+        decimal: "point" or "comma".
+        separator: `","`, `";"`, `"|"`, "tab" or "space".
+        encoding: Of text files, such as "cp1251".
+        sheet: The name of a workbook's sheet, or a list of them.
+
+    Returns:
+        A `Calibration`.
     """
     checks.flag("progress", progress)
     refine = checks.flag("refine", refine) & checks.flag("corridor", corridor)

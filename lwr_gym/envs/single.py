@@ -34,7 +34,7 @@ class LWREnv(RoadAttributes, gym.Env):
     End
         `truncated` at the horizon; never `terminated`.
     Arguments
-        `scenario`, and any field of `lwr_gym.Scenario` as an override. See docs/tasks.md.
+        `scenario`, and any field of `lwr_gym.Scenario` as an override.
     """
 
     metadata = METADATA

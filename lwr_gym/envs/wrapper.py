@@ -11,10 +11,18 @@ from lwr_gym.shields.guard import build_guard
 
 
 class Shield(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Put a shield of `kind` "predictive", "cbf" or "clf-cbf" around an env.
+    """A Gymnasium wrapper that corrects unsafe actions before they reach the road.
 
-    It runs the code of the `shield` keyword, after any action wrappers in between. The wrapped env
-    stays unshielded when it is stepped directly. `penalty` overrides the env's `shield_penalty`.
+    It does what the env keyword `shield` does, after any action wrappers between it and the env.
+    The wrapped env stays unshielded when it is stepped directly.
+
+    Args:
+        env: A single lwr-gym env without a shield, wrapped or not. Vector envs take only the
+            keyword.
+        kind: "predictive", which simulates ahead, or one of the paper's filters, "cbf" and
+            "clf-cbf".
+        penalty: The reward's weight on how far the shield moved the action. None keeps the env's
+            `shield_penalty`.
     """
 
     def __init__(self, env: gym.Env, kind: str = "predictive", penalty: float | None = None):

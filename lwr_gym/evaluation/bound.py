@@ -28,11 +28,23 @@ def lower_bound(
     progress: bool = True,
     **keywords: Any,
 ) -> Floats:
-    """For each episode of `rollout` with these arguments, a "time_cost" that no policy can beat.
+    """Compute a time cost that no policy can beat, to see how much a policy leaves to gain.
 
     It is the optimum of a linear program that knows the whole episode in advance, may hold traffic
     back anywhere, and meets neither a capacity drop nor the safety bound. So the best policy may
     lie well above it. The solver's error can only lower it.
+
+    Args:
+        env: A corridor or a network, as an env id, a scenario file or a `Scenario`. Uncertainty,
+            SUMO and Rusanov's scheme are refused.
+        episodes: How many episodes to bound.
+        seed: The first episode's seed. The others count up from it.
+        progress: Whether to show a progress bar.
+        **keywords: Fields of `Scenario` to override.
+
+    Returns:
+        A bound on the "time_cost" of each episode that `rollout` plays with these arguments, in
+        vehicles × time.
     """
     from lwr_gym.planning.relaxation import Relaxation  # SciPy is slow to import
 

@@ -31,14 +31,25 @@ FIRST_SEED = 1_000_000_000
 
 @dataclass(frozen=True, repr=False)
 class Certificate:
-    """With the given `confidence`, at most the share `risk` of episodes is unsafe at `margin`.
+    """A statistical guarantee for a shield's margin, as `certify` returns it.
 
-    `margin`      the least that passed; None, as are the next three, if the first one failed
-    `episodes`    how many were played at that margin, of which `unsafe` had B < 0
-    `risk_bound`  at most `risk`, and may stand for it; it allows for the margin's selection
-    `scores`      of those episodes, as in a row of `evaluate`
-    `trials`      "margin", "first_seed", "episodes", "unsafe" and "passed" of each margin tried
-    `notes`       what it covers and what not, and what else must be said beside it
+    It says that with the given `confidence`, at most the share `risk` of episodes is unsafe at
+    `margin`. An episode is unsafe if the safety margin B is below 0 after any step.
+
+    Attributes:
+        margin: The least margin that passed; use it as `shield_margin`. It is None, as are the next
+            three, if even the largest failed.
+        episodes: How many episodes were played at that margin.
+        unsafe: How many of them were unsafe.
+        risk_bound: A bound that may stand for `risk`, and is no higher. It allows for the search
+            among margins.
+        risk: The share of unsafe episodes that you allowed.
+        confidence: The confidence that you asked for.
+        scores: Those episodes' scores, as in a row of `evaluate`.
+        trials: For each margin tried, a dict of "margin", "first_seed", "episodes", "unsafe" and
+            "passed".
+        notes: What it covers and what not, and what else you must know, as dicts with a "kind" and
+            a "text".
     """
 
     margin: float | None
@@ -92,15 +103,29 @@ def certify(
     progress: bool = True,
     **keywords: Any,
 ) -> Certificate:
-    """Find the least `shield_margin` that can be certified for `policy` on `env`.
+    """Find by trial how much reserve the shield needs on a road that differs from its model.
 
-    `policy`, `env` and `keywords` are as for `rollout`. For a simulator of your own, `policy` is
-    a function of two arguments, (margin, seed), that plays one episode and returns its least B.
+    The reserve is `shield_margin`. Margins are tried from large to small, each on fresh episodes,
+    until one fails. The global generators of NumPy, `random` and torch are seeded from the
+    episodes' seeds, and put back afterwards.
 
-    The `margins` are tried from large to small, each on `episodes` fresh seeds from `seed` on,
-    until one fails. The default is the fewest episodes that can pass, if none is unsafe.
-    `threads` is how many cores to use: all, by default. It changes no result. The global
-    generators of NumPy, `random` and torch are seeded from the episodes' seeds, and put back.
+    Args:
+        policy: Anything that `rollout` takes. For a simulator of your own, a function of (margin,
+            seed) that plays one episode and returns its least safety margin B.
+        env: As for `rollout`. A function that makes an env must pass its keywords on to `gym.make`.
+            None for your own simulator.
+        risk: The share of episodes that may be unsafe.
+        confidence: How sure to be of that, between 0 and 1.
+        margins: The margins to try. None tries 15, from 0.9 down to 0.
+        episodes: How many episodes to play at each margin. None takes the fewest that can pass, if
+            none is unsafe: 299 at the default risk and confidence.
+        seed: The first episode's seed. The default lies far from those of tests and validation.
+        threads: How many cores to use. None takes all. It changes no result.
+        progress: Whether to show a progress bar.
+        **keywords: Fields of `Scenario` to override.
+
+    Returns:
+        A `Certificate`.
     """
     risk, confidence = _share("risk", risk), _share("confidence", confidence)
     episodes = _episodes(episodes, risk, confidence)

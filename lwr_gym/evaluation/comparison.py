@@ -162,21 +162,34 @@ def evaluate(
     tune: bool = False,
     **keywords: Any,
 ) -> Evaluation:
-    """Score policies on the seeds `seed`, `seed` + 1, …, with the shield on and off.
+    """Compare policies on the same episodes, each with the shield and without it.
 
-    `policies` lists anything that `load_policy` takes, or maps labels to such. `env` is an env id,
-    a scenario file, a `Scenario`, or a function that makes a wrapped env; the default is the first
-    run folder's scenario, or else Ramp. `keywords` override it. The shield is the scenario's, or
-    else the predictive one.
+    Args:
+        policies: One policy, a list, or a dict from labels to policies. Each is anything that
+            `load_policy` takes. Options follow a name after a colon: "paper:alpha=2,beta=1".
+        env: An env id, a scenario file, a `Scenario`, or a function that makes a wrapped env. None
+            takes the first run folder's scenario, or else "LWR/Ramp-v0". A road with held-out
+            starts is scored on those.
+        episodes: How many episodes each policy plays.
+        seed: The first episode's seed. The others count up from it.
+        against: A label or a policy to compare with. Each row gets the ratio of its main score to
+            that one's, paired by episode. None adds no ratio.
+        plot: A png, pdf, svg or jpg file for a picture of each policy's first episode. None draws
+            nothing.
+        plot_speed: Whether that picture also shows the speed over space and time.
+        plot_links: On a network, the names of links that its space axis passes through, in order.
+            None takes the longest route.
+        progress: Whether to show a progress bar.
+        threads: How many cores to use. It changes no score but the time per decision.
+        tune: Whether to first tune each baseline on training episodes, as `lwr_gym.tune` does.
+        **keywords: Fields of `Scenario` to override. The shield is the scenario's, or else the
+            predictive one; `shield=None` leaves only the rows without one.
 
-    `against` is a label or a policy, to which each row gets its paired ratio. `plot` is a picture
-    file for the first episode, to which `plot_speed` adds the speed over space and time. On a
-    network, space runs along the longest route, or through `plot_links`. `threads` is the number of
-    cores to use, which changes no score. `tune` first tunes each baseline on the scenario's
-    training part, as `lwr_gym.tune` does.
-
-    Returns one dict per policy and shield, with the keys of `lwr-gym evaluate --json`. Read each
-    row's "notes" before you quote it.
+    Returns:
+        An `Evaluation`, which is a list with one dict for each policy and shield, and prints as a
+        table. The keys are those of `lwr-gym evaluate --json`. The main score is "integral_V", or
+        "time_cost" where the objective is the time spent; lower is better. Read each row's "notes"
+        before you quote it.
     """
     _check_plot(plot, plot_speed, plot_links)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
@@ -204,11 +217,27 @@ def rollout(
     threads: int = 1,
     **keywords: Any,
 ) -> Rollout:
-    """The episodes behind a policy's first row in `evaluate`, which explains the arguments.
+    """Play one policy, and get its scores episode by episode, or every step if you record them.
 
-    So the shield is on unless `shield=None`. The result's `scores` maps each score to an array
-    over episodes. With `record`, its `traces` maps "observation", the "action" that answered it,
-    "density", "speed" and the keys of `info` to arrays by episode and step.
+    These are the episodes behind the policy's first row in `evaluate`.
+
+    Args:
+        policy: Anything that `load_policy` takes. Options follow a name after a colon.
+        env: An env id, a scenario file, a `Scenario`, or a function that makes a wrapped env. None
+            takes a run folder's scenario, or else "LWR/Ramp-v0".
+        episodes: How many episodes to play.
+        seed: The first episode's seed. The others count up from it.
+        record: Whether to keep every step in the result's `traces`, which its `plot` needs.
+        plot: A png, pdf, svg or jpg file for a picture of the first episode. None draws nothing.
+        plot_speed: Whether that picture also shows the speed over space and time.
+        plot_links: On a network, the names of links that its space axis passes through, in order.
+            None takes the longest route.
+        progress: Whether to show a progress bar.
+        threads: How many cores to use. It changes no score but the time per decision.
+        **keywords: Fields of `Scenario` to override. The shield is on unless `shield=None`.
+
+    Returns:
+        A `Rollout`.
     """
     _check_plot(plot, plot_speed, plot_links)
     comparison = prepare([policy], env, episodes, seed, keywords, threads=threads)
@@ -228,12 +257,20 @@ def tune(
     progress: bool = True,
     **keywords: Any,
 ) -> dict[str, Any]:
-    """The options that give a baseline its best main score, for `load_policy`.
+    """Search for the options that give a baseline its best main score on a road.
 
-    `policy` is "constant", "paper", "alinea", "hero", "mtfc", "alinea+mtfc" or "mpc". Options after
-    a colon stay fixed. The search uses `episodes` of the training part, with no test seed and no
-    held-out start. `env` and `keywords` are as in `evaluate`, so the shield is on unless
-    `shield=None`.
+    The search plays training episodes only, with no test seed and no held-out start.
+
+    Args:
+        policy: "constant", "paper", "alinea", "hero", "mtfc", "alinea+mtfc" or "mpc". Options after
+            a colon stay fixed: "alinea:kp=0".
+        env: As for `evaluate`, but the search plays without your wrappers. None is "LWR/Ramp-v0".
+        episodes: How many episodes to score the candidates on.
+        progress: Whether to show a progress bar.
+        **keywords: Fields of `Scenario` to override. The shield is on unless `shield=None`.
+
+    Returns:
+        The options, as keywords for `load_policy`.
     """
     entry = contender(policy)
     checks.choice("the policy to tune", entry.source, TUNABLE)

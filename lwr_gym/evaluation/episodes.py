@@ -32,15 +32,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Rollout:
-    """One policy's episodes.
+    """One policy's episodes, as `rollout` returns them. It prints as a short summary.
 
-    `scores`  each score as an array over `seeds`. None includes the correction penalty.
-    `traces`  if recorded, arrays by episode and step: each key of `info`, `reward`,
-              `observation`, the `action` that answered it, `density`, `speed` and `signals`
-    `groups`  equal numbers mark episodes that an interval resamples as one
-    `notes`   what must be said beside the scores
-    `repeats` equal numbers mark repeats of one episode
-    `by_ramp` `longest_queue` and `longest_wait` by episode and on-ramp with a queue, from upstream
+    Attributes:
+        scenario: What was played, with its shield.
+        seeds: The seed of each episode.
+        scores: Each score of `evaluate`, as an array over the episodes. No score includes
+            `shield_penalty`.
+        traces: With `record=True`, arrays by episode and step; otherwise empty. They are each key
+            of `info`, the "reward", the "observation" before the step and the "action" that
+            answered it, the "density" and "speed" of each cell after it, and the "signals" that
+            vary.
+        groups: A number for each episode. Episodes with equal numbers share their traffic, and
+            count as one in a confidence interval.
+        notes: What you must know beside the scores, as dicts with a "kind" and a "text".
+        repeats: A number for each episode. Equal numbers mark exact repeats.
+        by_ramp: "longest_queue" and "longest_wait" as arrays by episode and on-ramp, for the ramps
+            with a queue, from upstream.
+        policy: The policy's label.
     """
 
     scenario: Scenario
@@ -63,7 +72,11 @@ class Rollout:
         return summary(title, topics, [note["text"] for note in self.notes])
 
     def summary(self) -> dict[str, float]:
-        """Each score over all episodes."""
+        """Sum up each score over the episodes, as a row of `evaluate` does.
+
+        Returns:
+            The mean of each score, but the least of "min_B".
+        """
         return {key: float(SCORES[key].overall(values)) for key, values in self.scores.items()}
 
     def plot(

@@ -1,4 +1,4 @@
-"""Fundamental diagrams: the flux f of the conservation law u_t + f(u)_x = 0."""
+"""Fundamental diagrams: the flow f(u) at each density u, in the law u_t + f(u)_x = 0."""
 
 from lwr_gym.flux.base import Flux
 from lwr_gym.flux.models import Greenberg, Greenshields, Newell, Polynomial, Triangular

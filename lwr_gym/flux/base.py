@@ -17,7 +17,17 @@ Intervals = list[tuple[float, float]]
 
 
 class Convexity(NamedTuple):
-    """Where dV/dt (C) and −dB/dt (I) are convex in the left (a) and the right (b) density."""
+    """The paper's four sets of densities, on which its controller's problems are convex.
+
+    Each is a list of intervals (low, high). V is the distance from the target density, and B the
+    safety margin.
+
+    Attributes:
+        C_a: Where dV/dt is convex in the density at the left end.
+        C_b: Where it is convex in that at the right end.
+        I_a: Where −dB/dt is convex in the density at the left end.
+        I_b: Where it is convex in that at the right end.
+    """
 
     C_a: Intervals
     C_b: Intervals
@@ -26,45 +36,52 @@ class Convexity(NamedTuple):
 
 
 class Flux(ABC):
-    """A concave flow-density relation f on [0, u_max] with f(0) = f(u_max) = 0.
+    """A fundamental diagram: the flow f(u) of vehicles per time at each density u.
 
-    `flux(u)` is f(u). Every method takes a number or an array.
+    This is the base class of all fluxes; make your own with `from_function`. A flux is concave, and
+    zero on an empty road and at the jam density. Call it for the flow: `flux(u)` is f(u). Like its
+    derivatives, that takes a number or an array.
+
+    Attributes:
+        u_max: The jam density, at which traffic stands still.
     """
 
     u_max: float
 
     @abstractmethod
     def __call__(self, u: ArrayLike) -> Any:
-        """f(u)"""
+        """The flow f(u) at the density `u`."""
 
     @abstractmethod
     def derivative(self, u: ArrayLike) -> Any:
-        """f′(u), the speed of waves."""
+        """f′(u), the speed at which a small change of the density `u` travels along the road."""
 
     @abstractmethod
     def second_derivative(self, u: ArrayLike) -> Any:
-        """f″(u)"""
+        """f″(u), the curvature at the density `u`."""
 
     @abstractmethod
     def primitive(self, u: ArrayLike) -> Any:
-        """F(u), the integral of f from 0."""
+        """F(u), the integral of f from 0 to the density `u`."""
 
     @cached_property
     def critical_density(self) -> float:
-        """û, where the flow peaks."""
+        """The density û at which the flow is highest. Above it, traffic is jammed."""
         return _edge(lambda u: self.derivative(u) > 0, 0.0, self.u_max)
 
     @cached_property
     def capacity(self) -> float:
+        """The highest flow."""
         return float(self(self.critical_density))
 
     @cached_property
     def max_wave_speed(self) -> float:
+        """The speed of the fastest wave, forwards or backwards."""
         return float(max(self.derivative(0.0), -self.derivative(self.u_max)))
 
     @property
     def smooth(self) -> bool:
-        """False for a flux with a kink."""
+        """Whether the flux has no kink."""
         return True
 
     def _free_density(self, flow: float) -> float:
@@ -72,7 +89,14 @@ class Flux(ABC):
         return _edge(lambda u: self(u) < flow, 0.0, self.critical_density)
 
     def convexity_intervals(self, u_star: float) -> Convexity:
-        """The paper's four sets, each a list of intervals (low, high)."""
+        """Find the densities on which the problems of the paper's controller are convex.
+
+        Args:
+            u_star: The target density.
+
+        Returns:
+            A `Convexity`, with the paper's four sets.
+        """
         u_star = checks.number("u_star", u_star, 0.0, self.u_max)
         return Convexity(*self._split_by_convexity(u_star), *self._split_by_convexity(0.0))
 

@@ -50,7 +50,14 @@ class _PowerSeries(Flux):
 
 @dataclass(frozen=True)
 class Greenshields(_Parametric, _PowerSeries):
-    """f(u) = free_flow_speed · u (1 − u/u_max)"""
+    """The classic parabola, in which the speed falls linearly with the density.
+
+    f(u) = free_flow_speed · u (1 − u / u_max)
+
+    Args:
+        free_flow_speed: The speed on an empty road.
+        u_max: The jam density, at which traffic stands still.
+    """
 
     free_flow_speed: float = 1.0
     u_max: float = 1.0
@@ -66,7 +73,12 @@ class Greenshields(_Parametric, _PowerSeries):
 
 @dataclass(frozen=True)
 class Polynomial(_PowerSeries):
-    """f(u) = coefficients[0] + coefficients[1] u + coefficients[2] u² + …"""
+    """Any polynomial that is concave, and zero at the densities 0 and `u_max`.
+
+    Args:
+        coefficients: Of the powers of the density, from the constant up: u (1 − u) is `[0, 1, -1]`.
+        u_max: The jam density, at which traffic stands still.
+    """
 
     coefficients: Sequence[float]
     u_max: float = 1.0
@@ -85,7 +97,15 @@ class Polynomial(_PowerSeries):
 
 @dataclass(frozen=True)
 class Greenberg(_Parametric):
-    """f(u) = speed · u ln((u_max + epsilon)/(u + epsilon)); epsilon is a density."""
+    """Greenberg's diagram, in which the speed falls with the logarithm of the density.
+
+    f(u) = speed · u ln((u_max + epsilon) / (u + epsilon))
+
+    Args:
+        epsilon: A small density, which keeps the speed on an empty road finite.
+        u_max: The jam density, at which traffic stands still.
+        speed: The scale of all speeds. It is not the speed on an empty road.
+    """
 
     epsilon: float = 0.1
     u_max: float = 1.0
@@ -113,7 +133,15 @@ class Greenberg(_Parametric):
 
 @dataclass(frozen=True)
 class Newell(_Parametric):
-    """f(u) = v u (1 − exp(−(w/v)(u_max/u − 1))), with free-flow speed v and jam wave speed w."""
+    """Newell's diagram, a smooth curve with the slopes of `Triangular` at both ends.
+
+    f(u) = v u (1 − exp(−(w / v)(u_max / u − 1)))
+
+    Args:
+        free_flow_speed: v, the speed on an empty road.
+        u_max: The jam density, at which traffic stands still.
+        wave_speed: w, the speed at which waves run upstream in a full jam, as a positive number.
+    """
 
     free_flow_speed: float = 1.0
     u_max: float = 1.0
@@ -146,10 +174,18 @@ class Newell(_Parametric):
 
 @dataclass(frozen=True)
 class Triangular(_Parametric):
-    """f(u) = min(free_flow_speed · u, wave_speed · (u_max − u))
+    """The usual diagram of motorway studies: one speed up to capacity, then a falling line.
 
-    The paper assumes a smooth flux. G and K are still monotone between u* and û here, so the
-    controller takes it, with the admissible sets [0, û] on the left and [û, u_max] on the right.
+    f(u) = min(free_flow_speed · u, wave_speed · (u_max − u))
+
+    The paper assumes a smooth flux, but its controller takes this one too, since its constraints
+    stay monotone between the target and the critical density. The admissible densities are those up
+    to the critical one at the left end, and those from it on at the right.
+
+    Args:
+        free_flow_speed: The speed of all traffic below the critical density.
+        u_max: The jam density, at which traffic stands still.
+        wave_speed: The speed at which waves run upstream in a jam, as a positive number.
     """
 
     free_flow_speed: float = 1.0

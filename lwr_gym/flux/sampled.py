@@ -65,10 +65,16 @@ class Sampled(Flux):
 
 
 def from_function(f: Callable[[Floats], ArrayLike], u_max: float = 1.0) -> Flux:
-    """The flux of a concave NumPy function with f(0) = f(u_max) = 0.
+    """Make a flux from your own formula.
 
-    `f` is called once, on 2,049 evenly spaced densities. A cubic spline joins the values, or
-    straight lines if `f` has a kink.
+    Args:
+        f: A function from a NumPy array of densities to their flows. It must be concave, and zero
+            at 0 and `u_max`. It is called once, on 2,049 evenly spaced densities.
+        u_max: The jam density, at which traffic stands still.
+
+    Returns:
+        A `Flux` that joins those values with a cubic spline, or with straight lines if `f` has a
+        kink.
     """
     if not callable(f):
         raise TypeError(f"f must be a function of the density, not {checks.brief(f)}")

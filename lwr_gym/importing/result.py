@@ -36,7 +36,7 @@ _OTHER_FILES["sumoConfiguration"] = _OTHER_FILES["configuration"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Imported:
-    """A motorway from SUMO. Printed, it says what was joined, assumed and left out."""
+    """A motorway, as `import_sumo` returns it. It prints what was joined, assumed and left out."""
 
     _file: RoadFile
     _report: Report
@@ -45,18 +45,27 @@ class Imported:
 
     @property
     def scenario(self) -> Scenario:
-        """In km and hours, on SUMO's clock."""
+        """The motorway as a `Scenario`, in km and hours, on SUMO's clock."""
         return self._file.scenario
 
     def __repr__(self) -> str:
         return str(self._report)
 
     def summary(self) -> dict[str, Any]:
-        """What `lwr-gym import --json` prints."""
+        """Give the import's figures and its report as plain data.
+
+        Returns:
+            What `lwr-gym import --json` prints.
+        """
         return {**self._figures, "report": deepcopy(vars(self._report))}
 
     def write_road(self, path: File, force: bool = False) -> None:
-        """Write a scenario file, with the report at its top."""
+        """Write a scenario file, with the report at its top.
+
+        Args:
+            path: The file, such as "road.toml".
+            force: Whether to replace a file that exists.
+        """
         if (path := Path(path)).exists() and not force:
             raise FileExistsError(f"{path} exists. Pass force=True to replace it.")
         said = [f"{label}: {text}" for label, text in self._report.paragraphs().items()]
@@ -64,7 +73,14 @@ class Imported:
         write_output(path, replace(self._file, remarks=remarks).toml().encode())
 
     def plot(self, path: File | None = None) -> "Picture":
-        """Draw a map of the links and ramps."""
+        """Draw a map of the links and ramps.
+
+        Args:
+            path: A png, pdf, svg or jpg file to save the picture in. None saves nothing.
+
+        Returns:
+            A Matplotlib `Figure`, which a notebook shows.
+        """
         from lwr_gym.pictures.road import map_figure
 
         return palette.offer(map_figure(self.scenario), path)
@@ -76,11 +92,20 @@ def import_sumo(
     capacity: float | None = None,
     cell_length: float | None = None,
 ) -> Imported:
-    """Make a scenario of a SUMO network's motorway, and of the traffic in its route files.
+    """Turn the motorway in a network of the SUMO simulator, with its traffic, into a scenario.
 
-    routes: files with flows, trips or vehicles, and those that define their types and routes.
-    capacity: of a lane, in veh/h. By default it follows from the vehicles' headway.
-    cell_length: in km. By default the longest, from 0.1 to 0.5, that keeps the routes' lengths.
+    It needs the `sumo` extra.
+
+    Args:
+        network: The network's file, such as "road.net.xml", gzipped or not.
+        *routes: Files with flows, trips or vehicles, and those that define their types and routes.
+            At least one is needed.
+        capacity: The most that one lane carries, in veh/h. With None it follows from the vehicles'
+            headway.
+        cell_length: In km. None takes the longest, from 0.1 to 0.5, that keeps the routes' lengths.
+
+    Returns:
+        An `Imported`, with the `scenario` and a report on it.
     """
     require("sumo")
     if capacity is not None:

@@ -1,4 +1,4 @@
-"""For your own Stable-Baselines3 code. Needs the `train` extra."""
+"""Helpers for training with your own Stable-Baselines3 code. Needs the `train` extra."""
 
 # ruff: noqa: E402
 from lwr_gym.extras import require

@@ -29,10 +29,18 @@ _TOLERANCE = 1e-3  # of the action range; single precision gives about 1e-6
 
 
 def export(model: Any, folder: str | os.PathLike[str]) -> Path:
-    """Write a model's most likely action, with its `VecNormalize`, to a new run folder.
+    """Save your Stable-Baselines3 model as a run folder, which `evaluate` and `load_policy` take.
 
-    It takes the `MlpPolicy` of PPO, A2C, SAC, TD3 and DDPG. The model must have its env, as after
-    `learn` or `PPO.load(file, env)`. What the folder would not reproduce is refused.
+    The folder holds the model's most likely action, with its `VecNormalize`. It has no pickle, and
+    needs no torch. A model that the folder would not reproduce is refused.
+
+    Args:
+        model: PPO, A2C, SAC, TD3 or DDPG with an `MlpPolicy`. It must have its env, as after
+            `learn` or `PPO.load(file, env)`.
+        folder: A new or empty folder.
+
+    Returns:
+        The folder's path.
     """
     if not isinstance(model, BaseAlgorithm):
         raise TypeError(f"model must be a Stable-Baselines3 model, not {checks.brief(model)}")

@@ -11,12 +11,18 @@ from lwr_gym.sb3.vec_env import LWRVecEnv, Step, repeat_step
 
 
 class Grouped(VecEnvWrapper):
-    """Each `size` roads in a row play the same episodes, and their mean is taken off each reward.
-    An action lasts `hold` steps, or to the episode's end. `size=1` leaves the rewards as they are.
+    """A `VecEnv` wrapper that helps PPO tell a good action from a lucky episode.
 
-    The reward and `info["cost"]` are summed over the held steps; the rest of `info` is the last
-    one's. `info["episode"]` keeps the true return and length. After `seed(s)`, group i plays the
-    episodes of seed s + i.
+    The roads of a group play the same episodes, and the group's mean is taken off each reward, so
+    what is left is due to the actions. `info["episode"]` keeps the true return and length. After
+    `seed(s)`, group i plays the episodes of the seed s + i.
+
+    Args:
+        venv: A `VecEnv`, such as an `LWRVecEnv`.
+        size: How many roads in a row form a group. It must divide `num_envs`. 1 leaves the rewards
+            as they are.
+        hold: For how many steps each action lasts, at most to the episode's end. The reward and
+            `info["cost"]` are summed over them; the rest of `info` is the last step's.
     """
 
     def __init__(self, venv: VecEnv, size: int = 8, hold: int = 1) -> None:

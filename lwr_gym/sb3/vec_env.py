@@ -31,11 +31,17 @@ def repeat_step(step: Callable[[], Any], times: int, costs_of: Callable[[Any], A
 
 
 class LWRVecEnv(VecEnv):
-    """`num_envs` roads of an env id, a scenario file or a `Scenario`, with any env keywords.
+    """Many roads as a Stable-Baselines3 `VecEnv`, all stepped in one compiled call.
 
-    An ended episode restarts within the same step. Its info then holds `terminal_observation`,
-    `TimeLimit.truncated` and the `episode` summary that a `Monitor` would add.
-    `threads` share the roads, and change no result.
+    An ended episode restarts within the same step. Its info then holds "terminal_observation",
+    "TimeLimit.truncated", and the "episode" summary that a `Monitor` would add.
+
+    Args:
+        env: An env id, a scenario file or a `Scenario`.
+        num_envs: The number of roads.
+        render_mode: "rgb_array" for pictures, "human" for a window, or None for neither.
+        threads: How many threads share the roads. It changes no result.
+        **keywords: Fields of `Scenario` to override, such as `shield="predictive"`.
     """
 
     def __init__(

@@ -13,12 +13,21 @@ from lwr_gym.scenario.units import Flow, Position, Speed, Time
 
 @dataclass(frozen=True)
 class OnRamp:
-    """An on-ramp that feeds the cell at `position`, with priority over the mainline.
+    """An on-ramp, whose vehicles merge with priority over the mainline.
 
-    `flow` arrives, and at most `capacity` of it merges. A `metered` ramp adds an action: a boundary
-    density whose demand caps the flow. On a ramp with a meter or with `storage`, the rest waits in
-    a queue, and vehicles beyond `storage` count as spillback. Any other ramp turns the rest away,
-    and reports it in `info["turned_away"]`. No setting of the meter lets less than `min_rate` by.
+    On a ramp with a meter or with `storage`, those that cannot merge wait in a queue. Any other
+    ramp turns them away, and reports that in `info["turned_away"]`.
+
+    Args:
+        position: Where it joins. It feeds the cell there. On a network, (link, distance).
+        flow: The vehicles that arrive per time: a number, a `Schedule`, `Pulses` or a `Peak`.
+        metered: Whether it has a meter, a signal that limits the flow. That adds an action: a
+            density, which lets by at most the flow that traffic of that density can send.
+        capacity: The most flow that merges. With None the ramp sets no limit, and a meter lets by
+            at most one lane's capacity. Above one lane's, it scales all of the meter's flows.
+        storage: How many vehicles the ramp holds. More still wait, but count as spillback into the
+            streets. With None there is never spillback.
+        min_rate: The flow that the meter lets by at its lowest setting.
     """
 
     position: Position[Place]
@@ -50,7 +59,16 @@ class OnRamp:
 
 @dataclass(frozen=True)
 class OffRamp:
-    """`share` of the flow leaves at the face nearest to `position`, first in, first out."""
+    """An off-ramp, at which a share of the traffic leaves.
+
+    Vehicles keep their order, so a jam on the mainline also holds back those that want to leave.
+
+    Args:
+        position: Where it leaves, moved to the nearest boundary between cells. On a network, (link,
+            distance).
+        share: The part of the flow that leaves, from 0 to below 1: a number, a `Schedule`, `Pulses`
+            or a `Peak`.
+    """
 
     position: Position[Place]
     share: Signal
@@ -62,8 +80,14 @@ class OffRamp:
 
 @dataclass(frozen=True)
 class Bottleneck:
-    """The capacity of the face nearest to `position` falls linearly by the share `drop`, as the
-    cell before it goes from û to 1.5 û."""
+    """A place that passes less traffic once a jam forms before it: a capacity drop.
+
+    Args:
+        position: Where it is, moved to the nearest boundary between cells. On a network, (link,
+            distance).
+        drop: The share of its capacity that it loses, from 0 to below 1. The loss grows linearly as
+            the cell before it goes from the critical density to 1.5 times that.
+    """
 
     position: Position[Place]
     drop: float = 0.1
@@ -76,9 +100,16 @@ class Bottleneck:
 
 @dataclass(frozen=True)
 class SpeedLimit:
-    """A sign that adds an action: a speed v from `lowest` up to the road's own, which is no limit.
+    """A sign with a variable speed limit, which adds an action.
 
-    From `start` to `end`, each moved to the nearest face, the flux is then min(f(u), v u).
+    The action sets a speed v from `lowest` up to the road's own, which is no limit. Under the sign,
+    the flow at the density u is min(f(u), v u), where f is the flux.
+
+    Args:
+        start: Where the limit begins, moved to the nearest boundary between cells. On a network,
+            (link, distance).
+        end: Where it ends, likewise, and on the same link.
+        lowest: The lowest speed that the sign can show, in length per time.
     """
 
     start: Position[Place]
@@ -92,12 +123,20 @@ class SpeedLimit:
 
 @dataclass(frozen=True)
 class Incident:
-    """It closes `lanes` at the face nearest to `position`, which has the capacity of the rest.
+    """An accident or roadworks, which closes lanes at one place for a while.
 
-    It begins at `start` after the episode's start and lasts for `duration`. Each is a number, or a
-    range (least, most) from which every episode draws uniformly; it happens with `probability`.
-    Agents and the shield know an `announced` one from the first step. They learn of any other, and
-    of its end, when it begins.
+    That place then has the capacity of the lanes left open. `start` and `duration` are each a
+    number, or a range (least, most) from which every episode draws uniformly.
+
+    Args:
+        position: Where it is, moved to the nearest boundary between cells. On a network, (link,
+            distance).
+        lanes: How many lanes it closes. It may be a fraction.
+        start: The time from the episode's start until it begins.
+        duration: The time that it lasts, at least one `control_interval`.
+        announced: Whether agents and the shield know it from the first step. Otherwise they learn
+            of it, and of its end, when it begins.
+        probability: The chance that it happens in an episode.
     """
 
     position: Position[Place]
@@ -127,9 +166,15 @@ class Incident:
 
 @dataclass(frozen=True)
 class Barrier:
-    """A bound of its own for the stretch from `start` to `end`: u_bar² ≥ ∫u² dx over it.
+    """A safety bound on one stretch of the road, besides that on the whole road.
 
-    To bound the root-mean-square density by ρ, pass `u_bar` = ρ √(length × lanes).
+    The stretch is safe while the integral of the squared density over its lanes, ∫u² dx, is at most
+    u_bar².
+
+    Args:
+        start: Where the stretch begins. On a network, (link, distance).
+        end: Where it ends.
+        u_bar: The bound. To bound the root-mean-square density by ρ, pass ρ √(length × lanes).
     """
 
     start: Position[Place]

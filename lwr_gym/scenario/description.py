@@ -14,7 +14,80 @@ from lwr_gym.scenario.validation import validate
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Scenario(Keywords):
-    """Every keyword of an environment. The defaults are the paper's first example."""
+    """The full description of a task: the road, its traffic, the goal and what the agent sees.
+
+    It is checked when it is made, and cannot change; `override` makes a changed copy. Each field is
+    also a keyword of `gym.make`, `evaluate`, `train` and the like. The defaults are the paper's
+    first example. Any consistent units of length and time will do. Densities (u) are vehicles per
+    length and lane, and flows are vehicles per time over all lanes.
+
+    The agent should keep V = ½ ∫(u − u_star)² dx low, or else the time that vehicles spend. The
+    road is safe while the margin B = u_bar² − ∫u² dx is at least 0. Both integrals run over all
+    lanes. A signal is a number, a `Schedule`, `Pulses` or a `Peak`. A position is a number within
+    `domain`, or on a network a pair (link's name, distance along it).
+
+    Args:
+        flux: The fundamental diagram of one lane, from `lwr_gym.flux`. It gives the flow at each
+            density.
+        domain: The positions of the inlet and the exit.
+        cells: The number of equal cells that the road is simulated in.
+        lanes: A number, or pairs (position, lanes from there on) that begin at the inlet. Empty is
+            one lane.
+        links: A network, as a list of `Link`. They replace `domain`, `cells`, `lanes`, `upstream`,
+            `downstream`, `demand` and `side`.
+        cell_length: The length of a network's cells. None without links.
+        nodes: Where pictures put a network's nodes, as `{name: (x, y)}`.
+        ramps: A list of `OnRamp` and `OffRamp`.
+        bottlenecks: A list of `Bottleneck`: places that lose capacity in a jam.
+        speed_limits: A list of `SpeedLimit`: signs that the agent sets.
+        incidents: A list of `Incident`: lanes that close for a while.
+        units: The `Units` that label tables and pictures. None labels nothing.
+        initial: The densities at an episode's start: a number, one for each cell, a function of the
+            position, a `Wave`, or "ends" for the straight line from `upstream` to `downstream`.
+        upstream: The density before the inlet, where the agent does not set it: a signal, or "free"
+            for that of the first cell.
+        downstream: The same beyond the exit. 0 lets all traffic leave.
+        demand: The flow that arrives at the inlet, as a signal, in place of `upstream`. What cannot
+            enter waits in a queue. With None the inlet has no queue.
+        plant: What simulates the road: "lwr", the fluid model, or "sumo", car by car.
+        scheme: The numerical method: "godunov", or "rusanov" to reproduce the paper.
+        uncertainty: An `Uncertainty`, by which the true road differs from the model. With None the
+            model is exact.
+        control_interval: The time of one step, for which an action is held.
+        horizon: The time that an episode lasts.
+        starts: The times on each `Schedule` at which an episode may begin. Each episode draws one.
+        held_out_starts: The same, kept for tests.
+        dropped_starts: How many starts of each kind a scenario file lost, because no policy keeps
+            them safe. The file's reader sets it; None is unknown.
+        split: "train", or "test" to draw from `held_out_starts` if there are any.
+        objective: What the reward counts: "V", or "time_spent" on the road and in queues.
+        u_star: The target density of V: a number, one for each cell, or a function of the position.
+        u_bar: The safety bound. To bound the root-mean-square density by ρ, pass ρ √(length ×
+            lanes).
+        barriers: A list of `Barrier`: stretches with a safety bound of their own.
+        violation_weight: The reward's weight on max(0, −B) / u_bar².
+        side: The ends whose density the agent sets: "left" (the inlet), "right" (the exit), "both",
+            or None for meters and signs alone.
+        action_mode: "normalized" for actions from −1 to 1, or "density" for the densities
+            themselves, and a sign's speed.
+        sensors: The `Sensors` from which the agent, the baselines and the shield learn of the road.
+            With None every cell is read, without error.
+        sections: The number of stretches whose mean densities the agent observes. With None it
+            observes every cell.
+        preview: For how many steps, this one included, the agent and the shield know the signals. A
+            road with queues, links or incidents has at least 1.
+        noise: The standard deviation of Gaussian noise on the densities that the agent observes.
+        observe_margin: Whether the observation ends with B / u_bar².
+        shield: What corrects unsafe actions: "predictive", which simulates ahead, the paper's
+            filters "cbf" and "clf-cbf", or None.
+        shield_margin: A reserve from 0 to 1. The shield keeps B at or above this share of u_bar².
+        shield_penalty: The reward's weight on how far the shield moved the action, as a share of
+            its range.
+        alpha: The gain on V of the paper's controller and of "clf-cbf": how fast V must fall.
+        beta: The gain on B of that controller and of both filters: how fast B may fall.
+        assumed: What was chosen for the keys that a scenario file leaves out, as pairs of a keyword
+            and the missing line. The file's reader sets it.
+    """
 
     def __post_init__(self) -> None:
         validate(self)
@@ -23,7 +96,14 @@ class Scenario(Keywords):
         return summarise(self)
 
     def override(self, **keywords: Any) -> "Scenario":
-        """A copy with some keywords changed."""
+        """Make a changed copy, which is checked anew.
+
+        Args:
+            **keywords: The fields to change.
+
+        Returns:
+            The new scenario.
+        """
         if not keywords:
             return self
         checks.refuse_unknown("keyword", keywords, KEYWORDS)

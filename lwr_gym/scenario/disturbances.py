@@ -14,10 +14,16 @@ from lwr_gym.scenario.units import Level, Steps, Time
 
 @dataclass(frozen=True, repr=False)
 class Schedule:
-    """A piecewise constant signal: `values[i]` holds from `times[i]`.
+    """A signal that follows a timetable, such as a measured demand.
 
-    It is read at the start of each control step and held through that step. Past the preview the
-    predictive shield assumes `upper_bound`, which defaults to the largest value.
+    It is read at the start of each control step, and held through that step.
+
+    Args:
+        times: Increasing times. The first must not lie after the start of any episode.
+        values: The flow, density or share that holds from each of those times. None of them may be
+            negative.
+        upper_bound: What the predictive shield assumes beyond the steps that it can see ahead. None
+            takes the largest value, and it cannot be lower.
     """
 
     times: Time[Sequence[float]]
@@ -63,11 +69,17 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Pulses:
-    """Random rectangular pulses over `base`.
+    """A signal of random rectangular pulses, such as platoons on a ramp or jams beyond the exit.
 
-    Each pulse draws its height from `level`, and its length and the gap before it from `on` and
-    `off`, all uniformly; each is a number or a range (least, most). Lengths count control steps.
-    The first gap begins after `delay` steps.
+    `level`, `on` and `off` are each a number, or a range (least, most) from which every pulse draws
+    uniformly.
+
+    Args:
+        level: The flow, density or share during a pulse.
+        on: A pulse's length, in control steps.
+        off: The gap before each pulse, in control steps.
+        base: The value between pulses.
+        delay: The control steps before the first gap begins.
     """
 
     level: Level[float | tuple[float, float]]
@@ -125,11 +137,17 @@ def _step_range(name: str, value: Any, least: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Peak:
-    """A rush hour: from `base` up to `level` and back, along straight lines.
+    """A signal with one rush hour: from `base` up to `level` and back, along straight lines.
 
-    It begins at `start` after the episode's start, rises for `rise`, holds for `hold` and falls
-    for `rise` again. `level`, `start` and `hold` are each a number, or a range (least, most) from
-    which every episode draws uniformly.
+    `level`, `start` and `hold` are each a number, or a range (least, most) from which every episode
+    draws uniformly.
+
+    Args:
+        base: The flow, density or share before and after.
+        level: The value at the top.
+        start: The time from the episode's start until it begins to rise.
+        rise: The time that it takes to rise, and again to fall.
+        hold: The time that it stays at the top.
     """
 
     base: Level[float]

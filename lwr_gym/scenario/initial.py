@@ -14,10 +14,16 @@ from lwr_gym.scenario.units import Density, Length
 
 @dataclass(frozen=True)
 class Wave:
-    """The initial density mean + amplitude · sin(2πx/wavelength + phase).
+    """A sine wave as the density at an episode's start.
 
-    `mean`, `amplitude` and `phase` are each a number, or a range (least, most) from which every
-    episode draws uniformly.
+    At the position x it is mean + amplitude · sin(2πx / wavelength + phase). The first three are
+    each a number, or a range (least, most) from which every episode draws uniformly.
+
+    Args:
+        mean: The density around which it swings.
+        amplitude: How far it swings, as a density.
+        phase: In radians. By default it is random.
+        wavelength: In the scenario's unit of length.
     """
 
     mean: Density[float | tuple[float, float]]

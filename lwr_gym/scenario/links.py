@@ -15,13 +15,27 @@ from lwr_gym.scenario.units import Density, Flow, Length, Speed
 
 @dataclass(frozen=True)
 class Link:
-    """A one-way road from the node `start` to the node `end`.
+    """A one-way road between two nodes of a network.
 
-    `lanes` is a number, or pairs (distance, lanes). A link that nothing enters is a source, where
-    `demand` arrives. Where a link forks, one of the two that follow has a `share`, and the other
-    takes the rest. A link that nothing follows is an exit, unhindered unless `downstream` is the
-    density beyond it. A `metered` link adds an action, a density whose demand caps what each of its
-    lanes sends on. Under a `speed_limit` v, the flux is min(f(u), v u).
+    Links meet where they name the same node. A link that nothing enters is a source, and one that
+    nothing follows is an exit.
+
+    Args:
+        name: What the positions of other parts call it, as in ("a1", 2.5).
+        start: The name of the node that it leaves.
+        end: The name of the node that it reaches.
+        length: In the scenario's unit of length.
+        lanes: A number, or pairs (distance along the link, lanes from there on).
+        demand: The flow that arrives at a source: a number, a `Schedule`, `Pulses` or a `Peak`.
+            None on every other link.
+        share: The part of the traffic that takes this link at a fork, from 0 to 1, given like
+            `demand`. The other branch has None, and takes the rest.
+        metered: Whether a meter stands at its end. That adds an action: a density, which lets each
+            lane pass on at most the flow that traffic of that density can send.
+        speed_limit: A fixed limit v, under which the flow at the density u is min(f(u), v u). None
+            is no limit.
+        downstream: The density beyond an exit, given like `demand`, or "free" for that of its last
+            cell. With None, traffic leaves unhindered.
     """
 
     name: str

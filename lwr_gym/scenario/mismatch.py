@@ -17,14 +17,20 @@ _NARROWING_LEVELS = 5
 
 @dataclass(frozen=True)
 class Sensors:
-    """What is measured: the means of `sections` equal stretches, or the cells at `positions`.
+    """The detectors through which a road is seen, and how wrong their readings may be.
 
-    With neither, every cell has a sensor. A mean is a stretch's vehicles over its lane length. A
-    reading is off by at most `error`, a density, and is `delay` control steps old. With `faulty=1`,
-    any one sensor may report anything.
+    Give `sections` or `positions`. With neither, every cell has a sensor.
 
-    In an env, errors are uniform, and each reading is missing with the probability `dropout`. With
-    `faulty=1`, one sensor in each episode sticks at 0, freezes or reads high, from a random step.
+    Args:
+        sections: The number of equal stretches that each report their mean density: their vehicles
+            over their length times lanes.
+        positions: Where point detectors stand, each reading its cell. On a network, pairs (link,
+            distance).
+        error: The most by which a reading is off, as a density. In an env, errors are uniform.
+        delay: The age of a reading, in control steps.
+        dropout: In an env, the probability that a reading is missing.
+        faulty: 0, or 1 to allow that any one sensor reports anything. In an env, one sensor in each
+            episode then sticks at 0, freezes or reads high, from a random step.
     """
 
     sections: int | None = None
@@ -63,11 +69,16 @@ class Sensors:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The true flux is s · j · f(u/j), on a grid `refine` times as fine.
+    """How the true road differs from the model that the shield and the baselines use.
 
-    Every episode draws s uniformly within 1 ± `speed`, and j within 1 ± `jam_density`. Nobody is
-    told the draw. The shield reckons with the extremes; with `narrow`, with the extremes of those
-    fluxes that fit the recent readings.
+    With the scenario's flux f, the true one is s · j · f(u / j). Every episode draws s and j, and
+    tells nobody. The shield reckons with their extremes.
+
+    Args:
+        speed: s is uniform within 1 ± this share, which is at most 0.9.
+        jam_density: The same for j.
+        refine: The true road has this many cells for each of the model's.
+        narrow: Whether the shield reckons only with those fluxes that fit the recent readings.
     """
 
     speed: float = 0.0

@@ -81,10 +81,12 @@ def _spell(value: Any) -> str:
     if isinstance(value, Schedule):
         return glued(f"Schedule({counted(len(value.values), 'value')} up to {max(value.values):g})")
     if is_dataclass(value):
-        given = (f for f in fields(value) if f.repr and getattr(value, f.name) != f.default)
+        shown = (f for f in fields(value) if f.repr)
+        given = (f for f in shown if not np.array_equal(getattr(value, f.name), f.default))
         inner = ", ".join(f"{f.name}={_spell(getattr(value, f.name))}" for f in given)
         return f"{type(value).__name__}({inner})"
-    if isinstance(value, tuple | list | np.ndarray):
+    value = value.tolist() if isinstance(value, np.ndarray) else value  # in a user's own flux
+    if isinstance(value, tuple | list):
         many = len(value) > _MOST_NUMBERS
         return glued(f"({len(value):,} values)" if many else f"({', '.join(map(_spell, value))})")
     return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else repr(value)

@@ -35,7 +35,15 @@ _UNITS = {
 
 @dataclass(frozen=True)
 class Units:
-    """Names of the units of length and time. They label tables and plots and convert nothing."""
+    """The names of a scenario's units, which label its tables and pictures.
+
+    They convert nothing, except for SUMO, which needs "m", "km", "ft" or "mi", and "s", "min" or
+    "h".
+
+    Args:
+        length: Such as "km".
+        time: Such as "h".
+    """
 
     length: str
     time: str

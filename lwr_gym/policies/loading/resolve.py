@@ -20,14 +20,24 @@ _FIRST_NAMES = ("paper", "constant", "random", "alinea", "mpc")
 
 
 def load_policy(name_or_run_folder: Any, env: Any, **options: Any) -> Any:
-    """A policy for `env`, single or vector, with Stable-Baselines3's `predict`.
+    """Get a baseline controller or a trained agent, ready to act in your env.
 
-    It is "trained", "paper", "constant", "random", "open", "alinea", "hero", "mtfc", "alinea+mtfc",
-    "mpc", a run folder, or "module:callable". On a registered task, options that are not given take
-    the values tuned for it; "paper" keeps the scenario's gains. `tuned=True` or `tuned=False`
-    decides otherwise.
+    Args:
+        name_or_run_folder: A run folder from `train`, a policy of your own, or a name. Your own is
+            a function from an observation to an action, an object with `predict`, or
+            "module:callable". The names are "trained" (the agent shipped for the task), "paper"
+            (the paper's controller), "constant", "random", "open" (no control), "alinea" (feedback
+            for meters), "hero" (the same, coordinated), "mtfc" (feedback for signs), "alinea+mtfc"
+            and "mpc" (model predictive control).
+        env: The env that you will step, with its wrappers: single, vector or an `LWRVecEnv`. Most
+            baselines read its road, so they act wrongly in any other.
+        **options: The policy's own, such as `density=0.2` for "constant". On a registered task,
+            those left out take the values tuned for it, but "paper" keeps the scenario's gains.
+            `tuned=True` or `tuned=False` decides otherwise.
 
-    Give the env that you will step, with its wrappers.
+    Returns:
+        An object with Stable-Baselines3's `predict(observation)`, which returns the pair (action,
+        state).
     """
     if not isinstance(getattr(getattr(env, "unwrapped", None), "roads", None), Roads):
         raise TypeError(
