@@ -81,9 +81,9 @@ def _spell(value: Any) -> str:
     if isinstance(value, Schedule):
         return glued(f"Schedule({counted(len(value.values), 'value')} up to {max(value.values):g})")
     if is_dataclass(value):
-        shown = (f for f in fields(value) if f.repr)
-        given = (f for f in shown if not np.array_equal(getattr(value, f.name), f.default))
-        inner = ", ".join(f"{f.name}={_spell(getattr(value, f.name))}" for f in given)
+        defaults: dict[str, Any] = {f.name: f.default for f in fields(value) if f.repr}
+        given = (n for n in defaults if not np.array_equal(getattr(value, n), defaults[n]))
+        inner = ", ".join(f"{name}={_spell(getattr(value, name))}" for name in given)
         return f"{type(value).__name__}({inner})"
     value = value.tolist() if isinstance(value, np.ndarray) else value  # in a user's own flux
     if isinstance(value, tuple | list):
