@@ -64,8 +64,10 @@ def train(
             once its checkpoint is written. If it returns False, the run ends there, with its best
             policy and final table. If it raises, the folder keeps its best policy and can be
             resumed.
-        **keywords: Fields of `Scenario` to override. Unless they or the scenario name a `shield`,
-            it is the predictive one, and none for "ppo-lagrangian".
+        **keywords: Fields of `Scenario` to override. Where neither they nor the scenario say
+            otherwise, the `shield` is the predictive one, with a `shield_penalty` of 1 for "ppo"
+            and 0.5 for "sac" and "td3". "ppo-lagrangian" has no shield, and a `violation_weight` of
+            0.
 
     Returns:
         The path of the run folder, which `evaluate` and `load_policy` take as a policy.
