@@ -9,7 +9,7 @@ WARM_UP = import lwr_gym, lwr_gym.pictures.learning; \
 	[lwr_gym.evaluate(['paper', 'alinea'], f'LWR/{task}-v0', episodes=1, progress=False) \
 	for task in ('Ramp', 'JamUncertain', 'Corridor')]
 
-.PHONY: train test lint
+.PHONY: train test lint docs
 
 train: .venv/train.done
 	.venv/bin/lwr-gym train $(ARGS)
@@ -22,6 +22,10 @@ lint: .venv/all.done
 	.venv/bin/ruff format --check
 	.venv/bin/mypy
 
+docs: .venv/all.done
+	rm -rf site
+	.venv/bin/sphinx-build --quiet --fail-on-warning --doctree-dir build/doctrees --fresh-env docs site
+
 .venv/core.done: pyproject.toml constraints.txt | .venv/bin/pip
 	$(INSTALL) --editable .
 	.venv/bin/python -c "$(WARM_UP)" >/dev/null 2>&1 &
@@ -32,7 +36,7 @@ lint: .venv/all.done
 	touch $@
 
 .venv/all.done: .venv/core.done
-	$(INSTALL) torch==2.13.0 --editable ".[train,data,sumo,multi-agent,cluster,dev]"
+	$(INSTALL) torch==2.13.0 --editable ".[train,data,sumo,multi-agent,cluster,dev,docs]"
 	touch $@ .venv/train.done
 
 .venv/bin/pip:

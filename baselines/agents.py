@@ -163,7 +163,7 @@ def publish_commands() -> None:
         " \\\n    ".join([f"lwr-gym train --algo apg --env {env_id(task)} --seed 0", *recipe])
         for task, recipe in RECIPES.items()
     ]
-    publish("results.md", "commands", "\n".join(["```bash", *commands, "```"]))
+    publish("explanations/results.md", "commands", "\n".join(["```bash", *commands, "```"]))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.agents import run_folders
-from baselines.best_known import best_known
 from baselines.corridor_bound import stored_bounds
 from benchmarks.publish import MOTORWAY_TASKS, PAPER_TASKS, ROOT, env_id
 from lwr_gym import Scenario, lower_bound
@@ -86,13 +85,11 @@ def _stored(task: str, key: list[Any], compute: Callable[[], Scores]) -> Scores:
 
 
 def scores(task: str, entrant: Entrant, shield: str | None = SHIELD, **keywords: Any) -> Scores:
-    """With the densities that were "applied", from which the best known plan starts."""
     scenario = make_scenario(env_id(task), shield=shield, **keywords)
 
     def play(chosen: Sequence[int]) -> Scores:
         print("scoring", task, *entrant, shield, flush=True)
-        run = run_episodes(entrant.source, scenario, chosen, entrant.options, record=True)
-        return run.scores | {"applied": run.traces["applied"]}
+        return run_episodes(entrant.source, scenario, chosen, entrant.options).scores
 
     def compute() -> Scores:
         if shield or entrant.source != "mpc" or scenario.shield_margin:
@@ -115,15 +112,6 @@ def bounds(task: str) -> np.ndarray:
     scenario = make_scenario(env_id(task))
     key = ["bound", to_json(scenario)]
     return _stored(task, key, lambda: {"time_cost": lower_bound(scenario)})["time_cost"]
-
-
-def best_known_scores(task: str, shield: str | None) -> Scores:
-    scenario, rows = make_scenario(env_id(task), shield=shield), entrants(task).values()
-    return _stored(
-        task,
-        ["best known", to_json(scenario), [_identity(row, scenario) for row in rows]],
-        lambda: best_known(scenario, seeds(task), [scores(task, row, shield) for row in rows]),
-    )
 
 
 def latency(task: str, entrant: Entrant) -> float:

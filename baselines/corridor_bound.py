@@ -41,7 +41,7 @@ def main() -> None:
     rounded_down = (np.floor(bounds * 1e4) / 1e4).tolist()
     stored = {"format": FORMAT, "env": CORRIDOR, "first_seed": 0, "time_cost": rounded_down}
     write_atomically(PATH, (json.dumps(stored, indent=1) + "\n").encode())
-    publish("corridors.md", "no-drop", without_the_drop(bounds))
+    publish("tasks/corridor.md", "no-drop", without_the_drop(bounds))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import lwr_gym
 from baselines import board
 from baselines.agents import SEEDS, run_folders, train_timed, usage
 from baselines.leaderboard import cost
-from benchmarks.publish import IMAGES, LEARNING_TASKS, env_id, machine, publish, table
+from benchmarks.publish import IMAGES, LEARNING_TASKS, env_id, publish, table
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.pictures import palette
@@ -92,13 +92,14 @@ def main() -> None:
     header = ["algorithm"]
     for task in COMPARED:
         header += [f"{task}: cost ÷ MPC's", "steps", "CPU seconds"]
-    publish("training.md", "defaults", table(header, map(default_row, DEFAULT_RUNS)))
+    publish("explanations/results.md", "defaults", table(header, map(default_row, DEFAULT_RUNS)))
     header = ["task", "cost ÷ MPC's", f"worst of {len(SEEDS)} seeds", "CPU time"]
     header += ["unsafe training steps", "unsafe test episodes", "shield acts", "action change"]
     publish(
-        "gradients.md", "results", table(header, map(gradient_row, (*LEARNING_TASKS, "Corridor")))
+        "explanations/results.md",
+        "results",
+        table(header, map(gradient_row, (*LEARNING_TASKS, "Corridor"))),
     )
-    publish("gradients.md", "machine", machine("numpy", "stable-baselines3", "torch"))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
-"""Write the tables of docs/results.md. Arguments name the sections; the default is all.
+"""Write the tables of the gallery and of the results. Arguments name sections; the default is all.
 
 It needs the runs that agents.py trains. "latency" times the policies and writes nothing: run it
 first, on an idle machine.
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ from baselines.board import (
     TIMED_TASKS,
     Entrant,
     Scores,
-    best_known_scores,
     bounds,
     entrants,
     latency,
@@ -42,7 +41,7 @@ from lwr_gym.pictures import palette
 from lwr_gym.stored.run_folder import RESULT, RunFolder
 from lwr_gym.training.runs import own_scores
 
-PAGE = "results.md"
+PAGE = "explanations/results.md"
 TASKS = (*LEARNING_TASKS, *UNCERTAIN_TASKS, *TIMED_TASKS, *PAPER_TASKS)
 CLOCKED = [task for task in TASKS if task not in MOTORWAY_TASKS]  # with a time per decision
 # The methods of the overview, with their colours and markers.
@@ -108,7 +107,7 @@ def overview() -> None:
     axes.grid(axis="x", color=palette.SHADE)
     axes.legend(loc="lower right", framealpha=1)
     palette.save(picture, IMAGES / "methods.png", dpi=90)
-    publish(PAGE, "machine", machine())
+    publish(PAGE, "machine", machine("stable-baselines3", "torch"))
 
 
 def agents() -> None:
@@ -143,28 +142,25 @@ def task_table(task: str) -> str:
     return table(header, rows)
 
 
-def tables(section: str, tasks: Sequence[str]) -> None:
-    publish(PAGE, section, "\n\n".join(f"### {task}\n\n{task_table(task)}" for task in tasks))
+def page_of(task: str) -> str:
+    shared = dict.fromkeys(UNCERTAIN_TASKS, "uncertain") | dict.fromkeys(
+        PAPER_TASKS, "paper-examples"
+    )
+    return f"tasks/{shared.get(task, task.lower())}.md"
+
+
+def gallery() -> None:
+    for task in TASKS:
+        publish(page_of(task), task.lower(), task_table(task))
 
 
 def corridor() -> None:
-    publish(PAGE, "corridor", task_table("Corridor"))
     on, off = costs("Corridor"), costs("Corridor", None)
     rivals = ("open", "ALINEA", "HERO", "MPC", "PPO")
     rows = [[name, *(interval(on[AGENT], own[name]) for own in (on, off))] for name in rivals]
     rows.append(["lower bound", "", interval(on[AGENT], bounds("Corridor"))])
     header = ["the shielded agent ÷", "behind the shield", "without it"]
-    publish(PAGE, "corridor-ratios", table(header, rows))
-
-
-def best_plans() -> None:
-    rows = []
-    for task in (*LEARNING_TASKS, *PAPER_TASKS):
-        on, off = (best_known_scores(task, shield) for shield in (SHIELD, None))
-        means = (f"{row['integral_V'].mean():.4f}" for row in (on, off))
-        rows.append([task, *means, f"{off['violating_episodes'].mean():.0%}"])
-    header = ["task", "∫V dt, keeping B ≥ 0", "∫V dt, ignoring B", "then unsafe episodes"]
-    publish(PAGE, "best-known", table(header, rows))
+    publish(page_of("Corridor"), "corridor-ratios", table(header, rows))
 
 
 def ppo() -> None:
@@ -202,13 +198,10 @@ def latencies() -> None:
 
 SECTIONS: dict[str, Callable[[], None]] = {
     "latency": latencies,
-    "tasks": lambda: tables("tasks", LEARNING_TASKS),
-    "uncertain": lambda: tables("uncertain", UNCERTAIN_TASKS),
+    "gallery": gallery,
     "corridor": corridor,
-    "examples": lambda: tables("examples", PAPER_TASKS),
     "agents": agents,
     "overview": overview,
-    "best-known": best_plans,
     "ppo": ppo,
 }
 

@@ -1,11 +1,11 @@
-"""Write the tables of Merge, Beltway and Interchange in docs/results.md. Run agents.py first."""
+"""Write the comparisons on Merge, Beltway and Interchange. Run agents.py first."""
 
 import numpy as np
 
 import lwr_gym
 from baselines.agents import run_folders, variant
 from baselines.board import AGENT, SHIELD, Entrant, Scores, bounds, entrants, scores
-from baselines.leaderboard import PAGE, cost, costs, interval, task_table
+from baselines.leaderboard import PAGE, cost, costs, interval, page_of
 from benchmarks.publish import MOTORWAY_TASKS, publish, table
 from lwr_gym.stored.run_folder import RunFolder
 
@@ -43,7 +43,7 @@ def merge_controls() -> None:
         rows[-1] += [interval(off["time_cost"], bounds(task)), rule, *_scored(task, ruled)]
     header = ["controls", "`apg`, shield on", "unsafe episodes", "shield off", "unsafe episodes"]
     header += ["that ÷ lower bound", "rule", "shield off", "unsafe episodes"]
-    publish(PAGE, "merge-controls", table(header, rows))
+    publish(page_of(task), "merge-controls", table(header, rows))
 
 
 def shield_price() -> None:
@@ -64,8 +64,6 @@ def _scored(task: str, row: Scores) -> list[str]:
 
 
 if __name__ == "__main__":
-    for task in MOTORWAY_TASKS:
-        publish(PAGE, task.lower(), task_table(task))
     ratios()
     merge_controls()
     shield_price()

@@ -57,7 +57,9 @@ def main() -> None:
         palette.save(comparison_figure(recordings), IMAGES / f"example-{number}.png", dpi=80)
         rows += [row(number, task, episode) for _, episode in recordings]
     header = ["example", "∫V dt", "V(15)", "floor of V", "mean density at 15", "min B/ū²"]
-    publish("paper.md", "figures", table([*header, "optimal / relaxed / infeasible"], rows))
+    publish(
+        "explanations/paper.md", "figures", table([*header, "optimal / relaxed / infeasible"], rows)
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Run the recipes of docs/recipes.md as they stand there, and write their scores below them.
+"""Run the programs of the how-to pages as they stand there, and write their scores below them.
 
 python -m baselines.recipes [grouped] [imitate] [residual] [shared]
 """
@@ -13,7 +13,9 @@ import torch
 from benchmarks.publish import ROOT, machine, publish, table
 from lwr_gym.evaluation.scoring.scores import figure, share
 
-PAGE = "recipes.md"
+PAGES = [
+    f"how-to/{name}.md" for name in ("stable-baselines3", "imitate", "residual", "multi-agent")
+]
 RECIPE = re.compile(r"```python\n([^`]*)```\s*<!-- (\w+) -->")
 
 
@@ -25,18 +27,23 @@ def cells(row: dict[str, Any]) -> list[str]:
     return [row["policy"], cost, "1" if row["policy"] == row["against"] else ratio, *shares]
 
 
-def main() -> None:
-    torch.set_num_threads(1)
-    for code, name in RECIPE.findall((ROOT / "docs" / PAGE).read_text(encoding="utf-8")):
+def run(page: str) -> None:
+    for code, name in RECIPE.findall((ROOT / "docs" / page).read_text(encoding="utf-8")):
         if name in (sys.argv[1:] or [name]):
             names: dict[str, Any] = {"__name__": "recipe"}
             began = time.process_time()
-            exec(compile(code, PAGE, "exec"), names)
+            exec(compile(code, page, "exec"), names)
             seconds = time.process_time() - began
             rows = [cells(row) for row in names["rows"] if row["shield"] != "none"]
             header = ["shielded", "cost", "÷ ALINEA", "unsafe episodes", "shield acts"]
-            publish(PAGE, name, f"{table(header, rows)}\n\nIt took {seconds:.0f} CPU seconds.")
-    publish(PAGE, "machine", machine("stable-baselines3", "supersuit"))
+            publish(page, name, f"{table(header, rows)}\n\nIt took {seconds:.0f} CPU seconds.")
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    for page in PAGES:
+        run(page)
+    publish(PAGES[0], "machine", machine("stable-baselines3", "supersuit"))
 
 
 if __name__ == "__main__":

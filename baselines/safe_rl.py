@@ -78,7 +78,7 @@ def main() -> None:
     palette.save(figure, IMAGES / "safe-rl.png", dpi=90)
     header = ["method", "flags", "unsafe training steps", "test ∫V dt"]
     header += ["unsafe steps per test episode", "unsafe test episodes"]
-    publish("safe-rl.md", "methods", table(header, map(row, METHODS)))
+    publish("explanations/results.md", "methods", table(header, map(row, METHODS)))
 
 
 if __name__ == "__main__":

@@ -99,5 +99,5 @@ if __name__ == "__main__":
     header = ["policy", "∫V dt on the twin", "∫V dt on SUMO", "÷ the agent's"]
     header += ["inflow (veh/h)", "shield acts", "unsafe episodes"]
     rows = [row(name, both["lwr"], both["sumo"], agent["sumo"]) for name, both in played.items()]
-    publish("sumo.md", "transfer", table(header, rows))
+    publish("tasks/sumo-jam.md", "transfer", table(header, rows))
     draw(agent)

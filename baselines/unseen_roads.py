@@ -107,7 +107,7 @@ def main() -> None:
         f"{max(one['megabytes'] for one in own):.0f} MB."
         for algo, own in used.items()
     )
-    publish("results.md", "unseen", f"{table(header, rows)}\n\n{costs}")
+    publish("explanations/results.md", "unseen", f"{table(header, rows)}\n\n{costs}")
     for road in extra:
         print(road, *(f"{x:.3f}" for x in ratios(road)))
 

@@ -67,4 +67,4 @@ if __name__ == "__main__":
     measure(1000)  # compiles the plant, if that has not been done before
     header = ["rows", "file (MB)", "time (s)", "peak memory (MB)"]
     rows = table(header, map(measure, [1_000_000, 3_000_000, 10_000_000]))
-    publish("detector-files.md", "calibration", f"{rows}\n\n{machine('pandas')}")
+    publish("explanations/speed.md", "calibration", f"{rows}\n\n{machine('pandas')}")

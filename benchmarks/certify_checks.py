@@ -37,7 +37,11 @@ def honesty_row(name: str, rng: np.random.Generator) -> list[str]:
 def honesty() -> None:
     rng = np.random.default_rng(0)
     header = ["true risk", f"certified, of {REPEATS:,} runs", "certified wrongly"]
-    publish("certify.md", "honesty", table(header, [honesty_row(name, rng) for name in PLANTS]))
+    publish(
+        "explanations/certificates.md",
+        "honesty",
+        table(header, [honesty_row(name, rng) for name in PLANTS]),
+    )
 
 
 def share(count: int, runs: int) -> str:
@@ -69,7 +73,11 @@ def pitfalls() -> None:
         ),
     }
     rows = [[*name.split(" | "), share(count, runs)] for name, count in wrong.items()]
-    publish("certify.md", "pitfalls", table(["true risk", "error", f"of {runs:,} runs"], rows))
+    publish(
+        "explanations/certificates.md",
+        "pitfalls",
+        table(["true risk", "error", f"of {runs:,} runs"], rows),
+    )
 
 
 def in_python(margin: float, seed: int) -> float:
@@ -105,7 +113,7 @@ def speed() -> None:
         full(f"LWR/{task}-v0", margins=[0.5], risk=0.5, threads=1)
     rows = [speed_row(name, certify) for name, certify in cases.items()]
     text = table(["certified", "episodes", "1 core", "2 cores", "gain"], rows)
-    publish("certify.md", "speed", f"{text}\n\n{machine('libsumo')}")
+    publish("explanations/speed.md", "certify", f"{text}\n\n{machine('libsumo')}")
 
 
 if __name__ == "__main__":

@@ -125,8 +125,8 @@ def against_size() -> str:
 
 
 if __name__ == "__main__":
-    publish("corridors.md", "size", against_size())
+    publish("explanations/speed.md", "size", against_size())
     if all(map(find_spec, ("uxsim", "sym_metanet", "casadi"))):
-        publish("corridors.md", "peers", against_peers())
+        publish("explanations/speed.md", "peers", against_peers())
     else:
         print("uxsim, sym-metanet or casadi is not installed: no comparison", file=sys.stderr)

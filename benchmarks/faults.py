@@ -180,7 +180,7 @@ def main() -> None:
     tables = {"hostile": hostile, "example": example, "inflow": inflow, "time": times}
     warnings.simplefilter("ignore", UserWarning)  # of lying sensors, and of random roads
     for name in parser_of(__doc__, tables).parse_args().only:
-        publish("faulty-sensors.md", name, tables[name]())
+        publish("explanations/measured-safety.md", name, tables[name]())
 
 
 if __name__ == "__main__":

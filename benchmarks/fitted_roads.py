@@ -4,7 +4,7 @@ Each file is played in the env under open meters, and compared with the detector
 here is shared with the fit. The roads are kept in runs/measured.
 
 Needs the data extra, and as its argument a folder with i210-16km.csv.gz and i210-16km-stations.csv.
-docs/measured-roads.md names their source.
+docs/explanations/measured-roads.md names their source.
 """
 
 import json

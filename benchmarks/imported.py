@@ -3,7 +3,7 @@
 Each is the written file, played with open meters and no shield.
 
 Needs the sumo extra, and as its argument a folder with I24_scenario.net.xml and
-I24_scenario.rou.xml. docs/import.md names their source.
+I24_scenario.rou.xml. docs/explanations/sumo.md names their source.
 """
 
 import subprocess
@@ -21,7 +21,7 @@ import lwr_gym
 from benchmarks.publish import parser_of, publish, table
 from lwr_gym.arrays import Floats
 
-PAGE = "import.md"
+PAGE = "explanations/sumo.md"
 # From one run of SUMO 1.28.0 with --step-length 0.5, which takes minutes. In veh·h, hour by hour.
 I24_VEHICLES = 35_066
 I24_ON_THE_ROAD = (100, 302, 608, 798, 581, 360)

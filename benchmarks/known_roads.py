@@ -194,4 +194,4 @@ def measure(name: str) -> list[str]:
 
 if __name__ == "__main__":
     header = ["bottleneck", "true drop", "fitted", "plausible", "worst capacity", "worst dead ramp"]
-    publish("own-road.md", "known roads", table(header, [measure(name) for name in ROADS]))
+    publish("explanations/fit.md", "known roads", table(header, [measure(name) for name in ROADS]))

@@ -3,7 +3,7 @@
 Agents and tuned options are kept in runs/measured, and used again.
 
 Needs the data and train extras, and as its argument a folder with a13-corridor.csv.
-docs/measured-roads.md names its source.
+docs/explanations/measured-roads.md names its source.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import lwr_gym
 from benchmarks.publish import ROOT, publish, table
 from lwr_gym.data import Calibration, calibrate
 
-PAGE = "measured-roads.md"
+PAGE = "explanations/measured-roads.md"
 RUNS = ROOT / "runs" / "measured"
 FLUXES = ("greenshields", "greenberg", "newell", "triangular")
 A13: dict[str, Any] = {

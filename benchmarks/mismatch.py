@@ -181,7 +181,7 @@ def main() -> None:
         text, count = tables[name](arguments.seed)
         failed += count
         if arguments.seed == 0:
-            publish("sensors.md", name, text)
+            publish("explanations/measured-safety.md", name, text)
     if failed:
         sys.exit(f"{failed} episodes were unsafe in spite of the remedy")
 

@@ -176,4 +176,4 @@ PARTS = {"cell": against_corridor, "uxsim": against_uxsim, "links": against_size
 
 if __name__ == "__main__":
     for part in parser_of(__doc__, PARTS).parse_args().only:
-        publish("networks.md", part, PARTS[part]())
+        publish("explanations/speed.md", part, PARTS[part]())

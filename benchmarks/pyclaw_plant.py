@@ -96,7 +96,11 @@ def main() -> None:
         failed |= "shield_margin" in (keywords or {}) and lowest.min() < 0
         print(*rows[-1], sep=" | ", flush=True)
     header = ["filter", f"unsafe episodes of {count}", "least B/ū²", "mean demand at the inlet"]
-    publish("sensors.md", "pyclaw", f"{table(header, rows)}\n\nClawpack {version('clawpack')}.")
+    publish(
+        "explanations/measured-safety.md",
+        "pyclaw",
+        f"{table(header, rows)}\n\nClawpack {version('clawpack')}.",
+    )
     if failed:
         sys.exit("a filter with a margin let B fall below 0")
 

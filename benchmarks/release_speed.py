@@ -1,4 +1,4 @@
-"""Today's rates and first use beside those of release 1.1, in one run.
+"""Whether a change has cost speed: prints today's rates and first use beside release 1.1's.
 
 Needs an idle machine, and the git history.
 """
@@ -27,7 +27,16 @@ SHIELDED: list[Case] = [
 ]
 UNSHIELDED: list[Case] = [
     (task, "random", None, roads)
-    for task in ("Ramp", "Jam", "Exit", "Corridor", "Greenshields", "Sextic", "Greenberg")
+    for task in (
+        "Ramp",
+        "Jam",
+        "Exit",
+        "JamUncertain",
+        "Corridor",
+        "Greenshields",
+        "Sextic",
+        "Greenberg",
+    )
     for roads in (ROADS, 0)
 ]
 CASES = SHIELDED + UNSHIELDED
@@ -89,26 +98,9 @@ def measure(*trees: Path) -> np.ndarray:
     return rates[1:]  # the first round warms up
 
 
-FIRST_STEP = """
-import gymnasium, lwr_gym
-env = gymnasium.make("LWR/Ramp-v0", shield="predictive")
-env.reset(seed=0)
-env.step([1.0])
-"""
-
-
-def first_step(tree: Path) -> tuple[float, float]:
-    """The wall and CPU seconds of a process that takes one shielded step on an empty cache."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"PYTHONPATH": str(tree), "NUMBA_CACHE_DIR": cache}
-        before = os.times()
-        subprocess.run([sys.executable, "-P", "-c", FIRST_STEP], env=environment, check=True)
-        spent = np.subtract(os.times(), before)
-    return spent[4], spent[2] + spent[3]
-
-
 def first_use() -> None:
-    from benchmarks.publish import ROOT, machine, publish, table
+    from benchmarks.publish import ROOT, table
+    from benchmarks.timing import first_step
 
     with released_tree(ROOT) as tree:
         times = np.median([[first_step(ROOT), first_step(tree)] for _ in range(3)], axis=0)
@@ -117,11 +109,11 @@ def first_use() -> None:
         for clock, (today, released) in zip(("wall time", "CPU time"), times.T, strict=True)
     ]
     header = ["first shielded step on Ramp, empty cache", "lwr-gym", "release 1.1", "ratio"]
-    publish("speed.md", "first use", f"{table(header, rows)}\n\n{machine()}")
+    print(table(header, rows))
 
 
 def stepping(checkout: Path | None) -> None:
-    from benchmarks.publish import ROOT, machine, publish, table
+    from benchmarks.publish import ROOT, table
 
     with nullcontext(checkout.resolve()) if checkout else released_tree(ROOT) as tree:
         rates = measure(ROOT, tree)
@@ -135,13 +127,12 @@ def stepping(checkout: Path | None) -> None:
     means = np.exp(np.log(by_round[:, :count]).mean(axis=1))
     spread = f"**{np.median(means):.2f}** (rounds: {means.min():.2f} to {means.max():.2f})"
     header = [f"steps a second, {ROADS} roads", "lwr-gym", "release 1.1", "ratio"]
-    shielded = table(header, [*rows, ["geometric mean", "", "", spread]])
-    publish("speed.md", "shielded", f"{shielded}\n\n{machine('numpy')}")
+    print(table(header, [*rows, ["geometric mean", "", "", spread]]))
 
     cells = [f"{today[i]:,.0f}k ({ratios[i]:.2f})" for i in range(count, len(CASES))]
     rows = [[case[0], *cells[2 * i : 2 * i + 2]] for i, case in enumerate(UNSHIELDED[::2])]
     header = ["steps a second (ratio to release 1.1)", f"{ROADS} roads", "one env"]
-    publish("speed.md", "unshielded", table(header, rows))
+    print(table(header, rows))
 
 
 def main() -> None:

@@ -155,7 +155,7 @@ def on_operated_roads(steps: int) -> bool:
     kinds = {"operated corridors": False, "networks": True}
     rows = [[name, *until_surprised(network, steps / 10)] for name, network in kinds.items()]
     header = ["random", "roads", "steps", "with B < 0 (least B/ū²)", "corrected"]
-    publish("shields.md", "operated", table(header, rows))
+    publish("explanations/measured-safety.md", "operated", table(header, rows))
     return all(row[3].startswith("0 ") for row in rows)
 
 
@@ -179,7 +179,7 @@ def on_tasks(steps: int) -> bool:
         for name, (ours, *others) in results.items()
     ]
     header = ["steps with B < 0 (least B/ū²)", "steps", "`predictive`", "`cbf`", "no shield"]
-    publish("shields.md", "safety", table(header, rows))
+    publish("explanations/measured-safety.md", "safety", table(header, rows))
     return not any(ours[1] for ours, *_ in results.values())
 
 

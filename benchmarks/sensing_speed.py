@@ -63,7 +63,9 @@ def main() -> None:
             rows.append([task, policy, f"{plain * 1e6:.1f} µs", *ratios])
     calls = ", ".join(f"{call_seconds(task) * 1e6:.0f} µs on {task}" for task in LEARNING_TASKS)
     text = f"One call of `SafetyFilter.filter` with these sensors takes {calls}.\n{machine()}"
-    publish("sensors.md", "speed", f"{table(['task', 'policy', *SHIELDS], rows)}\n\n{text}")
+    publish(
+        "explanations/speed.md", "sensors", f"{table(['task', 'policy', *SHIELDS], rows)}\n\n{text}"
+    )
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tracemalloc
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -15,9 +16,20 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, env_id, parser_of, publish, table
-from benchmarks.timing import Work, seconds
+from benchmarks.publish import (
+    LEARNING_TASKS,
+    MOTORWAY_TASKS,
+    PAPER_TASKS,
+    ROOT,
+    env_id,
+    machine,
+    parser_of,
+    publish,
+    table,
+)
+from benchmarks.timing import Work, first_step, seconds
 from lwr_gym import BoundaryController, flux
+from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.plant.grid import COURANT, build_plant
 from lwr_gym.plant.kernel import advance
 from lwr_gym.training.request import describe_run
@@ -60,6 +72,28 @@ def repeated(step: Work) -> Work:
             step()
 
     return work
+
+
+def tasks() -> Iterator[Row]:
+    def episode(task: str, roads: int, shield: str | None, least: float) -> Work:
+        make: Any = partial(gym.make_vec, num_envs=roads) if roads > 1 else gym.make
+        env = make(env_id(task), shield=shield)
+        shape = (env.unwrapped.scenario.steps, *env.action_space.shape)
+        actions = np.random.default_rng(0).uniform(least, 1, shape)
+
+        def work() -> None:
+            env.reset(seed=0)
+            for action in actions:
+                env.step(action)
+
+        return work
+
+    cases = [(1, None, -1), (1, "predictive", -1), (ROADS, None, -1)]
+    cases += [(ROADS, "predictive", -1), (ROADS, "predictive", 1)]
+    for task in (*LEARNING_TASKS, "JamUncertain", "Corridor", *MOTORWAY_TASKS, "Greenshields"):
+        times = seconds(*(episode(task, *case) for case in cases), rounds=5)
+        steps = make_scenario(env_id(task)).steps * np.array([case[0] for case in cases])
+        yield [task, *(f"{rate / 1e3:,.0f}k" for rate in steps / times)]
 
 
 def single_env() -> Iterator[Row]:
@@ -187,12 +221,14 @@ print(len(compiled.buffer) // 2, time.perf_counter() - began)
 """
 
 
-def start_up() -> Iterator[Row]:
+def first_use() -> Iterator[Row]:
+    cold = np.median([first_step(ROOT)[0] for _ in range(3)])
+    yield ["on Ramp, with an empty cache (median of 3)", f"{cold:.1f} s"]
     for power in ("2", "3"):
         output = subprocess.check_output([sys.executable, "-c", FIRST_STEP, power], text=True)
     compiled, elapsed = map(float, output.split())
     found = f"{elapsed:.1f} s, with {compiled:.0f} functions compiled"
-    yield ["first step of a second process, with a new user's flux", found, "", ""]
+    yield ["on Jam with a new flux of your own, in a later process", found]
 
 
 def horizons() -> Iterator[Row]:
@@ -234,12 +270,16 @@ def threads() -> Iterator[Row]:
 
 
 def others() -> Iterator[Row]:
-    for part in (single_env, vector_env, fluxes, controller, scaling, start_up):
+    for part in (single_env, vector_env, fluxes, controller):
         yield from part()
 
 
 COMPARED = ["measure", "lwr-gym", "compared with", "ratio"]
+SHIELDED = ["shielded", "shielded, full throttle"]
 TABLES = {
+    "tasks": (tasks, ["steps a second", "one env", SHIELDED[0], f"{ROADS} roads", *SHIELDED]),
+    "first-use": (first_use, ["from the start of Python to the first shielded step", "takes"]),
+    "scaling": (scaling, ["measure", "ten times as large", "as it is", "ratio"]),
     "training": (training, COMPARED),
     "horizon": (horizons, ["time per step, at 10× the horizon", "random", "full throttle"]),
     "threads": (threads, ["steps a second", "`threads=2`", "compared with", "ratio"]),
@@ -250,7 +290,8 @@ TABLES = {
 def main() -> None:
     for name in parser_of(__doc__, TABLES).parse_args().only:
         rows, header = TABLES[name]
-        publish("speed.md", name, table(header, rows()))
+        footer = f"\n\n{machine('numpy')}" if name == "tasks" else ""
+        publish("explanations/speed.md", name, table(header, rows()) + footer)
 
 
 if __name__ == "__main__":

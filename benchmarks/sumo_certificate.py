@@ -62,17 +62,23 @@ def compare(margin: float, inflow: float) -> None:
         f"{ratio.high:.2f}] the {constant.mean():,.0f} veh/h of the highest constant that passes "
         f"(95% intervals, {EPISODES} test episodes)."
     )
-    publish("sumo.md", "gain", textwrap.fill(text, 110))
+    publish("explanations/sumo.md", "gain", textwrap.fill(text, 110))
 
 
 if __name__ == "__main__":
     columns = ["episodes", "unsafe", "at 1% and 95%"]
     shield = lwr_gym.certify(FULL_THROTTLE, TASK, margins=MARGINS)
     tried = rows([f"{margin:g}" for margin in MARGINS], shield)
-    publish("sumo.md", "margins", table(["shield's margin, full throttle", *columns], tried))
+    publish(
+        "explanations/sumo.md",
+        "margins",
+        table(["shield's margin, full throttle", *columns], tried),
+    )
     steady = certify_constant()
     tried = rows([f"{inflow:,} veh/h" for inflow in INFLOWS], steady)
-    publish("sumo.md", "constants", table(["constant inflow, no shield", *columns], tried))
+    publish(
+        "explanations/sumo.md", "constants", table(["constant inflow, no shield", *columns], tried)
+    )
     if shield.margin is None or steady.margin is None:
         raise SystemExit("A ladder has failed on its first rung, so there is nothing to compare.")
     compare(shield.margin, max(INFLOWS) - steady.margin)

@@ -111,5 +111,5 @@ if __name__ == "__main__":
             }
             for name, policy in POLICIES.items()
         }
-        publish("sumo.md", f"{task.lower()}-costs", costs(played))
-        publish("sumo.md", f"{task.lower()}-bottleneck", bottleneck(task, played))
+        publish("explanations/sumo.md", f"{task.lower()}-costs", costs(played))
+        publish("explanations/sumo.md", f"{task.lower()}-bottleneck", bottleneck(task, played))

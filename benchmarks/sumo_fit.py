@@ -50,7 +50,9 @@ if __name__ == "__main__":
     rows = [["fitted", *describe(Triangular(*fit.x))], ["the task's", *describe(flux)]]
     misfit = np.sqrt(np.mean((flux(density) - flow) ** 2))
     text = f"Over {len(flow)} steady roads, the task's flux is off by {misfit:.0f} veh/h (RMS)."
-    publish("sumo.md", "fit", f"{table([*header, 'capacity (veh/h)'], rows)}\n\n{text}")
+    publish(
+        "explanations/sumo.md", "fit", f"{table([*header, 'capacity (veh/h)'], rows)}\n\n{text}"
+    )
 
     asked = [(inflow / flux.free_flow_speed, inflow) for inflow in INFLOWS]
     asked += [(jam, flux(jam)) for jam in JAMS]
@@ -60,4 +62,4 @@ if __name__ == "__main__":
         for end, (u, q), found, passed in zip(ends, asked, density, flow, strict=True)
     ]
     header = ["set at the", "density (veh/km)", "on SUMO", "flow (veh/h)", "on SUMO"]
-    publish("sumo.md", "steady", table(header, rows[1::2]))
+    publish("explanations/sumo.md", "steady", table(header, rows[1::2]))

@@ -1,16 +1,23 @@
 """The manual's snippets run. Each page is one run in a scratch folder."""
 
+import importlib
 import re
-import shlex
+import runpy
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
+import typer
+
+from baselines.snippets import snippets
+from lwr_gym.cli import app
+from lwr_gym.evaluation import tuning
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+NOTEBOOK = DOCS / "tutorials" / "first-agent.md"
 SHORTER = {"train": ["--steps", 1], "sweep": ["--steps", 1], "evaluate": ["--episodes", 1]}
 SHORTER["show"] = SHORTER["evaluate"]
 SIZES = re.compile(r"^((?:STEPS|EPISODES|LESSONS|UPDATES)\b[A-Z, ]*) = (.*)", re.MULTILINE)
@@ -20,15 +27,13 @@ def read(page):
     return page.read_text(encoding="utf-8")
 
 
-def snippets(page):
-    """Python blocks, with their sizes cut to 1, and the `lwr-gym` lines of shell blocks."""
-    for language, code in BLOCK.findall(read(page)):
-        if language == "python":
-            yield SIZES.sub(lambda line: f"{line[1]} = {re.sub(r'[0-9_]+', '1', line[2])}", code)
-        else:
-            lines = code.replace("\\\n", " ").splitlines()
-            words = (shlex.split(line, comments=True) for line in lines)
-            yield from (line[1:] for line in words if line[:1] == ["lwr-gym"])
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def smaller(code):
+    code = SIZES.sub(lambda line: f"{line[1]} = {re.sub(r'[0-9_]+', '1', line[2])}", code)
+    return code.replace("RISK = 0.05", "RISK = 0.5")
 
 
 def shortened(command):
@@ -38,27 +43,55 @@ def shortened(command):
     return [*command[:at], *size, *command[at + 2 :]]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(snippets(p))], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if any(snippets(p))], ids=name_of)
 @pytest.mark.usefixtures("few_episodes", "sweep_in_process")
 def test_snippets_run(page, cli, monkeypatch):
-    pytest.importorskip("stable_baselines3")
+    for extra in ("stable_baselines3", "pandas", "pettingzoo", "libsumo"):
+        if not importlib.util.find_spec(extra):
+            pytest.skip(f"needs {extra}")
     monkeypatch.setattr(sys, "path", sys.path.copy())
-    for folder in ("examples", "baselines/agents"):
-        shutil.copytree(ROOT / folder, folder)
+    # A search scores its first candidate, and takes the others to be as good.
+    score, first = tuning._Search.score, {}
+
+    def score_once(search, options, screening=False):
+        if search not in first:
+            first[search] = score(search, options, screening)
+        return first[search]
+
+    monkeypatch.setattr(tuning._Search, "score", score_once)
+    if page.parent.name != "tutorials":  # those need no file of the project
+        shutil.copytree(ROOT / "examples", "examples")
+        shutil.copytree(ROOT / "baselines" / "agents", "baselines/agents")
     names = {"__name__": "snippet"}
     for snippet in snippets(page):
-        if isinstance(snippet, list):
-            done = cli(*shortened(snippet))
-            assert done.code == 0, f"{snippet}: {done.err}"
-        elif file := re.match(r"# (\w+\.py)\n", snippet):
-            Path(file[1]).write_text(snippet, encoding="utf-8")
+        if snippet.file:
+            Path(snippet.file).write_text(snippet.code, encoding="utf-8")
+        elif snippet.language == "bash":
+            for command in snippet.commands():
+                done = cli(*shortened(command))
+                assert done.code == 0, f"{command}: {done.err}"
         else:
-            if "import supersuit" in snippet:
+            if "import supersuit" in snippet.code:
                 pytest.importorskip("supersuit")
-            exec(compile(snippet, page.name, "exec"), names)
+            exec(compile(smaller(snippet.code), page.name, "exec"), names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_first_tutorial_runs_as_a_notebook(tmp_path):
+    for extra in ("stable_baselines3", "jupytext", "latex2mathml", "docutils", "ipykernel"):
+        pytest.importorskip(extra)
+    nbclient = pytest.importorskip("nbclient")
+    notebook = runpy.run_path(str(DOCS / "conf.py"))["as_notebook"](smaller(read(NOTEBOOK)))
+    nbclient.execute(notebook, cwd=str(tmp_path))
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.source for cell in cells] == [smaller(s.code).strip() for s in snippets(NOTEBOOK)]
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert not [output for output in outputs if "Warning" in output.get("text", "")]
+    shown = [output.data for output in outputs if output.output_type == "execute_result"]
+    assert ["image/png" in data for data in shown] == [True, False, True, True]
+    assert "my agent" in shown[1]["text/html"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", read(page)):
         target = page.parent / path if path else page
@@ -66,3 +99,23 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_code_names_only_pages_that_exist():
+    folders = ("lwr_gym", "baselines", "benchmarks")
+    source = "\n".join(read(path) for folder in folders for path in (ROOT / folder).rglob("*.py"))
+    pages = set(re.findall(r'(?:docs/|")([a-z][\w/-]*\.md)', source))
+    assert len(pages) > 10
+    assert {page for page in pages if not (DOCS / page).exists()} == set()
+
+
+@pytest.mark.parametrize("part", ["", ".flux", ".data", ".sb3", ".multi_agent", ".differentiable"])
+def test_the_reference_lists_every_public_name(part):
+    module = pytest.importorskip(f"lwr_gym{part}", exc_type=ImportError)
+    listed = re.findall(r"(?m)^- `(.*)`$", read(DOCS / "reference" / "api.md"))
+    assert {f"{module.__name__}.{name}" for name in module.__all__} <= {*listed, "lwr_gym.flux"}
+
+
+def test_the_reference_lists_every_command():
+    listed = re.findall(r"(?m)^## lwr-gym (.*)", read(DOCS / "reference" / "commands.md"))
+    assert sorted(listed) == sorted(typer.main.get_command(app).commands)

@@ -1,4 +1,4 @@
-"""Scenario files: a road in physical units, as TOML. docs/scenario-files.md lists every key."""
+"""Scenario files: a road in physical units, as TOML. See docs/reference/scenario-files.md."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""The settings that depend on the road. docs/training.md gives each rule's reason.
+"""The settings that depend on the road. docs/explanations/learning.md gives the reasons.
 
 They follow from the scenario alone, and never from a clock, so a seed gives one policy.
 """

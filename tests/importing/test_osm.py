@@ -14,7 +14,7 @@ from osm_roads import extract
 from lwr_gym import Scenario
 from lwr_gym.stored.road_file import read_road
 
-PAGE = Path(__file__).parents[2] / "docs" / "import.md"
+PAGE = Path(__file__).parents[2] / "docs" / "how-to" / "import.md"
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the manual's commands are for a POSIX shell")
