@@ -21,7 +21,7 @@ myst_heading_anchors = 3
 smartquotes = False  # it would make dashes of flags
 default_role = "literal"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
-autodoc_preserve_defaults = True
+autodoc_preserve_defaults, autodoc_inherit_docstrings = True, False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 python_maximum_signature_line_length = 160
@@ -29,6 +29,7 @@ python_maximum_signature_line_length = 160
 html_theme, html_title = "furo", f"lwr-gym {release}"
 html_static_path, html_css_files = ["style"], ["manual.css"]
 html_show_copyright = html_copy_source = html_use_index = False
+html_show_search_summary = False  # it would need a server
 html_math_renderer = "mathml"
 
 NOTEBOOK = "tutorials/first-agent"
@@ -96,6 +97,17 @@ def complete(app: Any, page: str, source: list[str]) -> None:
         source[0] = with_notebook(source[0], Path(app.outdir))
 
 
+def is_hidden(app: Any, what: str, name: str, member: Any, *_: Any) -> bool | None:
+    """The fields of a named tuple stand in its own docstring."""
+    return (inspect.getdoc(member) or "").startswith("Alias for field") or None
+
+
+def without_private_fields(app: Any, what: str, name: str, *_: Any) -> tuple[str, None] | None:
+    """Nobody constructs a result."""
+    public = name.count(".") == 1 or name.split(".")[1] in ("flux", "sb3", "differentiable")
+    return ("", None) if what == "class" and not public else None
+
+
 def write_math(writer: Any, node: Any) -> None:
     """Browsers draw MathML themselves, so no script or font is fetched."""
     if isinstance(node, nodes.math_block):
@@ -107,4 +119,6 @@ def write_math(writer: Any, node: Any) -> None:
 
 def setup(app: Any) -> None:
     app.connect("source-read", complete)
+    app.connect("autodoc-skip-member", is_hidden)
+    app.connect("autodoc-process-signature", without_private_fields)
     app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))

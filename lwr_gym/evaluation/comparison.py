@@ -1,6 +1,7 @@
 """Several policies on the same seeds, with the shield on and off."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -71,6 +72,7 @@ class Comparison:
     def tuned(self, progress: bool) -> "Comparison":
         """With each baseline tuned on the scenario's training part."""
         contenders = list(self.contenders)
+        self.warn_of_bare_tuning()
         with progress_bar(None, progress, "Tuning") as tick:
             for index, entry in enumerate(contenders):
                 if entry.name in TUNABLE:
@@ -78,6 +80,13 @@ class Comparison:
                     options |= {"tuned": False}
                     contenders[index] = replace(entry, options=options, notes=[said])
         return replace(self, contenders=contenders)
+
+    def warn_of_bare_tuning(self) -> None:
+        if self.own is not None and not self.own.plain:
+            text = (
+                "Tuning plays without your env's wrappers, so other options may suit them better."
+            )
+            warnings.warn(text, stacklevel=1)
 
     def first_episodes(self, progress: bool = False) -> Results:
         """Each policy's recording of the first seed."""
@@ -274,6 +283,7 @@ def tune(
     """
     entry = contender(policy)
     checks.choice("the policy to tune", entry.source, TUNABLE)
-    scenario = prepare([policy], env, episodes, 0, keywords).scenario
+    comparison = prepare([policy], env, episodes, 0, keywords)
+    comparison.warn_of_bare_tuning()
     with progress_bar(None, progress, "Tuning") as tick:
-        return search_options(entry, scenario, episodes, tick)[0]
+        return search_options(entry, comparison.scenario, episodes, tick)[0]

@@ -22,7 +22,7 @@ def warn_of_doubts(scenario: Scenario, episodes: bool = True) -> None:
     """And of parts that the grid moves. Without `episodes`, the signals' times play no part."""
     doubts = find_doubts(scenario) if episodes else _of_sizes(scenario)
     for text in filter(None, [describe_moves(scenario), *doubts]):
-        warnings.warn(text, stacklevel=3)
+        warnings.warn(text, stacklevel=1)  # from this one place, Python shows it once
 
 
 def _of_times(scenario: Scenario) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """What sensors tell of a road: for each model, two roads with the true one between them.
 
 Both are stepped with the applied action, and order is kept. A reading tightens the pair of the
-step at which it was taken, and the steps since are then replayed. docs/sensors.md has the proof.
+step at which it was taken, and the steps since are then replayed. The proof is in
+docs/explanations/proofs.md.
 
 A view is a pair for each model. If a sensor may be faulty, there is a view for each sensor, which
 all the others feed. Otherwise there is one, which all feed.

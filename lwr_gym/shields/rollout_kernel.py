@@ -2,7 +2,7 @@
 
 A monotone scheme keeps order, and so does ∫u². Hence the envelope is the worst disturbance, and one
 rollout decides whether the backup would stay safe.
-docs/shields.md has the proof.
+docs/explanations/shield.md has the proof.
 """
 
 import math

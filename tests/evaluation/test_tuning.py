@@ -1,5 +1,6 @@
 import json
 
+import gymnasium as gym
 import pytest
 
 import lwr_gym
@@ -84,3 +85,12 @@ def test_what_cannot_be_tuned_is_refused(policy, message):
 def test_options_may_be_longer_than_a_file_name():
     policy = f"alinea:setpoint=[{', '.join(['20.' + '0' * 90] * 3)}]"
     assert lwr_gym.evaluate([policy], "LWR/Corridor-v0", episodes=1, horizon=0.15)
+
+
+def test_it_says_that_wrappers_play_no_part():
+    def wrapped(**keywords):
+        return gym.wrappers.ClipAction(gym.make("LWR/Jam-v0", horizon=1.5, **keywords))
+
+    with pytest.warns(UserWarning, match="without your env's wrappers"):
+        options = lwr_gym.tune("constant", wrapped, episodes=1)
+    assert options == lwr_gym.tune("constant", "LWR/Jam-v0", episodes=1, horizon=1.5)
