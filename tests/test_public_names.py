@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -9,7 +10,9 @@ import typer
 
 import lwr_gym
 from lwr_gym.cli import app
+from lwr_gym.training.request import DEFAULTS
 
+ROOT = Path(__file__).parents[1]
 KEYWORDS = (
     "flux side u_star u_bar domain cells initial upstream downstream ramps scheme control_interval "
     "horizon preview starts held_out_starts split action_mode sections noise observe_margin "
@@ -45,20 +48,31 @@ SIGNATURES = {
     "lwr_gym:tune": "policy env * episodes progress",
     "lwr_gym:Units": "length time",
     "lwr_gym:Wave": "mean amplitude phase wavelength",
-    "lwr_gym:evaluate": "policies env * episodes seed against plot plot_speed plot_links progress",
+    "lwr_gym:evaluate": (
+        "policies env * episodes seed against plot plot_speed plot_links progress threads tune"
+    ),
+    "lwr_gym.evaluation.reports.evaluation:Evaluation.plot": "self path",
+    "lwr_gym.evaluation.reports.evaluation:Evaluation.to_pandas": "self",
     "lwr_gym:certify": "policy env * risk confidence margins episodes seed threads progress",
     "lwr_gym.evaluation.certificate:Certificate": (
         "margin episodes unsafe risk_bound risk confidence scores trials notes"
     ),
-    "lwr_gym:rollout": "policy env * episodes seed record plot plot_speed plot_links progress",
+    "lwr_gym:rollout": (
+        "policy env * episodes seed record plot plot_speed plot_links progress threads"
+    ),
+    "lwr_gym.evaluation.episodes:Rollout": (
+        "* scenario seeds scores traces groups notes repeats by_ramp policy"
+    ),
+    "lwr_gym.evaluation.episodes:Rollout.plot": "self path * episode speed links",
+    "lwr_gym.evaluation.episodes:Rollout.summary": "self",
     "lwr_gym:lower_bound": "env * episodes seed progress",
     "lwr_gym:import_sumo": "network * capacity cell_length",
     "lwr_gym.importing.result:Imported.plot": "self path",
     "lwr_gym.importing.result:Imported.summary": "self",
     "lwr_gym.importing.result:Imported.write_road": "self path force",
     "lwr_gym:load_policy": "name_or_run_folder env",
-    "lwr_gym:resume": "run_folder * progress",
-    "lwr_gym:train": "env * algo steps seed out hyperparameters progress",
+    "lwr_gym:resume": "run_folder * progress callback",
+    "lwr_gym:train": "env * algo steps seed out hyperparameters progress callback",
     "lwr_gym.flux:Flux.convexity_intervals": "self u_star",
     "lwr_gym.flux:Greenberg": "epsilon u_max speed",
     "lwr_gym.flux:Greenshields": "free_flow_speed u_max",
@@ -67,6 +81,8 @@ SIGNATURES = {
     "lwr_gym.flux:Triangular": "free_flow_speed u_max wave_speed",
     "lwr_gym.flux:from_function": "f u_max",
     "lwr_gym.multi_agent:parallel_env": "env * reach",
+    "lwr_gym.multi_agent:LWRParallelEnv": "env * reach max_episode_steps",
+    "lwr_gym.sb3:export": "model folder",
     "lwr_gym.sb3:Grouped": "venv size hold",
     "lwr_gym.sb3:LWRVecEnv": "env num_envs render_mode * threads",
     "lwr_gym.differentiable:DifferentiableEnv": "env num_envs",
@@ -74,6 +90,7 @@ SIGNATURES = {
     "lwr_gym.differentiable:DifferentiableEnv.step": "self state action",
     "lwr_gym.differentiable:State": "density queues observation objective margin reward step",
     "lwr_gym.data:calibrate": "* flux fit direction corridor refine drop progress",
+    "lwr_gym.data:Calibration": "* flux fit rmse rows_used dropped warnings columns points",
     "lwr_gym.data:Calibration.plot": "self path",
     "lwr_gym.data:Calibration.summary": "self",
     "lwr_gym.data:Calibration.write_road": "self path length_unit force",
@@ -97,7 +114,8 @@ FLAGS = {
     "calibrate": (
         "flux fit out out-unit force plot json time date flow speed density position lane where "
         "station direction flow-unit speed-unit density-unit position-unit time-unit dates decimal "
-        "encoding sheet occupancy vehicle-length lanes ignore separator corridor refine drop"
+        "encoding sheet occupancy vehicle-length lanes ignore separator corridor refine no-refine "
+        "drop"
     ),
 }
 POLICY_OPTIONS = {
@@ -109,11 +127,46 @@ POLICY_OPTIONS = {
     "alinea": {"kp": 0.1, "ki": 0.1, "setpoint": 0.3, "position": 0.0},
     "mpc": {"lookahead": 3, "iterations": 1, "penalty": 10.0},
 }
+FEEDBACK = {"kp": 0.1, "ki": 0.1, "setpoint": 15, "position": 5.25, "queue_limit": 0.8}
+CASCADE = {"sign_kp": 0.1, "sign_ki": 0.1, "sign_gain": 1, "sign_setpoint": 15, "sign_position": 5}
+POLICIES = [
+    *(("LWR/Ramp-v0", *policy) for policy in POLICY_OPTIONS.items()),
+    ("LWR/Corridor-v0", "hero", FEEDBACK | {"activation": 0.5, "gain": 0.1}),
+    ("LWR/Merge-v0", "alinea", FEEDBACK),
+    ("LWR/Merge-v0", "mtfc", CASCADE),
+    ("LWR/Merge-v0", "alinea+mtfc", FEEDBACK | CASCADE),
+    ("LWR/Merge-v0", "mpc", {"lookahead": 3, "iterations": 1, "caution": 10.0}),
+]
+PPO = (
+    "activation optimiser group_size hold action_scale caution log_std_init log_std_fall n_steps "
+    "batch_size n_epochs gamma gae_lambda clip_range ent_coef"
+)
+OFF_POLICY = "buffer_size learning_starts batch_size gradient_steps gamma tau"
+HYPERPARAMETERS = {  # each also has num_envs, layers, learning_rate and first_action
+    "ppo": PPO,
+    "ppo-lagrangian": f"{PPO} cost_limit multiplier_rate",
+    "sac": f"{OFF_POLICY} ent_coef",
+    "td3": f"{OFF_POLICY} action_noise",
+    "apg": "caution tightening episode_clip",
+}
 INFO = "V B cost inflow outflow ramp_inflow turned_away proposed applied intervened shield_status"
 SCORES = (
     "policy shield integral_V final_V min_B violating_steps violating_episodes intervention_rate "
     "throughput return seconds_per_decision unrecoverable_episodes action_change integral_V_low "
-    "integral_V_high return_low return_high notes"
+    "integral_V_high return_low return_high notes clipped_actions uncertain_episodes"
+)
+CORRIDOR_INFO = "vehicles queues spillback off_ramp_flow"
+CORRIDOR_SCORES = (
+    "time_spent spillback time_cost distance delay travel_time longest_queue longest_wait "
+    "time_spent_low time_spent_high time_cost_low time_cost_high delay_low delay_high"
+)
+RATIOS = (
+    "against ratio ratio_low ratio_high ratio_unshielded ratio_unshielded_low ratio_unshielded_high"
+)
+TRACES = "observation action reward density speed signals"
+IMPORTED = (
+    "links cells cell_length meters free_flow_speed capacity jam_density vehicles entries "
+    "route_length sumo_route_length route_error ramp_length report"
 )
 # The observation's size, and the return of seed 0 under action 0.2. To change one, add a new -vN.
 TASKS = {
@@ -142,15 +195,21 @@ def test_signatures(name):
     assert set(by_keyword) <= set(parameters)
 
 
-def test_every_export_is_pinned():
-    pinned = {name.partition(":")[2].partition(".")[0] for name in SIGNATURES}
-    assert {*lwr_gym.__all__, *lwr_gym.flux.__all__} - pinned == {"flux"}
+@pytest.mark.parametrize("part", ["", ".flux", ".sb3", ".data", ".differentiable", ".multi_agent"])
+def test_every_export_is_pinned(part):
+    module = pytest.importorskip(f"lwr_gym{part}", exc_type=ImportError)
+    own = (name.split(":")[1] for name in SIGNATURES if name.startswith(f"{module.__name__}:"))
+    assert set(module.__all__) - {name.partition(".")[0] for name in own} <= {"flux"}
+
+
+def test_every_command_is_pinned():
+    assert set(typer.main.get_command(app).commands) == set(FLAGS)
 
 
 @pytest.mark.parametrize("command", FLAGS)
 def test_flags(command):
     options = typer.main.get_command(app).commands[command].params
-    offered = {name for option in options for name in option.opts}
+    offered = {name for option in options for name in option.opts + option.secondary_opts}
     assert {f"--{flag}" for flag in FLAGS[command].split()} <= offered
 
 
@@ -169,12 +228,51 @@ def test_every_env_id_is_pinned():
     assert {name for name in gym.registry if name.startswith("LWR/")} == {*TASKS, "LWR/Road-v0"}
 
 
-@pytest.mark.parametrize("name", POLICY_OPTIONS)
-def test_policy_options(name):
-    env = gym.make("LWR/Ramp-v0")
-    policy = lwr_gym.load_policy(name, env, **POLICY_OPTIONS[name])
+@pytest.mark.parametrize(("env_id", "name", "options"), POLICIES)
+def test_policy_options(env_id, name, options):
+    env = gym.make(env_id)
+    policy = lwr_gym.load_policy(name, env, **options)
     assert policy.predict(env.reset(seed=0)[0], deterministic=True)[0] in env.action_space
 
 
 def test_score_keys():
     assert set(SCORES.split()) <= set(lwr_gym.evaluate("constant", episodes=1)[0])
+
+
+@pytest.mark.parametrize("env_id", ["LWR/Merge-v0", "LWR/Interchange-v0"])
+def test_the_keys_of_corridors_and_networks(env_id):
+    env = gym.make(env_id)
+    env.reset(seed=0)
+    assert set(CORRIDOR_INFO.split()) <= set(env.step(env.action_space.high)[4])
+    row = lwr_gym.evaluate("open", env_id, episodes=1, against="open")[0]
+    assert set(f"{SCORES} {CORRIDOR_SCORES} {RATIOS}".split()) <= set(row)
+    run = lwr_gym.rollout("open", env_id, episodes=1, shield=None, record=True)
+    assert set(f"{INFO} {CORRIDOR_INFO} {TRACES}".split()) <= set(run.traces)
+    assert {"longest_queue", "longest_wait"} <= set(run.by_ramp)
+
+
+@pytest.mark.parametrize("algo", HYPERPARAMETERS)
+def test_hyperparameters(algo):
+    offered = {*DEFAULTS[algo], *DEFAULTS.get(DEFAULTS[algo].get("like"), ())}
+    pinned = f"num_envs layers learning_rate first_action {HYPERPARAMETERS[algo]}"
+    assert set(pinned.split()) <= offered
+
+
+@pytest.mark.parametrize(
+    ("env_id", "keywords", "names"),
+    [
+        ("LWR/Corridor-v0", {"side": "both"}, "inlet meter_0 meter_1 meter_2 exit"),
+        ("LWR/Merge-v0", {}, "meter_0 sign_0"),
+        ("LWR/Interchange-v0", {}, "meter_0 meter_1 link_0"),
+    ],
+)
+def test_agent_names(env_id, keywords, names):
+    multi_agent = pytest.importorskip("lwr_gym.multi_agent", exc_type=ImportError)
+    assert multi_agent.parallel_env(env_id, **keywords).possible_agents == names.split()
+
+
+def test_what_an_import_gives():
+    pytest.importorskip("sumolib")
+    imported = lwr_gym.import_sumo(*(ROOT / f"examples/motorway.{x}.xml" for x in ("net", "rou")))
+    assert isinstance(imported.scenario, lwr_gym.Scenario)
+    assert set(IMPORTED.split()) <= set(imported.summary())
