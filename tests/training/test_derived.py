@@ -191,7 +191,7 @@ def test_bad_settings_are_refused_by_name(settings, message):
         describe("LWR/Ramp-v0", **settings)
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_the_command_resumes_a_released_run_with_its_own_settings(number, stored_run, cli):
     folder = shutil.copytree(stored_run.with_name(f"unfinished-run-format-{number}"), "run")
     before = RunFolder(folder).read_run()

@@ -105,7 +105,8 @@ def test_the_seed_decides_the_policy(tmp_path):
     assert train("first", 1) == train("again", 1) != train("other", 2)
 
 
-@pytest.mark.parametrize("name", ["run-format-1", "run-format-2"])
+@pytest.mark.parametrize("name", ["run-format-1", "run-format-2", "run-format-3"])
+@pytest.mark.filterwarnings("ignore:The agent is no better", "ignore:Chosen for")
 def test_a_stored_checkpoint_of_each_format_resumes(name, stored_run, tmp_path):
     stored_run = stored_run.with_name(name)
     folder = shutil.copytree(stored_run.with_name(f"unfinished-{name}"), tmp_path / "run")
