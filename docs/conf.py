@@ -21,10 +21,9 @@ myst_heading_anchors = 3
 smartquotes = False  # it would make dashes of flags
 default_role = "literal"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
-autodoc_preserve_defaults, autodoc_inherit_docstrings = True, False
-napoleon_use_ivar = True
+autodoc_inherit_docstrings = False
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 toc_object_entries_show_parents = "hide"
-python_maximum_signature_line_length = 160
 
 html_theme, html_title = "furo", f"lwr-gym {release}"
 html_static_path, html_css_files = ["style"], ["manual.css"]
@@ -33,6 +32,7 @@ html_show_search_summary = False  # it would need a server
 html_math_renderer = "mathml"
 
 NOTEBOOK = "tutorials/first-agent"
+INTERVAL = re.compile(r"(?<=\d )(\[[\d.,]+), ([\d.,]+\](?=,? [|A-Z]))")  # in a table
 
 
 def with_contents(text: str) -> str:
@@ -62,10 +62,12 @@ def help_of(heading: re.Match[str]) -> str:
     for option in command.params:
         flags = option.opts + option.secondary_opts
         names = ", ".join(f"`{name if name[0] == '-' else name.upper()}`" for name in flags)
-        unset = option.default is None or option.default is False
-        rows.append(
-            f"| {names} | {plain(option.help)} | {'' if unset else f'`{option.default}`'} |"
-        )
+        names += f" `{option.metavar}`" if option.metavar and flags[0][0] == "-" else ""
+        if isinstance(option.show_default, str):
+            default = plain(option.show_default)
+        else:
+            default = "" if option.default is None or option.default is False else option.default
+        rows.append(f"| {names} | {plain(option.help)} | {default} |")
     paragraphs = map(plain, command.help.split("\n\n"))
     return "\n\n".join([heading[0], *paragraphs, "\n".join(rows)])
 
@@ -87,6 +89,7 @@ def as_notebook(text: str) -> Any:
 
 
 def complete(app: Any, page: str, source: list[str]) -> None:
+    source[0] = INTERVAL.sub("\\1,\N{NO-BREAK SPACE}\\2", source[0])
     if page == "index":
         source[0] = with_contents(source[0])
     elif page == "reference/api":

@@ -85,7 +85,8 @@ def test_the_first_tutorial_runs_as_a_notebook(tmp_path):
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert [cell.source for cell in cells] == [smaller(s.code).strip() for s in snippets(NOTEBOOK)]
     outputs = [output for cell in cells for output in cell.outputs]
-    assert not [output for output in outputs if "Warning" in output.get("text", "")]
+    warned = re.findall(r"Warning: (.*)", "".join(output.get("text", "") for output in outputs))
+    assert all("agent is no better" in text for text in warned)  # it has hardly trained
     shown = [output.data for output in outputs if output.output_type == "execute_result"]
     assert ["image/png" in data for data in shown] == [True, False, True, True]
     assert "my agent" in shown[1]["text/html"]

@@ -41,6 +41,8 @@ class Comparison:
 
     @property
     def title(self) -> str:
+        if len(self.seeds) == 1:
+            return f"{self.env}, seed {self.seeds[0]}"
         return f"{self.env}, seeds {self.seeds[0]} to {self.seeds[-1]}"
 
     def matches(self, scenario: Scenario, record: bool = False) -> list[Match]:
