@@ -16,6 +16,7 @@ import pytest
 pytest.importorskip("stable_baselines3")
 
 import psutil
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lwr_gym
@@ -66,7 +67,16 @@ class Forked:
         return None, self._errors.read_text(encoding="utf-8")
 
 
-start_again = Forked if sys.platform == "linux" else start
+def a_fork_can_train():
+    """Some builds of torch start threads for autograd, and then refuse it in a fork."""
+    if sys.platform != "linux":
+        return False
+    probe = multiprocessing.get_context("fork").Process(
+        target=lambda: torch.ones((), requires_grad=True).backward()
+    )
+    probe.start()
+    probe.join()
+    return probe.exitcode == 0
 
 
 def wait_for_a_new_checkpoint(process, folder):
@@ -85,9 +95,11 @@ def curve(folder):
     return [(past["step"], past["training"], past["validation"]["return"]) for past in rounds]
 
 
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_run_survives_every_signal_and_a_full_disk(tmp_path, cli):
     assert cli("train", *OPTIONS, "--out", "unbroken").code == 0
     folder = RunFolder(tmp_path / "broken")
+    start_again = Forked if a_fork_can_train() else start
     launch, arguments = start, OPTIONS
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
         process = launch("train", *arguments, "--out", folder.path)

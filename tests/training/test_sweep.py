@@ -70,7 +70,7 @@ def test_a_sweep_ends_with_means_and_intervals_over_seeds(cli):
     assert mean["integral_V"] == pytest.approx((low + high) / 2)
     assert mean["integral_V_low"] < low < high < mean["integral_V_high"]
     text = cli("sweep", "--seed", "0-1", *TINY[:-1]).out
-    assert f"{mean['integral_V_high']:.4g}]" in text
+    assert f"{mean['integral_V_high']:#.4g}]" in text
     assert max(map(len, (text + cli("sweep", "--help").out).splitlines())) <= 80
 
 
