@@ -41,7 +41,7 @@ def run_cell(code: str, names: dict[str, Any], picture: Path | None) -> str:
 def run_commands(snippet: Snippet, picture: Path | None) -> str:
     printed = ""
     for words in snippet.commands():
-        command = [Path(sys.executable).with_name("lwr-gym"), *words]
+        command = [str(Path(sys.executable).with_name("lwr-gym")), *words]
         printed += subprocess.check_output(command, text=True)
         if picture:
             shutil.copy(words[words.index("--plot") + 1], picture)
