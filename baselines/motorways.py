@@ -42,7 +42,7 @@ def merge_controls() -> None:
         rows.append([name, *_scored(task, on), *_scored(task, off)])
         rows[-1] += [interval(off["time_cost"], bounds(task)), rule, *_scored(task, ruled)]
     header = ["controls", "`apg`, shield on", "unsafe episodes", "shield off", "unsafe episodes"]
-    header += ["that ÷ lower bound", "rule", "shield off", "unsafe episodes"]
+    header += ["shield off ÷ lower bound", "rule", "shield off", "unsafe episodes"]
     publish(page_of(task), "merge-controls", table(header, rows))
 
 

@@ -82,8 +82,10 @@ def with_notebook(text: str, site: Path) -> str:
 
 def as_notebook(text: str) -> Any:
     """Without the results that it will show itself, and links that would lead nowhere."""
-    text = re.sub(r"(?s)<!-- (\S+) -->.*?<!-- /\1 -->|!\[.*?\)\n", "", text)
+    text = text.partition("\n## Next")[0]
+    text = re.sub(r"(?s)(<!-- (\S+) -->.*?<!-- /\2 -->|!\[.*?\))\n+", "", text)
     notebook = jupytext.reads(re.sub(r"\[([^\]]*)\]\((?!http)[^)]*\)", r"\1", text), "md")
+    notebook.cells = [cell for cell in notebook.cells if cell.source.strip()]
     notebook.metadata = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
     return notebook
 

@@ -152,9 +152,9 @@ def _feedback(search: _Search) -> Options:
     ranges |= {f"sign_{key}": ranges[key] for key in ("kp", "ki", "setpoint")}
     ranges["sign_gain"] = (-1.5, 0.3)
     free = [k for k in ranges if k in search.tunable and k not in search.given]
-    # A generation at once is several times as fast, but leads to other candidates. Corridors keep
-    # the search that their stored options and published figures came from.
-    together = bool(scenario.links)
+    # A generation at once is several times as fast, but leads to other candidates. Corridors with
+    # many episodes, where it gains least, keep the search that their stored options came from.
+    together = bool(scenario.links) or len(search.seeds) < _SCREENING
 
     def options(point: Any, places: Options) -> Options:
         pairs = zip(free, point, strict=True)

@@ -4,13 +4,18 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lwr_gym import checks, extras
+from lwr_gym.arrays import Floats
 from lwr_gym.scenario import Schedule
 from lwr_gym.stored.road_keys import KEYS, Key
 
+if TYPE_CHECKING:
+    from lwr_gym.tables.series import Series
+
 SINCE = 3
+_DAY_S = 86_400
 
 
 class Columns:
@@ -18,7 +23,7 @@ class Columns:
 
     def __init__(self, document: dict[str, Any], version: int, folder: Path, unit: str) -> None:
         self._warnings: list[str] = []
-        self._ends: dict[str, float] = {}
+        self._series: dict[str, tuple[Series, float]] = {}  # each with its time 0
         places = list(_places(document))
         if not places:
             return
@@ -47,20 +52,41 @@ class Columns:
                     found.append(reader.read(Column(**given), quantity))
                 except (TypeError, ValueError) as error:
                     raise ValueError(f"in {name}, {error}") from None
-        for (_, table, key), series, (rows, end) in zip(
+        for (_, table, key), series, (rows, origin) in zip(
             places, found, line_up(found, notes), strict=True
         ):
-            table[key.name], self._ends[series.name] = rows.tolist(), end
+            table[key.name], self._series[series.name] = rows.tolist(), (series, origin)
         self._warnings = notes.warnings
 
-    def warnings(self, last_s: float) -> list[str]:
-        """`last_s` is when the last episode ends."""
-        short = {name: end for name, end in self._ends.items() if end < last_s - 1}
-        return self._warnings + [
-            f"The rows of {' and '.join(name for name in short if short[name] == end)} end after "
-            f"{end:,.0f} s, but episodes run until {last_s:,.0f} s. The last value holds."
-            for end in sorted(set(short.values()))
-        ]
+    def warnings(self, starts_s: Floats, duration_s: float, chosen: bool) -> list[str]:
+        """Of episodes that begin at `starts_s`, which the file may have `chosen` for training."""
+        said, last_s = list(self._warnings), starts_s.max() + duration_s
+        for series, origin in self._series.values():
+            begins = starts_s + origin
+            gaps = [
+                f"{series.at(first)} to {series.at(last)}"
+                for first, last in series.gaps
+                if ((begins < last - 1) & (begins + duration_s > first + 1)).any()
+            ]
+            if gaps:
+                more = f", and in {len(gaps) - 3:,} more gaps" if len(gaps) > 3 else ""
+                said.append(
+                    f"{series.name} has no value from {', '.join(gaps[:3])}{more}, where an "
+                    "episode runs. The one before holds."
+                )
+        ends = {name: series.end - origin for name, (series, origin) in self._series.items()}
+        for end in sorted({end for end in ends.values() if end < last_s - 1}):
+            said.append(
+                f"The rows of {' and '.join(name for name in ends if ends[name] == end)} end after "
+                f"{end:,.0f} s, but episodes run until {last_s:,.0f} s. The last value holds."
+            )
+        if not chosen and min(ends.values(), default=0) > max(_DAY_S, duration_s) + 1:
+            said.append(
+                f"The rows go on for {min(ends.values()):,.0f} s, but training uses only the first "
+                f"{duration_s:,.0f} s. List the periods to use as episodes.training_s, in which "
+                f"the second day begins at {_DAY_S}."
+            )
+        return said
 
 
 def _places(document: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], Key]]:

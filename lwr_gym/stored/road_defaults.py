@@ -1,8 +1,12 @@
 """What a scenario file may leave out because a planner cannot know it. Each choice is told."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from lwr_gym import limits
 from lwr_gym.flux import Flux
 from lwr_gym.scenario.keywords import Keywords
 from lwr_gym.stored.road_tables import HOUR, Table
@@ -13,7 +17,7 @@ _CONTROL_SHARE = 0.075
 _TARGET_SHARE = 0.8  # of the critical density
 # A motorway's lane, in veh/km and km/h, as in LWR/Corridor-v0.
 _JAM_DENSITY, _WAVE_SPEED = 120.0, 20.0
-_CELL_KM = 0.5
+_CELL_KM, _NEARLY_KM, _FEWEST_CELLS = 0.5, 0.02, 8
 
 
 def defaults(flux: Flux, length: float, cells: int) -> dict[str, Any]:
@@ -46,6 +50,35 @@ def assume_cells(road: Table, shortest_link: float, km: float) -> None:
     digit = 10.0 ** (math.floor(math.log10(shortest_link)) - 2)
     longest = math.floor(shortest_link / digit + 1e-9) * digit  # told as it is, so not rounded up
     road.assume("cell_length", min(_CELL_KM / km, longest), "cell_length")
+
+
+def assume_cell_count(road: Table, document: dict[str, Any], km: float) -> None:
+    """Cells of a quarter to half a kilometre: the fewest that move the parts nearly least."""
+    length = road.positive("length")
+    fewest = max(_FEWEST_CELLS, math.ceil(length * km / _CELL_KM - 1e-9))
+    if fewest > limits.MAX_CELLS:
+        return
+    counts = np.unique(np.linspace(fewest, 2 * fewest, 200).astype(int))
+    moved = np.zeros(len(counts))
+    for name, position in _positions(document):
+        faces = position / length * counts
+        # An on-ramp joins at the face before it.
+        used = np.floor(faces + 1e-6) if name == "ramps" else np.round(faces)
+        moved = np.maximum(moved, np.abs(faces - used) * length / counts)
+    road.assume("cells", int(counts[np.argmax(moved <= moved.min() + _NEARLY_KM / km)]), "cells")
+
+
+def _positions(document: dict[str, Any]) -> Iterator[tuple[str, float]]:
+    """Those of the parts on faces, with their tables' names. What is no number is refused later."""
+
+    def listed(value: Any, kind: type) -> list[Any]:
+        return [item for item in value if isinstance(item, kind)] if isinstance(value, list) else []
+
+    found = [("lanes", row[0]) for row in listed(document["road"].get("lanes"), list) if row]
+    for name in ("ramps", "off_ramps", "bottlenecks", "incidents", "speed_limits"):
+        for part in listed(document.get(name), dict):
+            found += [(name, part.get(key)) for key in ("position", "start", "end")]
+    return ((name, x) for name, x in found if isinstance(x, int | float) and abs(x) < 1e30)
 
 
 def assume_control(control: Table, grid: Keywords, demand: bool, meters: bool) -> None:

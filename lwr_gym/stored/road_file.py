@@ -20,6 +20,7 @@ from lwr_gym.scenario.placement import ON_A_NETWORK
 from lwr_gym.scenario.validation import lay_out
 from lwr_gym.stored.road_columns import Columns
 from lwr_gym.stored.road_defaults import (
+    assume_cell_count,
     assume_cells,
     assume_control,
     assume_ends,
@@ -85,7 +86,8 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     keywords |= {"sections": None} if grid.links else _ends(road, ends, grid)
     keywords |= _episodes(episodes, control, grid) | _control(control, grid)
     starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
-    for warning in columns.warnings(HOUR * (max(starts, default=0.0) + keywords["horizon"])):
+    chosen = "training_s" in episodes or "starts_s" in episodes
+    for warning in columns.warnings(HOUR * np.array(starts), HOUR * keywords["horizon"], chosen):
         warnings.warn(warning, stacklevel=3)
     units = Units(length=unit, time="h")
     return keywords | {"units": units, "dropped_starts": (0, 0), "assumed": file.source.assumed}
@@ -110,6 +112,8 @@ def _layout(file: Table, road: Table, ends: Table, flux: Flux, km: float) -> dic
     if not (links := file.parts("links", Keywords(flux=flux))):
         for key in filter(road.__contains__, ("cell_length", "nodes")):
             raise ValueError(f"road.{key} needs [[links]]. A corridor takes length and cells.")
+        if file.source.version >= 3 and "demand" in ends:  # earlier formats have 50 cells
+            assume_cell_count(road, file.content, km)
         domain, cells = (0.0, road.positive("length")), road.get("cells", 50)[1]
         return {"flux": flux, "domain": domain, "cells": cells, "lanes": _lanes(road)}
     instead = ON_A_NETWORK | {

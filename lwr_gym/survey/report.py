@@ -40,7 +40,8 @@ def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> 
     kinds = len({fingerprint(scenario, *draw) for draw in draws})
     if kinds == 1 < len(drawn) and not draws_more_than_traffic(scenario):
         drawn, episodes = range(1), 1
-        yield "All episodes are the same, so one stands for them."
+        which = "held-out episodes" if scenario.held_out_starts else "episodes"
+        yield f"All {which} are the same, so one stands for them."
     elif kinds < len(drawn):
         yield f"The {episodes_of(drawn)} have only {counted(kinds, 'kind')} of traffic."
     parts = {
@@ -76,7 +77,7 @@ def _span(values: Floats) -> str:
 def _loads(scenario: Scenario, seeds: Sequence[int], everything: bool) -> Iterator[str]:
     loads = loads_of(scenario, seeds)
     shown = loads if everything or len(loads) == _MOST_LOADS + 1 else loads[:_MOST_LOADS]
-    rows = [["", "demand", "capacity", "exceeded in"]]
+    rows = [["", "demand", "capacity", "episodes over it"]]
     for load in shown:
         figures = ["", "", "never happens"]
         if not (absent := np.isnan(load.capacity)).all():
@@ -118,7 +119,7 @@ def _remarks(scenario: Scenario, endless: bool) -> Iterator[str]:
 
 def _bound(scenario: Scenario, seeds: Sequence[int], exact: bool) -> Iterator[str]:
     density = stretches(scenario)[0].bound
-    bound = f"The bound, an RMS density of {amount(scenario, density, 'density')}"
+    bound = f"The safety bound, an RMS density of {amount(scenario, density, 'density')}"
     bound += f" and {counted(len(scenario.barriers), 'barrier')}" * bool(scenario.barriers)
     bound += f" with a shield_margin of {scenario.shield_margin:g}" * bool(scenario.shield_margin)
     if loses_all_starts(scenario):

@@ -80,7 +80,7 @@ def _gain(today: float, shielded: float, least: float) -> str:
     if not today:
         return "The road is empty, so there is nothing to gain."
     gain, change = max(1 - least / today, 0.0), shielded / today - 1
-    text = f"There, no policy saves more than {_percent(gain)} of open's cost without a shield"
+    text = f"Against open without a shield, no policy saves more than {_percent(gain)}"
     text += ", so there is little to gain." if gain < _LITTLE else "; the best may save far less."
     if abs(change) >= 0.005:
         text += f" The shield alone {'adds' if change > 0 else 'saves'} {abs(change):.0%}."

@@ -12,9 +12,9 @@ from lwr_gym.tables.times import DAY, Clock
 
 
 def line_up(all_series: Sequence[Series], notes: Notes) -> list[tuple[Floats, float]]:
-    """For each, its rows [seconds, value] and its end. Time 0 is the first that all clocks cover.
+    """For each, its rows [seconds, value], and time 0 on its own clock.
 
-    Elapsed times are on no clock, and stay as they are.
+    Time 0 is the first that all clocks cover. Elapsed times are on no clock, and stay as they are.
     """
     if any(
         series.end - series.seconds[0] > DAY and len(series.seconds) > 1 for series in all_series
@@ -33,7 +33,7 @@ def line_up(all_series: Sequence[Series], notes: Notes) -> list[tuple[Floats, fl
             )
         first = max(0, int(np.searchsorted(seconds, 0, side="right")) - 1)
         rows = np.column_stack([np.r_[0.0, seconds[first + 1 :]], series.values[first:]])
-        lined_up.append((rows, series.end - origin))
+        lined_up.append((rows, origin))
     return lined_up
 
 

@@ -34,6 +34,7 @@ class Series:
     interval: float
     doubts: list[str]  # about its dates, which matter only if there are several
     end: float = math.inf
+    gaps: tuple[tuple[float, float], ...] = ()  # from and to, in which the value before holds
 
     def at(self, seconds: float) -> str:
         return times.describe(seconds, self.clock).removeprefix("day 1, ")
@@ -169,21 +170,13 @@ def _in_order(series: Series, notes: Notes) -> Series:
             f"{series.name} has different values for {series.at(seconds[twice.argmax()])}. Remove "
             'subtotals, or keep one kind of row, as in where = { station = "A" }.'
         )
-    gaps = [
-        f"{series.at(seconds[row] + series.interval)} to {series.at(seconds[row + 1])}"
-        for row in np.flatnonzero(np.diff(seconds) > 1.5 * series.interval)
-    ]
+    before = np.flatnonzero(np.diff(seconds) > 1.5 * series.interval)
+    gaps = tuple(zip(seconds[before] + series.interval, seconds[before + 1], strict=True))
     # A column that begins with empty cells keeps its file's start, so that its times stay put.
     if (first := np.nanmin(series.seconds)) < seconds[0]:
         notes.warn(
             f"{series.name} has no value before {series.at(seconds[0])}. Its first holds there."
         )
         seconds = np.r_[first, seconds[1:]]
-    if gaps:
-        more = f", and in {len(gaps) - 3:,} more gaps" if len(gaps) > 3 else ""
-        notes.warn(
-            f"{series.name} has no value from {', '.join(gaps[:3])}{more}. The one before holds."
-        )
-    return replace(
-        series, seconds=seconds, values=values, end=float(rows["time"].iloc[-1] + series.interval)
-    )
+    end = float(rows["time"].iloc[-1] + series.interval)
+    return replace(series, seconds=seconds, values=values, end=end, gaps=gaps)

@@ -238,3 +238,17 @@ def test_a_run_folder_needs_no_other_file(read, tmp_path):
     for name in ("counts", "road.toml"):
         (tmp_path / name).unlink()
     assert RunFolder(folder).read_run().scenario.demand == road.demand
+
+
+@pytest.mark.parametrize(
+    ("periods", "words"),
+    [
+        ("training_s = [[0, 3600], [86400, 90000]]", None),
+        ("training_s = [[0, 7200]]", "no value from 2026-03-04 12:30:00 to 2026-03-05 11:30:00"),
+        ("held_out_s = [[86400, 90000]]", "training uses only the first 3,600 s"),
+    ],
+)
+def test_of_two_days_only_a_gap_that_is_played_or_a_day_that_is_not_is_said(read, periods, words):
+    days = pd.concat([COUNTS, COUNTS.assign(Time=T + pd.Timedelta(days=1))])
+    said = read({"counts": days}, flow=column("Ramp A", PER_15), duration=f"3600, {periods}")[1]
+    assert words in said if words else not said
