@@ -173,7 +173,7 @@ def _feedback(search: _Search) -> Options:
         return differential_evolution(
             score,
             [ranges[key] for key in free],
-            popsize=4,
+            popsize=12 if len(search.seeds) == 1 else 4,  # so small a batch costs mostly its calls
             maxiter=6 if screening else 15,
             tol=1e-4,
             polish=False,
