@@ -30,7 +30,8 @@ WEEKDAYS = [f"2014-02-0{day}" for day in range(3, 8)]
 FROM, HOURS, SAMPLES_PER_HOUR = "04:30:00", 7, 12
 JAM_SPEED, KM_PER_MILE = 72.0, 1.609344
 HEADER = ["density error", "vehicle-hours", "travel time error", "overlap of jams"]
-PARTS = {"km 0.1 to 7.1": (0.0, 7.1), "km 5.0 to 12.4": (5.0, 12.4), "km 9.2 to 16.4": (9.2, 17.0)}
+# In km. The fit's constants were chosen on the first two, and never on the others.
+PARTS = [(0.1, 7.1), (5.0, 12.4), (9.2, 16.5), (1.4, 9.6), (3.7, 13.2), (6.4, 15.4)]
 
 
 def fit(files: list[Path], road: Path, *flags: str) -> dict[str, Any]:
@@ -130,12 +131,14 @@ def week(folder: Path) -> None:
 
 def parts(folder: Path) -> None:
     stations, lines = pd.read_csv(folder / FILES[1]).query("kind == 'mainline'"), []
-    for name, span in PARTS.items():
+    for span in PARTS:
         picked = stations["station"][stations["position_km"].between(*span)]
         flags = [f"--station={station}" for station in picked]
         summary = fit([folder / file for file in FILES], RUNS / "part.toml", *flags)
         rows = mornings(folder, RUNS / "part.toml")
+        name = "km {} to {}".format(*span)
         lines.append([name, *scores(rows[~rows["faulty"]]), summary["refined"]["trust"]])
+        print(lines[-1], flush=True)
     publish(PAGE, "i210 parts", table(["without faulty stations", *HEADER, "verdict"], lines))
 
 

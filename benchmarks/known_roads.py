@@ -143,14 +143,19 @@ def spoil(rows: pd.DataFrame, dead: list[str], gains: dict[str, float]) -> pd.Da
     return spoilt[~spoilt["station"].isin(dead)]
 
 
-def misses(truth: Truth, rows: pd.DataFrame, summary: dict[str, Any]) -> tuple[float, float]:
-    """The worst relative errors: of a station's capacity, and of a dead ramp's total."""
+def misses(truth: Truth, rows: pd.DataFrame, summary: dict[str, Any]) -> dict[str, float]:
+    """The worst relative errors. The report calls a capacity assumed if its station never jams."""
     stations, ramps = summary["refined"]["stations"], summary["corridor"]["ramps"]
     totals = rows.groupby("station")[FLOW].mean()
-    return (
-        max(abs(s["capacity"] / truth.capacity(s["position"]) - 1) for s in stations),
-        max(abs(r["mean_flow"] / totals[r["station"]] - 1) for r in ramps if r["source"] == "dead"),
-    )
+    narrowest = summary["capacity"] * min(lanes for _, lanes in summary["corridor"]["lanes"])
+    ratios = [(s["capacity"] / truth.capacity(s["position"]), s["jams"]) for s in stations]
+    dead = [r["mean_flow"] / totals[r["station"]] for r in ramps if r["source"] == "dead"]
+    return {
+        "narrowest place": abs(narrowest / truth.capacity(truth.head) - 1),
+        "stations that jam": max(abs(ratio - 1) for ratio, jams in ratios if jams),
+        "assumed stations": max(abs(ratio - 1) for ratio, jams in ratios if not jams),
+        "dead ramps": max(abs(ratio - 1) for ratio in dead),
+    }
 
 
 OTHER_FLUX = Triangular(95.0, 110.0, 24.0)
@@ -176,22 +181,23 @@ ROADS = {
 }
 
 
-def measure(name: str) -> list[str]:
+def measure(name: str) -> dict[str, str]:
     truth, dead, gains = ROADS[name]
     rows, stations = simulate(truth)
     with tempfile.TemporaryDirectory() as folder:
         files = save(Path(folder), spoil(rows, dead, gains), stations)
         summary = calibrate(files, corridor=True).summary()
     drop, errors = summary["refined"]["drop"], misses(truth, rows, summary)
-    return [
-        name,
-        f"{truth.drop:.2f}",
-        f"{drop['value']:.3f}",
-        "{:g} to {:g}".format(*drop["range"]),
-        *(f"{error:.1%}" for error in errors),
-    ]
+    return {
+        "bottleneck": name,
+        "true drop": f"{truth.drop:.2f}",
+        "fitted": f"{drop['value']:.3f}",
+        "plausible": "{:g} to {:g}".format(*drop["range"]),
+        **{what: f"{error:.1%}" for what, error in errors.items()},
+    }
 
 
 if __name__ == "__main__":
-    header = ["bottleneck", "true drop", "fitted", "plausible", "worst capacity", "worst dead ramp"]
-    publish("explanations/fit.md", "known roads", table(header, [measure(name) for name in ROADS]))
+    lines = [measure(name) for name in ROADS]
+    rows = [list(line.values()) for line in lines]
+    publish("explanations/fit.md", "known roads", table(list(lines[0]), rows))

@@ -83,13 +83,14 @@ def _left_out(errors: dict[str, Any] | None) -> str:
 def _road(summary: dict[str, Any]) -> str:
     road, stations = summary["road"], summary["refined"]["stations"]
     capacities = [station["capacity"] for station in stations]
-    assumed = sum(not station["jams"] for station in stations)
+    assumed = [station["station"] for station in stations if not station["jams"]]
     return (
         f"{road['length']:.3g} km from {road['upstream']} to {road['downstream']} (--direction "
         f"reverses it); {summary['flux']}, {summary['free_flow_speed']:.0f} km/h, "
         f"{summary['capacity']:,.0f} veh/h per lane; capacities of {min(capacities):,.0f} to "
-        f"{max(capacities):,.0f} veh/h at {len(stations)} stations"
-        + (f", assumed at {assumed} without jams." if assumed else ".")
+        f"{max(capacities):,.0f} veh/h at {len(stations)} stations."
+        + f" Without jams, it is only assumed at {_some(assumed)}."
+        * bool(assumed)
     )
 
 

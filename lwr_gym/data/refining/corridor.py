@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lwr_gym.arrays import Floats
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.refining.faults import LANE_MISSING, Fault, without_silence
 from lwr_gym.data.refining.flows import INLET
@@ -102,6 +103,7 @@ def _findings(
     columns = {"station": stretch.names, "position": stretch.distances.round(9).tolist()}
     columns |= {"capacity": capacities, "gain": model.gains.tolist()}
     columns["jams"] = (slow.mean(axis=0) >= _LEAST_CONGESTED).tolist()
+    columns["carried"] = _carried(survey, model.gains).tolist()
     found = [(fault.station, fault.kind, float(fault.slots.mean())) for fault in faults]
     for name, gain in fit.miscounting.items():
         found.append((name, LANE_MISSING if gain < 1 else "counts high", 1.0))
@@ -114,6 +116,14 @@ def _findings(
         "traffic": _traffic(fit, replayed, corridor),
         "faults": [{"station": name, "kind": kind, "share": share} for name, kind, share in found],
     }
+
+
+def _carried(survey: Survey, gains: Floats) -> Floats:
+    """Each station's highest flow over an hour of training, which its capacity cannot be below."""
+    flows = pd.DataFrame(survey.stretch.flow[survey.rows] / gains)
+    hour = min(max(1, round(HOUR / survey.stretch.interval)), len(flows))
+    carried: Floats = flows.rolling(hour, (hour + 1) // 2).mean().max().fillna(0.0).to_numpy()
+    return carried
 
 
 def _drop(fit: Fit, request: Request) -> dict[str, Any]:
@@ -165,6 +175,12 @@ def _remarks(findings: dict[str, Any]) -> list[str]:
         f"{traffic['added']:,.0f}, and it takes off {traffic['removed']:,.0f} that no detector saw "
         "leave. Search this file for ADDED and REMOVED.",
         *(f"Faulty: station {f['station']}, {f['kind']}." for f in findings["faults"]),
+        *(
+            f"ASSUMED: the capacity of {s['capacity']:,.0f} veh/h at station {s['station']}, which "
+            f"hardly ever jams. The data shows only that it is at least {s['carried']:,.0f}."
+            for s in findings["stations"]
+            if not s["jams"]
+        ),
     ]
     if drop["range"]:
         remarks.append("The main capacity drop may be {:g} to {:g}.".format(*drop["range"]))

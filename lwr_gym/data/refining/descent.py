@@ -31,17 +31,19 @@ class Day:
 
     @classmethod
     def guessed(cls, model: Model, period: slice) -> "Day":
-        flows = guess_flows(model.survey, model.gains, period)
+        flows = guess_flows(model.survey, model.gains, model.places, period)
         return cls(period, flows, np.zeros((flows.basis.shape[1], flows.guess.shape[1])))
 
     @property
     def fitted(self) -> Floats:
         return self.flows.changed(self.knots)
 
-    def cost(self, model: Model, road: Floats, pull: float = 0.0) -> tuple[Floats, Floats, Floats]:
+    def cost(
+        self, model: Model, road: Floats, pull: float = 0.0, jams: float = 0.0
+    ) -> tuple[Floats, Floats, Floats]:
         """As `Model.misfit`, with the price of the changes."""
         flows = self.flows
-        errors, by_road, by_knots = model.misfit(road, self.period, flows, self.knots, pull)
+        errors, by_road, by_knots = model.misfit(road, self.period, flows, self.knots, pull, jams)
         sizes, slopes = rounded_size(self.knots, _ROUNDING)
         steps, rises = rounded_size(np.diff(self.knots, axis=0), _ROUNDING)
         prices = sizes @ flows.prices + _ROUGHNESS * np.r_[steps.sum(axis=1), 0.0]
@@ -61,6 +63,7 @@ def descend(
     steps: int,
     advance: Callable[[int], None],
     held: slice | int = slice(0),
+    jams: float = 0.0,
 ) -> None:
     """Changes the days in place, and the road but for its entries `held`.
 
@@ -72,7 +75,8 @@ def descend(
     slots = sum(len(day.flows.guess) for day in days)
     for step in range(steps):
         pull = _PULL * max(0.0, 1 - step / steps / _PULLED) ** 2
-        _, by_roads, by_knots = zip(*(day.cost(model, road, pull) for day in days), strict=True)
+        costs = (day.cost(model, road, pull, jams) for day in days)
+        _, by_roads, by_knots = zip(*costs, strict=True)
         by_road = slots * prior(model, road)[1] + sum(by_roads)
         by_road[held] = 0.0
         rate = _RATE * min((step + 1) / 5, (1 - step / steps) ** 1.5)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
-from lwr_gym.arrays import Floats
+from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.refining.balance import gained
 from lwr_gym.data.refining.survey import SLOW, Survey, mean
 
@@ -34,8 +34,11 @@ class Flows(NamedTuple):
         return changed
 
 
-def guess_flows(survey: Survey, gains: Floats, period: slice) -> Flows:
-    """Follow the vehicles down the road. Ramps without a count make up what each link lacks."""
+def guess_flows(survey: Survey, gains: Floats, cells: Integers, period: slice) -> Flows:
+    """Follow the vehicles down the road. Ramps without a count make up what each link lacks.
+
+    `cells` are those of the stations.
+    """
     stretch, ramps = survey.stretch, survey.ramps
     hold = max(1, round(_HOLD_S / stretch.interval))
     holds = np.arange(period.stop - period.start) // hold
@@ -52,10 +55,13 @@ def guess_flows(survey: Survey, gains: Floats, period: slice) -> Flows:
     guess, reach, tolls = np.zeros((3, len(holds), FIRST_RAMP + len(ramps)))
     most, prices = np.full(guess.shape[1], np.inf), np.full(guess.shape[1], _COUNTED)
     carried, owed = np.maximum(smooth(true[:, 0]), 1.0), np.zeros(len(holds))
-    # A queue at an end hides the flow that would have come, or could have left.
-    queued = uniform_filter1d(slow[:, [0, -1]].astype(float), 3, axis=0) > 0.5
-    guess[:, INLET], reach[:, INLET] = true[:, 0], carried * slow[:, 0]
-    guess[:, EXIT] = np.where(queued[:, 1], true[:, -1], np.inf)
+    # A queue at an end hides the flow that would have come, or could have left. Its counts swing
+    # with its stop-and-go waves. Only the exit can hold a queue in the last cell.
+    steady = uniform_filter1d(true[:, [0, -1]], hold | 1, axis=0)
+    blocked = uniform_filter1d(slow[:, cells == cells[-1]].any(axis=1).astype(float), 3) > 0.5
+    guess[:, INLET] = np.where(slow[:, 0], steady[:, 0], true[:, 0])
+    reach[:, INLET] = carried * slow[:, 0]
+    guess[:, EXIT] = np.where(blocked, steady[:, 1], np.inf)
     reach[:, EXIT], prices[EXIT] = smooth(true[:, -1]), _DEAD
 
     for link in range(len(stretch.names) - 1):

@@ -5,12 +5,13 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.refining.balance import Balance
 from lwr_gym.data.refining.flows import EXIT, FIRST_RAMP, INLET, Flows
 from lwr_gym.data.refining.grid import Grid
-from lwr_gym.data.refining.survey import mean
+from lwr_gym.data.refining.survey import SLOW, jam_speed, mean
 from lwr_gym.flux import Flux, Triangular
 from lwr_gym.plant import replay_kernel as kernel
 from lwr_gym.plant.grid import build_plant, count_substeps, state_size
@@ -24,6 +25,9 @@ SPEED, SPAN, CAPACITY, MAIN_DROP = range(4)
 _ROUNDING = 0.03  # of the mean: smaller errors count by their square
 _SPARE = 2.0  # the weight of room at an exit that was measured to have none
 _EMPTY = 0.01  # veh/km, so that an empty road has a speed
+_BLUR, _SIDE_ROUNDING = 0.14, 0.1  # within this share of a jam's speed, its two sides blur
+_LIKELY_QUEUE = 0.1  # the weight of a queue while the first station stands in one
+_FIRST_QUANTILE, _LEAST_FIRST_SHARE = 0.99, 0.5
 
 
 class Replayed(NamedTuple):
@@ -78,7 +82,15 @@ class Model:
         self._plant = build_plant(start, "godunov", cells, grid.dx, self.control, 1.0, parts)
 
     def first_road(self) -> Floats:
-        return np.zeros(self.narrows.stop)
+        """The station past a bottleneck can just carry what it did. Where a road is too wide it
+        never jams, and no gradient tells how much narrower it is."""
+        flows = pd.DataFrame(self.measured[1, self.survey.rows]).quantile(_FIRST_QUANTILE)
+        shares = flows / (self.start.capacity * self.grid.lanes[self.places - 1])
+        shares = shares.groupby(self.places - 1).max().fillna(1.0).clip(_LEAST_FIRST_SHARE, 1.0)
+        past = shares.index.searchsorted([f for faces in self.grid.bottlenecks for f in faces])
+        road = np.zeros(self.narrows.stop)
+        road[self.stations][past] = np.log(shares.iloc[past])
+        return road
 
     def flux(self, road: Floats) -> Flux:
         speed = float(np.exp(road[SPEED]))
@@ -107,18 +119,19 @@ class Model:
         return self._play(self.flux(road), self._lower(road), period, flows, places, pulls)[0]
 
     def misfit(
-        self, road: Floats, period: slice, flows: Flows, knots: Floats, pull: float = 0.0
+        self, road: Floats, period: slice, flows: Flows, knots: Floats, pull: float, jams: float
     ) -> tuple[Floats, Floats, Floats]:
         """The errors of each slot, summed over the stations, and the gradients of their sum by
         the road and by the knots.
 
         `pull` is a rate per hour at which the stations' cells are drawn to what was measured. The
-        gradient takes the first state as given.
+        gradient takes the first state as given. `jams` is the price of a jam where none was
+        measured, or of none where one was.
         """
         flux, plant, given = self.flux(road), self._lower(road), flows.changed(knots)
         pulls = -np.expm1(-pull * self.control) * np.isfinite(self.measured[0, period])
         replayed, inputs, history = self._play(flux, plant, period, given, self.places, pulls)
-        errors, by_readings = self._errors(replayed, period)
+        errors, by_readings = self._errors(replayed, period, jams)
         # An exit that takes more than comes has no gradient, so its queue would never form.
         spare = np.where(np.isfinite(given[:, EXIT]), given[:, EXIT] - replayed.flow[:, -1], 0.0)
         sizes, by_spare = rounded_size(np.maximum(spare, 0.0) / self.scales[1, 0], _ROUNDING)
@@ -179,17 +192,29 @@ class Model:
         density, flow = np.hsplit(readings[:, :-1] / self.steps, 2)
         return Replayed(flows, density, flow, readings[:, -1] / self.steps), inputs, history
 
-    def _errors(self, replayed: Replayed, period: slice) -> tuple[Floats, Floats]:
+    def _errors(self, replayed: Replayed, period: slice, jams: float) -> tuple[Floats, Floats]:
         """A queue is an error too: those whom the detectors counted had got in."""
         density = replayed.density + _EMPTY
         speed = replayed.flow / density
         misses = np.array([replayed.density, replayed.flow, speed]) - self.measured[:, period]
+        # A cell that holds a jam's edge reads a flow that neither side of it has.
+        misses[1, self.survey.passing(period)] = 0.0
         sizes, slopes = rounded_size(np.nan_to_num(misses / self.scales), _ROUNDING)
         by_density, by_flow, by_speed = slopes / self.scales
-        by_queue = len(self.places) / (self.scales[0, 0, 0] * self.survey.stretch.length)
+        if jams:
+            wrong, by_wrong = self._wrong_side(speed, self.measured[2, period])
+            sizes[2] += jams * wrong
+            by_speed += jams * by_wrong
+        by_queue = np.where(self.survey.pace[period, 0] < SLOW, _LIKELY_QUEUE, 1.0)
+        by_queue *= len(self.places) / (self.scales[0, 0, 0] * self.survey.stretch.length)
         by_readings = np.c_[
-            by_density - by_speed * speed / density,
-            by_flow + by_speed / density,
-            np.full(len(speed), by_queue),
+            by_density - by_speed * speed / density, by_flow + by_speed / density, by_queue
         ]
         return sizes.sum(axis=(0, 2)) + by_queue * replayed.queued, by_readings
+
+    def _wrong_side(self, speed: Floats, measured: Floats) -> tuple[Floats, Floats]:
+        """Near 1 where only one of the two is in a jam, else near 0. And its slope by `speed`."""
+        limit = jam_speed(float(self.start.derivative(0.0)))
+        own, seen = (np.tanh((values / limit - 1) / _BLUR) for values in (speed, measured))
+        sizes, slopes = rounded_size(np.nan_to_num(own - seen) / 2, _SIDE_ROUNDING)
+        return sizes, slopes * (1 - own**2) / (2 * _BLUR * limit)

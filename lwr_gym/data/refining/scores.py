@@ -3,9 +3,8 @@
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.refining.survey import SLOW, mean, speeds
+from lwr_gym.data.refining.survey import jam_speed, mean, speeds
 
-_JAM_SPEED = 72.0  # km/h, or 45 mph
 _CRAWL = 1.0
 _LEAST_JAMS = 6  # samples
 
@@ -21,7 +20,7 @@ def score(
     seen, replayed = (speeds(flow, density) for density, flow in (measured, modelled))
     moving = np.isfinite(seen + replayed)
     times = [np.where(moving, lengths / np.fmax(v, _CRAWL), 0.0).sum(1) for v in (seen, replayed)]
-    jams = [moving & (speed < min(_JAM_SPEED, SLOW * free_speed)) for speed in (seen, replayed)]
+    jams = [moving & (speed < jam_speed(free_speed)) for speed in (seen, replayed)]
     either, hours = int((jams[0] | jams[1]).sum()), [np.nansum(d * lengths) for d in densities]
 
     def share(part: float, whole: float) -> float | None:

@@ -25,6 +25,7 @@ DROPS = (0.0, 0.05, 0.1, 0.15, 0.2)
 _PEAKS, _PEAK_S = 3, 7 * HOUR
 _AS_WELL = 0.05  # a drop whose fit is this near to the best is plausible
 _LEFT_OUT_EVERY = 3
+_WRONG_JAM = 1.5  # where an error as large as the mean density costs 1
 
 Advance = Callable[[int], None]
 
@@ -52,7 +53,7 @@ def fit_corridor(survey: Survey, plan: Timetable, request: Request) -> Fit:
     inner = balanced.survey.stretch.names[1:-1]
     hidden = inner[len(inner) > 1 :: _LEFT_OUT_EVERY]
     trials = (1 + len(tried) + 2 * bool(hidden)) * sum(peak.stop - peak.start for peak in peaks)
-    work = STEPS * (trials + 2 * len(survey.stretch.slots))
+    work = STEPS * (trials + len(survey.rows) + 2 * len(survey.stretch.slots))
 
     with progress_bar(work, request.progress, "Fitting") as advance:
         road, held = _first_road(model, request.drop)
@@ -60,9 +61,10 @@ def fit_corridor(survey: Survey, plan: Timetable, request: Request) -> Fit:
         descend(model, road, days, STEPS, advance, MAIN_DROP if tried else held)
         drops = _try_drops(model, road, days, advance) if tried else []
         days = [Day.guessed(model, period) for period in plan.periods]
-        for held_out, fixed in ((False, held), (True, slice(None))):
-            part = [day for day, out in zip(days, plan.held_out, strict=True) if out == held_out]
-            descend(model, road, part, 2 * STEPS, advance, fixed)
+        training = [day for day, out in zip(days, plan.held_out, strict=True) if not out]
+        descend(model, road, training, STEPS, advance, held)
+        # Cells smear a jam's edges, so a road that was fitted to them would get too low a capacity.
+        descend(model, road, days, 2 * STEPS, advance, slice(None), _WRONG_JAM)
 
         left_out = _leave_out(survey, plan, request, hidden, peaks, advance) if hidden else None
     return Fit(model, road, days, balanced.miscounting, drops, left_out)
@@ -86,7 +88,7 @@ def _first_flux(balanced: Balance, request: Request) -> Flux:
         (values / balanced.gains / stretch.lanes)[survey.rows]
         for values in (stretch.density, stretch.flow)
     )
-    known = density > 0
+    known = (density > 0) & ~survey.passing(survey.rows)
     measured = flow[known] / (density[known] if request.fit == "speed" else 1.0)
     carried = float(np.quantile(flow[known], 0.99)) if known.any() else 0.0
     flux = fit_flux(request.flux, request.fit, density[known], measured, Notes(), carried)

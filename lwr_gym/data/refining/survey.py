@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.ramps import Ramp
@@ -13,6 +14,7 @@ from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.stored.road_tables import HOUR
 
 SLOW = 0.75  # of a station's own speed in light traffic
+_JAM_SPEED = 72.0  # km/h, or 45 mph
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,12 @@ class Survey:
         pace: Floats = self.speed / np.fmax(light.to_numpy(), SLOW * light.max())
         return pace
 
+    def passing(self, slots: slice | Integers) -> np.ndarray:
+        """Whether a jam comes or goes at each station. Such a sample mixes two states."""
+        slow = self.pace[slots] < SLOW
+        passing: np.ndarray = maximum_filter1d(slow, 3, 0) != minimum_filter1d(slow, 3, 0)
+        return passing
+
     def keeping(self, kept: np.ndarray) -> "Survey":
         """Only these stations, the ends among them."""
         old, links = self.stretch, np.cumsum(kept) - 1
@@ -59,6 +67,11 @@ class Survey:
 def speeds(flow: Floats, density: Floats) -> Floats:
     """NaN on an empty road."""
     return flow / np.where(density > 0, density, np.nan)
+
+
+def jam_speed(free_speed: float) -> float:
+    """Traffic that is slower is in a jam."""
+    return min(_JAM_SPEED, SLOW * free_speed)
 
 
 def mean(values: Floats) -> float:
