@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.scenario import Scenario
+from lwr_gym.scenario import Scenario, Schedule
+from lwr_gym.scenario.disturbances import signal_range
 from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.training.reach import first_actions
 
@@ -41,7 +42,7 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     breaks_down = timed and any(bottleneck.drop for bottleneck in scenario.bottlenecks)
     # Holding back a link also delays those behind it, which hides the gain from a low price.
     caution = (10.0 if algo == "apg" else 5.0) * (4 if scenario.metered_links else 1)
-    settle("caution", caution * breaks_down)
+    settle("caution", caution * (breaks_down and (algo == "apg" or not _jams_come_in(scenario))))
     # On a loop, the steep gradients of a near gridlock drown a slight pull.
     settle(
         "tightening", timed * (0.03 if _has_loop(scenario) else 0.003 * (not scenario.keeps_order))
@@ -72,6 +73,14 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     settle("batch_size", max(2, samples // _largest_divisor(samples, samples // _SMALLEST_BATCH)))
     settle("gamma", 1 - 1 / max(10 * scenario.crossing_steps, episode / 3, 10))
     return found
+
+
+def _jams_come_in(scenario: Scenario) -> bool:
+    """Whether a recorded road has jams from beyond its exit. They crowd its bottlenecks whatever
+    the meters do, so a price on crowding would only teach an agent to keep traffic out."""
+    beyond = scenario.downstream
+    recorded = bool(scenario.held_out_starts) and isinstance(beyond, Schedule)
+    return recorded and signal_range(beyond)[1] > scenario.flux.critical_density
 
 
 def _has_loop(scenario: Scenario) -> bool:

@@ -30,6 +30,7 @@ VERDICTS = ("no_better", "idle_control", "nothing_to_gain", "today")
 _EPISODES = 16
 _LEVELS = 9
 _NOTABLE = 0.01  # of a cost, or of a control's range
+_SHOWN = 0.001  # the least excess of a cost that its printed ratio shows
 _LITTLE_ROOM = 0.02  # between no control and the lower bound
 # In unknowns of the bound's programs: what several episodes may take, and what a single one may.
 _BOUND_WORK, _LARGEST_BOUND = 1e5, 1e6
@@ -68,6 +69,8 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
         gain = [] if shown else list(_nothing_to_gain(scenario, seeds))
         text = _no_better(scenario, rival == 0, constants[rival], own_cost, costs[rival])
         text += f" on {where}."
+        if rival == 0 and own_cost > (1 + _SHOWN) * costs[0]:
+            text += f" That is worse than {_uncontrolled(scenario)}, so do not use it."
         text += " Compare with mpc: if that does better, train for more steps." * (not gain)
         notes = [note("no_better", text), *gain, *notes]
     return notes

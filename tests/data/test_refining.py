@@ -66,8 +66,9 @@ def by_name(entries):
 
 
 def test_the_truth_is_found(truth, fitted):
-    found, (capacity, ramp) = fitted[0]["refined"], misses(TRUTH, truth[0], fitted[0])
-    assert (capacity < 0.05, ramp < 0.15) == (True, True), (capacity, ramp)
+    found, errors = fitted[0]["refined"], misses(TRUTH, truth[0], fitted[0])
+    assert errors.pop("dead ramps") < 0.15
+    assert max(errors.values()) < 0.05, errors
     assert found["drop"]["value"] == pytest.approx(TRUTH.drop, abs=0.04)
     assert found["drop"]["range"][0] <= TRUTH.drop <= found["drop"]["range"][1]
     gains = [station["gain"] for station in found["stations"]]
@@ -76,6 +77,30 @@ def test_the_truth_is_found(truth, fitted):
     sources = [ramp["source"] for ramp in fitted[0]["corridor"]["ramps"]]
     assert sources == ["dead", "dead", "counted"]
     assert found["left_out"]["model_error"] < found["left_out"]["interpolation_error"]
+
+
+def test_a_capacity_that_no_jam_shows_is_marked_with_its_lower_bound(fitted):
+    summary, text = fitted[0], fitted[1].read_text()
+    stations = summary["refined"]["stations"]
+    marked = re.findall(r"ASSUMED: the capacity .* at station (\w+),", text)
+    assert marked == [station["station"] for station in stations if not station["jams"]]
+    shares = [s["carried"] / TRUTH.capacity(s["position"]) for s in stations]
+    assert 0.85 < shares[-1] <= max(shares) < 1.01
+    assert f"only assumed at {marked[0]}" in " ".join(" ".join(describe_fit(summary)).split())
+
+
+def test_the_first_road_jams_at_a_narrowing_that_the_list_lacks(truth, quick):
+    summary, _ = quick(truth[0], truth[1].replace({"lanes": {2: 3}}), drop=0.1)
+    capacity = by_name(summary["refined"]["stations"])["M6"]["capacity"]
+    assert capacity == pytest.approx(2 * TRUTH.flux.capacity, rel=0.05)
+
+
+@pytest.mark.parametrize(("km", "blocked"), [(3.1, True), (3.6, False)])
+def test_the_exit_holds_a_queue_that_has_its_head_in_the_last_cell(truth, quick, km, blocked):
+    rows, stations = (table[table["station"] != "M7"].copy() for table in truth)
+    stations.loc[stations["station"] == "M6", "position (km)"] = km
+    road = quick(rows, stations, drop=0.1)[1]
+    assert (max(road.downstream.values) > 1.01 * road.flux.critical_density) == blocked
 
 
 def test_the_reported_errors_are_those_of_the_file_in_an_env(truth, fitted):
@@ -94,9 +119,8 @@ def test_the_reported_errors_are_those_of_the_file_in_an_env(truth, fitted):
         index="time", columns="station", values="k"
     )
     error = np.abs(played - measured.to_numpy()).mean() / measured.to_numpy().mean()
-    assert summary["refined"]["scores"]["held_out"]["density_error"] == pytest.approx(
-        error, rel=0.02
-    )
+    reported = summary["refined"]["scores"]["held_out"]["density_error"]
+    assert reported == pytest.approx(error, abs=0.0015)  # the file rounds its lanes and drops
     assert error < 0.1
 
 
@@ -204,9 +228,9 @@ def test_the_command_holds_a_drop_and_draws_the_speeds(truth, cli, tmp_path, mon
 
 
 @pytest.mark.parametrize(
-    ("flux", "pull"), [("triangular", 0), ("triangular", 20), ("greenshields", 0)]
+    ("flux", "pull", "jams"), [("triangular", 0, 1), ("triangular", 20, 0), ("greenshields", 0, 0)]
 )
-def test_gradients_agree_with_finite_differences(truth, quick, monkeypatch, flux, pull):
+def test_gradients_agree_with_finite_differences(truth, quick, monkeypatch, flux, pull, jams):
     fits = []
     monkeypatch.setattr(
         corridor, "fit_corridor", lambda *a: fits.append(stages.fit_corridor(*a)) or fits[0]
@@ -220,15 +244,15 @@ def test_gradients_agree_with_finite_differences(truth, quick, monkeypatch, flux
     day = Day.guessed(model, fits[0].days[0].period)
     day.knots += rng.uniform(0.002, 0.01, day.knots.shape)
     day.knots[:, EXIT] -= 0.1
-    road = model.first_road() + rng.uniform(-0.05, 0, len(fits[0].road))
+    road = rng.uniform(-0.05, 0, len(fits[0].road))
     road[model.drops] = 0.1
-    _, by_road, by_knots = day.cost(model, road, pull)
+    _, by_road, by_knots = day.cost(model, road, pull, jams)
 
     def slope(values, step):
         costs = []
         for by in (1e-7, -2e-7):
             values += by * step
-            costs.append(day.cost(model, road, pull)[0].sum() + prior(model, road)[0])
+            costs.append(day.cost(model, road, pull, jams)[0].sum() + prior(model, road)[0])
         values += 1e-7 * step
         return (costs[0] - costs[1]) / 2e-7
 

@@ -80,6 +80,14 @@ def test_a_loop_gets_a_stronger_pull_and_a_metered_link_a_higher_price():
     assert settings("LWR/Beltway-v0", links=[Link("ring", "a", "b", 12, 3, demand=900)]) == (0, 0)
 
 
+@pytest.mark.parametrize(
+    ("beyond", "held_out", "caution"), [(60, [0.5], 0), (15, [0.5], 5), (60, [], 5)]
+)
+def test_crowding_has_no_price_where_recorded_jams_come_in_at_the_exit(beyond, held_out, caution):
+    road = {"downstream": Schedule([0, 0.1], [10, beyond]), "held_out_starts": held_out}
+    assert describe(keywords=ROAD | road).hyperparameters["caution"] == caution
+
+
 def test_caution_looks_before_a_drop_along_the_links_and_not_along_the_axis():
     road = make_scenario("LWR/Interchange-v0")
     road = road.override(links=road.links[::-1])

@@ -23,7 +23,12 @@ def test_meters_that_move_only_above_the_demand_are_open_meters():
     said = verdict(lambda seen: [0.2 + seen[17]] * 2, **BUSY)
     assert set(said) == {"no_better", "idle_control"}
     assert "than open meters: it costs 1.000 times" in said["no_better"]["text"]
+    assert "worse" not in said["no_better"]["text"]
     assert said["idle_control"]["controls"] == [0, 1]
+
+
+def test_an_agent_that_is_worse_than_open_meters_is_called_so():
+    assert "worse than open meters" in verdict(lambda seen: [-1, -1], **BUSY)["no_better"]["text"]
 
 
 @pytest.mark.parametrize("mode", ["normalized", "density"])
