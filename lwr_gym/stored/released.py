@@ -15,6 +15,7 @@ _IMPLIED = {
     "action_scale": 1.0,
     "caution": 0.0,
     "tightening": 0.0,
+    "sees_preview": 1,
     "log_std_fall": 0.0,
 }
 _PPO = {"num_envs": 64, "log_std_init": -0.9, "n_steps": 100, "batch_size": 800, "n_epochs": 5}

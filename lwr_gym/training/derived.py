@@ -18,6 +18,7 @@ from lwr_gym.training.reach import first_actions
 DERIVED = "derived"
 _EXPLORATION = 0.3  # of the action's scale
 _LARGEST_GROUP = 8
+_FEW_SERIES = 10
 _SMALLEST_BATCH = 1000
 # A run's length aims at this many microseconds of one core. The costs below are rough measurements.
 _BUDGET, _SENSED_BUDGET = 70e6, 120e6
@@ -55,6 +56,9 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     if "hold" not in found:
         return found
 
+    # So many recorded series tell the day and the hour, which an agent then learns by heart.
+    recorded = bool(scenario.held_out_starts)
+    settle("sees_preview", int(not recorded or len(scenario.varying) <= _FEW_SERIES))
     # An agent that learned with a hold acts early without one. That matters most for a target.
     # A sign takes minutes to build its queue, so it gains little from quick decisions.
     share = 1 / 6 if scenario.objective == "V" else 2 / 3 if scenario.signs else 1 / 3

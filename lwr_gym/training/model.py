@@ -34,7 +34,7 @@ _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "
 _OURS = (
     *("num_envs", "layers", "activation", "optimiser", "group_size", "hold", "first_action"),
     *("action_scale", "caution", "log_std_init", "log_std_fall", "action_noise", "learning_rate"),
-    *("cost_limit", "multiplier_rate", "tightening"),
+    *("cost_limit", "multiplier_rate", "tightening", "sees_preview"),
 )
 
 
@@ -114,6 +114,7 @@ class SB3Learner:
     def policy(self) -> dict[str, Any]:
         arrays = network_arrays(self.model, self.model.get_vec_normalize_env())
         arrays = rescale_outputs(arrays, self._env.first, self._env.scale, dtype=np.float32)
+        arrays["scale"] *= self._env.shown
         return for_action_mode(arrays, self._run.scenario) if self._normalised else arrays
 
     def state(self) -> dict[str, Any]:

@@ -8,9 +8,19 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from lwr_gym.arrays import Floats
+from lwr_gym.roads.interface import observation_size
 from lwr_gym.sb3 import LWRVecEnv
 from lwr_gym.scenario import Scenario
 from lwr_gym.training.caution import Caution
+
+
+def _shown(scenario: Scenario, preview: int) -> np.ndarray:
+    """1 for each entry of an observation that the network gets. Closed lanes always show."""
+    shown = np.ones(observation_size(scenario), dtype=np.float32)
+    first = (scenario.sections or scenario.cells) + len(scenario.queues)
+    series = [preview or scenario.inputs[index].kind == "lanes" for index in scenario.varying]
+    shown[first : first + len(series) * scenario.preview] = np.repeat(series, scenario.preview)
+    return shown
 
 
 class Practice(LWRVecEnv):
@@ -20,6 +30,7 @@ class Practice(LWRVecEnv):
         super().__init__(scenario, settings["num_envs"])
         self._settings, self._caution = settings, Caution(scenario, settings["caution"], length)
         self.first, self.scale = np.zeros(self.roads.width), np.ones(self.roads.width)
+        self.shown = _shown(scenario, settings["sees_preview"])
         self.steps = 0
         self.sums: Counter[str] = Counter()
 
@@ -27,6 +38,10 @@ class Practice(LWRVecEnv):
         """Act by `first` + `scale` · the model's action, so that all controls learn at one pace."""
         low, high = (((end - first) / scale).astype(np.float32) for end in (-1, 1))
         self.first, self.scale, self.action_space = first, scale, Box(low, high)
+
+    def _restart(self, chosen: np.ndarray, seeds: Any, options: dict[str, Any]) -> np.ndarray:
+        seen: np.ndarray = super()._restart(chosen, seeds, options) * self.shown
+        return seen
 
     def _advance(self, actions: np.ndarray) -> Any:
         seen, rewards, ended, info = super()._advance(self.first + self.scale * actions)
@@ -37,7 +52,7 @@ class Practice(LWRVecEnv):
         self.sums["steps"] += self.num_envs
         for key in ("V", "cost", "intervened"):
             self.sums[key] += info[key].sum().item()
-        return seen, rewards, ended, info
+        return seen * self.shown, rewards, ended, info
 
 
 class Lagrangian(Practice):

@@ -88,6 +88,23 @@ def test_crowding_has_no_price_where_recorded_jams_come_in_at_the_exit(beyond, h
     assert describe(keywords=ROAD | road).hyperparameters["caution"] == caution
 
 
+def test_an_agent_on_a_road_of_many_recorded_series_acts_on_the_traffic_alone():
+    ramps = [OnRamp(0.6 + 0.8 * n, Schedule([0, 0.1], [50, 90]), metered=True) for n in range(11)]
+    road = {"ramps": ramps, "horizon": 0.2, "shield": None}
+    assert describe(keywords=road).hyperparameters["sees_preview"] == 1
+    run = describe(keywords=road | {"held_out_starts": [0.5]}, steps=96)
+    learner = build_learner(run)
+    learner.learn(96, 0, lambda steps: None)
+    agent = Network(learner.policy(), run.scenario)
+    seen = np.full((3, len(learner._env.shown)), 0.2, dtype=np.float32)
+    state = (run.scenario.sections or run.scenario.cells) + len(run.scenario.queues)
+    seen[1, state : state + len(run.scenario.varying) * run.scenario.preview] = 0.9
+    seen[2, state - 1] = 0.21
+    same, other_preview, other_queue = agent.predict(seen)[0].tolist()
+    assert same == other_preview != other_queue
+    assert not learner._env.reset()[:, state].any()
+
+
 def test_caution_looks_before_a_drop_along_the_links_and_not_along_the_axis():
     road = make_scenario("LWR/Interchange-v0")
     road = road.override(links=road.links[::-1])

@@ -20,7 +20,13 @@ def episode(env, action):
 
 def test_the_multiplier_follows_the_cost_and_is_charged_for_unsafe_steps():
     plain = LWRVecEnv("LWR/Ramp-v0", 2, **ROAD)
-    settings = {"num_envs": 2, "caution": 0.0, "cost_limit": 2.0, "multiplier_rate": 0.5}
+    settings = {
+        "num_envs": 2,
+        "sees_preview": 1,
+        "caution": 0.0,
+        "cost_limit": 2.0,
+        "multiplier_rate": 0.5,
+    }
     priced = Lagrangian(make_scenario("LWR/Ramp-v0", **ROAD), settings, 160)
     for env in (plain, priced):
         env.seed(0)
