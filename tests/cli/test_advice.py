@@ -414,7 +414,7 @@ case(
 )
 case(
     "--drop holds it",
-    [stack(station(1, QUEUE), station(2, LIGHT))],
+    [stack(station(1, QUEUE), station(2, QUEUE), station(3, LIGHT))],
     f"{C} --lanes 1",
     "+ --drop 0.1",
 )
