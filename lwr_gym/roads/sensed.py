@@ -18,6 +18,7 @@ from lwr_gym.shields.belief import Beliefs, place_sensors, sensors_of
 _HIGH = (0.1, 0.5)
 _acts = undispatched(kernel.act), undispatched(kernel.act)  # with a guard, and without
 _conclude, _sense = undispatched(kernel.conclude), undispatched(kernel.sense)
+_report_truth = undispatched(kernel.report_truth)
 
 
 class SensedRoads(Roads):
@@ -96,7 +97,7 @@ class SensedRoads(Roads):
 
     def observe(self) -> tuple[Singles, Floats]:
         seen, report = super().observe()
-        kernel.report_truth(self.truth.plant, self.truth.task, self.truth.arrays.u, report)
+        _report_truth(self.truth.plant, self.truth.task, self.truth.arrays.u, report)
         return seen, report
 
     def _step_share(self, share: Share, actions: Floats, seen: Singles, report: Floats) -> int:
