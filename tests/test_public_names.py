@@ -138,6 +138,7 @@ POLICIES = [
     ("LWR/Merge-v0", "mpc", {"lookahead": 3, "iterations": 1, "caution": 10.0}),
 ]
 PPO = (
+    "sees_preview "
     "activation optimiser group_size hold action_scale caution log_std_init log_std_fall n_steps "
     "batch_size n_epochs gamma gae_lambda clip_range ent_coef"
 )
