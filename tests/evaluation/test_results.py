@@ -176,7 +176,7 @@ def test_a_fresh_notebook_shows_each_result_once_and_nothing_else(monkeypatch):
     client.execute(nbformat.v4.new_notebook(cells=cells))
     (bar, table), (picture,), (pyplot,) = ([out.get("data") for out in c.outputs] for c in cells)
     assert bar == {"text/plain": ""}
-    assert table["text/plain"].startswith("LWR/Ramp-v0, seeds")
+    assert table["text/plain"].startswith("LWR/Ramp-v0, seed 0")
     assert "<table" in table["text/html"]
     assert "image/png" in picture
     assert pyplot == {"text/plain": "False"}
