@@ -74,19 +74,24 @@ def repeated(step: Work) -> Work:
     return work
 
 
+def playing(env: Any, shape: tuple[int, ...], least: float) -> Work:
+    """A reset, and then actions of that `shape`, drawn beforehand between `least` and 1."""
+    actions = np.random.default_rng(0).uniform(least, 1, shape)
+
+    def work() -> None:
+        env.reset(seed=0)
+        for action in actions:
+            env.step(action)
+
+    return work
+
+
 def tasks() -> Iterator[Row]:
     def episode(task: str, roads: int, shield: str | None, least: float) -> Work:
         make: Any = partial(gym.make_vec, num_envs=roads) if roads > 1 else gym.make
         env = make(env_id(task), shield=shield)
         shape = (env.unwrapped.scenario.steps, *env.action_space.shape)
-        actions = np.random.default_rng(0).uniform(least, 1, shape)
-
-        def work() -> None:
-            env.reset(seed=0)
-            for action in actions:
-                env.step(action)
-
-        return work
+        return playing(env, shape, least)
 
     cases = [(1, None, -1), (1, "predictive", -1), (ROADS, None, -1)]
     cases += [(ROADS, "predictive", -1), (ROADS, "predictive", 1)]
@@ -244,17 +249,7 @@ def horizons() -> Iterator[Row]:
         longer = keywords | {"horizon": 10 * short.scenario.horizon}
         envs = short, gym.make_vec(env_id(task), 8, shield="predictive", **longer)
         shape = (10 * short.scenario.steps, *short.action_space.shape)
-        actions = np.random.default_rng(0).uniform(least, 1, shape)
-
-        def drive(env: Any) -> Work:
-            def work() -> None:
-                env.reset(seed=0)
-                for action in actions:
-                    env.step(action)
-
-            return work
-
-        usual, long = seconds(*map(drive, envs), rounds=2)
+        usual, long = seconds(*(playing(env, shape, least) for env in envs), rounds=2)
         return f"{long / usual:.2f}"
 
     for task, keywords in cases:
