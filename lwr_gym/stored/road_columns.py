@@ -23,7 +23,7 @@ class Columns:
 
     def __init__(self, document: dict[str, Any], version: int, folder: Path, unit: str) -> None:
         self._warnings: list[str] = []
-        self._series: dict[str, tuple[Series, float]] = {}  # each with its time 0
+        self._series: list[tuple[Series, float]] = []  # each with its time 0
         places = list(_places(document))
         if not places:
             return
@@ -55,13 +55,14 @@ class Columns:
         for (_, table, key), series, (rows, origin) in zip(
             places, found, line_up(found, notes), strict=True
         ):
-            table[key.name], self._series[series.name] = rows.tolist(), (series, origin)
+            table[key.name] = rows.tolist()
+            self._series.append((series, origin))
         self._warnings = notes.warnings
 
     def warnings(self, starts_s: Floats, duration_s: float, chosen: bool) -> list[str]:
         """Of episodes that begin at `starts_s`, which the file may have `chosen` for training."""
         said, last_s = list(self._warnings), starts_s.max() + duration_s
-        for series, origin in self._series.values():
+        for series, origin in self._series:
             begins = starts_s + origin
             gaps = [
                 f"{series.at(first)} to {series.at(last)}"
@@ -74,7 +75,7 @@ class Columns:
                     f"{series.name} has no value from {', '.join(gaps[:3])}{more}, where an "
                     "episode runs. The one before holds."
                 )
-        ends = {name: series.end - origin for name, (series, origin) in self._series.items()}
+        ends = {series.name: series.end - origin for series, origin in self._series}
         for end in sorted({end for end in ends.values() if end < last_s - 1}):
             said.append(
                 f"The rows of {' and '.join(name for name in ends if ends[name] == end)} end after "
@@ -86,7 +87,7 @@ class Columns:
                 f"{duration_s:,.0f} s. List the periods to use as episodes.training_s, in which "
                 f"the second day begins at {_DAY_S}."
             )
-        return said
+        return list(dict.fromkeys(said))
 
 
 def _places(document: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], Key]]:

@@ -252,3 +252,9 @@ def test_of_two_days_only_a_gap_that_is_played_or_a_day_that_is_not_is_said(read
     days = pd.concat([COUNTS, COUNTS.assign(Time=T + pd.Timedelta(days=1))])
     said = read({"counts": days}, flow=column("Ramp A", PER_15), duration=f"3600, {periods}")[1]
     assert words in said if words else not said
+
+
+def test_a_gap_is_said_though_another_signal_reads_the_same_column(read):
+    rows = pd.concat([COUNTS.drop(index=2).assign(site="A"), COUNTS.assign(site="B")])
+    demand, flow = (column("Ramp A", PER_15, f'where = {{ site = "{site}" }}') for site in "AB")
+    assert "no value from 2026-03-04 12:00:00" in read({"counts": rows}, demand, flow)[1]
