@@ -1,15 +1,78 @@
-"""Writes that a crash or a full disk cannot leave half done."""
+"""Writes that a crash or a full disk cannot leave half done, and that spare a command's inputs."""
 
 import json
 import os
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 PARTIAL_SUFFIX = ".partial"
 _MOST_LINKS = 64
+
+
+@dataclass
+class _Ledger:
+    """A command's files by their `_identity`, each as a message calls it."""
+
+    inputs: dict[object, str] = field(default_factory=dict)
+    outputs: dict[object, str] = field(default_factory=dict)
+
+    def check(self, file: object) -> None:
+        if file in self.inputs and file in self.outputs:
+            raise ValueError(
+                f"{self.outputs[file]} would overwrite {self.inputs[file]}, an input of this "
+                "command. Choose another name."
+            )
+
+
+_ledger: _Ledger | None = None  # while a command runs
+
+
+@contextmanager
+def sparing_inputs() -> Iterator[None]:
+    """Inside, no file can be both an input and an output, in whichever order the two are noted."""
+    global _ledger
+    _ledger = _Ledger()
+    try:
+        yield
+    finally:
+        _ledger = None
+
+
+def note_inputs(*paths: Path) -> None:
+    if _ledger is None:
+        return
+    for path in paths:
+        _ledger.inputs.setdefault(file := _identity(path), str(path))
+        _ledger.check(file)
+
+
+def note_outputs(by_option: dict[str, Path | None]) -> None:
+    """A command begins with this, so that a clash costs no work."""
+    for option, path in by_option.items():
+        if path is None or _ledger is None:
+            continue
+        if (file := _identity(path)) in _ledger.outputs:
+            raise ValueError(
+                f"{_ledger.outputs[file]} and {option} {path} are one file. Give each a file of "
+                "its own."
+            )
+        _ledger.outputs[file] = f"{option} {path}"
+        _ledger.check(file)
+
+
+def _identity(path: Path) -> object:
+    """The same for all names of a file, through symbolic and hard links."""
+    real = os.path.realpath(path)  # also through a folder that is yet to be made: new/../a.csv
+    try:
+        status = os.stat(real)
+    except OSError:
+        return real
+    return (status.st_dev, status.st_ino) if status.st_ino else real  # some drives number none
 
 
 def write_atomically(path: Path, content: bytes, *, overwrite: bool = True) -> None:

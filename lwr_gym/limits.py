@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from lwr_gym.files import note_inputs
+
 MAX_CELLS = 1_000_000
 MAX_ROADS = 1_000_000
 MAX_SUBSTEPS = 1_000_000
@@ -32,6 +34,8 @@ MAX_RUN_FILE_BYTES = 2 * 2**30
 
 
 def check_file_size(path: Path, limit: int) -> None:
+    """Every reader of a user's file begins here, so this also keeps outputs off the file."""
+    note_inputs(path)
     size = path.stat().st_size
     if size > limit:
         raise ValueError(

@@ -7,7 +7,7 @@ import pytest
 import lwr_gym
 
 PACKAGE = Path(lwr_gym.__file__).parent
-HELPERS = ["arrays", "limits", "checks", "text", "extras", "files", "compiling", "jit", "threads"]
+HELPERS = ["arrays", "files", "limits", "checks", "text", "extras", "compiling", "jit", "threads"]
 ORDER = [
     *HELPERS,
     *("flux", "plant", "scenario", "tables", "stored"),

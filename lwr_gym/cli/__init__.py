@@ -20,6 +20,7 @@ from lwr_gym.cli.show import show
 from lwr_gym.cli.sweep import sweep
 from lwr_gym.cli.train import train
 from lwr_gym.cli.tune import tune
+from lwr_gym.files import sparing_inputs
 
 
 class OnceEach(TyperCommand):
@@ -85,7 +86,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")
     formatter, warnings.formatwarning = warnings.formatwarning, partial(_plain_warning, set())
     try:
-        app(args=arguments, prog_name="lwr-gym")
+        with sparing_inputs():
+            app(args=arguments, prog_name="lwr-gym")
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         print(f"Error: {str(error) or type(error).__name__}", file=sys.stderr)
         sys.exit(1)

@@ -10,6 +10,7 @@ from lwr_gym import checks
 from lwr_gym.cli import common
 from lwr_gym.cli.calibration_report import print_report
 from lwr_gym.cli.common import option
+from lwr_gym.files import note_inputs, note_outputs
 from lwr_gym.stored.road_file import KM_PER_UNIT
 
 
@@ -165,7 +166,10 @@ def calibrate(
     from lwr_gym.data.options import Options
 
     checks.choice("--out-unit", out_unit, KM_PER_UNIT)
-    _check_outputs(files, out, plot, force)
+    common.check_picture(plot)
+    note_inputs(*files)
+    note_outputs({"--out": out, "--plot": plot})
+    common.check_road_output(out, force)
     keywords = {key.name for key in fields(Options)}
     reading = {
         k: value for k, value in context.params.items() if k in keywords and value is not None
@@ -196,14 +200,6 @@ def calibrate(
             typer.echo(describe_starts(summary["starts"]))
     for warning in summary["warnings"]:
         typer.echo(f"Warning: {warning}", err=True)
-
-
-def _check_outputs(files: list[Path], out: Path | None, plot: Path | None, force: bool) -> None:
-    """Before the reading, which may take a while."""
-    common.check_picture(plot)
-    if out and any(out.resolve() == file.resolve() for file in files):
-        raise ValueError(f"--out {out} is one of the detector files. Choose another name.")
-    common.check_road_output(out, force)
 
 
 def _filters(conditions: list[str]) -> dict[str, list[str]]:

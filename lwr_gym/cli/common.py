@@ -9,7 +9,7 @@ import typer
 from rich.console import Console, RenderableType
 
 from lwr_gym import checks
-from lwr_gym.files import json_bytes
+from lwr_gym.files import json_bytes, note_inputs
 from lwr_gym.pictures import palette
 from lwr_gym.scenario.keywords import KEYWORDS, SHIELDS
 from lwr_gym.stored.settings import parse_settings
@@ -78,6 +78,14 @@ def find_modules(*names: str | None) -> None:
     """A user's module:name may lie in the current folder."""
     if any(":" in (name or "") for name in names):
         sys.path.append(str(Path.cwd()))
+
+
+def note_modules(*names: str | None) -> None:
+    """Once they are imported, the files behind a user's module:name are inputs too."""
+    for module, colon, _ in ((name or "").partition(":") for name in names):
+        file = getattr(sys.modules.get(module.removesuffix(".py")), "__file__", None)
+        if colon and file:
+            note_inputs(Path(file))
 
 
 def check_picture(plot: Path | None) -> None:

@@ -1,6 +1,5 @@
 """`lwr-gym evaluate`"""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +11,7 @@ from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
 from lwr_gym.evaluation.reports.rows import episode_rows, to_csv
 from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.evaluation.scoring.scores import score_units
-from lwr_gym.files import write_output
+from lwr_gym.files import note_outputs, write_output
 from lwr_gym.pictures.routes import Route
 from lwr_gym.policies.loading.resolve import NAMES
 
@@ -74,11 +73,11 @@ def evaluate(
         raise ValueError("--plot-speed adds to a picture. Name its file with --plot first.png.")
     if plot_links and plot is None:
         raise ValueError("--plot-link adds to a picture. Name its file with --plot first.png.")
-    if csv and per_episode and os.path.realpath(csv) == os.path.realpath(per_episode):
-        raise ValueError(f"--csv and --per-episode both name {csv}. Give each a file of its own.")
+    note_outputs({"--csv": csv, "--per-episode": per_episode, "--plot": plot})
     common.find_modules(*policies, env, against)
     keywords = common.env_keywords(settings, shield)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
+    common.note_modules(*policies, env, against)
     Route(comparison.scenario, plot_links or None)  # a misspelt link should not cost the run
     if tune:
         comparison = comparison.tuned(progress=True)

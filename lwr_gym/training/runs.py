@@ -23,7 +23,7 @@ from lwr_gym.pictures import palette
 from lwr_gym.policies import load_policy
 from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note
-from lwr_gym.stored.run_folder import CHECKPOINT, DESCRIPTION, RESULT, Run, RunFolder
+from lwr_gym.stored.run_folder import CHECKPOINT, CURVE, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
 from lwr_gym.training.verdict import VERDICTS, against_today, judge
 
@@ -172,7 +172,7 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
         today = replace(run, scenario=run.scenario.override(shield=None))
         lines["open, no shield"] = validate("open", today)
     figure = learning_curve(run, rounds, lines)
-    palette.save(figure, folder.path / "learning_curve.png", dpi=90, write=write_atomically)
+    palette.save(figure, folder.path / CURVE, dpi=90, write=write_atomically)
     result = {
         "steps": rounds[-1]["step"],
         "stopped": rounds[-1]["step"] < run.steps,

@@ -104,7 +104,6 @@ LOW = {"q": Q / 3}
 ROAD_FILE = "calibrate a --out road.toml && evaluate open --env road.toml --episodes 1"
 
 # Options
-case("is one of the detector", {"a.toml": lane()}, "--out a.toml", "--out b.toml")
 case("must end in .toml", ONE, "--out b.txt", "--out b.toml")
 case("Pass --force", {"a": lane(), "b.toml": "mine"}, "calibrate a --out b.toml", "+ --force")
 case("--where takes", [lane(way="N")], "--where way", "--where way=N")
@@ -437,12 +436,6 @@ case(
     {},
     "certify constant --risk 0.6 --confidence 0.5 --margins high",
     "certify constant --risk 0.6 --confidence 0.5 --margins 0.1",
-)
-case(
-    "Give each a file",
-    {},
-    f"evaluate open {QUICK} --csv a --per-episode a",
-    f"evaluate open {QUICK} --csv a --per-episode b",
 )
 case(
     "--plot-link adds to a picture",

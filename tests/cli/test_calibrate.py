@@ -61,7 +61,6 @@ def test_out_replaces_a_file_only_by_force(tmp_path):
         (["--flux", "greenshield"], "Did you mean 'greenshields'"),
         (["--speed-unit", "knots"], "must be one of"),
         (["--plot", "fit.doc"], "ending of --plot"),
-        (["--out", SAMPLE, "--force"], "one of the detector files"),
     ],
 )
 def test_bad_options_are_named(arguments, message):
