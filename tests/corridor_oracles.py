@@ -102,8 +102,9 @@ def value_at(signal, time):
     return [value for at, value in zip(signal.times, signal.values, strict=True) if at <= time][-1]
 
 
-def corridor_step(scenario, substeps, u, queues, step, action):
-    """The cells and the queues after one control step."""
+def corridor_step(scenario, substeps, u, queues, step, action, counts=None):
+    """The cells and the queues after one control step. It adds to `counts` the vehicles that
+    leave each cell, and the time that they spend in it."""
     flux, critical, lanes = scenario.flux, scenario.flux.critical_density, lanes_of(scenario)
     faces, (inlet, outlet) = faces_of(scenario), scenario.domain
     dt, time = scenario.control_interval / substeps, (step + 0.01) * scenario.control_interval
@@ -142,5 +143,7 @@ def corridor_step(scenario, substeps, u, queues, step, action):
             )
         if scenario.demand is not None:
             queues[0] += dt * (value_at(scenario.demand, time) - sent[0])
+        if counts is not None:
+            counts += dt * np.array([sent[1:], u * lanes * np.diff(faces)])
         u = u + dt * ((sent * kept + merging)[:-1] - sent[1:]) / (lanes * np.diff(faces))
     return u, queues

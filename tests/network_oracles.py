@@ -157,6 +157,8 @@ class Reference:
         for link in self.links:
             for distance, lanes in link.lanes:
                 self.lanes[link.name][round(distance / self.dx) :] = lanes
+        # By cell: the vehicles that have left it, and the time that all have spent in it.
+        self.left, self.spent = ({name: 0 * u for name, u in self.u.items()} for _ in range(2))
         self.queues = {(link.name, 0): 0.0 for link in self.links if link.demand}
         self.queues |= {
             self.face(r.position): 0.0 for r in scenario.on_ramps if r.metered or r.storage
@@ -209,6 +211,8 @@ class Reference:
     def substep(self, signals, meters, send, room):
         s, dt = self.s, self.s.control_interval / self.substeps
         change = {name: np.zeros(len(u)) for name, u in self.u.items()}
+        for name, u in self.u.items():
+            self.spent[name] += dt * u * self.lanes[name] * self.dx
         for link in self.links:
             name, key = link.name, f"links[{link.name}]." if s.links else ""
             before = [k for k in self.links if k.end == link.start]
@@ -229,6 +233,7 @@ class Reference:
                     send[before[0].name][-1], room[name][0] / turn, room[rest][0] / (1 - turn)
                 )
                 change[before[0].name][-1] -= flow
+                self.left[before[0].name][-1] += dt * flow
                 change[name][0] += turn * flow
                 change[rest][0] += (1 - turn) * flow
             for cell in range(1, len(self.u[name])):
@@ -238,6 +243,7 @@ class Reference:
                 beyond = self.u[name][-1] if beyond == "free" else beyond
                 supply = self.lanes[name][-1] * s.flux(max(beyond, s.flux.critical_density))
                 change[name][-1] -= min(send[name][-1], supply)
+                self.left[name][-1] += dt * min(send[name][-1], supply)
         for name in self.u:
             self.u[name] = self.u[name] + dt * change[name] / (self.lanes[name] * self.dx)
 
@@ -270,6 +276,7 @@ class Reference:
         flows = np.minimum(demands, np.maximum(total * lanes / lanes.sum(), total - others))
         for (link, index), flow in zip(senders, flows, strict=True):
             change[link][index] -= flow
+            self.left[link][index] += dt * flow
         change[name][cell] += total * kept + merging
 
 

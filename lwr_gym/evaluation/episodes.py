@@ -41,8 +41,8 @@ class Rollout:
             `shield_penalty`.
         traces: With `record=True`, arrays by episode and step; otherwise empty. They are each key
             of `info`, the "reward", the "observation" before the step and the "action" that
-            answered it, the "density" and "speed" of each cell after it, and the "signals" that
-            vary.
+            answered it, each cell's "speed" during it and "density" after it, and the "signals"
+            that vary.
         groups: A number for each episode. Episodes with equal numbers share their traffic, and
             count as one in a confidence interval.
         notes: What you must know beside the scores, as dicts with a "kind" and a "text".

@@ -158,15 +158,22 @@ def _rusanov(plant: Plant, u: Floats, faces: Floats) -> None:
 
 
 @kernel(inline=True)
-def _sweep(plant: Plant, u: Floats, walled: bool) -> tuple[float, float]:
-    """As `_sweep_packs`, for any flux and scheme."""
-    faces, cells, u_max = plant.work[FACES], plant.cells, plant.flux[U_MAX]
+def plain_faces(plant: Plant, u: Floats, walled: bool) -> None:
+    """Write the flow per lane through each face to the row FACES, as if it had no junction."""
+    faces, cells = plant.work[FACES], plant.cells
     if plant.scheme == GODUNOV:
         _godunov(plant, u[: cells + 2], faces)
     else:
         _rusanov(plant, u[: cells + 2], faces)
     for i in range(cells + 1 if walled else 0):
         faces[i] = min(faces[i], limit_at(plant.work, u, np.uint64(i)))
+
+
+@kernel(inline=True)
+def _sweep(plant: Plant, u: Floats, walled: bool) -> tuple[float, float]:
+    """As `_sweep_packs`, for any flux and scheme."""
+    faces, cells, u_max = plant.work[FACES], plant.cells, plant.flux[U_MAX]
+    plain_faces(plant, u, walled)
     for i in range(cells):
         u[i + 1] = _updated(u[i + 1], plant.ratio * (faces[i] - faces[i + 1]), u_max)
     return faces[0], faces[cells]

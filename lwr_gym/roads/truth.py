@@ -114,6 +114,8 @@ class SumoTruth(Truth):
         inputs = self.arrays.inputs.shape[1]
         limits.check_values(count * scenario.steps * inputs, "num_envs and horizon")
         self._history = np.zeros((count, scenario.steps, inputs))
+        # While it is `watched`: each cell's mean density and flow per lane during the last step.
+        self.watched, self.sightings = False, np.zeros((2, count, scenario.cells))
         self._processes: dict[int, Process] = {}
         self._reached: dict[int, tuple[bytes, Count]] = {}  # by each process that is at rest
 
@@ -139,12 +141,14 @@ class SumoTruth(Truth):
             history = self._history[road, : clock[road] + 1]
             history[-1] = self.arrays.inputs[road]
             del self._reached[road]
-            self._processes[road].send(["advance", self._translation.orders(history)])
+            self._processes[road].send(["advance", self._translation.orders(history), self.watched])
         for road in running:
             history, count = self._history[road, : clock[road] + 1], self._processes[road].receive()
             self._reached[road] = self._point(road, len(history)), count
             self._translation.state(count, history, self.arrays.u[road])
             self.arrays.flows[road] = self._translation.flows(before[road], count, history[-1])
+            if self.watched:
+                self.sightings[:, road] = self._translation.sightings(count)
 
     def _point(self, road: int, steps: int) -> bytes:
         parts = self._keys[road], self.first[road], self._history[road, :steps]

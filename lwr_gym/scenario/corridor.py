@@ -158,7 +158,7 @@ class Incident:
         )
 
     def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
-        """The closed lanes in each step. As a Schedule is, it is read at the step's start."""
+        """The closed lanes in each step. It is read at the step's start."""
         begin, duration, chance = rng.uniform(*np.array([self.start, self.duration, (0, 1)]).T)
         since = (np.arange(steps) + 1e-6) * dt - begin
         return self.lanes * ((since >= 0) & (since < duration) & (chance < self.probability))

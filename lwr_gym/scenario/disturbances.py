@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks, limits
-from lwr_gym.arrays import Floats
+from lwr_gym.arrays import Floats, Integers
 from lwr_gym.scenario.units import Level, Steps, Time
+
+_NUDGES = np.array([[1e-6], [1 - 1e-6]])
 
 
 @dataclass(frozen=True, repr=False)
 class Schedule:
     """A signal that follows a timetable, such as a measured demand.
 
-    It is read at the start of each control step, and held through that step.
+    A control step plays its mean over that step, so every vehicle of a flow arrives. The mean of a
+    share is weighted by the flows that enter upstream of it.
 
     Args:
         times: Increasing times. The first must not lie after the start of any episode.
@@ -61,10 +64,65 @@ class Schedule:
 
     def _highest(self, start: float, dt: float, steps: int) -> Floats:
         """For each step, a value that no draw of `_sample` exceeds."""
+        return self._means(start + np.arange(steps) * dt, dt)
+
+    def _rows(self, begins: Floats, dt: float) -> tuple[Integers, Integers]:
+        """The first and the last row that holds during each step from these times."""
+        # The nudges keep a switch on a step's boundary from slipping into the step by rounding.
+        first, last = self._arrays[0].searchsorted(begins + _NUDGES * dt, side="right") - 1
+        return first, last
+
+    def _means(self, begins: Floats, dt: float) -> Floats:
+        (times, values), (first, last) = self._arrays, self._rows(begins, dt)
+        means, mixed = values[first], first < last
+        if mixed.any():
+            first, last, begins = first[mixed], last[mixed], begins[mixed]
+            head = values[first] * (times[first + 1] - begins)
+            tail = values[last] * (begins + dt - times[last])
+            total = head + (self._totals[last] - self._totals[first + 1]) + tail
+            means[mixed] = (total / dt).clip(values.min(), values.max())  # against rounding
+        return means
+
+    def _at(self, instants: Floats) -> Floats:
         times, values = self._arrays
-        # The nudge keeps a switch on a step's boundary from slipping to the next by rounding.
-        instants = start + (np.arange(steps) + 1e-6) * dt
-        return values[np.searchsorted(times, instants, side="right") - 1]
+        return values[(times.searchsorted(instants, side="right") - 1).clip(min=0)]
+
+    @cached_property
+    def _totals(self) -> Floats:
+        """The integral up to each time."""
+        times, values = self._arrays
+        return np.append(0.0, np.cumsum(values[:-1] * np.diff(times)))
+
+
+@dataclass(frozen=True)
+class WeightedShare:
+    """A scheduled `share` of these flows. Within a step, a row counts as much as its vehicles."""
+
+    share: Schedule
+    flows: Sequence["Signal"]
+
+    @cached_property
+    def _parts(self) -> tuple[Schedule, Schedule]:
+        """The flow that takes the share, and all of it. A random flow counts as steady."""
+        timed = [flow for flow in self.flows if isinstance(flow, Schedule)]
+        times = np.unique(np.concatenate([each._arrays[0] for each in (self.share, *timed)]))
+        total = np.zeros(len(times))
+        for flow in self.flows:
+            total += flow._at(times) if isinstance(flow, Schedule) else np.mean(signal_range(flow))
+        taking = total * self.share._at(times)
+        return Schedule(times.tolist(), taking.tolist()), Schedule(times.tolist(), total.tolist())
+
+    def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
+        return self._highest(start, dt, steps)
+
+    def _highest(self, start: float, dt: float, steps: int) -> Floats:
+        begins, values = start + np.arange(steps) * dt, self.share._arrays[1]
+        means, mixed = self.share._means(begins, dt), np.less(*self.share._rows(begins, dt))
+        if mixed.any():
+            taking, total = (part._means(begins[mixed], dt) for part in self._parts)
+            weighted = np.divide(taking, total, out=means[mixed], where=total > 0)
+            means[mixed] = weighted.clip(values.min(), values.max())
+        return means
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from lwr_gym.scenario.places import spell
 from lwr_gym.scenario.units import spell_time
 
 _MOST_PER_LANE = 3000.0  # veh/h; no motorway's lane has been seen to carry that
+_FEWEST_STEPS = 4
 
 
 def find_doubts(scenario: Scenario) -> list[str]:
@@ -35,12 +36,18 @@ def _of_times(scenario: Scenario) -> Iterator[str]:
                     f"{part} never comes: it starts {spell_time(scenario, start)} after an "
                     f"episode's start, and an episode lasts {horizon}."
                 )
+            elif isinstance(signal, Peak) and _is_too_short(signal, scenario.control_interval):
+                yield (
+                    f"the Peak of {name} can be over within {_FEWEST_STEPS} control steps. It is "
+                    "read at each step's start, so the road may get far more or less of it than "
+                    "it says. Lower control_interval, or give a Schedule, which is averaged."
+                )
         elif isinstance(signal, Schedule):
             span = signal.times[-1] - signal.times[0]
             if len(signal.times) > 2 and span < scenario.control_interval:
                 yield (
                     f"all rows of {name} lie within {spell_time(scenario, span)}, less than a "
-                    "control step, so the road never sees most of them. Check the times' unit."
+                    "control step, so the road sees only their mean. Check the times' unit."
                 )
     scheduled = any(isinstance(given.signal, Schedule) for given in scenario.inputs)
     if scenario.incidents and scheduled and any([*scenario.starts, *scenario.held_out_starts]):
@@ -48,6 +55,10 @@ def _of_times(scenario: Scenario) -> Iterator[str]:
             "an Incident's start counts from each episode's own start, and not on the clock of the "
             "demands, on which these episodes start later than 0."
         )
+
+
+def _is_too_short(peak: Peak, interval: float) -> bool:
+    return bool(2 * peak.rise + np.min(peak.hold) < _FEWEST_STEPS * interval)
 
 
 def _of_sizes(scenario: Scenario) -> Iterator[str]:

@@ -37,7 +37,7 @@ def _episode(
 ) -> tuple[Any, list[Floats]]:
     if not scenario.varying and not isinstance(initial, str):
         return initial, []
-    signals: list[Any] = list(scenario.signals.values())
+    signals = list(scenario._drawn_signals)
     steps = scenario.steps + scenario.preview
     series = {index: sample(signals[index], steps) for index in scenario.varying}
     if isinstance(initial, str):

@@ -10,7 +10,7 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.scenario.corridor import Barrier, OnRamp
-from lwr_gym.scenario.disturbances import Signal
+from lwr_gym.scenario.disturbances import Schedule, Signal, WeightedShare
 from lwr_gym.scenario.initial import Initial, Wave
 from lwr_gym.scenario.layout import Layout
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
@@ -183,6 +183,30 @@ class Keywords(Layout):
     def signals(self) -> dict[str, Any]:
         """Those of `inputs`, by name."""
         return {given.name: given.signal for given in self.inputs}
+
+    @cached_property
+    def _drawn_signals(self) -> list[Any]:
+        """Those of `inputs`, as an episode draws them."""
+        return [
+            WeightedShare(signal, self._flows_before(cell))
+            if kind in ("share", "turn") and isinstance(signal, Schedule)
+            else signal
+            for _, signal, kind, cell in self.inputs
+        ]
+
+    def _flows_before(self, face: int) -> list[Signal]:
+        """Those whose vehicles can reach it."""
+        flows = [given for given in self.inputs if given.kind == "flow"]
+        if not self.links:
+            return [given.signal for given in flows if given.cell < face]
+        link_of, reached = self.network.link_of, set[str]()
+        pending = list(self.network.before(link_of[face]))
+        while pending:
+            if (link := pending.pop()).name not in reached:
+                reached.add(link.name)
+                pending += self.network.before(link)
+        behind = range(self.network.cells[link_of[face].name].start, face)
+        return [g.signal for g in flows if link_of[g.cell].name in reached or g.cell in behind]
 
     @cached_property
     def varying(self) -> list[int]:

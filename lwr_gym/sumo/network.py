@@ -33,6 +33,8 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "forks": [(fork.edge, fork.branch, fork.rest) for fork in graph.forks.values()],
         "gates": [*(link.edges[0].name for link in graph.sources), *graph.on_ramps],
         "meters": [[e.name for e in graph.links[k.name].edges] for k in scenario.metered_links],
+        "cells": scenario.cells,
+        "cell_length": scenario.dx * metres,
         "step": step,
         "steps": steps,
         "moves": cars * steps,  # of a car in a control step, if the road is jammed

@@ -29,6 +29,7 @@ from lwr_gym.sumo.routing import Router
 
 _BRAKING = 4.5  # m/s², SUMO's default
 _STANDSTILL = 0.01  # m/s; SUMO takes no limit of 0
+_LOOK_EVERY = 2.0  # s, at each car's speed, for the scores
 _NETCONVERT = (
     "--node-files nodes --edge-files edges --connection-files connections --output-file net.xml "
     "--no-internal-links --no-turnarounds --xml-validation never --precision 6"
@@ -107,9 +108,14 @@ class Simulation:
             libsumo.vehicle.setPreviousSpeed(car, speed)
             self._router.follow(car, edge)
 
-    def advance(self, orders: dict[str, Any]) -> dict[str, Any]:
-        """One control step, under the orders of `Translation.orders`."""
-        steps = self._road["steps"]
+    def advance(self, orders: dict[str, Any], watched: bool = False) -> dict[str, Any]:
+        """One control step, under the orders of `Translation.orders`.
+
+        If it is `watched`, the answer has the means of each cell's cars and of their summed speeds.
+        """
+        steps, cells = self._road["steps"], self._road["cells"]
+        looks = range(steps, 0, -max(1, round(_LOOK_EVERY / self._road["step"])))
+        sightings = [0.0] * cells, [0.0] * cells
         for edge, limit in orders["limits"].items():
             libsumo.edge.setMaxSpeed(edge, min(max(limit, _STANDSTILL), self._road["limit"]))
         for edge, lanes in orders["open_lanes"].items():
@@ -125,9 +131,22 @@ class Simulation:
             self._router.collect()
             for gate in self._gates:
                 gate.collect()
+            if watched and step in looks:
+                self._look(*sightings, weight=1 / len(looks))
         for gate in self._gates:
             gate.withdraw()
-        return self._count()
+        return self._count() | ({"sightings": sightings} if watched else {})
+
+    def _look(self, cars: list[float], speeds: list[float], weight: float) -> None:
+        position, speed = libsumo.vehicle.getLanePosition, libsumo.vehicle.getSpeed
+        width = self._road["cell_length"]
+        for name, edge in self._edges.items():
+            if (start := edge["at"]) is not None:
+                last = edge["length"] - 1e-3  # its very end is the next cell's start
+                for car in libsumo.edge.getLastStepVehicleIDs(name):
+                    cell = int((start + min(position(car), last)) / width)
+                    cars[cell] += weight
+                    speeds[cell] += weight * speed(car)
 
     def _leave_open(self, edge: str, lanes: int) -> None:
         """Those on the right."""

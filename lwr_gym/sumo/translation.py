@@ -87,6 +87,13 @@ class Translation:
             if gate is not None and gate["queue"] != NONE:
                 u[gate["queue"]] = max(self._arrived(gate, history) - merged, 0.0)
 
+    def sightings(self, count: Count) -> Floats:
+        """Each cell's mean density and flow per lane, during a step in which cars were watched."""
+        firsts = np.cumsum(self._widths) - self._widths
+        means = np.add.reduceat(count["sightings"], firsts, axis=1) / self._lane_lengths
+        means[1] *= self._seconds * self._scenario.dx / self._faces[1]  # from metres a second
+        return means.repeat(self._widths, axis=1)
+
     def flows(self, before: Count, after: Count, inputs: Floats) -> Floats:
         """The plant's five flows during the step between two counts."""
         interval = self._scenario.control_interval

@@ -218,8 +218,9 @@ def traffic_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]
     notes = []
     if scenario.plant == "sumo":
         text = (
-            "In SUMO, distance, delay and travel time are estimates: they take the speed that the "
-            "flux gives to each counted density, not the cars' own. Queues and waits count cars."
+            "In SUMO, distance, delay and travel time come from the cars' own speeds, sampled "
+            "every two seconds. Delay counts from the flux's free-flow speed, which cars in "
+            "traffic do not keep."
         )
         notes.append(note("estimated_speeds", text))
     if scenario.links:

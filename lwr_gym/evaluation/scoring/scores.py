@@ -145,12 +145,7 @@ def score_units(scenario: Scenario) -> dict[str, str]:
 
 def measure(traces: dict[str, np.ndarray], scenario: Scenario) -> dict[str, Floats]:
     if "vehicles" in traces:
-        vehicles = traces["vehicles"]
-        delayed = vehicles - traces["undelayed"]
-        traces = traces | {
-            "time_cost": vehicles + SPILLBACK_WEIGHT * traces["spillback"],
-            "delayed": np.where(delayed > 1e-12 * vehicles, delayed, 0.0),  # less is rounding
-        }
+        traces = traces | {"time_cost": traces["vehicles"] + SPILLBACK_WEIGHT * traces["spillback"]}
     return {
         key: np.array(score.measure(traces[score.trace], scenario), dtype=np.float64)
         for key, score in (SCORES | _CAVEATS).items()

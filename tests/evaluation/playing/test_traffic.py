@@ -5,11 +5,24 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+from corridor_oracles import corridor_step, random_corridor
+from network_oracles import Reference, random_road
 
 import lwr_gym
-from lwr_gym import Link, OffRamp, OnRamp, Scenario, Schedule, SpeedLimit, Uncertainty, Units
+from lwr_gym import (
+    Incident,
+    Link,
+    OffRamp,
+    OnRamp,
+    Scenario,
+    Schedule,
+    SpeedLimit,
+    Uncertainty,
+    Units,
+)
 from lwr_gym.evaluation.playing import match, traffic
 from lwr_gym.flux import Greenberg, Greenshields, Newell, Triangular, from_function
+from lwr_gym.scenario.lowering import lower
 
 MINUTE = 1 / 60
 # A lane carries at most 2,000 veh/h, at 20 veh/km.
@@ -139,9 +152,70 @@ def test_distance_is_what_conservation_counts():
         passing = passing * (1 - shares.get(cell, 0)) + merging.get(cell, 0) - gained[:, cell]
         distance += passing * road.dx
     assert passing == pytest.approx(traces["outflow"].sum(axis=1) * road.control_interval)
-    assert run.scores["distance"] == pytest.approx(distance, rel=0.012)
+    assert run.scores["distance"] == pytest.approx(distance, rel=1e-10)
+    # Time spent counts the road at each step's end, and so a part of a step of those it gained.
     delay = run.scores["time_spent"] - distance / 100
-    assert run.scores["delay"] == pytest.approx(delay, rel=0.03)
+    assert (abs(run.scores["delay"] - delay) < gained.sum(axis=1) * road.control_interval).all()
+
+
+def expect_counts(run, left, spent, queued):
+    road = run.scenario
+    limits = [link.speed_limit or np.inf for link in road.network.link_of] if road.links else np.inf
+    free = np.minimum(road.flux.derivative(0.0), limits)
+    assert run.scores["distance"][0] == pytest.approx(left.sum() * road.dx, rel=1e-6)
+    delay = (spent - left * road.dx / free).sum() + queued * road.control_interval
+    assert run.scores["delay"][0] == pytest.approx(delay, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(6))
+def test_on_random_corridors_distance_and_delay_are_those_of_the_counts(seed):
+    road = random_corridor(np.random.default_rng(seed))
+    run, substeps = played("random", road, record=True), lower(road)[0].substeps
+    u, queues, counts = road.fixed_cells, np.zeros(len(road.queues)), np.zeros((2, road.cells))
+    for step, action in enumerate(run.traces["applied"][0]):
+        before = counts.copy()
+        u, queues = corridor_step(road, substeps, u, queues, step, action, counts)
+    expect_counts(run, *counts, run.traces["queues"].sum())
+    left, spent = counts - before
+    assert run.traces["speed"][0, -1] == pytest.approx(left * road.dx / spent, rel=1e-4, abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(10))
+def test_on_random_networks_distance_and_delay_are_those_of_the_counts(seed):
+    road = random_road(np.random.default_rng(seed), network=seed > 2)
+    run, reference = played("random", road, record=True), Reference(road, lower(road)[0].substeps)
+    names = [road.inputs[index].name for index in road.varying]
+    for signals, action in zip(run.traces["signals"][0], run.traces["applied"][0], strict=True):
+        reference.step(road.signals | dict(zip(names, signals, strict=True)), action)
+    counts = (np.concatenate(list(each.values())) for each in (reference.left, reference.spent))
+    expect_counts(run, *counts, run.traces["queues"].sum())
+
+
+def test_whoever_stands_before_a_shut_meter_or_a_closure_is_delayed():
+    # 25 vehicles start in the first of five cells, and stop in the last: 2 km on.
+    start = {"demand": 0, "initial": [25] + [0] * 6, "horizon": 1}
+    closed = played(incidents=[Incident(2.5, 2, 0, 2)], **start, record=True)
+    same = ("flux", "u_star", "u_bar", "objective", "control_interval", "action_mode")
+    links = [Link("a", "w", "x", 2.5, 2, demand=0, metered=True), Link("b", "x", "e", 1, 2)]
+    road = Scenario(
+        links=links,
+        cell_length=0.5,
+        initial=start["initial"],
+        horizon=1,
+        **{key: getattr(ROAD, key) for key in same},
+    )
+    for run in (closed, played("constant:density=0", road, record=True)):
+        assert run.scores["distance"] == pytest.approx([25 * 2])
+        assert run.scores["delay"] == pytest.approx([25 - 25 * 2 / 100])
+        assert run.traces["speed"][0, -1].tolist() == [100] * 4 + [0] + [100] * 2
+        assert "standstill" in kinds(run)
+
+
+def test_a_road_that_fills_or_empties_in_free_flow_has_no_delay():
+    run = played(initial=0, demand=Schedule([0, 7 * MINUTE, 25 * MINUTE], [3000, 0, 2000]))
+    assert run.scores["delay"] == [0]
 
 
 def test_a_standstill_gives_a_finite_travel_time_and_a_note():
@@ -156,10 +230,12 @@ def test_a_standstill_gives_a_finite_travel_time_and_a_note():
     [Greenshields(), Greenberg(), Newell(), from_function(lambda u: np.sin(np.pi * u), 1.0)],
 )
 def test_an_empty_cell_has_the_free_flow_speed_and_a_full_one_none(flux):
-    densities = np.array([0, 1e-100, 0.3, 1, 1.1]) * flux.u_max
-    free, middle = flux.derivative(0.0), flux(densities[2]) / densities[2]
-    speeds = traffic.cell_speeds(Scenario(flux=flux), densities, np.zeros(1))
-    assert speeds == pytest.approx([free, free, middle, 0, 0], rel=1e-4, abs=1e-9)
+    free, middle = flux.derivative(0.0), flux(0.3 * flux.u_max) / (0.3 * flux.u_max)
+    for share, speed in [(0, free), (1e-100, free), (0.3, middle), (1, 0)]:
+        steady = {"initial": share * flux.u_max, "horizon": 0.03, "cells": 5}
+        policy = f"constant:density={share * flux.u_max}"
+        run = played(policy, Scenario(flux=flux, action_mode="density", **steady), record=True)
+        assert run.traces["speed"][0, -1] == pytest.approx([speed] * 5, rel=1e-4, abs=1e-7)
 
 
 def test_vehicles_that_form_no_queue_are_pointed_out():
@@ -203,6 +279,33 @@ def test_on_sumo_a_part_of_a_car_does_not_wait_and_a_note_says_what_is_estimated
     run = played(ramps=[ramp], plant="sumo", horizon=6 * MINUTE)
     assert run.scores["longest_wait"] < MINUTE
     assert "estimated_speeds" in kinds(run)
+
+
+def test_on_sumo_distance_and_delay_are_the_cars_own():
+    pytest.importorskip("libsumo")
+    # In miles and minutes, 30 cars come, and stand before a closure until the tenth minute.
+    road = Scenario(
+        flux=Triangular(1.0, 200, 0.2),
+        units=Units("mi", "min"),
+        domain=(1, 2.3),
+        cells=9,
+        lanes=2,
+        demand=Schedule([0, 1], [30, 0]),
+        incidents=[Incident(2, 2, 0, 10)],
+        initial=0,
+        u_bar=1000,
+        objective="time_spent",
+        control_interval=0.25,
+        horizon=14,
+        plant="sumo",
+    )
+    run = played(road=road, record=True)
+    assert run.traces["outflow"].sum() * 0.25 == pytest.approx(30)
+    assert run.scores["distance"] == pytest.approx([30 * 1.3], rel=0.02)
+    assert run.scores["delay"] == pytest.approx(run.scores["time_spent"] - 30 * 1.3, rel=0.01)
+    standing = run.traces["density"][0, 36] > 0
+    assert standing.any()
+    assert (run.traces["speed"][0, 36, standing] < 0.01).all()
 
 
 def test_the_command_gives_units_and_shows_delay_and_wait_first(cli):

@@ -1,0 +1,54 @@
+"""How full each cell of the true roads was during a step, and how fast its vehicles moved."""
+
+import numpy as np
+
+from lwr_gym.arrays import Floats
+from lwr_gym.flux.kernel import CAPACITY, U_MAX
+from lwr_gym.jit import undispatched
+from lwr_gym.roads import odometer_kernel
+from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.sensed import SensedRoads
+from lwr_gym.roads.truth import ModelledTruth, SumoTruth
+from lwr_gym.scenario.lowering import with_own_scratch
+
+_retrace = undispatched(odometer_kernel.retrace)
+
+
+class Odometer:
+    """Follows roads that have just been reset. Their cells may be finer than the scenario's.
+
+    A cell's speed is the flow that leaves it, over its density. So whoever stands before a shut
+    meter has none, though the flux would let that density move.
+    """
+
+    def __init__(self, roads: Roads) -> None:
+        scenario, self._state = roads.scenario, roads.state
+        truth = roads.truth if isinstance(roads, SensedRoads) else None
+        self._u = truth.arrays.u if truth else roads.state.u
+        self._before = self._u.copy()
+        self.plant, self._task = with_own_scratch((truth or roads).plant, roads.task)
+        model = self.plant.flux
+        self._fluxes = truth.fluxes if isinstance(truth, ModelledTruth) else model[None].copy()
+        self._cars = truth if isinstance(truth, SumoTruth) else None
+        if self._cars:
+            self._cars.watched = True
+        haste = self._fluxes[:, [CAPACITY]] / self._fluxes[:, [U_MAX]] * model[U_MAX]
+        links = scenario.network.link_of if scenario.links else []
+        limits = np.array([link.speed_limit or np.inf for link in links] or [np.inf])
+        # By road and cell. A sign does not lower it, and a link's fixed limit does.
+        self.free_speeds = np.minimum(
+            haste / model[CAPACITY] * scenario.flux.derivative(0.0),
+            limits.repeat(self.plant.cells // len(limits)),
+        )
+
+    def read(self) -> tuple[Floats, Floats, Floats]:
+        """After each step: the cells' mean densities and speeds, and all who wait at its end."""
+        densities, speeds = np.empty((2, len(self._u), self.plant.cells))
+        if self._cars:
+            densities[:], flows = self._cars.sightings
+            speeds[:] = self.free_speeds
+            np.divide(flows, densities, out=speeds, where=densities > 0)
+        else:
+            road = self.plant, self._task, self._fluxes, self._state
+            _retrace(*road, self._before, self._u, densities, speeds)
+        return densities, speeds, self._u[:, self.plant.cells + 2 :].sum(axis=1)
