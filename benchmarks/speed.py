@@ -136,7 +136,7 @@ def fluxes() -> Iterator[Row]:
 
     def updating(diagram: flux.Flux) -> Work:
         interval = substeps * COURANT * 0.02 / diagram.max_wave_speed
-        plant = build_plant(diagram, "godunov", 100, 0.02, interval)
+        plant = build_plant(diagram, "godunov", 100, 0.02, interval, uses_nodes=False)
         return lambda: advance(plant, np.linspace(0, 1, 102), np.array([0.3, 0.8]))
 
     others = {

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_NOTICE = "lwr-gym is compiling its simulator for this machine, which can take half a minute. "
+_NOTICE = "lwr-gym is compiling its simulator for this machine, which takes about 20 s. "
 _ONCE = "It happens once for each feature: the result is cached."
 _ALWAYS = "It found no folder to keep the result in. Name one in NUMBA_CACHE_DIR."
 # In the environment, so that the processes which this one starts keep quiet too.

@@ -53,7 +53,7 @@ def _pull_back_substep(
     plant: Plant, state: Floats, inputs: Floats, adjoint: Floats, by_inputs: Floats
 ) -> None:
     last, by_behind, by_ahead = plant.cells + 1, plant.work[BEHIND], plant.work[AHEAD]
-    if plant.walled:
+    if plant.uses_nodes:
         for face in range(last):
             pull_back_face(plant, face, state, adjoint)
     else:

@@ -13,7 +13,7 @@ from lwr_gym.flux import Flux, table
 from lwr_gym.flux.kernel import FORM, QUADRATIC, TRIANGLE
 from lwr_gym.plant import kernel
 from lwr_gym.plant.junction_kernel import EXIT, FORK, JUNCTION, MERGE, NONE, PLAIN, SimpleRamp
-from lwr_gym.plant.node_kernel import LIMIT_ROWS, NO_LIMIT, WALL, ZONE
+from lwr_gym.plant.node_kernel import FACE_LIMIT, LIMIT_ROWS, NO_LIMIT, ZONE
 
 SCHEMES = {"godunov": kernel.GODUNOV, "rusanov": kernel.RUSANOV}
 COURANT = 0.9
@@ -54,16 +54,16 @@ def build_plant(
     parts: Sequence[Mapping[str, Any]] = (),
     haste: float = 1.0,
     zones: Sequence[tuple[Any, ...]] = (),
+    uses_nodes: bool = True,
 ) -> kernel.Plant:
     """`parts` hold fields of junctions. The substep suits a flux `haste` times as fast."""
     substeps = count_substeps(flux, scheme, dx, interval * haste)
     widths = np.pad(np.broadcast_to(np.asarray(lanes, dtype=np.float64), cells), 1, mode="edge")
     junctions = _junctions(widths, parts)
-    walled = bool(zones) or any(map(_needs_walls, parts))
     work = np.zeros((kernel.WORK_ROWS, cells + 2 + (junctions["queue"] != NONE).sum()))
     work[:LIMIT_ROWS] = NO_LIMIT
-    if walled:
-        work[WALL, _faces_of(parts)] = work[WALL, junctions["face"]] = 0.0
+    if uses_nodes:
+        work[FACE_LIMIT, _faces_of(parts)] = work[FACE_LIMIT, junctions["face"]] = 0.0
     plant = kernel.Plant(
         flux=flux._packed,
         scheme=SCHEMES[scheme],
@@ -76,14 +76,10 @@ def build_plant(
         lanes=widths,
         junctions=junctions,
         zones=np.array(list(zones), ZONE),
-        walled=walled,
+        uses_nodes=uses_nodes,
         work=work,
     )
     return kernel.with_code(plant)
-
-
-def _needs_walls(part: Mapping[str, Any]) -> bool:
-    return bool(part.keys() & {"gate", "share_input", "incident"})
 
 
 def _faces_of(parts: Sequence[Mapping[str, Any]]) -> list[int]:
@@ -146,7 +142,7 @@ def simulate(
     right = checks.numbers("downstream", downstream, 0.0, flux.u_max)
     cells = len(u) - 2
     limits.check_values(len(left) * cells, "the intervals and cells")
-    plant = build_plant(flux, scheme, cells, length / cells, interval)
+    plant = build_plant(flux, scheme, cells, length / cells, interval, uses_nodes=False)
     out = np.empty((len(left), cells))
     kernel.trajectory(plant, u, np.column_stack([left, right]), out)
     return out

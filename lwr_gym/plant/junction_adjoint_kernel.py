@@ -22,10 +22,10 @@ from lwr_gym.plant.junction_kernel import (
 )
 from lwr_gym.plant.kernel import AHEAD, BEHIND, FACES, Plant
 from lwr_gym.plant.node_kernel import (
+    FACE_LIMIT,
     FREE,
     MOST,
     SPEED,
-    WALL,
     admits,
     cell_demand,
     cell_supply,
@@ -92,7 +92,7 @@ def _by_sender(
 def pull_back_face(plant: Plant, face: int, u: Floats, adjoint: Floats) -> None:
     flux, work = plant.flux, plant.work
     work[BEHIND, face] = work[AHEAD, face] = 0.0
-    if work[WALL, face] > 0:
+    if work[FACE_LIMIT, face] > 0:
         worth = plant.ratio * (adjoint[face + 1] - adjoint[face])
         if cell_demand(flux, work, u, face) <= cell_supply(flux, work, u, face + 1):
             work[BEHIND, face] = _by_demand(flux, work, u, face, worth)
@@ -227,7 +227,7 @@ def pull_back_junction(
             by_inputs[junction.source] += by_merging
             if junction.queue != NONE:
                 adjoint[junction.queue] += by_merging / dt
-    if plant.walled:
+    if plant.uses_nodes:
         worth = by_sending * lanes
         by_sender += _by_sender(flux, work, u, inputs, by_inputs, sender, junction.gate, worth)
     else:

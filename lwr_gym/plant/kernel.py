@@ -3,6 +3,12 @@
 A road's state is a ghost cell, its cells, a ghost cell, and then its queues. Densities are per
 lane. `inputs` holds the left and the right ghost density (FREE for zero gradient), and then the
 flows, shares, closed lanes and settings that the junctions and zones name.
+
+A junction enters the sweep over the cells in one of two ways, which share its rules:
+
+- As a node, it stops the sweep at its face, and adds its own flows. That serves every road.
+- As a patch, it lets the sweep pass, and then mends the two cells beside it. That needs one line of
+  cells with no speed limits, incidents or varying shares, and is up to three times as fast.
 """
 
 from typing import Any, NamedTuple
@@ -35,7 +41,15 @@ from lwr_gym.plant.junction_kernel import (
     simplified,
     supply,
 )
-from lwr_gym.plant.node_kernel import FREE, LIMIT_ROWS, MOST, SPEED, WALL, node_flows, set_limits
+from lwr_gym.plant.node_kernel import (
+    FACE_LIMIT,
+    FREE,
+    LIMIT_ROWS,
+    MOST,
+    SPEED,
+    node_flows,
+    set_limits,
+)
 
 LEFT, RIGHT, FIRST_RAMP = range(3)
 GODUNOV, RUSANOV = range(2)
@@ -65,7 +79,7 @@ class Plant(NamedTuple):
     lanes: Floats  # of each cell, ghosts included
     junctions: np.ndarray  # of junction_kernel.JUNCTION
     zones: np.ndarray  # of node_kernel.ZONE
-    walled: bool  # whether its junctions are those of node_kernel.py
+    uses_nodes: bool  # or patches
     work: Floats  # WORK_ROWS rows of scratch, each as long as a state
     code: int = 0  # the address of what `run` runs
 
@@ -98,7 +112,7 @@ def _updated(u: Any, change: Any, u_max: float) -> Any:
 def limit_at(work: Floats, u: Floats, face: Any) -> float:
     """The most that speed limits and junctions let the sweep pass through a face."""
     most = min(work[MOST, face], work[MOST, face + np.uint64(1)])
-    return min(min(work[SPEED, face] * u[face], most), work[WALL, face])
+    return min(min(work[SPEED, face] * u[face], most), work[FACE_LIMIT, face])
 
 
 @kernel(inline=True)
@@ -119,7 +133,7 @@ def _sweep_packs(plant: Plant, flux: Any, u: Floats, cut: bool, limits: Any) -> 
         if limits is not None:  # past its end a row runs on into the next
             most = min(simd.load(limits[MOST], cell), simd.load(limits[MOST], cell + 1))
             slowed = simd.load(limits[SPEED], cell) * cells
-            faces = min(min(faces, slowed), min(most, simd.load(limits[WALL], cell)))
+            faces = min(min(faces, slowed), min(most, simd.load(limits[FACE_LIMIT], cell)))
         change = ratio * (simd.after(earlier, faces) - faces)
         return faces, _updated(cells, change, u_max) if cut else cells + change
 
@@ -158,22 +172,22 @@ def _rusanov(plant: Plant, u: Floats, faces: Floats) -> None:
 
 
 @kernel(inline=True)
-def plain_faces(plant: Plant, u: Floats, walled: bool) -> None:
+def plain_faces(plant: Plant, u: Floats, uses_nodes: bool) -> None:
     """Write the flow per lane through each face to the row FACES, as if it had no junction."""
     faces, cells = plant.work[FACES], plant.cells
     if plant.scheme == GODUNOV:
         _godunov(plant, u[: cells + 2], faces)
     else:
         _rusanov(plant, u[: cells + 2], faces)
-    for i in range(cells + 1 if walled else 0):
+    for i in range(cells + 1 if uses_nodes else 0):
         faces[i] = min(faces[i], limit_at(plant.work, u, np.uint64(i)))
 
 
 @kernel(inline=True)
-def _sweep(plant: Plant, u: Floats, walled: bool) -> tuple[float, float]:
+def _sweep(plant: Plant, u: Floats, uses_nodes: bool) -> tuple[float, float]:
     """As `_sweep_packs`, for any flux and scheme."""
     faces, cells, u_max = plant.work[FACES], plant.cells, plant.flux[U_MAX]
-    plain_faces(plant, u, walled)
+    plain_faces(plant, u, uses_nodes)
     for i in range(cells):
         u[i + 1] = _updated(u[i + 1], plant.ratio * (faces[i] - faces[i + 1]), u_max)
     return faces[0], faces[cells]
@@ -280,29 +294,29 @@ def _run(
     judge: Floats,
     substeps: int,
     packed: bool,
-    walled: bool,
+    uses_nodes: bool,
 ) -> Flows:
     """The last two arguments are constants, so that only what they ask for is compiled."""
     inflow = outflow = merged = exited = refused = 0.0
-    if walled:
+    if uses_nodes:
         set_limits(flux, plant.zones, inputs, plant.work)
     for remaining in range(substeps - 1, -1, -1):
         set_ghosts(plant, u, inputs)
-        if walled:
+        if uses_nodes:
             met = _meet_nodes(plant, flux, u, inputs, judge)
         else:
             met = _meet_faces(plant, flux, junctions, u, inputs, judge)
 
         if not packed:
-            first, last = _sweep(plant, u, walled)
-        elif walled:
+            first, last = _sweep(plant, u, uses_nodes)
+        elif uses_nodes:
             first, last = _sweep_packs(plant, flux, u, True, plant.work)
         elif remaining % _SUBSTEPS_PER_CUT == 0 or flux[FORM] == TRIANGLE:
             first, last = _sweep_packs(plant, flux, u, True, None)
         else:
             first, last = _sweep_packs(plant, flux, u, False, None)
 
-        if walled:
+        if uses_nodes:
             _mend_nodes(plant, u, flux[U_MAX])
         else:
             _mend_faces(plant, junctions, u, flux[U_MAX])
@@ -372,13 +386,13 @@ def _run_ramp(given: Any) -> Flows:
 
 
 @kernel()
-def _run_walled(given: Any) -> Flows:
+def _run_nodes(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, True)
 
 
 @kernel()
-def _run_walled_triangle(given: Any) -> Flows:
+def _run_nodes_triangle(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(TRIANGLE, plant.flux)
     return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, True)
@@ -387,8 +401,8 @@ def _run_walled_triangle(given: Any) -> Flows:
 def with_code(plant: Plant) -> Plant:
     """Only the code that suits this plant's flux and junctions is compiled."""
     code, form = _run_any, plant.flux[FORM] if ENABLED and plant.scheme == GODUNOV else None
-    if plant.walled:
-        code = _run_walled_triangle if form == TRIANGLE else _run_walled
+    if plant.uses_nodes:
+        code = _run_nodes_triangle if form == TRIANGLE else _run_nodes
     elif form == TRIANGLE:
         code = _run_triangle
     elif not len(plant.junctions):
@@ -417,7 +431,7 @@ def advance(plant: Plant, u: Floats, inputs: Floats) -> Flows:
 
 def is_one_sweep(plant: Plant) -> bool:
     """Whether a step is so short that a call by address would add a fifth to it."""
-    return plant.substeps == 1 and not len(plant.junctions) and not plant.walled
+    return plant.substeps == 1 and not len(plant.junctions) and not plant.uses_nodes
 
 
 @kernel(paste=True)

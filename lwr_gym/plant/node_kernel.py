@@ -27,7 +27,7 @@ FREE = -1.0  # as the density beyond an end: that of the cell inside it
 FULLEST, EMPTIEST = -1.0, -2.0
 # The first rows of a plant's scratch. By place: the speed limit, and the capacity under it. By
 # face: 0 at a junction. Each is NO_LIMIT elsewhere.
-SPEED, MOST, WALL, LIMIT_ROWS = range(4)
+SPEED, MOST, FACE_LIMIT, LIMIT_ROWS = range(4)
 NO_LIMIT = 1e200  # infinity times an empty cell would be NaN
 ZONE = np.dtype(
     [

@@ -1,6 +1,6 @@
 """What detectors would read on a road, and the gradient of that by the road's own parameters.
 
-The plant is walled, with a junction at the inlet and at each inner face, and a density beyond its
+The plant uses nodes, with a junction at the inlet and at each inner face, and a density beyond its
 exit. Gradients by the road hold each cell's vehicles fixed, and the flow that the exit can take.
 """
 

@@ -150,6 +150,12 @@ class Layout:
         return sorted(self.speed_limits, key=lambda sign: self.on_axis(sign.start))
 
     @property
+    def needs_nodes(self) -> bool:
+        """Whether the plant's faster junctions, its patches, cannot serve this road."""
+        varying = any(not isinstance(ramp.share, float) for ramp in self.off_ramps)
+        return bool(self.links or self.speed_limits or self.incidents or varying)
+
+    @property
     def keeps_order(self) -> bool:
         """Whether a fuller road stays fuller in every cell. Drops and forks break that."""
         forks = any(link.share is not None for link in self.links)

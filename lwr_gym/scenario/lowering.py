@@ -28,6 +28,7 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
         junctions_of(scenario, refine),
         haste,
         zones_of(scenario, refine),
+        scenario.needs_nodes,
     )
     own = len(scenario.controls) - len(scenario.controlled)
     bounds, mildest = np.array([*map(_extremes, scenario.inputs), *[(0.0, 0.0)] * own]).T.copy()

@@ -9,6 +9,7 @@ from lwr_gym import Bottleneck, OffRamp, OnRamp, Scenario
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.plant import kernel
 from lwr_gym.plant.grid import state_size
+from lwr_gym.roads.adjoint import DifferentiableRoads
 from lwr_gym.scenario.lowering import lower
 
 seeds = given(st.integers(0, 2**32))
@@ -102,3 +103,24 @@ def test_junctions_reach_the_flows_of_their_riemann_problem(name, case):
     info = [env.step([left])[4] for _ in range(4)][-1]
     flows = np.array([info["inflow"], info["outflow"]]) / flux.capacity
     assert flows == pytest.approx([inflow, outflow], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_patches_and_nodes_give_the_same_road_and_gradients(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    scenario = random_corridor(rng)
+    actions = rng.uniform(*scenario.action_ranges.T, (scenario.steps, 1, len(scenario.controls)))
+    outcomes = []
+    for uses_nodes in (False, True):
+        monkeypatch.setattr(Scenario, "needs_nodes", uses_nodes)
+        road = DifferentiableRoads(scenario, 1)
+        assert road.roads.plant.uses_nodes == uses_nodes
+        states, outcome = road.reset([np.random.default_rng(seed)]), []
+        for now, action in enumerate(actions):
+            by_states, by_action = road.step_back(states, action, now, np.cos(states))
+            states, report = road.step(states, action, now), road.roads.step(action)[1]
+            cells, queues = road.cells, road.queues
+            parts = states[:, cells], states[:, queues], by_states[:, cells], by_action, report
+            outcome.append(np.hstack(parts))
+        outcomes.append(outcome)
+    np.testing.assert_allclose(*outcomes, rtol=1e-7, atol=1e-9)

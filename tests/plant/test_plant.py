@@ -153,7 +153,7 @@ def test_substeps_are_the_fewest_that_are_monotone(name, scheme, interval, subst
 def test_the_inner_loops_use_vector_instructions():
     # Cached code cannot be inspected, so compile it again with the same options.
     plant, hot = (
-        build_plant(FLUXES["greenshields"], "godunov", 8, 0.25, 0.1),
+        build_plant(FLUXES["greenshields"], "godunov", 8, 0.25, 0.1, uses_nodes=False),
         kernel._run_bare_parabola,
     )
     fresh = numba.jit(**hot.targetoptions)(hot.py_func)
@@ -164,7 +164,7 @@ def test_the_inner_loops_use_vector_instructions():
 
 
 def test_a_copy_of_a_plant_looks_up_its_code_anew():
-    plant = build_plant(FLUXES["greenshields"], "godunov", 10, 0.1, 0.1)
+    plant = build_plant(FLUXES["greenshields"], "godunov", 10, 0.1, 0.1, uses_nodes=False)
     stored = pickle.dumps(plant)
     assert plant.code.to_bytes(8, "little").rstrip(b"\0") not in stored
     assert pickle.loads(stored).code == plant.code
