@@ -104,7 +104,7 @@ def test_an_incident_is_not_shown_as_a_demand():
 def test_a_picture_can_show_speeds():
     run = rollout(lambda seen: ACTION, ROAD, episodes=1, record=True)
     (axes,) = comparison_figure([("policy", run)], ["speed"]).axes
-    assert np.asarray(axes.images[0].get_array()) == pytest.approx(1 - run.traces["density"][0].T)
+    assert np.asarray(axes.images[0].get_array()) == pytest.approx(run.traces["speed"][0].T)
 
 
 def test_a_picture_shows_each_stretchs_margin_and_the_shields():
