@@ -20,7 +20,7 @@ from lwr_gym.data.options import Options
 from lwr_gym.data.reading.samples import Samples, read_samples
 from lwr_gym.data.refining.corridor import Refined, refine_corridor
 from lwr_gym.data.refining.descent import MOST_DROP
-from lwr_gym.data.refining.faults import without_faults
+from lwr_gym.data.refining.faults import without_faults, without_passing_faults
 from lwr_gym.data.refining.stages import Request
 from lwr_gym.data.roads.corridor import Corridor, design_corridor
 from lwr_gym.data.roads.counts import count_vehicles
@@ -263,6 +263,7 @@ def calibrate(
         samples, faults = without_faults(samples, direction, notes)
     else:
         samples = without_slow_stations(samples, 2 if corridor else 1, notes)
+        samples = without_passing_faults(samples, direction, notes)
     samples = _without_outliers(samples, flux, fit, corridor, notes)
 
     rows = _per_lane(samples) if corridor else samples.rows

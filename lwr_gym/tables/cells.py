@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lwr_gym.arrays import Floats
+from lwr_gym.arrays import Floats, Integers
 from lwr_gym.tables import units
 from lwr_gym.tables.formats.table import Table
+from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.vocabulary import MISSING, meaning
 
 SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 UNREADABLE = np.inf
 _WITNESSES = 20_000
+# What detectors write for a failure, and how many times their highest other value it must be. A
+# sound detector may well count the small ones.
+_ERROR_CODES = dict.fromkeys((255, 999, 999.9), 3.0)
+_ERROR_CODES |= dict.fromkeys((9999, 9999.9, 32767, 65535, 99999, 999999, 2**31 - 1), 1.1)
 
 # 1.234 and 1,234 may each be a little over one or over a thousand.
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
@@ -122,6 +127,41 @@ class NumberReader:
             f"Pass --decimal point if it is {example.replace(',', '')}, or --decimal comma if it "
             f"is {example.replace('.', '').replace(',', '.')}."
         )
+
+
+def without_error_codes(
+    values: Floats, role: str, size: float, detectors: Integers, place: str, notes: Notes
+) -> Floats:
+    """`values` are the cells times `size`, and `detectors` says whose each is."""
+    written = np.round(values / size, 6)
+    coded = np.isin(written, list(_ERROR_CODES))
+    if not coded.any():
+        return values
+    others = pd.Series(np.where(coded | np.isinf(written), np.nan, written))
+    highest = others.groupby(detectors).transform("max").fillna(others.max()).to_numpy()
+    margins = pd.Series(written).map(_ERROR_CODES).to_numpy()
+    coded &= (written > margins * highest) | (values > units.PLAUSIBLE[role])
+    if coded.any():
+        codes = ", ".join(f"{code:.10g}" for code in np.unique(written[coded]))
+        notes.warn(
+            f"{place}: {codes} was taken for an error code, and so for a missing value, in "
+            f"{coded.sum():,} of {len(coded):,} rows."
+        )
+    return np.where(coded, np.nan, values)
+
+
+def column_that_separates(keys: pd.DataFrame, others: pd.DataFrame) -> int | None:
+    """The column of `others` with the fewest values by which rows with the same keys differ.
+
+    One with a value for every other row may just number them.
+    """
+    repeated = keys.duplicated().sum()
+    for column in sorted(others, key=lambda column: others[column].nunique()):
+        cells = others[column].cat.codes.to_numpy()
+        few = 2 * others[column].nunique() <= len(keys)
+        if few and 2 * keys.assign(cell=cells).duplicated().sum() < repeated:
+            return int(str(column))
+    return None
 
 
 def _tidy(cells: pd.Series) -> pd.Series:

@@ -122,10 +122,46 @@ class SeriesReader:
             notes.warn(
                 f"{name}: {listing(list(unread.unique()), 3)} was taken for a missing value."
             )
+        values = _plausible(values, quantity, size, rows[column], name, notes)
+        _check_repeats(table, rows.drop(columns=[column, *clocks]), seconds, name, notes)
         if quantity == "density":
             values = values / units.DENSITY[f"veh/{self._length_unit}"]
         said = [_as_keys(doubt) for doubt in doubts.warnings]
         return _in_order(Series(name, seconds, values, clock, interval, said), notes)
+
+
+def _plausible(
+    values: Floats, quantity: str, size: float, column: pd.Series, name: str, notes: Notes
+) -> Floats:
+    """Without error codes, known or not. Too high a share is left for the scenario to refuse."""
+    one_detector = np.zeros(len(values), dtype=np.int64)
+    values = cells.without_error_codes(values, quantity, size, one_detector, name, notes)
+    beyond = np.isfinite(values) & (values > units.PLAUSIBLE[quantity]) & (quantity != "share")
+    if beyond.any():
+        problem = f"{name}: {listing(list(column[beyond].unique()), 3)} is more than any road has"
+        if beyond.mean() > 0.5:
+            raise ValueError(f"{problem}. Check its unit.")
+        notes.warn(f"{problem}, and was taken for a missing value.")
+    return np.where(beyond, np.nan, values)
+
+
+def _check_repeats(
+    table: Table, others: pd.DataFrame, seconds: Floats, name: str, notes: Notes
+) -> None:
+    """Two lanes may report equal rows, which then look like one row saved twice."""
+    timed = np.isfinite(seconds)
+    keys = pd.DataFrame({"time": seconds[timed]})
+    if keys.duplicated(keep=False).mean() <= 0.5:
+        return
+    if (column := cells.column_that_separates(keys, others[timed])) is not None:
+        raise ValueError(
+            f"{name} has several rows for each time, which differ in {table.name(column)}. If they "
+            "are lanes, sum them first. Or keep one kind of row, as in where = "
+            f'{{ "{table.header[column] or column + 1}" = "{others[column].iloc[0]}" }}.'
+        )
+    notes.warn(
+        f"{name} has most rows more than once. Each counts once: if they are lanes, sum them."
+    )
 
 
 def _as_keys(message: str) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.tables import cells, units
+from lwr_gym.tables import cells, units, vocabulary
 from lwr_gym.tables.formats.table import Table
 from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.units import HOUR, PERCENT, Unit
@@ -47,7 +47,7 @@ class Stated:
                 raise self._contradiction(own)
             if not period(given):
                 notes.warn(f"{self.name} says it is a count, but was read as {self.given}.")
-        per_lane = unit.per_lane or units.is_per_lane(self.table.header[self.column])
+        per_lane = unit.per_lane or vocabulary.is_per_lane(self.table.header[self.column])
         if per_lane and self.quantity == "flow":
             raise ValueError(f"{self.name} is per lane, and flows cover all lanes. Sum them first.")
         if self.quantity == "density" and per_lane != wanted_per_lane:

@@ -16,6 +16,8 @@ DENSITY = {"veh/km": 1.0, "veh/mi": 1 / MILE, "veh/m": 1000.0}
 POSITION = {"km": 1.0, "mi": MILE, "m": 0.001}
 TIME = {"s": 1.0, "min": 60.0, "h": HOUR, "day": 24 * HOUR}
 DENSITY_OF_SPEED = {"km/h": "veh/km", "mph": "veh/mi", "m/s": "veh/m"}
+# Beyond any freeway: a higher value is an error code, or in another unit.
+PLAUSIBLE = {"flow": 40_000.0, "speed": 250.0, "density": 3000.0, "occupancy": 1.0, "share": 1.0}
 
 
 class Unit(NamedTuple):
@@ -33,7 +35,12 @@ _PER = r" ?(?:per |p )?"
 _KM, _MI, _M = r"(?:km|kilomet(?:er|re)s?)", r"(?:mi|miles?)", r"(?:m|met(?:er|re)s?)"
 _S, _MIN, _H = r"(?:s|secs?|seconds?)", r"(?:mins?|minutes?)", r"(?:h|hrs?|hours?|u|uur|std)"
 _PER_PERIOD = re.compile(rf"\b{_VEHICLES}{_PER}(\d+)? ?(?:({_S})|({_MIN})|({_H}))\b")
-_PER_LANE = re.compile(r"\bper (?:lane|ln)\b|(?<!\d) (?:lane|ln)$|\bv(?:eh)?p(?:h|m|km?)pl\b")
+# Second Avenue and 101 S are roads, and no seconds.
+_ROAD_NAME = re.compile(
+    r"(?<!/)(?<!/ )(?<![Pp]er )\b(?:[HMSU]|Mile|Second) "
+    r"(?:St|Street|Ave|Avenue|Rd|Road|Blvd|Boulevard|Drive|Way)\b"
+)
+_SOUTHBOUND = re.compile(r"(?<=[a-z] )(?<![Pp]er )\d+[ -]?S\b")
 _SPELLINGS = {
     "flow": {"veh/h": r"v(?:eh)?ph(?:pl)?|hourly", "count": r"counts?"},
     "speed": {
@@ -68,10 +75,11 @@ def words(header: str) -> str:
 
 def split_unit(role: str, header: str) -> tuple[Unit | None, str]:
     """The unit that a header states for this role, and the header's other words."""
-    text = words(header)
+    text = words(_SOUTHBOUND.sub("road", _ROAD_NAME.sub("road", header)))
     period = _PER_PERIOD.search(text) if role == "flow" else None
     # "Flow S" is southbound, and "volume min" a minimum.
-    if period and ("/" in header or not re.fullmatch(r"[fvc][lo]\w+ (?:s|min)", period[0])):
+    divided = re.search(r"(?i)/ ?(?:s|min)\b", header)
+    if period and (divided or not re.fullmatch(r"[fvc][lo]\w+ (?:s|min)", period[0])):
         name = "s" if period[2] else "min" if period[3] else "h"
         seconds = int(period[1] or 1) * TIME[name]
         if seconds:
@@ -115,7 +123,3 @@ def has_unit(cell: str) -> bool:
     """PeMS heads its times '5 Minutes', and counts are headed '15 min', so times do not count."""
     roles = ("flow", "speed", "density", "position", "share")
     return cell[:1].isdigit() and any(in_cell(role, cell) for role in roles)
-
-
-def is_per_lane(header: str) -> bool:
-    return _PER_LANE.search(words(header)) is not None

@@ -14,6 +14,7 @@ MISSING = frozenset({
     "undefined", "invalid", "offline", "#n/a", "#value!", "#div/0!", "#num!", "#nv",
 })  # fmt: skip
 NUMBERED = 4  # the doubt of flow1, whose number need not be a lane's
+AFFIXED = 5  # and of "Site 7 - Speed" or speed.15, whose affix may tell stations apart
 _NAMES = {
     "time": "time timestamp datetime t tijd meetperiode zeit uhrzeit zeitstempel heure hora epoch",
     "date": "date datum fecha",
@@ -80,6 +81,8 @@ _OTHER_QUANTITY = {
     "ramp", "onramp", "offramp", "error", "lane", "lanes", "sample", "samples", "reference", "wind",
 }  # fmt: skip
 _LANE_NUMBER = re.compile(r"\b(?:lane|ln|l) (\d+)\b")
+_AFFIXES = re.compile(r"(?:(.*)(?: [-–|]|:) )?(.*?)(?:[._ ](?:[1236]0|15) ?(?:min)?)?")
+_LANE_PLACES = {"left", "right", "middle", "centre", "center", "slow", "fast", "inner", "outer"}
 _PERIOD_AS_TIME = re.compile(r"\d+ (?:minutes?|seconds?)")  # PeMS heads its times "5 Minutes"
 
 
@@ -93,21 +96,55 @@ class Meaning(NamedTuple):
 def meaning(header: str) -> Meaning | None:
     if names_period(header):
         return Meaning("time", 0)
+    if header == "S":  # southbound, not seconds
+        return None
     found = [match for role in _NAMES if (match := _as_role(role, header))]
     for role, name in _RARER.items():
         if re.fullmatch(name, units.split_unit(role, header)[1].strip()):
             found.append(Meaning(role, 3))
     # "vehicles per hour" is a flow before it is a time in hours.
     best = min(found, key=lambda match: (match.doubt, match.role not in MEASURED), default=None)
-    return best if best and (best.doubt != 2 or best.lane) else _numbered(header) or best
+    if best and (best.doubt != 2 or best.lane):
+        return best
+    return _numbered(header) or best or _affixed(header)
+
+
+def _affixed(header: str) -> Meaning | None:
+    """A quantity behind the name of its site, or before the minutes that it covers."""
+    parts = _AFFIXES.fullmatch(header)
+    if (
+        not parts
+        or parts[2] == header
+        or _OTHER_QUANTITY & set(units.words(parts[1] or "").split()) - {"lane"}
+    ):
+        return None
+    found = meaning(parts[2])
+    return found._replace(doubt=AFFIXED) if found and found.role in MEASURED else None
 
 
 def _numbered(header: str) -> Meaning | None:
     if found := re.fullmatch(r"([^\d(]+)0?(\d)((?:[^\d.].*)?)", header):
         rest = meaning(f"{found[1]} {found[3]}")
-        if rest and rest.role in MEASURED and rest.doubt not in (2, NUMBERED) and not rest.lane:
+        if rest and rest.role in MEASURED and rest.doubt in (0, 1, 3) and not rest.lane:
             return Meaning(rest.role, NUMBERED, found[2])
     return None
+
+
+def is_per_lane(header: str) -> bool:
+    """As veh/h/lane and flow_lane are. Mill Lane is a road."""
+    text = units.words(header)
+    if re.search(r"\bper (?:lane|ln)\b|\bv(?:eh)?p(?:h|m|km?)pl\b", text):
+        return True
+    before, _, last = text.rpartition(" ")
+    if last not in ("lane", "ln") or not before:
+        return False
+    ending = before.split()[-3:]
+    endings = [" ".join(ending[first:]) for first in range(len(ending))]
+    return (
+        re.search(r"(?i)/\s*(?:lane|ln)\b", header) is not None
+        or ending[-1] in _LANE_PLACES | _FILLER
+        or any((found := meaning(words)) and found.role in ("flow", "density") for words in endings)
+    )
 
 
 def names_period(header: str) -> bool:

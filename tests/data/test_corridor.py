@@ -2,6 +2,7 @@
 
 import json
 import runpy
+import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -261,15 +262,26 @@ def test_episodes_cover_every_interval_and_keep_to_their_part(runs, interval):
         return
     assert interval / plan.control == pytest.approx(round(interval / plan.control))
     assert 0 < sum(plan.held_out) < len(plan.held_out)
-    covered = np.zeros(len(slots), dtype=int)
-    for period in plan.periods:
-        first, last = plan.times[period][[0, -1]]
-        starts = np.arange(first, last + interval - plan.duration + 1e-6, plan.stride)
-        since = plan.times[:, None] - starts + 1e-6
-        covered += ((since >= 0) & (since < plan.duration)).any(axis=1)
-        previewed = (since >= 0) & (since < plan.duration + PREVIEW * plan.control)
-        assert not previewed[period.stop :].any()
-    assert (covered == 1).all()
+    firsts = [period.start for period in plan.periods]
+    assert plan.times[firsts] == pytest.approx((slots[firsts] - slots[0]) * interval)
+    owners = np.repeat(np.arange(len(firsts)), np.diff([*firsts, len(slots)]))
+    since = plan.times[:, None] - plan.starts + 1e-6
+    seen = (since >= 0) & (since < plan.duration + PREVIEW * plan.control)
+    assert seen.any(axis=1).all()
+    assert all(len(set(owners[episode])) == 1 for episode in seen.T)
+
+
+@pytest.mark.parametrize(("copies", "duration"), [(1, 10_800), (4, 10_500)], ids=["dawn", "whole"])
+def test_days_lie_a_day_apart(build, tmp_path, rows, stations, copies, duration):
+    times = pd.to_datetime(rows["time"]) - pd.Timedelta(hours=5)
+    parts = (rows.assign(time=times + pd.Timedelta(hours=6 * n)) for n in range(copies))
+    _, road = build(pd.concat(parts), stations)
+    episodes = tomllib.loads((tmp_path / "road.toml").read_text())["episodes"]
+    days = sorted(episodes["training_s"] + episodes["held_out_s"])
+    assert [begin for begin, _ in days] == [0, 86_400, 172_800, 259_200]
+    assert episodes["duration_s"] == duration
+    third = rows[rows["time"].str.contains("15 0[56]")]
+    assert let_in(road, 48.0, 2.0)[0] == pytest.approx(counted(third, "M1", "R1", "R2"), rel=1e-9)
 
 
 @settings(max_examples=100)

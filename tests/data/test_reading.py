@@ -157,7 +157,7 @@ def test_every_dropped_row_is_counted_by_reason(save):
         "2024-03-15 01:10:00,900,",
         "2024-03-15 01:15:00,900,fast",
         "2024-03-15 01:20:00,900,0",
-        "2024-03-15 01:25:00,900,999",
+        "2024-03-15 01:25:00,900,400",
         "2024-03-15 01:30:00,0,-1",
         "2024-03-15 01:35:00,1,900,90",
         "2024-03-15 01:40:00,1,900,90,5",
@@ -310,3 +310,39 @@ def test_of_two_time_columns_the_one_with_a_clock_is_taken(save):
 def test_a_period_as_header_is_not_the_unit_of_spreadsheet_dates(save):
     days = (TIMES - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
     assert_samples(calibrate(save(COUNTS.assign(time=days).rename(columns={"time": "5 Minutes"}))))
+
+
+@pytest.mark.parametrize(
+    ("column", "code"), [("count", 99999), ("count", 9999), ("speed (km/h)", 255)]
+)
+def test_an_error_code_is_missing_however_often_it_comes(save, column, code):
+    failed = COUNTS.assign(**{"time": TIMES + pd.Timedelta(minutes=30), column: code})
+    result = calibrate(save(pd.concat([COUNTS, failed])))
+    assert_samples(result)
+    assert f"{code} was taken for an error code" in result.warnings[0]
+
+
+def test_a_count_that_only_looks_like_an_error_code_stays(save):
+    result = calibrate(save(COUNTS.assign(count=[80, 180, 255, 390, 390, 310])))
+    assert (result.rows_used, result.warnings) == (6, [])
+
+
+@pytest.mark.parametrize("column", ["loop", "detector"])
+def test_two_lanes_that_report_equal_rows_are_not_taken_for_one(save, column):
+    path = save(two_lanes().rename(columns={"lane": column}).assign(km=3, row=range(12)))
+    with pytest.raises(ValueError, match=f"They differ in '{column}'.*--lane"):
+        calibrate(path)
+    assert_samples(calibrate(path, lane=column), lanes=2)
+    result = calibrate(path, ignore=column)
+    assert_samples(result)
+    assert "12 rows come more than once, and were not summed" in result.warnings[0]
+
+
+def test_an_id_that_repeats_names_stations(save, cli):
+    path = save(two_lanes().rename(columns={"lane": "id"}))
+    assert calibrate(path, stations={"left": 1, "right": 3}).summary()["road"]["length"] == 2
+    said = cli("calibrate", path)
+    assert "--time" not in said.out
+    assert "positions of the stations 'left', 'right' are unknown" in said.err
+    assert calibrate(save(TABLE.assign(id=range(6)))).warnings == []
+    assert_samples(calibrate(save(two_lanes().assign(id=[7] * 6 + [8] * 6))), lanes=2)

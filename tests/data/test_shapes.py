@@ -152,6 +152,18 @@ CASES = {
         3,
         "summed as the lanes",
     ),
+    **{
+        name: ([table(**{name.format("Flow"): Q, name.format("Speed"): V})], UNITS, 1, "")
+        for name in ("Site7 - Total {} Value", "Mill Lane: {}", "{}.15")
+    },
+    "another class": ([LANE.assign(**{"Trucks - Flow": 9, "A4 - Speed": 9})], {}, 1, ""),
+    "a road called Lane": ([table(**{"Flow (veh/h) Mill Lane": Q, SPEED: V})], {}, 1, ""),
+    "a road that runs south": (
+        [table(**{"Volume 101 S": Q / 12, SPEED: V})],
+        COUNTS | {"flow": 2},
+        1,
+        "",
+    ),
     "numbered extras": ([LANE.assign(k1=3, k2=4)], {}, 1, ""),
     "lanenumber": ([DETECTORS, LISTED], {}, 2, ""),
     **{
@@ -308,3 +320,10 @@ def test_names_in_times(stamp):
 def test_the_hour_that_repeats_is_told_apart_by_its_zone():
     stamps = "11/02/2025 01:55 PDT", "11/02/2025 01:00 PST", "11/13/2025 01:00 PST"
     assert read_times(*stamps)[:2] == ["2025-11-02 01:55:00", "2025-11-02 02:00:00"]
+
+
+def test_a_ramps_error_code_is_told_by_its_own_counts(save):
+    ramp = RAMP.assign(**{FLOW: np.where(HALF, 400, 9999), "kind": "on-ramp", "km": 1})
+    main = LANE.assign(**{FLOW: 9 * Q, "kind": "mainline", "km": 2})
+    samples = read_samples(save(pd.concat([main, ramp])), Options(), Notes(), corridor=True)
+    assert samples.side_flows["flow"].tolist() == [400] * HALF.sum()

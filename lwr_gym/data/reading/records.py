@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.data.options import Options
+from lwr_gym.data.options import Options, several
 from lwr_gym.data.reading.roles import Columns, unit_of
 from lwr_gym.data.reading.stations import NO_STATION, Stations
-from lwr_gym.tables import cells, times, units
+from lwr_gym.tables import cells, times, units, vocabulary
 from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.times import Clock, Times
 from lwr_gym.tables.units import HOUR
@@ -32,6 +32,7 @@ class Records:
     per_lane: frozenset[str]  # the quantities that are means over the lanes
     is_matrix: bool  # so that its rows match another's by their number
     side_by_side: bool  # its lanes, so that they can be summed without times
+    separated_by: str  # an unused column in which rows of one station, lane and time differ
 
 
 class Reader:
@@ -63,9 +64,11 @@ class Reader:
             self.stations.note_lanes(rows)
         series = _series(rows)
         clock = interval = None
+        separated_by = ""
         if "time" in file.keys:
             rows["time"], clock = self._times(file, raw, numbers, series)
             interval = self._interval(file, rows["time"].to_numpy(), series)
+            separated_by = self._separating_column(file, raw, series, rows["time"].to_numpy())
         else:
             rows["time"] = rows.groupby(series).cumcount()
 
@@ -73,13 +76,12 @@ class Reader:
         for lane in next(iter(file.quantities.values())):
             part = rows if lane is None else rows.assign(lane=self.lane_number(lane))
             for role, lanes in file.quantities.items():
-                if role == "occupancy":
-                    # In percent, where a cell says so.
-                    part[role] = 100 * _measurements(file, raw[lanes[lane]], numbers, role, 0.01)
-                    continue
-                size = self._units[table.path, lanes[lane]].size
-                size = size or _count_to_hourly(file, clock, interval)
-                part[role] = _measurements(file, raw[lanes[lane]], numbers, role, size)
+                column = lanes[lane]
+                unit = units.PERCENT if role == "occupancy" else self._units[table.path, column]
+                size = unit.size or _count_to_hourly(file, clock, interval)
+                values = _measurements(file, raw[column], numbers, role, size)
+                place = f"{table.path}, {table.name(column)}"
+                part[role] = cells.without_error_codes(values, role, size, series, place, notes)
             parts.append(part)
         if len(parts) > 1 and "lane" in file.keys:
             raise ValueError(
@@ -92,7 +94,7 @@ class Reader:
             exists = measures.groupby([rows["station"], rows["lane"]]).transform("any")
             rows = notes.drop(rows, "unused lane", ~exists).copy()
         if "occupancy" in rows:
-            rows["density"] = self._density_of_a_lane(file, rows.pop("occupancy"))
+            rows["density"] = self._density_of_a_lane(file, 100 * rows.pop("occupancy"))
         if clock:
             rows = notes.drop(rows, "no time", rows["time"].isna())
         rows = notes.drop(rows, "no position", rows["station"] == NO_STATION)
@@ -103,8 +105,32 @@ class Reader:
         )
         per_lane = self._per_lane(file, implied)
         return Records(
-            table.path, rows, clock, interval, implied, per_lane, table.is_matrix, len(parts) > 1
+            table.path,
+            rows,
+            clock,
+            interval,
+            implied,
+            per_lane,
+            table.is_matrix,
+            len(parts) > 1,
+            separated_by,
         )
+
+    def _separating_column(
+        self, file: Columns, raw: pd.DataFrame, series: Integers, seconds: Floats
+    ) -> str:
+        """Two lanes may report equal rows, which then look like one row saved twice."""
+        table, keys = file.table, pd.DataFrame({"series": series, "time": seconds})
+        repeats = keys.duplicated(keep=False) & keys["time"].notna()
+        doubled = (repeats.groupby(series).transform("mean") > 0.5).to_numpy()
+        used = {*file.keys.values(), *map(table.locate, several(self.options.ignore))}
+        used |= {column for lanes in file.quantities.values() for column in lanes.values()}
+        unused = [column for column in range(len(table.header)) if column not in used]
+        if not doubled.any() or not unused:
+            return ""
+        others = table.read(unused, Notes()).loc[raw.index[doubled]]
+        column = cells.column_that_separates(keys[doubled], others)
+        return "" if column is None else f"{table.name(column)} of {table.path}"
 
     def _density_of_a_lane(self, file: Columns, occupancy: pd.Series) -> pd.Series:
         table, column = file.table, next(iter(file.quantities["occupancy"].values()))
@@ -118,7 +144,7 @@ class Reader:
         for role in ("flow", "density"):
             column = file.quantities.get(role, {}).get(None)
             if column is not None and (
-                units.is_per_lane(file.table.header[column])
+                vocabulary.is_per_lane(file.table.header[column])
                 or self._units[file.table.path, column].per_lane
                 or (role == "density" and density_unit_implied and "flow" in found)
             ):

@@ -145,7 +145,7 @@ def _assign(table: Table, options: Options, by_id: bool, notes: Notes) -> Column
     ids = _recognise(table, "station", meanings)
     bare = [c for c, name in enumerate(table.header) if units.words(name) == "id"]
     is_list = not found.keys() & {*vocabulary.MEASURED, "time"}
-    if not ids and bare and (by_id or is_list):
+    if not ids and bare and (by_id or is_list or _names_stations(table, bare[0], found, options)):
         ids = {None: bare[0]}
     if is_list and ids and found.keys() & {"position", "lane", "lanes", "kind"}:
         found["station"] = ids
@@ -188,6 +188,15 @@ def _assign(table: Table, options: Options, by_id: bool, notes: Notes) -> Column
     return Columns(table, keys, quantities, filters, others, by_id)  # type: ignore[arg-type]
 
 
+def _names_stations(table: Table, column: int, found: dict[str, Lanes], options: Options) -> bool:
+    """A column headed id may as well number the rows, or the detectors of one station's lanes."""
+    ids = table.first_cells(column)
+    by_file = any(str(part).casefold() in table.path.name.casefold() for part in options.stations)
+    if "lane" in found or (by_file and len(set(ids)) == 1):
+        return False
+    return 0 < 2 * len(set(ids)) <= len(ids)
+
+
 def _quantities(
     table: Table, named: dict[str, Lanes], meanings: dict[int, vocabulary.Meaning], notes: Notes
 ) -> dict[str, Lanes]:
@@ -197,7 +206,7 @@ def _quantities(
         roles = [role for role in vocabulary.MEASURED if role not in named]
         return {role: lanes for role in roles if (lanes := _recognise(table, role, among))}
 
-    found = recognise({c: m for c, m in meanings.items() if m.doubt != vocabulary.NUMBERED})
+    found = recognise({c: m for c, m in meanings.items() if m.doubt < vocabulary.NUMBERED})
     if len((found | named).keys() & {*vocabulary.MEASURED}) < 2:
         found = recognise(meanings)
     if any(len(lanes) > 1 for lanes in (found | named).values()):  # so a total beside them is spare
@@ -235,7 +244,9 @@ def _recognise(table: Table, role: str, meanings: dict[int, vocabulary.Meaning])
     for lane in [None] if None in lanes else lanes:
         doubts = {column: meaning.doubt for column, meaning in mine.items() if meaning.lane == lane}
         best = [column for column in doubts if doubts[column] == min(doubts.values())]
-        best = [column for column in best if not units.is_per_lane(table.header[column])] or best
+        best = [
+            column for column in best if not vocabulary.is_per_lane(table.header[column])
+        ] or best
         # Two clocks, or a station's id and its name, say the same thing.
         if len(best) > 1 and role not in ("time", "date", "station", *_DESCRIBING):
             rivals = " or ".join(f"{table.name(c)} (--{role} {c + 1})" for c in best)

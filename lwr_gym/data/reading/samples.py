@@ -19,10 +19,10 @@ from lwr_gym.data.reading.stations import NO_STATION, Station
 from lwr_gym.tables import cells, times
 from lwr_gym.tables.formats import open_tables
 from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.units import PLAUSIBLE
 from lwr_gym.tables.vocabulary import MAINLINE, OFF_RAMP, ON_RAMP
 
-# Beyond any freeway: such values are error codes, or in another unit.
-_PLAUSIBLE = {"flow": 40_000.0, "speed": 250.0, "density": 3000.0}
+_KEYS = ["station", "lane", "time"]
 # The hour that repeats when clocks go back is 4% of a day.
 _MOST_CONFLICTS = 0.1
 # A hint is not worth reading a large file twice.
@@ -82,6 +82,8 @@ def read_samples(
             replace(r, rows=notes.drop(r.rows, "other station", ~r.rows["station"].isin(picked)))
             for r in records
         ]
+    if clock:
+        _check_repeats(records, clock, notes)
     records, side, side_stations = _set_aside(records, known, notes)
     if side_stations and not corridor:
         tally = sorted(Counter(station.kind for station in side_stations.values()).items())
@@ -202,16 +204,16 @@ def _set_aside(
         if "flow" in record.rows and record.clock and aside:
             rows = record.rows[is_aside]
             scale = 1 if "flow" not in record.per_lane else lanes.widths(rows, known, None)
-            flows.append(rows[["station", "lane", "time"]].assign(flow=rows["flow"] * scale))
+            flows.append(rows[_KEYS].assign(flow=rows["flow"] * scale))
         mainline = notes.drop(record.rows, "not mainline", is_aside)
         if len(mainline) or not aside:  # a file of ramps need not hold speeds
             kept.append(replace(record, rows=mainline))
     if not flows:
         return kept, pd.DataFrame(columns=["station", "time", "flow"]), aside
     rows = pd.concat(flows).drop_duplicates()
-    rows = rows.drop_duplicates(["station", "lane", "time"], keep=False)
+    rows = rows.drop_duplicates(_KEYS, keep=False)
     by_station = rows.groupby("station")["lane"].nunique()
-    usable = rows[rows["flow"].between(0, _PLAUSIBLE["flow"])].groupby(["station", "time"])["flow"]
+    usable = rows[rows["flow"].between(0, PLAUSIBLE["flow"])].groupby(["station", "time"])["flow"]
     sums = usable.agg(flow="sum", lanes="size").reset_index()
     for number, summed in zip(by_station.index, by_station, strict=True):
         known[number].lanes = summed if summed > 1 else known[number].lanes
@@ -256,8 +258,9 @@ def _combine(records: list[Records], notes: Notes, clock: times.Clock | None) ->
     if len({record.interval for record in records}) > 1:
         found = listing([record.interval for record in records])
         raise ValueError(f"{names} have intervals of {found} s. Export them at the same one.")
-    keys = ["station", "lane", "time"]
-    joined = reduce(lambda left, right: left.merge(right, on=keys, suffixes=("", "_again")), stacks)
+    joined = reduce(
+        lambda left, right: left.merge(right, on=_KEYS, suffixes=("", "_again")), stacks
+    )
     if joined.empty:
         raise ValueError(
             f"{names} share no time, station and lane. Check that they cover the same period "
@@ -267,20 +270,38 @@ def _combine(records: list[Records], notes: Notes, clock: times.Clock | None) ->
     return joined
 
 
+def _check_repeats(records: list[Records], clock: times.Clock, notes: Notes) -> None:
+    """Where most rows of a station or ramp come twice, they may be two lanes."""
+    for record in records:
+        rows = record.rows
+        repeats = rows.duplicated(_KEYS, keep=False)
+        if not (repeats.groupby(rows["station"]).mean() > 0.5).any():
+            continue
+        if record.separated_by:
+            raise _conflict(rows[repeats], clock, f" They differ in {record.separated_by}.")
+        notes.warn(
+            f"{record.path}: {repeats.sum():,} rows come more than once, and were not summed. If "
+            "they are lanes, add a column `lane` that tells them apart."
+        )
+
+
+def _conflict(rows: pd.DataFrame, clock: times.Clock, hint: str = "") -> ValueError:
+    example = times.describe(rows["time"].iloc[0], clock)
+    return ValueError(
+        f"{len(rows):,} rows share their time, station and lane with a different row, "
+        f"first at {example}.{hint} Name the column that tells them apart with --lane, --position "
+        "or --date, or keep one kind of row with --where COLUMN=VALUE. For one file a "
+        "station, pass --station PART_OF_FILE_NAME=KM."
+    )
+
+
 def _without_repeats(rows: pd.DataFrame, clock: times.Clock, notes: Notes) -> pd.DataFrame:
-    keys = ["station", "lane", "time"]
-    if not rows.duplicated(keys).any():
+    if not rows.duplicated(_KEYS).any():
         return rows
     rows = notes.drop(rows, "duplicate", rows.duplicated())
-    conflicts = rows.duplicated(keys, keep=False)
+    conflicts = rows.duplicated(_KEYS, keep=False)
     if conflicts.mean() > _MOST_CONFLICTS and conflicts.sum() > 2:
-        example = times.describe(rows["time"][conflicts].iloc[0], clock)
-        raise ValueError(
-            f"{conflicts.sum():,} rows share their time, station and lane with a different row, "
-            f"first at {example}. Name the column that tells them apart with --lane, --position "
-            "or --date, or keep one kind of row with --where COLUMN=VALUE. For one file a "
-            "station, pass --station PART_OF_FILE_NAME=KM."
-        )
+        raise _conflict(rows[conflicts], clock)
     return notes.drop(rows, "conflicting duplicate", conflicts)
 
 
@@ -295,7 +316,7 @@ def _complete(rows: pd.DataFrame, density_unit_implied: bool, notes: Notes) -> p
     for quantity in given:
         rows = notes.drop(rows, f"missing {quantity}", rows[quantity].isna())
     for quantity in given:
-        beyond = rows[quantity] > _PLAUSIBLE[quantity]
+        beyond = rows[quantity] > PLAUSIBLE[quantity]
         if beyond.mean() > 0.25:
             raise ValueError(
                 f"the {quantity} is implausibly high in {beyond.mean():.0%} of the rows. "
@@ -312,7 +333,7 @@ def _complete(rows: pd.DataFrame, density_unit_implied: bool, notes: Notes) -> p
     divisor, third = ("speed", "density") if "speed" in given else ("density", "speed")
     rows = notes.drop(rows, f"flow at zero {divisor}", (rows[divisor] == 0) & (rows["flow"] > 0))
     rows = rows.assign(**{third: (rows["flow"] / rows[divisor]).fillna(0.0)})
-    beyond = rows[third] > _PLAUSIBLE[third]
+    beyond = rows[third] > PLAUSIBLE[third]
     if beyond.mean() > 0.25:
         raise ValueError(
             f"flow/{divisor} gives an implausibly high {third} in {beyond.mean():.0%} of the rows. "

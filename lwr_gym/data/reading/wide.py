@@ -67,11 +67,9 @@ def lengthen(table: Table, options: Options) -> Table:
 
 
 def _role(header: str) -> str | None:
-    """V1 may be a station's id as well as a lane's speed, and S is southbound, not seconds."""
+    """V1 may be a station's id as well as a lane's speed."""
     found = vocabulary.meaning(header)
-    if not found or found.doubt == vocabulary.NUMBERED or header == "S":
-        return None
-    return found.role
+    return found.role if found and found.doubt < vocabulary.NUMBERED else None
 
 
 def _begins_with_times(table: Table) -> bool:
@@ -124,7 +122,7 @@ def _one_quantity(
         raise ValueError(f"{table.path} has two columns for one station. Rename one.")
     unit, _ = units.split_unit(quantity, table.title)
     header = f"{quantity} ({unit.name})" if unit else quantity
-    return {f"{header} per lane" if units.is_per_lane(table.title) else header: by_station}
+    return {f"{header} per lane" if vocabulary.is_per_lane(table.title) else header: by_station}
 
 
 def _several_quantities(table: Table, rest: list[int]) -> dict[str, dict[str, int]]:

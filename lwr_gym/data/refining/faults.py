@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import binary_closing, uniform_filter1d
 
 from lwr_gym.arrays import Floats
 from lwr_gym.data.fitting.diagram import CONGESTED_SPEED
@@ -14,8 +15,8 @@ from lwr_gym.data.refining.balance import lane_share
 from lwr_gym.data.refining.survey import speeds
 from lwr_gym.data.roads.counts import find_corridor
 from lwr_gym.data.roads.days import plan_episodes
-from lwr_gym.data.roads.ramps import Ramp
-from lwr_gym.data.roads.stretch import Stretch
+from lwr_gym.data.roads.ramps import Ramp, find_ramps
+from lwr_gym.data.roads.stretch import Stretch, UnknownStretch, find_stretch
 from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.tables.notes import Notes, listing
 
@@ -24,6 +25,11 @@ _NEIGHBOURS = 4
 _FROZEN_SAMPLES = 6
 _FOREIGN, _FOREIGN_ALONE = 0.12, 0.25  # of the flow, hour by hour; the second for an end station
 _EXPECTED_VEHICLES = 100  # a ramp that usually counts these, and counts none, is dead
+_LEAST_WRONG_S = 3 * HOUR  # a queue behind an incident may look like a fault for less than this
+_FREE_SPEEDS, _TOO_FAST = (70.0, 120.0), 160.0  # km/h
+_LIGHT = 0.5  # of a station's busiest flows
+_LEAST_GAP_S, _LEAST_SPACING_M = 1.0, 6.0  # between the vehicles of a queue
+_MISCOUNT = 3.0  # times; ramps without a detector explain less
 
 
 class Fault(NamedTuple):
@@ -35,7 +41,30 @@ class Fault(NamedTuple):
 def without_faults(samples: Samples, direction: str, notes: Notes) -> tuple[Samples, list[Fault]]:
     """A station that is faulty most of the time is left out whole."""
     stretch = find_corridor(samples, direction, Notes())
-    faults = _find_faults(stretch, plan_episodes(stretch, Notes()).periods)
+    faults = _find_faults(
+        stretch, _ramp_flows(samples, stretch), plan_episodes(stretch, Notes()).periods
+    )
+    return _without(faults, samples, stretch, notes), faults
+
+
+def without_passing_faults(samples: Samples, direction: str, notes: Notes) -> Samples:
+    """For a fit that believes the counts: only the hours in which a station is plainly wrong."""
+    try:
+        stretch = find_stretch(samples, direction, Notes())
+    except UnknownStretch:
+        return samples
+    if stretch is None:
+        return samples
+    faults = _find_faults(stretch, _ramp_flows(samples, stretch), None)
+    for fault in faults:
+        notes.warn(
+            f"Left out {listing([fault.station])} as faulty ({fault.kind}), for "
+            f"{fault.slots.mean():.0%} of the time."
+        )
+    return _without(faults, samples, stretch, notes)
+
+
+def _without(faults: list[Fault], samples: Samples, stretch: Stretch, notes: Notes) -> Samples:
     rows, stations = samples.rows, dict(samples.stations)
     numbers = {station.name: number for number, station in stations.items()}
     for fault in faults:
@@ -50,30 +79,41 @@ def without_faults(samples: Samples, direction: str, notes: Notes) -> tuple[Samp
     if len(stations) < 2:
         found = "; ".join(f"{listing([fault.station])}: {fault.kind}" for fault in faults)
         raise ValueError(f"too few stations remain without the faulty ones ({found}). Add another.")
-    return replace(samples, rows=rows, stations=stations), faults
+    return replace(samples, rows=rows, stations=stations)
 
 
-def _find_faults(stretch: Stretch, periods: Sequence[slice]) -> list[Fault]:
-    """The first that fits, for each station. Once found, it is no witness against another."""
+def _ramp_flows(samples: Samples, stretch: Stretch) -> Floats:
+    """(slots, stations): what the counted ramps before each station bring, less what they take."""
+    placed = {n: station for n, station in samples.side_stations.items() if station.km is not None}
+    net = np.zeros_like(stretch.flow)
+    for ramp in find_ramps(replace(samples, side_stations=placed, uncounted=[]), stretch, Notes()):
+        net[:, ramp.link + 1 :] += np.nan_to_num(ramp.flow if ramp.enters else -ramp.flow)[:, None]
+    return net
+
+
+def _find_faults(stretch: Stretch, ramps: Floats, periods: Sequence[slice] | None) -> list[Fault]:
+    """What one test has found is no witness in the next. The first four need `periods`."""
     flow, speed = stretch.flow.copy(), speeds(stretch.flow, stretch.density)
-    faults, measured = dict[int, Fault](), np.isfinite(flow)
-    tests: dict[str, Callable[[int], Any]] = {
-        "frozen": lambda s: _frozen(flow, speed, s, stretch.interval),
-        "always slow": lambda s: _always_slow(flow, speed, s),
-        "another road's": lambda s: _foreign(
-            flow, s, stretch.slots * stretch.interval // HOUR, periods
-        ),
-        LANE_MISSING: lambda s: _lane_lost(flow, s, stretch.lanes, periods),
-    }
+    faults, measured = list[tuple[int, Fault]](), np.isfinite(flow)
+    tests: dict[str, Callable[[int], Any]] = {}
+    if periods is not None:
+        hours = stretch.slots * stretch.interval // HOUR
+        tests["frozen"] = lambda s: _frozen(flow, speed, s, stretch.interval)
+        tests["always slow"] = lambda s: _always_slow(flow, speed, s)
+        tests["another road's"] = lambda s: _foreign(flow, s, hours, periods)
+        tests[LANE_MISSING] = lambda s: _lane_lost(flow, s, stretch.lanes, periods)
+    tests["wrong speeds"] = lambda s: _wrong_speeds(flow, speed, s, stretch)
+    tests["wrong counts"] = lambda s: _wrong_counts(flow, ramps, s, stretch.interval)
     for kind, test in tests.items():
-        found = {s: test(s) for s in range(len(stretch.names)) if s not in faults}
+        found = {s: test(s) for s in np.flatnonzero(np.isfinite(flow).any(axis=0)).tolist()}
         for station, slots in found.items():
             if np.any(slots):
                 mostly = np.mean(np.broadcast_to(slots, len(flow))[measured[:, station]]) > 0.5
-                slots = np.full(len(flow), True) if mostly else slots
-                faults[station] = Fault(stretch.names[station], kind, slots)
+                if mostly:
+                    slots, faults = np.full(len(flow), True), [f for f in faults if f[0] != station]
+                faults.append((station, Fault(stretch.names[station], kind, slots)))
                 flow[slots, station] = speed[slots, station] = np.nan
-    return [faults[station] for station in sorted(faults)]
+    return [fault for _, fault in sorted(faults, key=lambda found: found[0])]
 
 
 def without_silence(ramp: Ramp, interval: float, periods: Sequence[slice]) -> Ramp:
@@ -155,3 +195,66 @@ def _lane_lost(flow: Floats, station: int, lanes: Floats, periods: Sequence[slic
         for period in np.flatnonzero(short).tolist():
             lost[periods[period]] = True
     return lost
+
+
+def _wrong_speeds(flow: Floats, speed: Floats, station: int, stretch: Stretch) -> np.ndarray:
+    """For hours it is far slower or faster than its neighbours, and no queue explains that.
+
+    A queue between two free stations carries much traffic, and yet no more than fits its speed.
+    """
+    own, counts, near = speed[:, station], flow[:, station], speed[:, _beside(speed, station)]
+    if not near.size:
+        return np.zeros(len(own), dtype=bool)
+    slowest, fastest = np.fmin.reduce(near, axis=1), np.fmax.reduce(near, axis=1)
+    slow = own < CONGESTED_SPEED * np.minimum(slowest, _FREE_SPEEDS[1])
+    most = stretch.lanes[station] * HOUR / (_LEAST_GAP_S + 3.6 * _LEAST_SPACING_M / own.clip(1e-3))
+    no_queue = (counts < _LIGHT * np.nanquantile(counts, 0.98)) | (counts > most)
+    sure = (slow & no_queue & (slowest > _FREE_SPEEDS[0])) | (
+        own > np.fmax(1.3 * fastest, _TOO_FAST)
+    )
+    return _lasting(slow | (own > 1.3 * fastest), sure, stretch.interval, _is_end(flow, station))
+
+
+def _wrong_counts(flow: Floats, ramps: Floats, station: int, interval: float) -> np.ndarray:
+    """For hours it counts far more or less than each neighbour and the ramps between them bring."""
+    beside = _beside(flow, station)
+    if len(beside) < 2:
+        return np.zeros(len(flow), dtype=bool)
+    expected = flow[:, beside] - ramps[:, beside] + ramps[:, [station]]
+    both = np.isfinite(expected).all(axis=1) & np.isfinite(flow[:, station])
+    counted, expected = (
+        uniform_filter1d(
+            np.where(both[:, None], values, 0.0), round(HOUR / 4 / interval) | 1, axis=0
+        )
+        for values in (flow[:, [station]], expected)
+    )
+    ratios = counted.clip(1.0) / expected.clip(1.0)
+    wrong = both & ((ratios < 1 / _MISCOUNT).all(axis=1) | (ratios > _MISCOUNT).all(axis=1))
+    sure = wrong & (expected.min(axis=1) > _EXPECTED_VEHICLES)
+    # A station that is always that far off may lie past a large ramp. The balance judges it.
+    sure &= wrong.sum() < both.sum() / 2
+    return _lasting(wrong, sure, interval, _is_end(flow, station))
+
+
+def _beside(values: Floats, station: int) -> list[int]:
+    """The nearest station on each side that measures, or the nearest two on the only side."""
+    others = np.flatnonzero(np.isfinite(values).any(axis=0))
+    before, after = others[others < station].tolist(), others[others > station].tolist()
+    return [before[-1], after[0]] if before and after else before[-2:] + after[:2]
+
+
+def _is_end(values: Floats, station: int) -> bool:
+    return len({other < station for other in _beside(values, station)}) < 2
+
+
+def _lasting(odd: np.ndarray, sure: np.ndarray, interval: float, is_end: bool) -> np.ndarray:
+    """The odd spells in which the fault is sure for an hour, if there are enough of them.
+
+    At an end it must come back, since a queue there may reach any distance beyond the road.
+    """
+    odd = odd | binary_closing(odd, np.ones(round(HOUR / 4 / interval) + 1))
+    spells = [run for run in _repeats(odd, HOUR / interval) if sure[run].sum() * interval >= HOUR]
+    found = np.zeros(len(odd), dtype=bool)
+    for spell in spells:
+        found[spell] = odd[spell]
+    return found & (len(spells) > is_end and (found & sure).sum() * interval >= _LEAST_WRONG_S)

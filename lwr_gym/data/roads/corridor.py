@@ -146,7 +146,7 @@ def assemble(
         downstream=plan.series(ends[:, 1]),
         control_interval=plan.control / HOUR,
         horizon=plan.duration / HOUR,
-        starts=(plan.times[_first_slots(plan, stretch.interval)] / HOUR).tolist(),
+        starts=(plan.starts / HOUR).tolist(),
         preview=PREVIEW,
         objective="time_spent",
         side=None if metered else "left",
@@ -167,18 +167,13 @@ def road_file(
         "ends.series": stamps,
         **{f"ramps[{index}]": label for index, label in enumerate(labels)},
     }
-    spans, room = [], stretch.interval + PREVIEW * plan.control
+    spans = []
     for key, held_out in (("episodes.training_s", False), ("episodes.held_out_s", True)):
         part = plan.part(held_out)
         comments[key] = [f"{stamps[p.start]} to {stamps[p.stop - 1]}" for p in part]
-        spans.append([(plan.times[p.start], plan.times[p.stop - 1] + room) for p in part])
+        spans.append(plan.spans[np.equal(plan.held_out, held_out)])
     stated = periods(plan.stride, *spans) | dict.fromkeys(("u_star", "alpha", "beta"))
     return RoadFile(scenario, {"": [stretch.course], **_REMARKS}, comments, stated, DIGITS)
-
-
-def _first_slots(plan: Timetable, interval: float) -> list[int]:
-    episode, stride = round(plan.duration / interval), round(plan.stride / interval)
-    return [slot for p in plan.periods for slot in range(p.start, p.stop - episode + 1, stride)]
 
 
 def bound_of(scenario: Scenario, notes: Notes) -> float:

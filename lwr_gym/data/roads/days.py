@@ -22,18 +22,23 @@ _STARTS_PER_EPISODE = 6
 
 
 class Timetable(NamedTuple):
-    """In seconds on the file's clock, which skips gaps, and after each period leaves room for the
-    last preview."""
+    """In seconds from the first slot. Each period begins at its true time, and skips its gaps."""
 
     control: float
     duration: float
     stride: float
     times: Floats  # of each slot
     periods: list[slice]  # of slots
+    spans: Floats  # from and to, of each period; its episodes lie in it with their preview
     held_out: list[bool]
 
     def part(self, held_out: bool) -> list[slice]:
         return [p for p, out in zip(self.periods, self.held_out, strict=True) if out == held_out]
+
+    @property
+    def starts(self) -> Floats:
+        window = self.duration + PREVIEW * self.control
+        return np.concatenate([np.arange(a, b - window + 1e-6, self.stride) for a, b in self.spans])
 
     def series(self, values: Floats, terse: bool = False) -> Schedule:
         """A `terse` one has no row that repeats the one before."""
@@ -50,8 +55,20 @@ def plan_episodes(stretch: Stretch, notes: Notes, train_on_peak: bool = False) -
     stride = math.gcd(max(1, episode // _STARTS_PER_EPISODE), *(n - episode for n in lengths))
     # Whole control steps in an interval let in exactly the vehicles that were counted.
     control = interval / math.ceil(interval / METERING_S)
-    padding = np.repeat(np.arange(len(periods)), lengths) * PREVIEW * control
-    times = np.arange(len(stretch.slots)) * interval + padding
+    begins = (stretch.slots[[period.start for period in periods]] - stretch.slots[0]) * interval
+    times = np.concatenate(
+        [b + np.arange(n) * interval for b, n in zip(begins, lengths, strict=True)]
+    )
+    ends, duration, preview = (
+        begins + np.multiply(lengths, interval),
+        episode * interval,
+        PREVIEW * control,
+    )
+    # A preview must not look into the next period. Where no gap has room for it, episodes give way.
+    if (ends[:-1] + preview <= begins[1:]).all():
+        ends += preview
+    else:
+        duration -= preview
 
     # Counting off the periods from the busiest down gives both parts their share of congestion.
     load = [np.nanmean((stretch.density[period] / stretch.lanes) ** 2) for period in periods]
@@ -64,10 +81,12 @@ def plan_episodes(stretch: Stretch, notes: Notes, train_on_peak: bool = False) -
     if closed := sum(int((np.diff(stretch.slots[period]) > 1).sum()) for period in periods):
         notes.warn(
             f"Closed up {closed:,} gaps in which an end station has no sample: the series goes on "
-            "with the next measured interval."
+            "with the next measured interval, so the rest of that period comes earlier."
         )
     held_out = (rank % HOLD_OUT_EVERY == 1).tolist()
-    return Timetable(control, episode * interval, stride * interval, times, periods, held_out)
+    return Timetable(
+        control, duration, stride * interval, times, periods, np.c_[begins, ends], held_out
+    )
 
 
 def _periods(stretch: Stretch) -> list[slice]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lwr_gym.data.roads.stretch import Stretch
 from lwr_gym.data.roads.windows import PREVIEW, STEPS, Split, split_series
@@ -106,7 +107,7 @@ def _road(
     )
 
 
-def periods(every: float, training: Sequence[Any], held_out: Sequence[Any]) -> dict[str, Any]:
+def periods(every: float, training: ArrayLike, held_out: ArrayLike) -> dict[str, Any]:
     """From seconds to what a `RoadFile` states."""
     given: dict[str, Any] = {"start_every": every, "training": training, "held_out": held_out}
     return {name: np.divide(seconds, HOUR).tolist() for name, seconds in given.items()}
