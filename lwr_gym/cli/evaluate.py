@@ -91,8 +91,8 @@ def evaluate(
     else:
         common.print_table(score_table(rows, comparison.scenario, comparison.title))
     if csv is not None:
-        write_output(csv, to_csv(rows).encode())
+        write_output(csv, to_csv(rows, comparison.scenario).encode())
     if per_episode is not None:
-        write_output(per_episode, to_csv(episode_rows(results)).encode())
+        write_output(per_episode, to_csv(episode_rows(results), comparison.scenario).encode())
     if plot is not None:
         comparison.plot(plot, progress=True, speed=plot_speed, links=plot_links or None)

@@ -71,6 +71,17 @@ def test_episodes_are_written_one_per_row(cli):
         assert sum(float(e["integral_V"]) for e in own) / 3 == pytest.approx(row["integral_V"])
 
 
+def test_a_csv_names_the_unit_of_each_score(cli):
+    options = ["--env", "LWR/Merge-v0", "--episodes", 1, "--csv", "a.csv", "--per-episode", "b.csv"]
+    table = cli("evaluate", "alinea", *options).out
+    for name in ("a.csv", "b.csv"):
+        row = next(csv.DictReader(Path(name).read_text(encoding="utf-8").splitlines()))
+        units = [row[f"{key}_unit"] for key in ("longest_wait", "delay", "throughput", "distance")]
+        assert units == ["h", "veh·h", "veh/h", "veh·km"]
+        assert float(row["longest_wait"]) > 0
+        assert f" {60 * float(row['longest_wait']):#.4g} " in table  # which is in minutes
+
+
 def test_tables_and_help_fit_80_columns(cli, stored_run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     long = shutil.copytree(stored_run, "a-long-name-for-a-run-" * 4)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from lwr_gym.evaluation.episodes import Rollout
-from lwr_gym.evaluation.scoring.scores import SCORES, main_score
+from lwr_gym.evaluation.scoring.scores import SCORES, main_score, score_units
 from lwr_gym.evaluation.scoring.statistics import estimate
+from lwr_gym.scenario import Scenario
 
 Row = dict[str, Any]
 Results = list[tuple[str, Rollout]]  # with each policy's label
@@ -60,12 +61,15 @@ def with_plain_notes(row: Row) -> Row:
     return row | {"notes": " ".join(n["text"] if isinstance(n, dict) else str(n) for n in notes)}
 
 
-def to_csv(rows: Sequence[Row]) -> str:
+def to_csv(rows: Sequence[Row], scenario: Scenario) -> str:
+    """Each score with a unit has it in a further column, such as longest_wait_unit."""
+    units = {f"{key}_unit": name for key, name in score_units(scenario).items() if key in rows[0]}
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(text, [*rows[0], *units], lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        writer.writerow({key: _as_text(value) for key, value in with_plain_notes(row).items()})
+        cells = with_plain_notes(row) | units
+        writer.writerow({key: _as_text(value) for key, value in cells.items()})
     return text.getvalue()
 
 
