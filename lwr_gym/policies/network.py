@@ -30,6 +30,7 @@ class Network(Policy):
     """
 
     def __init__(self, arrays: Mapping[str, np.ndarray], scenario: Scenario) -> None:
+        _check_arrays(arrays)
         # As rows, because on a single observation broadcasting costs more than the arithmetic.
         self._mean, self._scale = arrays["mean"][None], arrays["scale"][None]
         count = sum(key.startswith("weight_") for key in arrays)
@@ -45,9 +46,16 @@ class Network(Policy):
             for key, whole in (("low", space.low), ("high", space.high))
         )
         self._range = low, high
-        # One trial finds missing, misshapen and non-finite arrays alike.
-        trial = self._outputs(np.ones((1, *observation_space(scenario).shape), dtype=np.float32))
-        if trial.shape != (1, *space.shape) or not np.isfinite(trial + low + high).all():
+        (seen,), (taken,) = observation_space(scenario).shape, arrays["mean"].shape
+        given = self._layers[-1][1].size
+        if (taken, given) != (seen, low.size):
+            raise ValueError(
+                f"it turns {taken} inputs into {given} actions, but its scenario has {seen} and "
+                f"{low.size}. It may be another run's"
+            )
+        if not (low <= high).all():
+            raise ValueError("its 'low' lies above its 'high'")
+        if not np.isfinite(self._outputs(np.ones((1, taken), dtype=np.float32))).all():
             raise ValueError("its weights do not give a finite action")
 
     def _outputs(self, observations: np.ndarray) -> np.ndarray:
@@ -69,6 +77,25 @@ class Network(Policy):
         if self._squash:
             x = low + (np.tanh(x) + 1) / 2 * (high - low)
         return np.minimum(np.maximum(x, low), high).astype(low.dtype, copy=False)
+
+
+def _check_arrays(arrays: Mapping[str, np.ndarray]) -> None:
+    """NumPy would broadcast many a wrong shape without a word."""
+    if (activation := str(arrays["activation"])) not in ACTIVATIONS:
+        raise ValueError(f"its activation {checks.brief(activation)} is unknown")
+    for key in sorted(arrays.keys() - {"activation"}):
+        values = np.asarray(arrays[key])
+        if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+            raise ValueError(f"its {key!r} holds values that are not finite numbers")
+    width = arrays["mean"].size
+    shapes: dict[str, tuple[int, ...]] = {"squash": (), "mean": (width,), "scale": (width,)}
+    for i in range(max(1, sum(key.startswith("bias_") for key in arrays))):
+        units = arrays[f"bias_{i}"].size
+        shapes |= {f"bias_{i}": (units,), f"weight_{i}": (units, width)}
+        width = units
+    for key, shape in shapes.items():
+        if (found := np.shape(arrays[key])) != shape:
+            raise ValueError(f"its {key!r} has the shape {found}, where the others need {shape}")
 
 
 def for_action_mode(arrays: Mapping[str, np.ndarray], scenario: Scenario) -> dict[str, np.ndarray]:

@@ -35,15 +35,12 @@ _Policy = TypeVar("_Policy")
 _PACKAGES = ("lwr-gym", "gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 _DAMAGE = (
     AttributeError,
-    EOFError,
     KeyError,
     MemoryError,
     OSError,
     RuntimeError,
     TypeError,
     ValueError,
-    zipfile.BadZipFile,
-    zlib.error,
 )
 
 
@@ -79,6 +76,22 @@ class Run:
 
 def installed_versions() -> dict[str, str]:
     return {"python": python_version()} | {name: version(name) for name in _PACKAGES}
+
+
+def _load_arrays(path: Path) -> dict[str, np.ndarray]:
+    """In place of NumPy's messages, which advise unpickling what it cannot read."""
+    size = path.stat().st_size
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(item.file_size for item in archive.infolist()) <= limits.MAX_RUN_FILE_BYTES:
+                with np.load(path, allow_pickle=False) as stored:
+                    return {key: np.asarray(array) for key, array in stored.items()}
+    except (EOFError, ValueError, zipfile.BadZipFile, zlib.error):
+        raise ValueError(
+            f"its {size:,} bytes are not a whole archive of plain arrays. A copy may have been cut "
+            "short, or made as text"
+        ) from None
+    raise ValueError("it unpacks to more than the file size limit")
 
 
 class RunFolder:
@@ -136,7 +149,12 @@ class RunFolder:
     def read_json(self, name: str) -> dict[str, Any]:
         with self.reading(name):
             limits.check_file_size(self.path / name, limits.MAX_SCENARIO_BYTES)
-            content = json.loads((self.path / name).read_bytes())
+            try:
+                content = json.loads((self.path / name).read_bytes())
+            except ValueError as error:
+                raise ValueError(f"it is cut short, or is not JSON ({error})") from None
+            if not isinstance(content, dict):
+                raise TypeError("it holds no JSON object")
         self._check_format(name, content)
         return content
 
@@ -147,11 +165,7 @@ class RunFolder:
 
     def read_arrays(self, name: str) -> dict[str, np.ndarray]:
         with self.reading(name):
-            with zipfile.ZipFile(self.path / name) as archive:
-                if sum(item.file_size for item in archive.infolist()) > limits.MAX_RUN_FILE_BYTES:
-                    raise ValueError("it unpacks to more than the file size limit")
-            with np.load(self.path / name, allow_pickle=False) as stored:
-                arrays = dict(stored)
+            arrays = _load_arrays(self.path / name)
             arrays["format"] = arrays["format"].item()
         self._check_format(name, arrays)
         return arrays
@@ -173,7 +187,8 @@ class RunFolder:
         except PermissionError:
             raise
         except _DAMAGE as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+            state = "missing" if isinstance(error, FileNotFoundError) else f"damaged: {cause}"
             raise ValueError(
-                f"{self.path / name} is damaged: {cause}. Restore it from a copy, or train again."
+                f"{self.path / name} is {state}. Restore it from a copy, or train again."
             ) from error

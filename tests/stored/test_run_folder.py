@@ -36,7 +36,8 @@ def test_damage_is_reported(folder, name, damage):
     (folder / name).write_bytes({"cut": content[:-40], "other": b"[1, 2]"}.get(damage, b""))
     if damage == "gone":
         (folder / name).unlink()
-    with pytest.raises(ValueError, match="damaged"):
+    cause = "has no run.json|is missing" if damage == "gone" else "cut short|no JSON object"
+    with pytest.raises(ValueError, match=cause):
         load(folder)
 
 
@@ -49,18 +50,29 @@ def test_a_flipped_bit_in_the_weights_is_noticed(folder):
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "cause"),
     [
-        {"bias_0": np.zeros(3)},
-        {"bias_1": np.array([np.nan])},
-        {"activation": "cosine"},
-        {"mean": np.array([{}], dtype=object)},  # only a pickle could hold this
+        ({"bias_0": np.zeros(3)}, "'weight_0' has the shape"),
+        ({"bias_0": np.zeros(1)}, "'weight_0' has the shape"),  # NumPy would broadcast these two
+        ({"scale": np.ones(1)}, r"'scale' has the shape \(1,\)"),
+        ({"bias_1": np.array([np.nan])}, "'bias_1' holds values that are not finite"),
+        ({"squash": "no"}, "'squash' holds"),
+        ({"low": [1.0], "high": [-1.0]}, "'low' lies above"),
+        ({"activation": "cosine"}, "activation 'cosine' is unknown"),
+        ({"mean": np.array([{}], dtype=object)}, "plain arrays"),  # only a pickle could hold this
     ],
 )
-def test_bad_arrays_are_refused(folder, change):
+def test_bad_arrays_are_refused(folder, change, cause):
     arrays = dict(np.load(folder / "policy.npz"))
     np.savez(folder / "policy.npz", **arrays | change)
-    with pytest.raises(ValueError, match="damaged"):
+    with pytest.raises(ValueError, match=f"policy.npz is damaged: .*{cause}.*Restore") as error:
+        load(folder)
+    assert "pickle" not in str(error.value).replace(str(folder), "")
+
+
+def test_the_policy_of_another_road_is_called_so(folder, stored_run):
+    shutil.copy(stored_run.with_name("run-format-3") / "policy.npz", folder)
+    with pytest.raises(ValueError, match=r"17 inputs into 3 actions.*another run's"):
         load(folder)
 
 
