@@ -69,6 +69,10 @@ def numbers(name: str, values: Any, low: float = -math.inf, high: float = math.i
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or array.ndim != 1:
         raise TypeError(f"{name} must be a flat sequence of numbers, not {brief(values)}")
+    # Among numbers, NumPy takes True for 1.
+    if isinstance(values, list | tuple) and (flags := {bool, np.bool_} & set(map(type, values))):
+        index = next(i for i, value in enumerate(values) if type(value) in flags)
+        raise TypeError(f"{name}[{index}] must be a number, not {values[index]}")
     bad = ~(np.isfinite(array) & (array >= low) & (array <= high))
     if bad.any():
         index = int(bad.argmax())

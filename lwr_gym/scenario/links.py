@@ -1,5 +1,7 @@
 """A network: links between named nodes, with their cells end to end on one axis."""
 
+import re
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -120,7 +122,8 @@ class Network:
         self.nodes = dict(nodes)
         for name, node in self.nodes.items():
             node.leaving.sort(key=lambda link: link.share is not None)
-            _check_node(name, node)
+            _check_node(name, node, self.nodes)
+        _warn_of_stray_exits(self.nodes)
         faces = [0, *accumulate(int(link.length / dx + 0.5 + ON_A_FACE) for link in links)]
         self.size = checks.integer("the links' cells", faces[-1], 2, limits.MAX_CELLS)
         self.cells = {name: range(*faces[i : i + 2]) for i, name in enumerate(self.links)}
@@ -197,13 +200,52 @@ class Network:
         return route
 
 
-def _check_node(name: str, node: Node) -> None:
+def _warn_of_stray_exits(nodes: dict[str, Node]) -> None:
+    """Misspell the end of a link that should merge, and the network is valid all the same: that
+    link is an exit, and the merge a join. Any other misspelt node fails `_check_node`."""
+    joins = defaultdict(list)
+    for name in (name for name, node in nodes.items() if node.kind == "join"):
+        joins[_labels(name)].append(name)
+    for name, node in nodes.items():
+        if node.kind == "exit" and (link := node.entering[0]).downstream is None:
+            for meant in (join for join in joins[_labels(name)] if _one_slip_apart(name, join)):
+                warnings.warn(
+                    f"link {link.name!r} ends at {name!r}, where no link starts, so its traffic "
+                    f"leaves the network. Did you mean {meant!r}? If it is an exit, give it "
+                    "downstream = 0.",
+                    stacklevel=1,  # from this one place, Python shows it once
+                )
+
+
+def _labels(name: str) -> tuple[str, ...]:
+    """What tells "ring a" from "ring b", and "j1" from "j2", on purpose."""
+    words = re.findall(r"\d+|[^\W\d_]+", name.casefold())
+    return tuple(word for word in words if word.isdigit() or len(word) <= 2)
+
+
+def _one_slip_apart(one: str, other: str) -> bool:
+    """By a letter added, lost or changed, or two swapped. Capitals and spaces do not count."""
+    a, b = ("".join(name.casefold().split()) for name in (one, other))
+    while a and a[:1] == b[:1]:
+        a, b = a[1:], b[1:]
+    while a and a[-1:] == b[-1:]:
+        a, b = a[:-1], b[:-1]
+    return max(len(a), len(b)) <= 1 or (len(a) == 2 and a == b[::-1])
+
+
+def _check_node(name: str, node: Node, nodes: dict[str, Node]) -> None:
+    def hint(*kinds: str | None) -> str:
+        others = (key for key, other in nodes.items() if other.kind in kinds and key != name)
+        return checks.suggestion(name, others).replace("Did you mean", "Is it the same as")
+
     if node.kind is None:
         entering, leaving = ([link.name for link in links] for links in node)
         raise ValueError(
             f"node {name!r} has the links {entering} in and {leaving} out. A node takes one link "
             "in and one or two out, or two in and one out, and each source and each exit has a "
             "node of its own. Split it into such nodes, with a link between them."
+            + hint("source", "exit")
+            * (not entering or not leaving)
         )
     shared = [link.name for link in node.leaving if link.share is not None]
     if node.kind == "fork" and len(shared) != 1:
@@ -214,13 +256,13 @@ def _check_node(name: str, node: Node) -> None:
     if node.kind != "fork" and shared:
         raise ValueError(
             f"link {shared[0]!r} has a share, but {name!r} is no fork: no other link starts there. "
-            "Check the nodes' names, or remove the share."
+            f"Check the nodes' names, or remove the share.{hint('source', 'join', 'merge')}"
         )
     for link in node.leaving:
         if node.kind == "source" and link.demand is None:
             raise ValueError(
                 f"nothing enters {name!r}, so link {link.name!r} is a source and needs a demand. "
-                "Give it one, or check the node's name."
+                f"Give it one, or check the node's name.{hint('exit', 'join', None)}"
             )
         if node.kind != "source" and link.demand is not None:
             raise ValueError(

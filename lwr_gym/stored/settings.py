@@ -33,6 +33,12 @@ def _parse_value(key: str, text: str) -> Any:
         raise ValueError(f"cannot read {key}={text}: {error}") from None
 
 
+def _number(node: ast.expr) -> Any:
+    """Python would reckon with true as 1."""
+    checks.number("what a sign or a fraction holds", value := _read(node))
+    return value
+
+
 def _read(node: ast.expr) -> Any:
     match node:
         case ast.Constant(value):
@@ -42,9 +48,9 @@ def _read(node: ast.expr) -> Any:
         case ast.List(items) | ast.Tuple(items):
             return [_read(item) for item in items]
         case ast.UnaryOp(ast.USub(), operand):
-            return -_read(operand)
+            return -_number(operand)
         case ast.BinOp(left, ast.Div(), right):
-            return _read(left) / _read(right)
+            return _number(left) / _number(right)
         case ast.Call(ast.Name(name), arguments, keywords):
             kind = CLASSES[checks.choice("the class", name, CLASSES)]
             return kind(*map(_read, arguments), **{str(k.arg): _read(k.value) for k in keywords})
