@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
@@ -94,19 +95,40 @@ def _on_dask(folders: list[Path], scheduler: str) -> Iterator[tuple[Path, str | 
             f"cannot reach a Dask scheduler at {scheduler}: {error}. Check --scheduler."
         ) from None
     with client, _watching_workers(client, scheduler):
-        futures = {
-            client.submit(worker.finish_elsewhere, worker.pack(path), pure=False): path
-            for path in folders
-        }
+        futures = {}
+        for path in folders:
+            try:
+                futures[client.submit(worker.finish_elsewhere, worker.pack(path), pure=False)] = (
+                    path
+                )
+            except Exception as error:
+                yield path, _why_lost(error, client, scheduler)
         for future in as_completed(futures, loop=client.loop):
             path = futures[future]
             try:
                 files, failure = future.result()
                 with exclusive(RunFolder(path)):
                     failure = _receive(RunFolder(path), files, failure)
-            except Exception as error:  # a lost worker, or whatever it raised
-                failure = repr(error)
+            except Exception as error:  # a worker can raise anything
+                failure = _why_lost(error, client, scheduler)
             yield path, failure
+
+
+def _why_lost(error: Exception, client: Any, scheduler: str) -> str:
+    from distributed import KilledWorker
+
+    again = "Then run the same command again."
+    if isinstance(error, CancelledError) or client.status != "running":
+        return (
+            f"the Dask scheduler at {scheduler} was lost or restarted, or cancelled this run. "
+            f"Check that it is up. {again}"
+        )
+    if isinstance(error, KilledWorker):
+        return (
+            "each Dask worker that took this run died, perhaps for lack of memory. Look at the "
+            f"workers' logs. {again}"
+        )
+    return f"{type(error).__name__}: {error}"
 
 
 def _receive(folder: RunFolder, files: worker.Files, failure: str | None) -> str | None:

@@ -12,6 +12,7 @@ from lwr_gym.stored.run_folder import RunFolder
 from lwr_gym.training.runs import complete
 
 Files = dict[str, bytes]
+_OUT_OF_MEMORY = ", perhaps for lack of memory. Train fewer runs at once."
 
 
 def finish_in_subprocess(folder: Path) -> str | None:
@@ -26,7 +27,7 @@ def finish_in_subprocess(folder: Path) -> str | None:
         lines = process.stdout.read().decode(errors="replace").strip().splitlines()
         code = process.wait()
     if code < 0:
-        return f"its process was killed by signal {-code}"
+        return f"its process was killed by signal {-code}" + _OUT_OF_MEMORY * (code == -9)
     return (lines or [f"exit code {code}"])[-1] if code else None
 
 

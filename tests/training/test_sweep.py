@@ -1,5 +1,5 @@
 import json
-import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -74,16 +74,20 @@ def test_a_sweep_ends_with_means_and_intervals_over_seeds(cli):
     assert max(map(len, (text + cli("sweep", "--help").out).splitlines())) <= 80
 
 
-def test_a_cluster_without_workers_gets_a_word(monkeypatch):
+def test_a_cluster_without_workers_gets_a_word_and_so_does_its_loss(cli, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    said, spoken = [], threading.Event()
-    monkeypatch.setattr(
-        sweep, "print", lambda text, file: (said.append(text), spoken.set()), raising=False
-    )
-    with (
-        distributed.LocalCluster(n_workers=0, **LOOPBACK) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-        sweep._watching_workers(client, cluster.scheduler_address),
-    ):
-        assert spoken.wait(60)
-        assert f"dask worker {cluster.scheduler_address}" in said[0]
+    said = []
+    with distributed.LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        address = cluster.scheduler_address
+
+        def close_once_the_runs_wait(text, file):
+            said.append(text)
+            while len(cluster.scheduler.tasks) < 2:
+                time.sleep(0.01)
+            cluster.close()
+
+        monkeypatch.setattr(sweep, "print", close_once_the_runs_wait, raising=False)
+        done = cli("sweep", "--seed", "0-1", "--scheduler", address, *TINY)
+    assert f"dask worker {address}" in said[0]
+    assert (done.code, list(statuses(done).values())) == (1, ["failed"] * 2)
+    assert done.err.count(f"the Dask scheduler at {address} was lost") == 2
