@@ -20,7 +20,15 @@ from lwr_gym.plant.kernel import Plant
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.kernel import Task, margin
 from lwr_gym.scenario.work import check_look_ahead
-from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, Lookout, Outlook, back_up, roll_out
+from lwr_gym.shields.rollout_kernel import (
+    ENDLESS,
+    ENDLESS_QUEUE,
+    MARGIN,
+    Lookout,
+    Outlook,
+    back_up,
+    roll_out,
+)
 from lwr_gym.shields.typical import typical_rollouts
 
 _roll_out = undispatched(roll_out)
@@ -30,8 +38,6 @@ _MOST_CEILINGS = 24
 _MOST_SAMPLED_CELLS = 4000  # typical rollouts take 25 kB for each
 # By when a road has settled, in crossings at free-flow speed.
 _SETTLED = 60
-# No number of arrivals changes a queue of this length.
-_ENDLESS_QUEUE = 1e30
 
 
 def reach(scenario: Scenario) -> int:
@@ -70,7 +76,7 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     def lifted(state: Floats, lift: float) -> Floats:
         state = state.copy()
         state[cells] = np.minimum(state[cells] + lift * u_max, u_max)
-        state[queues] = np.where(growing, _ENDLESS_QUEUE, state[queues])
+        state[queues] = np.where(growing, ENDLESS_QUEUE, state[queues])
         return state
 
     def lift_first(shapes: Iterable[Floats], lifts: Iterable[float]) -> list[Floats]:
@@ -94,7 +100,7 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     if not growing.all():
         # A breakdown can outlast its cause, and then a queue grows that would not have.
         flooded = lifted(rest, 1.0)
-        flooded[queues] = _ENDLESS_QUEUE
+        flooded[queues] = ENDLESS_QUEUE
         back_up(plant, task, flooded, empty, min(end, settled), -math.inf, math.inf)
         ceilings += lift_first([flooded], [1e-2, 1e-5])
     if not ceilings or size > _MOST_SAMPLED_CELLS:

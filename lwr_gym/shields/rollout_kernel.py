@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 from lwr_gym.arrays import Floats
+from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.flux.lanes_kernel import ENABLED
 from lwr_gym.jit import frame, kernel
 from lwr_gym.plant import simd_kernel as simd
@@ -23,6 +24,11 @@ ENDLESS = 2**62
 UNPROVEN = -1e-300
 TRIAL, SNAPSHOT, FIRST_STEP, FIRST_FLOWS = SPARE, SPARE + 1, SPARE + 4, SPARE + 5
 _SNAPSHOT_EVERY = 4
+# No number of arrivals changes a queue of this length.
+ENDLESS_QUEUE = 1e30
+# Before it leaps, a road gets 1/30 of `reach`, two crossings, to settle. It is then lifted by this
+# share of u_max, so that it falls towards its rest from above.
+_SETTLINGS_IN_REACH, _LIFT = 30, 1e-3
 
 
 class Outlook(NamedTuple):
@@ -46,6 +52,21 @@ class Lookout(NamedTuple):
     doom: int  # this many steps under the bounds make even an empty road unsafe
     reach: int  # an endless rollout gives up this many steps past what is known
     patience: int = 0  # no ceiling is tried in this many steps: trying them all costs half a step
+
+
+class Leaps(NamedTuple):
+    """How a rollout crosses a wait: steps with the same inputs, before or during an incident."""
+
+    from_above: bool  # it may make the road fuller than it is; otherwise emptier
+    settling: int  # the steps that the road gets to forget its state
+    lift: float
+
+
+class Wait(NamedTuple):
+    look: int  # the step after which a leap is tried next
+    end: int  # the first step with other lanes closed
+    period: int  # the steps between the snapshot and `look`
+    altered: bool  # whether the rollout has left its exact course, here or in an earlier wait
 
 
 @kernel(inline=True)
@@ -123,6 +144,51 @@ def take_first_step(work: Floats, u: Floats) -> Flows:
     return a[0], a[1], a[2], b[0], b[1]
 
 
+@kernel(inline=True)
+def _end_of_wait(task: Task, outlook: Outlook, step: int) -> int:
+    end = outlook.calm
+    for incident in range(task.incidents):
+        if outlook.heeded >> incident & 1:
+            closed, later = outlook.signals[len(task.varying) - 1 - incident], step + 1
+            while later < end and closed[later] == closed[step]:
+                later += 1
+            end = later
+    return end
+
+
+@kernel()
+def _leap(
+    plant: Plant, task: Task, outlook: Outlook, leaps: Leaps, wait: Wait, step: int
+) -> tuple[int, Wait]:
+    """After `step`: the step that the trial road may stand for, and when to look again."""
+    trial, snapshot = plant.work[TRIAL], plant.work[SNAPSHOT]
+    _, end, period, altered = wait
+    clear_idle(plant, trial)
+    if step >= end:  # a new wait
+        end, period = _end_of_wait(task, outlook, step), leaps.settling
+        if end - step < 8 * period:
+            return step, Wait(end, end, period, altered)
+        if not leaps.from_above:
+            for entry in range(len(trial)):
+                trial[entry] = 0.0
+            return end - period - 1, Wait(end, end, period, True)
+    elif _nowhere_above(trial, snapshot):
+        # Each further period ends no higher, and is as safe as this one was.
+        return step + (end - step - 2) // period * period, Wait(end, end, period, True)
+    elif end - step < 4 * period:
+        return step, Wait(end, end, period, altered)
+    else:
+        u_max, altered = plant.flux[U_MAX], True
+        for cell in range(1, plant.cells + 1):
+            trial[cell] = min(trial[cell] + leaps.lift * u_max * period / leaps.settling, u_max)
+        for queue in range(plant.cells + 2, len(trial)):
+            if trial[queue] > snapshot[queue]:
+                trial[queue] = ENDLESS_QUEUE
+        period *= 2
+    copy(trial, snapshot)
+    return step, Wait(step + period, end, period, altered)
+
+
 @kernel(inline=True, entry=True)
 def roll_out(
     plant: Plant, task: Task, lookout: Lookout, outlook: Outlook, u: Floats, share: float, stop: int
@@ -132,15 +198,44 @@ def roll_out(
     It applies a share of the proposal, then the backup, against the worst disturbance. With
     `stop` = ENDLESS the rollout ends as soon as its verdict is known: the result is then on the
     same side of 0 and of MARGIN as that of a rollout to the road's last step.
+
+    Long waits are leapt over. A pass counts if the road was only made fuller for that, and a
+    failure if it was only made emptier. Otherwise it gets longer to settle, until no wait is long.
     """
+    leaps, work = Leaps(True, max(lookout.reach // _SETTLINGS_IN_REACH, 1), _LIFT), 0
+    while True:
+        lowest, when, taken, altered = _roll(plant, task, lookout, outlook, leaps, u, share, stop)
+        work += taken
+        if not altered or (lowest >= MARGIN if leaps.from_above else lowest < 0):
+            return lowest, when, work
+        if leaps.from_above:
+            leaps = Leaps(False, leaps.settling, leaps.lift)
+        else:
+            leaps = Leaps(True, 4 * leaps.settling, leaps.lift / 16)
+
+
+@kernel(paste=True)
+def _roll(
+    plant: Plant,
+    task: Task,
+    lookout: Lookout,
+    outlook: Outlook,
+    leaps: Leaps,
+    u: Floats,
+    share: float,
+    stop: int,
+) -> tuple[float, int, int, bool]:
     trial, snapshot, whole = plant.work[TRIAL], plant.work[SNAPSHOT], stop == ENDLESS
     steady = max(outlook.known, outlook.now + 1, outlook.calm)  # from then on, no input changes
     if outlook.end - steady >= lookout.doom:
-        return -1.0, outlook.now, 0
+        return -1.0, outlook.now, 0, False
     copy(u, trial)
     one_step = frame((frame((plant,)), trial, task.inputs, lookout.judge, plant.substeps))
     lowest, when, taken = math.inf, outlook.now, 0
-    for step in range(outlook.now, min(stop, outlook.end)):
+    wait = Wait(max(outlook.known, outlook.now + 1), outlook.now, outlook.now, False)
+    step, last = outlook.now - 1, min(stop, outlook.end) - 1
+    while step < last:
+        step += 1
         if step <= steady:
             fill_inputs(task, outlook.signals, step, step < outlook.known, outlook.proposed, share)
             _close_lanes(task, outlook, step)
@@ -165,9 +260,11 @@ def roll_out(
                 if settled and _nowhere_above(trial, snapshot):
                     break
                 if outlook.end == ENDLESS and settled >= lookout.reach:
-                    return UNPROVEN, step, taken
+                    return UNPROVEN, step, taken, wait.altered
                 copy(trial, snapshot)
-    return lowest, when, taken
+        elif step == wait.look and step < outlook.calm:
+            step, wait = _leap(plant, task, outlook, leaps, wait, step)
+    return lowest, when, taken, wait.altered
 
 
 @kernel()
