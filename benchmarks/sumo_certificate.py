@@ -15,6 +15,7 @@ import lwr_gym
 from benchmarks.publish import publish, table
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.certificate import Certificate
+from lwr_gym.evaluation.playing.workers import cores
 from lwr_gym.evaluation.scoring.statistics import estimate
 
 TASK = "LWR/SumoJam-v0"
@@ -35,7 +36,8 @@ def certify_constant() -> Certificate:
         return min(env.step(action)[4]["B"] for _ in range(env.get_wrapper_attr("scenario").steps))
 
     with closing(env):
-        return lwr_gym.certify(least_B, margins=[max(INFLOWS) - inflow for inflow in INFLOWS])
+        margins = [max(INFLOWS) - inflow for inflow in INFLOWS]
+        return lwr_gym.certify(least_B, margins=margins, threads=cores())
 
 
 def rows(names: list[str], certificate: Certificate) -> list[list[object]]:

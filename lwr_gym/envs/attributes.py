@@ -1,14 +1,10 @@
 """The attributes that the single and the vector env share, and what assigning to them does."""
 
-import inspect
 import warnings
-from collections.abc import Iterable
-from types import FrameType
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from lwr_gym import checks
 from lwr_gym.envs.rendering import Renderer
@@ -64,33 +60,11 @@ class RoadAttributes:
             self._renderer = Renderer(self.render_mode)
         return self._renderer
 
-    def _warn_of_idle_settings(self) -> None:
-        """Notice `env.u_bar = ...` and the like, here or on a wrapper that is resetting us."""
-        for layer, level in _resetting_layers(inspect.currentframe()):
-            if getattr(layer, "unwrapped", None) is not self:
-                return
-            for name in sorted(SETTINGS & vars(layer).keys()):
-                value = vars(layer)[name]
-                # On a user's own class, these names may well mean something else.
-                foreign = not (_is_ours(layer) or isinstance(value, Scenario))
-                if not foreign and not (name == "scenario" and value == self.scenario):
-                    message = f"assigning env.{name} has no effect. {FIXED}"
-                    warnings.warn(message, stacklevel=level)
 
-
-def _is_ours(layer: Any) -> bool:
-    made = type(layer) in (OrderEnforcing, PassiveEnvChecker, TimeLimit)
-    return made or type(layer).__module__.startswith("lwr_gym.")
-
-
-def _resetting_layers(frame: FrameType | None) -> Iterable[tuple[Any, int]]:
-    """The envs whose `reset` called `frame`, innermost first, with the stack level of the caller.
-
-    An env has no reference to its wrappers: only the stack leads to them.
-    """
-    layers, level = {}, 2
-    while frame and (frame := frame.f_back) and "reset" in frame.f_code.co_name:
-        layer, level = frame.f_locals.get("self"), level + 1
-        if isinstance(layer, gym.Env | gym.vector.VectorEnv):
-            layers[id(layer)] = layer, level  # a layer that calls super().reset() comes up twice
-    return layers.values()
+def warn_of_idle_settings(env: Any) -> None:
+    """For `reset`, to notice `env.u_bar = ...` and the like. No env can see its wrappers'."""
+    for name in sorted(SETTINGS & vars(env).keys()):
+        # On a user's own class, these names may well mean something else.
+        ours = type(env).__module__.startswith("lwr_gym.")
+        if ours and not (name == "scenario" and env.scenario == env.unwrapped.scenario):
+            warnings.warn(f"assigning env.{name} has no effect. {FIXED}", stacklevel=3)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.envs import spaces
-from lwr_gym.envs.attributes import RoadAttributes, status_values
+from lwr_gym.envs.attributes import RoadAttributes, status_values, warn_of_idle_settings
 from lwr_gym.envs.rendering import METADATA, Renderer
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.roads import kernel
@@ -63,7 +63,7 @@ class LWREnv(RoadAttributes, gym.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Singles, dict[str, Any]]:
-        self._warn_of_idle_settings()
+        warn_of_idle_settings(self)
         # Minari's collector passes on an option that is meant for itself.
         options = {key: value for key, value in (options or {}).items() if key != "minari_autoseed"}
         initial = self.roads.check_options(options)

@@ -35,7 +35,7 @@ from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
 
 DEFAULT_ID = "LWR/Ramp-v0"
 ROAD_ID = "LWR/Road-v0"
-_PROBLEM = (
+PROBLEM = (
     *("flux", "side", "u_star", "u_bar", "domain"),
     *("upstream", "downstream", "ramps", "control_interval"),
     *("lanes", "bottlenecks", "demand", "objective", "barriers"),
@@ -253,7 +253,7 @@ def task_id(scenario: Scenario) -> str | None:
     alike = {
         env_id: task
         for env_id, task in ((env_id, make()) for env_id, make in TASKS.items())
-        if all(getattr(task, keyword) == getattr(scenario, keyword) for keyword in _PROBLEM)
+        if all(getattr(task, keyword) == getattr(scenario, keyword) for keyword in PROBLEM)
     }
     # A task and its uncertain twin differ only in what is known of the road.
     certain = scenario.uncertainty is None

@@ -1,6 +1,7 @@
 """The native vector environment."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import compress
 from typing import Any
 
@@ -12,7 +13,13 @@ from gymnasium.vector.utils import batch_space
 from lwr_gym import checks
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.envs import spaces
-from lwr_gym.envs.attributes import FIXED, SETTINGS, RoadAttributes, status_values
+from lwr_gym.envs.attributes import (
+    FIXED,
+    SETTINGS,
+    RoadAttributes,
+    status_values,
+    warn_of_idle_settings,
+)
 from lwr_gym.envs.rendering import METADATA, Renderer
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.roads.batch import KNOWN_AT_RESET
@@ -92,7 +99,7 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Singles, dict[str, Any]]:
-        self._warn_of_idle_settings()
+        warn_of_idle_settings(self)
         options = dict(options or {})
         chosen = np.asarray(options.pop("reset_mask", self._everybody))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,):
@@ -127,10 +134,13 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
 
     def step(self, actions: Any) -> tuple[Singles, Floats, np.ndarray, np.ndarray, dict[str, Any]]:
         restarted = self._ended
-        if restarted is not None and self.autoreset_mode is AutoresetMode.DISABLED:
-            raise gym.error.ResetNeeded(
-                "an episode has ended: call reset(options={'reset_mask': truncated}) before step()"
-            )
+        if restarted is not None:
+            if self.autoreset_mode is AutoresetMode.DISABLED:
+                raise gym.error.ResetNeeded(
+                    "an episode has ended: call reset(options={'reset_mask': truncated}) before "
+                    "step()"
+                )
+            actions = self._blanked(actions, restarted)
         seen, report, ended = self._advance(actions)
         reward, terminated = report[:, REWARD].copy(), self._nobody.copy()
         if ended:
@@ -140,6 +150,14 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
         if self.render_mode == "human":
             self.render()
         return seen, reward, terminated, truncated, info
+
+    def _blanked(self, actions: Any, restarting: np.ndarray) -> Any:
+        """A road that only resets takes no action, so its row may hold anything, such as NaN."""
+        with suppress(TypeError, ValueError):  # the roads say what is wrong
+            blanked = np.array(actions, np.float64, order="C")
+            blanked.reshape(self.num_envs, self.roads.width)[restarting] = 0.0
+            return blanked
+        return actions
 
     def _advance_to_limit(self, actions: Any) -> tuple[Singles, Floats, int]:
         """Like a TimeLimit, and unlike a shorter horizon, it changes no reward, draw or shield."""

@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from lwr_gym import checks
+from lwr_gym.envs.attributes import warn_of_idle_settings
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.shields.guard import build_guard
@@ -41,6 +42,10 @@ class Shield(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._roads = base.roads
         self._shielded = base.scenario.override(shield=kind, shield_penalty=weight)
         self._shield_guard = build_guard(self._shielded)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        warn_of_idle_settings(self)
+        return self.env.reset(seed=seed, options=options)
 
     def step(self, action: Any) -> Any:
         own, self._roads.guard = self._roads.guard, self._shield_guard

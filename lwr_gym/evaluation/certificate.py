@@ -11,15 +11,9 @@ from typing import Any
 
 from lwr_gym import checks, limits
 from lwr_gym.compiling import heeds_progress
-from lwr_gym.evaluation.playing.generators import (
-    RunningGenerator,
-    Watched,
-    globals_kept,
-    seed_globals,
-)
 from lwr_gym.evaluation.playing.progress import progress_bar
-from lwr_gym.evaluation.playing.workers import can_fork, cores, in_order
-from lwr_gym.evaluation.subjects import Subject, subject_of
+from lwr_gym.evaluation.playing.workers import can_fork, cores, globals_kept, in_order, seed_globals
+from lwr_gym.evaluation.subjects import Part, Subject, subject_of
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.text import summary
 from lwr_gym.threads import check_threads
@@ -120,7 +114,9 @@ def certify(
         episodes: How many episodes to play at each margin. None takes the fewest that can pass, if
             none is unsafe: 299 at the default risk and confidence.
         seed: The first episode's seed. The default lies far from those of tests and validation.
-        threads: How many cores to use. None takes all. It changes no result.
+        threads: How many cores to use. None takes all, but one if a simulator, policy or env of
+            your own takes part. More change no result, unless your code draws from a generator that
+            runs on between episodes: each worker would draw the same from its copy.
         progress: Whether to show a progress bar.
         **keywords: Fields of `Scenario` to override.
 
@@ -130,19 +126,19 @@ def certify(
     risk, confidence = _share("risk", risk), _share("confidence", confidence)
     episodes = _episodes(episodes, risk, confidence)
     ladder, first = _ladder(margins), checks.integer("seed", seed)
-    workers = _workers(threads)
     # The most unsafe episodes with which a margin passes.
     allowed = bisect(range(1, episodes), risk, key=lambda n: risk_bound(n, episodes, confidence))
     seeds = [range(first + n * episodes, first + (n + 1) * episodes) for n in range(len(ladder))]
     with globals_kept():
         subject = subject_of(policy, env, ladder, keywords)
+        workers = _workers(threads, subject)
         try:
             trials, parts = _descend(subject, ladder, seeds, allowed, workers, progress)
-        except RunningGenerator:
+        except _Unrepeatable:
             warnings.warn(
-                "certify is using one core: your code draws from a generator that runs on between "
-                "episodes, and workers would all draw the same from their copies of it. Make one "
-                "from each episode's seed, use the global ones, or pass threads=1.",
+                "certify is using one core: your code played one seed in two ways. If it draws "
+                "from a generator that runs on between episodes, workers would all draw the same "
+                "from their copies. Make one from each episode's seed, or leave out threads.",
                 stacklevel=3,
             )
             trials, parts = _descend(subject, ladder, seeds, allowed, 1, progress)
@@ -160,6 +156,10 @@ def certify(
     return Certificate(margin, episodes, unsafe, bound, risk, confidence, scores, trials, notes)
 
 
+class _Unrepeatable(Exception):
+    """An episode depends on those before it, and so on how workers would share them out."""
+
+
 def _descend(
     subject: Subject,
     ladder: list[float],
@@ -171,15 +171,24 @@ def _descend(
     """The trials, and the parts played at the last margin that passed, or else at the first."""
     size, parts_each = subject.part_size, math.ceil(len(seeds[0]) / subject.part_size)
 
-    def play(job: int) -> Any:
+    def play(job: int) -> Part:
         rung, part = divmod(job, parts_each)
         own_seeds = seeds[rung][part * size : (part + 1) * size]
         seed_globals(own_seeds[0])
         return subject.play(ladder[rung], own_seeds)
 
+    tested = workers == 1 or not subject.runs_own_code
+
+    def job(number: int) -> Part:
+        nonlocal tested  # each worker has its own
+        part = play(number)
+        if not tested and part.outcome() != play(number).outcome():
+            raise _Unrepeatable
+        tested = True
+        return part
+
     trials: list[dict[str, Any]] = []
     best: list[Any] = []
-    job = play if workers == 1 else Watched(play)
     with (
         closing(in_order(job, len(ladder) * parts_each, workers)) as results,
         progress_bar(sum(map(len, seeds)), shown, "Certifying") as tick,
@@ -228,8 +237,10 @@ def _ladder(margins: Any) -> list[float]:
     return sorted(set(values.tolist()), reverse=True)
 
 
-def _workers(threads: int | None) -> int:
-    workers = cores() if threads is None else check_threads(threads)
+def _workers(threads: int | None, subject: Subject) -> int:
+    """Only a user can tell whether their code survives being copied to workers."""
+    usual = 1 if subject.runs_own_code else cores()
+    workers = usual if threads is None else check_threads(threads)
     if workers > 1 and not can_fork():
         if threads is not None:
             warnings.warn("threads has no effect: this process cannot fork workers", stacklevel=4)
@@ -249,6 +260,8 @@ def _failure(trial: dict[str, Any]) -> Note:
 
 def _scope(subject: Subject) -> list[Note]:
     covered = f"It covers {subject.covers}."
+    if subject.runs_own_code:
+        covered += " With threads above 1, no generator of yours may run on between episodes."
     left_out = (
         "It does not cover another policy, other traffic, longer episodes, another simulator or "
         "version of it, or a real road, nor how far B falls in an unsafe episode. It is void if "

@@ -12,14 +12,13 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.envs.spaces import observation_space
-from lwr_gym.evaluation.playing.generators import seed_globals
 from lwr_gym.evaluation.playing.match import Advance, Match
-from lwr_gym.evaluation.playing.workers import can_fork, in_order
+from lwr_gym.evaluation.playing.workers import can_fork, in_order, seed_globals
 from lwr_gym.evaluation.scoring import notes as said
 from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score, measure, score_units
 from lwr_gym.pictures import palette
 from lwr_gym.policies.loading.attached import Attached
-from lwr_gym.policies.loading.custom import Model
+from lwr_gym.policies.loading.models import Model
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import Note

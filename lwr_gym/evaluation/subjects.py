@@ -13,7 +13,7 @@ from lwr_gym import checks
 from lwr_gym.evaluation.comparison import prepare
 from lwr_gym.evaluation.episodes import join, play
 from lwr_gym.policies.loading.attached import Attached
-from lwr_gym.policies.loading.custom import import_policy
+from lwr_gym.policies.loading.custom import Own, import_policy
 from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.simple import Random
@@ -27,6 +27,11 @@ class Part(NamedTuple):
 
     least_B: list[float]  # of each episode
     played: Any = None
+
+    def outcome(self) -> list[Any]:
+        """What playing the same seeds again should repeat."""
+        scores = self.played.scores if self.played else {}
+        return [self.least_B, *(scores[k].tobytes() for k in scores if k != "seconds_per_decision")]
 
 
 class Shielded:
@@ -43,6 +48,7 @@ class Shielded:
                 "certify needs a shield, whose margin it finds, not shield=None. To count the "
                 "unsafe episodes of a policy without one, use evaluate."
             )
+        self.runs_own_code = own is not None or isinstance(self._contender.recipe, Own)
         self._matches = {}
         try:
             for margin in margins:
@@ -78,6 +84,8 @@ class Shielded:
             # Or every part had the same actions. An episode's seed would tie them to its draws.
             seed = options.get("seed", 0) + random.getrandbits(62)
             match = replace(match, recipe=resolve_policy("random", options | {"seed": seed}))
+        else:  # a user's function of env may make "random" too
+            match = replace(match, earlier=seeds[0])
         played = play(match)
         return Part(played.scores["min_B"].tolist(), played)
 
@@ -87,7 +95,7 @@ class Shielded:
 
 
 class Simulator:
-    part_size = 1
+    part_size, runs_own_code = 1, True
 
     def __init__(self, function: Callable[[float, int], float]) -> None:
         self._function = function

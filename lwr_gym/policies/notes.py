@@ -10,6 +10,8 @@ from lwr_gym.scenario import Scenario
 Note = dict[str, Any]
 # These change neither the traffic nor what a policy sees of it.
 _INCIDENTAL = ("shield", "shield_penalty", "split", "units", "nodes", "violation_weight")
+# A baseline reads the roads and names densities, so it does not depend on these.
+AGENTS_ONLY = ("action_mode", "sections", "noise", "observe_margin")
 
 
 def note(kind: str, text: str, **facts: Any) -> Note:

@@ -19,8 +19,17 @@ from lwr_gym import checks
 from lwr_gym.envs.spaces import action_space, observation_space
 from lwr_gym.envs.tasks import task_id
 from lwr_gym.envs.wrapper import Shield
+from lwr_gym.policies.frames import stored_network
+from lwr_gym.policies.loading.models import (
+    APPLIED,
+    LOST_NORMALISER,
+    held_steps,
+    is_stack,
+    lost_normaliser,
+    recoders,
+)
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers
-from lwr_gym.policies.network import ACTIVATIONS, Network
+from lwr_gym.policies.network import ACTIVATIONS
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import DESCRIPTION, POLICY, Run, RunFolder, installed_versions
 
@@ -31,8 +40,8 @@ _TOLERANCE = 1e-3  # of the action range; single precision gives about 1e-6
 def export(model: Any, folder: str | os.PathLike[str]) -> Path:
     """Save your Stable-Baselines3 model as a run folder, which `evaluate` and `load_policy` take.
 
-    The folder holds the model's most likely action, with its `VecNormalize`. It has no pickle, and
-    needs no torch. A model that the folder would not reproduce is refused.
+    The folder holds the model's most likely action, with its `VecNormalize` and `VecFrameStack`. It
+    has no pickle, and needs no torch. A model that the folder would not reproduce is refused.
 
     Args:
         model: PPO, A2C, SAC, TD3 or DDPG with an `MlpPolicy`. It must have its env, as after
@@ -44,8 +53,8 @@ def export(model: Any, folder: str | os.PathLike[str]) -> Path:
     """
     if not isinstance(model, BaseAlgorithm):
         raise TypeError(f"model must be a Stable-Baselines3 model, not {checks.brief(model)}")
-    scenario, normaliser = _scenario(model), model.get_vec_normalize_env()
-    normalised = normaliser is None and _was_normalised(model)
+    scenario, stages = _scenario(model), recoders(model.get_env())
+    normalised = lost_normaliser(model, model.get_env())
     if normalised is None:
         warnings.warn(
             f"a loaded {type(model).__name__} does not tell whether it was trained under "
@@ -53,12 +62,11 @@ def export(model: Any, folder: str | os.PathLike[str]) -> Path:
             stacklevel=2,
         )
     if normalised:
-        _refuse(
-            "it was trained under VecNormalize, which its env now lacks. Load it with "
-            "env=VecNormalize.load(file, venv)"
-        )
-    arrays = network_arrays(model, normaliser)
-    _compare(model, normaliser, arrays, scenario)
+        _refuse(f"it was trained under VecNormalize, which its env now lacks. {LOST_NORMALISER}")
+    arrays = network_arrays(model, next((each for each in stages if not is_stack(each)), None))
+    for stack in filter(is_stack, stages):
+        arrays |= _stack_arrays(stack, arrays, normalised_first=stack is not stages[0])
+    _compare(model, stages, arrays, scenario)
     run = Run(
         env=task_id(scenario) or "custom",
         algo=type(model).__name__.lower(),
@@ -91,13 +99,15 @@ def _refuse(cause: str) -> NoReturn:
     raise ValueError(f"cannot export this model: {cause}.")
 
 
-def _was_normalised(model: Any) -> bool | None:
-    """A saved model keeps a trace of its normaliser, though not the statistics."""
-    raw, seen = model._last_original_obs, model._last_obs
-    if isinstance(model.policy, ActorCriticPolicy) or raw is None:
-        return raw is not None
-    # An off-policy model fills in both anyway. Only a normaliser makes a density negative.
-    return None if seen is None else bool((seen[:, :-1] < 0).any())
+def _stack_arrays(stack: Any, arrays: dict[str, Any], normalised_first: bool) -> dict[str, Any]:
+    """A stack begins with zeros. Behind a normaliser, those stand for the mean."""
+    count, (size,) = stack.stacked_obs.n_stack, stack.venv.observation_space.shape
+    found = {key: np.resize(arrays[key], count * size) for key in ("mean", "scale")}
+    if count > 1:
+        found["history"] = found["mean"].reshape(count, size)[1:] * normalised_first
+        if (stride := held_steps(stack)) > 1:
+            found["stride"] = np.array(stride)
+    return found
 
 
 def _scenario(model: Any) -> Scenario:
@@ -113,13 +123,14 @@ def _scenario(model: Any) -> Scenario:
     stack, wrapping = list(layers(env)), inspect_wrappers(env)
     if not hasattr(stack[-1], "roads"):
         _refuse(f"its env is a {type(stack[-1]).__name__}, not one of lwr-gym")
-    if changing := sorted(wrapping.changing - {"VecNormalize"} | set(wrapping.unknown)):
+    if changing := sorted(wrapping.changing - APPLIED | set(wrapping.unknown)):
         _refuse(
             f"a run folder cannot hold the wrapper {', '.join(changing)}. If that changes neither "
             "observations nor actions, load the model with an env without it"
         )
-    if wrapping.recoding.count("VecNormalize") > 1:
-        _refuse("its env has more than one VecNormalize")
+    for name in APPLIED:
+        if wrapping.recoding.count(name) > 1:
+            _refuse(f"its env has more than one {name}")
     scenario: Scenario = stack[-1].roads.scenario
     if any(other.unwrapped.scenario != scenario for other in getattr(base, "envs", ())):
         _refuse("its envs differ in their scenario. Load it with the one that the folder is for")
@@ -173,15 +184,19 @@ def network_arrays(model: Any, normaliser: Any) -> dict[str, Any]:
     return arrays
 
 
-def _compare(model: Any, normaliser: Any, arrays: dict[str, Any], scenario: Scenario) -> None:
+def _compare(model: Any, stages: list[Any], arrays: dict[str, Any], scenario: Scenario) -> None:
     """The last word: on usual observations and on any, the two must act alike."""
     space, actions = observation_space(scenario), action_space(scenario)
-    rng, shape = np.random.default_rng(0), (_TRIALS, *space.shape)
+    rng, frames = np.random.default_rng(0), len(arrays["mean"]) // space.shape[0]
+    shape = (_TRIALS, len(arrays["mean"]))
     usual = arrays["mean"] + rng.normal(size=shape) / arrays["scale"]
-    seen = np.concatenate([usual, rng.uniform(space.low, space.high, shape)]).astype(np.float32)
-    given = seen if normaliser is None else normaliser.normalize_obs(seen)
+    other = rng.uniform(np.tile(space.low, frames), np.tile(space.high, frames), shape)
+    given = seen = np.concatenate([usual, other]).astype(np.float32)
+    for normaliser in (each for each in stages if not is_stack(each)):
+        rows = seen.reshape(-1, *normaliser.observation_space.shape)
+        given = normaliser.normalize_obs(rows).reshape(seen.shape)
     theirs, _ = model.predict(given, deterministic=True)
-    ours, _ = Network(arrays, scenario).predict(seen)
+    ours, _ = stored_network(arrays, scenario).predict(seen)
     error = np.abs((ours - theirs) / (actions.high - actions.low)).max()
     if not error <= _TOLERANCE:
         _refuse(

@@ -16,7 +16,7 @@ from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from threadpoolctl import threadpool_limits
 
-from lwr_gym.evaluation.playing.generators import globals_kept
+from lwr_gym.evaluation.playing.workers import globals_kept
 from lwr_gym.policies.network import for_action_mode, rescale_outputs
 from lwr_gym.sb3 import Grouped
 from lwr_gym.sb3.exporting import network_arrays

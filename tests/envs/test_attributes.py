@@ -23,12 +23,9 @@ def test_assigning_a_scenario_warns_and_the_attribute_stays_true(make):
 @pytest.mark.parametrize(
     ("make", "name", "value"),
     [
-        (lambda: gym.make(RAMP), "scenario", Scenario()),
-        (lambda: gym.make(RAMP), "u_bar", 0.6),
         (lambda: gym.make(RAMP).unwrapped, "shield", "cbf"),
         (lambda: gym.make_vec(RAMP, 2), "noise", 0.1),
         (lambda: Shield(gym.make(RAMP)), "scenario", "LWR/Jam-v0"),
-        (lambda: gym.wrappers.vector.ClipAction(gym.make_vec(RAMP, 2)), "scenario", Scenario()),
     ],
 )
 def test_an_idle_assignment_is_noticed_at_the_next_reset(make, name, value):
@@ -40,7 +37,7 @@ def test_an_idle_assignment_is_noticed_at_the_next_reset(make, name, value):
 
 
 def test_a_users_own_attributes_raise_no_warning():
-    class Mine(gym.Wrapper):
+    class Mine(Shield):
         pass
 
     env = Mine(gym.make(RAMP))

@@ -58,14 +58,38 @@ def test_matches_separate_envs_across_resets(env_id, shield, mode):
     assert all(data_equivalence(returned, then, exact=True) for returned, then in kept)
 
 
-def test_a_nan_action_changes_no_road_even_at_a_reset():
-    env, twin = (gym.make_vec("LWR/Ramp-v0", 2, horizon=0.15) for _ in range(2))
+def test_a_nan_action_changes_no_road():
+    env, twin = (gym.make_vec("LWR/Ramp-v0", 2) for _ in range(2))
     env.reset(seed=0)
     twin.reset(seed=0)
-    for _ in range(3):
-        with pytest.raises(ValueError, match="finite"):
-            env.step([[0.0], [np.nan]])
-        assert data_equivalence(env.step([[0.0], [0.0]]), twin.step([[0.0], [0.0]]), exact=True)
+    with pytest.raises(ValueError, match="finite"):
+        env.step([[0.0], [np.nan]])
+    assert data_equivalence(env.step([[0.0], [0.0]]), twin.step([[0.0], [0.0]]), exact=True)
+
+
+@pytest.mark.parametrize("apart", [False, True])
+@pytest.mark.parametrize("end", [{"horizon": 0.45}, {"max_episode_steps": 3}])
+@pytest.mark.parametrize("env_id", ["LWR/Ramp-v0", "LWR/RampUncertain-v0"])
+def test_a_step_that_only_resets_ignores_its_action(env_id, end, apart):
+    native, separate = (
+        gym.make_vec(env_id, 2, mode, side="both", **end) for mode in ("vector_entry_point", "sync")
+    )
+    for env in (native, separate):
+        env.reset(seed=0)
+        env.step(np.zeros((2, 2)))
+        if apart:
+            env.reset(options={"reset_mask": np.array([False, True])})
+    ended, resets = np.zeros(2, bool), 0
+    for _ in range(8):
+        actions, resets = np.where(ended[:, None], np.nan, [0.3, -0.2]), resets + ended.sum()
+        if not ended.all():
+            with pytest.raises(ValueError, match="finite"):
+                native.step(np.full((2, 2), np.nan))
+        ours = native.step(actions)
+        assert np.isnan(actions[ended]).all()  # the caller's array is left alone
+        assert data_equivalence(ours[:4], separate.step(actions)[:4], exact=True)
+        ended = ours[3]
+    assert resets == 4
 
 
 def test_misuse_is_explained():

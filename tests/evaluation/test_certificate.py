@@ -5,7 +5,6 @@ import random
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from dataclasses import replace
 from functools import cache
@@ -19,8 +18,9 @@ from scipy.stats import binom
 
 import lwr_gym
 from lwr_gym import Schedule, Sensors, Uncertainty, certify
+from lwr_gym.evaluation import certificate
 from lwr_gym.evaluation.certificate import FIRST_SEED, risk_bound
-from lwr_gym.evaluation.playing.generators import globals_kept
+from lwr_gym.evaluation.playing.workers import globals_kept
 from lwr_gym.policies.simple import Constant, Random
 
 # A coarse Jam whose plant is not the shield's model, so that it needs a margin.
@@ -42,8 +42,8 @@ def unsafe_below_a_third(margin, seed):
     return margin - uniform(seed) / 3
 
 
-def timeless(certificate):
-    return replace(certificate, scores=certificate.scores | {"seconds_per_decision": 0})
+def timeless(found):
+    return replace(found, scores=found.scores | {"seconds_per_decision": 0})
 
 
 @pytest.mark.parametrize(("unsafe", "episodes"), [(0, 299), (1, 473), (7, 50), (49, 50)])
@@ -110,8 +110,7 @@ def draw(source):
 @pytest.mark.filterwarnings("error:certify is using one core")
 def test_global_generators_follow_the_seed_and_are_put_back(source, tmp_path):
     def simulator(margin, seed):
-        with tempfile.NamedTemporaryFile(dir=tmp_path):  # whose names are drawn too
-            (tmp_path / f"{os.getpid()}.{seed}").write_text(repr(draw(source)))
+        (tmp_path / f"{os.getpid()}.{seed}").write_text(repr(draw(source)))
         return 1 / (margin - 1)
 
     def drawn(**keywords):
@@ -143,8 +142,13 @@ def test_no_two_generators_share_a_stream():
     assert len(set(draws)) == len(draws) == 5 * 29
 
 
+class Listed:
+    def __init__(self, seed):
+        self.random = np.random.default_rng(seed).random(1000).tolist().pop
+
+
 @pytest.mark.parametrize("made_by_the_worker", [False, True])
-@pytest.mark.parametrize("kind", [np.random.default_rng, np.random.RandomState, random.Random])
+@pytest.mark.parametrize("kind", [np.random.default_rng, random.Random, Listed])
 def test_a_generator_that_runs_on_is_not_copied_to_workers(kind, made_by_the_worker):
     def found(threads):
         generator = cache(lambda: kind(0))
@@ -156,13 +160,45 @@ def test_a_generator_that_runs_on_is_not_copied_to_workers(kind, made_by_the_wor
         assert found(2) == found(1)
 
 
+def test_a_policy_that_samples_its_space_is_not_copied_to_workers():
+    def found(threads):
+        space = gym.spaces.Box(-1, 1, seed=0)
+        asked = QUICK | {"threads": threads, "cells": 4, "horizon": 0.3}
+        return timeless(certify(lambda _: space.sample(), "LWR/Jam-v0", **asked))
+
+    with pytest.warns(UserWarning, match="using one core"):
+        assert found(2) == found(1)
+
+
+def test_a_users_code_stays_in_this_process_unless_they_ask_for_threads(monkeypatch):
+    monkeypatch.setattr(certificate, "cores", lambda: 2)
+    calls, act = [], Constant._act
+    monkeypatch.setattr(Constant, "_act", lambda *given: calls.append(0) or act(*given))
+    road = {"cells": 4, "horizon": 0.15}
+
+    def calls_here(policy, env=None, **keywords):
+        calls.clear()
+        found = certify(policy, env, margins=[0], risk=0.1, **keywords)
+        return len(calls), "no generator of yours" in found.notes[0]["text"]
+
+    def wrapped(**keywords):
+        return gym.wrappers.ClipAction(gym.make("LWR/Jam-v0", **road, **keywords))
+
+    assert calls_here(lambda margin, seed: calls.append(0) or 1.0) == (29, True)
+    assert calls_here(lambda margin, seed: calls.append(0) or 1.0, threads=2) == (0, True)
+    assert calls_here(lambda seen: calls.append(0) or 0.0, "LWR/Jam-v0", **road) == (29, True)
+    assert calls_here("constant", wrapped) == (29, True)
+    assert calls_here("constant", "LWR/Jam-v0", **road) == (0, False)
+
+
 def test_a_policy_that_draws_has_other_draws_in_every_batch(monkeypatch):
     asked = {"margins": [0.0], "risk": 0.04, "threads": 1, "cells": 4, "horizon": 0.15}
     actions, act = [], Random._act
     monkeypatch.setattr(Random, "_act", lambda *a: actions.append(act(*a)) or actions[-1])
     loaded = lwr_gym.load_policy("random", gym.make("LWR/Jam-v0", cells=4))
     own = lambda _: actions.append(np.array([[draw("numpy")]])) or 0.0  # noqa: E731
-    for policy in ("random", "random:seed=3", loaded, own):
+    made = lambda env: lwr_gym.load_policy("random", env)  # noqa: E731
+    for policy in ("random", "random:seed=3", loaded, own, made):
         actions.clear()
         assert certify(policy, "LWR/Jam-v0", **asked).episodes == 74
         assert len(np.unique(np.concatenate(actions))) == 74

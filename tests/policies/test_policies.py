@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import lwr_gym
 from lwr_gym import Schedule, load_policy
+from lwr_gym.envs.tasks import make_scenario
 
 
 def run(policy, env, steps, seed=0):
@@ -72,6 +75,56 @@ def test_options_default_to_the_tuned_ones_on_a_task_only():
     assert density(changed) == 0.3
     with pytest.raises(ValueError, match="no tuned options"):
         density(changed, tuned=True)
+
+
+@pytest.mark.parametrize(
+    ("task", "name"),
+    [
+        ("Corridor", "hero"),
+        ("Merge", "alinea+mtfc"),
+        ("Interchange", "alinea"),
+    ],
+)
+def test_a_slightly_changed_task_keeps_its_tuning_and_says_so(task, name):
+    task = f"LWR/{task}-v0"
+    changed = [replace(b, drop=b.drop + 1e-4) for b in make_scenario(task).bottlenecks]
+    before, after, untuned = (
+        lwr_gym.rollout(policy, task, episodes=1, shield=None, **keywords)
+        for policy, keywords in (
+            (name, {}),
+            (name, {"bottlenecks": changed}),
+            (f"{name}:tuned=False", {}),
+        )
+    )
+    assert after.scores["time_cost"] == pytest.approx(before.scores["time_cost"], rel=2e-3)
+    assert untuned.scores["time_cost"] != pytest.approx(before.scores["time_cost"], rel=2e-3)
+    (said,) = (note for note in after.notes if note["kind"] == "untuned")
+    assert (said["task"], said["keywords"]) == (task, ["bottlenecks"])
+
+
+@pytest.mark.parametrize(
+    ("task", "keywords", "kept"),
+    [
+        ("Jam", {"u_bar": 0.6}, True),
+        ("Exit", {"flux": lwr_gym.flux.Greenshields(1.02)}, True),
+        ("Corridor", {"demand": 2500.0}, True),
+        ("Corridor", {"bottlenecks": ()}, False),
+        ("Jam", {"downstream": 0.0}, False),  # where the defaults cost a tenth as much
+        ("Jam", {"flux": lwr_gym.flux.Greenshields(2.0)}, False),
+        ("Jam", {"side": "both"}, False),
+        ("Jam", {"domain": (0.0, 2.0)}, False),
+    ],
+)
+def test_options_are_kept_only_where_they_mean_the_same(task, keywords, kept):
+    env = gym.make(f"LWR/{task}-v0", **keywords)
+    for name in ("constant", "alinea", "mpc"):
+        (said,) = load_policy(name, env).notes
+        assert (said["kind"], said.get("task")) == ("untuned", f"LWR/{task}-v0" if kept else None)
+
+
+def test_a_tuned_detector_that_is_off_the_road_is_not_kept():
+    (said,) = load_policy("alinea", gym.make("LWR/Jam-v0", domain=(-0.98, 1.0))).notes
+    assert "default options" in said["text"]
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,14 @@ def single():
 
 
 def ppo(env, **network):
-    return PPO("MlpPolicy", env, n_steps=16, batch_size=16, seed=0, policy_kwargs=network)
+    return PPO(
+        "MlpPolicy", env, n_steps=16, batch_size=16, n_epochs=1, seed=0, policy_kwargs=network
+    )
+
+
+class Doubled(gym.RewardWrapper):
+    def reward(self, reward):
+        return 2 * reward
 
 
 MODELS = {
@@ -33,6 +40,7 @@ MODELS = {
     "rewards only": lambda: ppo(
         VecNormalize(roads(), norm_obs=False), activation_fn=torch.nn.LeakyReLU
     ),
+    "shaped": lambda: ppo(Doubled(single())),
     "linear": lambda: ppo(lwr_gym.Shield(single(), "cbf"), net_arch=[]),
     "a2c": lambda: A2C(
         "MlpPolicy", single(), policy_kwargs={"activation_fn": torch.nn.ELU}, seed=0
@@ -73,7 +81,7 @@ class Cautious(PPO):
 
 
 REFUSED = {
-    "VecFrameStack": lambda: ppo(VecFrameStack(roads(), 2)),
+    "more than one VecFrameStack": lambda: ppo(VecFrameStack(VecFrameStack(roads(), 2), 2)),
     "NormalizeObservation": lambda: ppo(gym.wrappers.NormalizeObservation(single())),
     "RescaleAction": lambda: ppo(gym.wrappers.RescaleAction(single(), np.float32(0), 1)),
     "GELU": lambda: ppo(roads(), activation_fn=torch.nn.GELU),
@@ -111,6 +119,22 @@ def test_a_saved_model_needs_its_normaliser_back(name, tmp_path):
         export(model, folder)
     with pytest.raises(ValueError, match="exported policy"):
         lwr_gym.resume(folder)
+
+
+def test_a_normaliser_of_rewards_alone_is_not_needed_back(tmp_path):
+    model = MODELS["rewards only"]().learn(32)
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match=r"VecNormalize\(venv, norm_obs=False\)"):
+        export(PPO.load(tmp_path / "model", roads()), tmp_path / "run")  # which nothing tells
+    loaded = (
+        PPO.load(tmp_path / "model", VecNormalize(roads(), norm_obs=False)),
+        PPO.load(tmp_path / "model", roads(), force_reset=False),
+    )
+    first, *others = (
+        RunFolder(export(each, tmp_path / str(n))).read_arrays("policy.npz")
+        for n, each in enumerate((model, *loaded))
+    )
+    np.testing.assert_equal(others, [first] * 2)
 
 
 @pytest.mark.parametrize("existed", [False, True])

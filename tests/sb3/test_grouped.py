@@ -7,8 +7,10 @@ import pytest
 pytest.importorskip("stable_baselines3")
 
 from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize, unwrap_vec_normalize
 
 import lwr_gym
 from lwr_gym.sb3 import Grouped, LWRVecEnv, export
@@ -81,7 +83,7 @@ def test_a_group_of_one_keeps_its_reward():
 
 def test_evaluate_and_export_see_through_it(tmp_path):
     envs = VecNormalize(Grouped(LWRVecEnv("LWR/Jam-v0", 4, **ROAD), size=2, hold=3))
-    model = PPO("MlpPolicy", envs, n_steps=4, batch_size=16, seed=1000).learn(32)
+    model = PPO("MlpPolicy", envs, n_steps=4, batch_size=16, n_epochs=1, seed=1000).learn(32)
     assert max(episode["r"] for episode in model.ep_info_buffer) < -10
     with warnings.catch_warnings(action="error"):
         direct, stored = (
@@ -92,6 +94,50 @@ def test_evaluate_and_export_see_through_it(tmp_path):
     assert {note["kind"] for note in direct.notes} == {"episodes"}
     with pytest.raises(ValueError, match="Name the env that it was trained on"):
         lwr_gym.evaluate(model, "LWR/Greenshields-v0")
+
+
+def jams(count):
+    return LWRVecEnv("LWR/Jam-v0", count, **ROAD)
+
+
+@pytest.mark.parametrize(
+    ("training", "scoring"),
+    [
+        (lambda: VecNormalize(Grouped(jams(4), 2, 3)), lambda: VecNormalize(jams(4))),
+        (lambda: VecNormalize(Grouped(jams(4), 2)), lambda: VecNormalize(singles("LWR/Jam-v0", 4))),
+        (lambda: VecNormalize(Grouped(jams(4), 2)), lambda: VecNormalize(Grouped(jams(4), 1))),
+        (lambda: Grouped(VecNormalize(jams(4)), 2), lambda: Grouped(VecNormalize(jams(4)), 1)),
+    ],
+)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_eval_callback_scores_distinct_episodes_with_their_true_returns(
+    training, scoring, tmp_path
+):
+    envs = scoring()
+    unwrap_vec_normalize(envs).training = False
+    envs.seed(7)
+    callback = EvalCallback(envs, n_eval_episodes=4, eval_freq=4, log_path=tmp_path, verbose=0)
+    model = PPO("MlpPolicy", training(), n_steps=4, batch_size=16, learning_rate=0.0, seed=1000)
+    model.learn(16, callback)
+    true = lwr_gym.rollout(model, "LWR/Jam-v0", episodes=4, seed=7, shield=None, **ROAD)
+    (returns,) = callback.evaluations_results
+    assert returns == pytest.approx(true.scores["return"], rel=1e-6)
+    assert len(set(returns)) == 4
+
+
+def test_scoring_on_groups_is_warned_of():
+    envs = VecNormalize(Grouped(jams(4), size=2))
+    with pytest.warns(UserWarning, match="each 2 roads play the same episode"):
+        evaluate_policy(lwr_gym.load_policy("open", envs), envs, 4)
+
+
+def test_it_passes_on_what_a_wrapper_does():
+    roads = jams(2)
+    envs = VecNormalize(Grouped(roads, size=2))
+    envs.set_options({"initial": 0.125})
+    envs.reset()
+    assert (np.array(envs.get_attr("density")) == 0.125).all()
+    assert (envs.unwrapped, envs.roads, envs.has_attr("scenario")) == (roads, roads.roads, True)
 
 
 @pytest.mark.parametrize(

@@ -12,12 +12,13 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from lwr_gym.envs.vector import LWRVectorEnv
+from lwr_gym.evaluation.playing.effects import Effects, replaced
 from lwr_gym.evaluation.playing.tape import Tape
 from lwr_gym.evaluation.resolving.envs import OwnEnv
-from lwr_gym.policies.base import ModelBased
+from lwr_gym.policies.base import ModelBased, Policy
 from lwr_gym.policies.loading.attached import Attached, Recipe
-from lwr_gym.policies.loading.custom import Function, Model, Own
-from lwr_gym.policies.loading.holdings import Snapshot
+from lwr_gym.policies.loading.custom import Function, Own
+from lwr_gym.policies.loading.models import Model, is_sb3
 from lwr_gym.policies.loading.resolve import load
 from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.simple import Constant, Random
@@ -25,19 +26,36 @@ from lwr_gym.scenario import Scenario
 
 _BATCH, _BATCH_STEPS = 256, 4_000_000  # the most roads, and the most steps of them all
 Advance = Callable[[int], None]  # hears of each number of steps done
-_MADE_ANEW = "This function keeps state, so each episode made it anew."
+# Nothing tells whether a user's policy remembers anything, so each is told what happens if it does.
+_MADE_ANEW = (
+    "Made anew for each episode. If it seeds a generator of its own, each has the same draws."
+)
 _CARRIED_OVER = (
-    "This function keeps state, which each episode takes over from the one before. To start "
-    "afresh, pass its class, or a function of env that makes it."
+    "If this function keeps state, each episode takes over from the one before. To start afresh, "
+    "pass its class."
 )
 _SHARED = (
-    "This object changes as it acts. Episodes run side by side, and one batch after another, "
-    "so what it keeps must have a row for each and start afresh at episode_start."
+    "Episodes ran side by side. If this object keeps state, that needs a row for each, and must "
+    "start afresh at episode_start."
 )
 
 
 def batch_size(scenario: Scenario) -> int:
     return max(1, min(_BATCH, _BATCH_STEPS // scenario.steps))
+
+
+class _WrappedTape(Tape):
+    """One episode. Whether a wrapper acted as a shield is known only after the road's step."""
+
+    def __init__(self, roads: Any, seen: Any, record: bool, acted: list[bool]) -> None:
+        super().__init__(roads, seen, record)
+        self._acted, self._first = acted, len(acted)
+
+    def finish(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        taken, traces = super().finish()
+        for arrays in filter(None, (taken, traces)):
+            arrays["intervened"][0, : self.length] = self._acted[self._first :][: self.length]
+        return taken, traces
 
 
 @dataclass
@@ -50,7 +68,7 @@ class Match:
     threads: int = 1
     earlier: int = 0  # of a piece, the episodes before it
     policy: Any = field(default=None, init=False)  # the latest that was loaded
-    _state: str = field(default="", init=False)  # what to say of the state that it keeps
+    _effects: Effects | None = field(default=None, init=False)  # of a user's wrappers
 
     def __post_init__(self) -> None:
         self.ours = not isinstance(self.recipe, Own)  # and so made for the bare env
@@ -87,13 +105,21 @@ class Match:
         """On the env and the policy, once it has played."""
         notes = self.own.notes(self.ours, not isinstance(self.policy, Attached)) if self.own else []
         notes += self.policy.notes if isinstance(self.policy, Attached | Model) else []
-        return notes + [note("keeps_state", self._state)] * bool(self._state)
+        notes += self._effects.notes() if self._effects else []
+        inner = self.policy.model if isinstance(self.policy, Model) else self.policy
+        if isinstance(inner, Function):
+            notes.append(note("keeps_state", _MADE_ANEW if inner.made else _CARRIED_OVER))
+        elif not (self.own or isinstance(inner, Attached | Policy) or is_sb3(inner)):
+            notes.append(note("keeps_state", _SHARED))
+        return notes
 
     def tapes(self, advance: Advance) -> Iterator[Tape]:
         if self.own:
             with self.own.open(self.scenario.shield, self.ours) as env:
-                self.policy = load(self.recipe, env)
-                yield from self._turns(env, self._episode, self.seeds, advance)
+                self._effects = Effects(env, shielded=bool(self.scenario.shield))
+                yield from self._turns(env, self._episode, self.seeds, 0, advance)
+            if isinstance(self.policy, Attached):
+                self.policy.heed(*self._effects.undeclared())
             return
         alone = self._is_function()  # which may keep state, and cannot tell episodes apart
         whole = batch_size(self.scenario)
@@ -105,10 +131,7 @@ class Match:
             starts = list(alike)  # of the batches that take turns in one env
             turns = [batches[n] for n in starts]
             with closing(LWRVectorEnv(len(turns[0]), self.scenario, threads=self.threads)) as env:
-                self.policy = load(self.recipe, env)
-                if isinstance(self.policy, Attached) and isinstance(self.policy.policy, Random):
-                    self.policy.policy.skip(self.earlier + starts[0])
-                yield from self._turns(env, self._batch, turns, advance)
+                yield from self._turns(env, self._batch, turns, starts[0], advance)
 
     def _is_function(self) -> bool:
         if not isinstance(self.recipe, Own):
@@ -116,19 +139,21 @@ class Match:
         source = self.recipe.source
         return isinstance(source if hasattr(source, "predict") else self.trial(), Function)
 
-    def _turns(self, env: Any, play: Callable, turns: Sequence, advance: Advance) -> Iterator[Tape]:
-        """After each, a function that keeps state is made anew, if we can."""
-        for turn in turns:
+    def _turns(
+        self, env: Any, play: Callable, turns: Sequence, first: int, advance: Advance
+    ) -> Iterator[Tape]:
+        """They begin with this match's episode number `first`."""
+        for number, turn in enumerate(turns):
+            if not number or (isinstance(self.policy, Function) and self.policy.made):
+                self.policy = load(self.recipe, env)
+                if isinstance(self.policy, Attached) and isinstance(self.policy.policy, Random):
+                    self.policy.policy.skip(self.earlier + first)
             yield play(env, turn, advance)
-            if isinstance(self.policy, Function) and (self._state or self.policy.keeps_state()):
-                self._state = _MADE_ANEW if self.policy.made else _CARRIED_OVER
-                if self.policy.made:
-                    self.policy = load(self.recipe, env)
 
     def _batch(self, env: LWRVectorEnv, seeds: Sequence[int], advance: Advance) -> Tape:
         count = len(seeds)
         seen, _ = env.reset(seed=seeds)
-        tape, memory, snapshot = Tape(env.roads, seen, self.record), None, None
+        tape, memory = Tape(env.roads, seen, self.record), None
         for step in range(self.scenario.steps):
             starting = np.full(count, step == 0)
             began = time.perf_counter()
@@ -140,23 +165,18 @@ class Match:
             actions = np.asarray(actions, dtype=np.float64).reshape(count, -1)
             tape.add(info | {"reward": reward, "action": actions, "seconds": seconds}, seen)
             advance(count)
-            if step == 0:  # not before, since a first call may fill caches
-                own = self.policy.model if isinstance(self.policy, Model) else self.policy
-                snapshot = Snapshot([own])
-        if snapshot and snapshot.outdated():
-            self._state = _SHARED
         return tape
 
     def _episode(self, env: Any, seed: int, advance: Advance) -> Tape:
         """Scored beneath the wrappers, which may skip steps and rewrite rewards and `info`."""
-        bare, seconds = env.unwrapped, 0.0
+        assert self._effects
+        bare, seconds, acted = env.unwrapped, 0.0, self._effects.acted
         step, reset, tapes = bare.step, bare.reset, []
-        given = None  # the policy's latest action
 
         @wraps(reset)  # Gymnasium's checker reads the signature
         def taped_reset(**keywords: Any) -> Any:
             outcome = reset(**keywords)
-            tapes.append(Tape(bare.roads, outcome[0][None], self.record))
+            tapes.append(_WrappedTape(bare.roads, outcome[0][None], self.record, acted))
             return outcome
 
         def taped_step(action: Any) -> Any:
@@ -164,13 +184,15 @@ class Match:
             actions = np.asarray(action, dtype=np.float64).ravel()
             values = outcome[4] | {"reward": outcome[1], "action": actions, "seconds": seconds}
             tapes[-1].add({key: [value] for key, value in values.items()}, outcome[0][None])
-            if isinstance(self.policy, Attached) and given is not None:
-                self.policy.check_arrival(given, actions)
+            acted.append(outcome[4]["intervened"])
             advance(1)
             return outcome
 
-        bare.step, bare.reset = taped_step, taped_reset
-        try:
+        with (
+            replaced(bare, "step", taped_step),
+            replaced(bare, "reset", taped_reset),
+            self._effects.watching(),
+        ):
             seen, _ = env.reset(seed=seed)
             tape, space = tapes[-1], env.observation_space
             memory, starting, ended = None, True, False
@@ -186,10 +208,7 @@ class Match:
                     )
                 seconds = time.perf_counter() - began
                 action = np.reshape(action, env.action_space.shape)[()]
-                given = np.array(action)  # a wrapper may write to its own
                 seen, _, terminated, truncated, _ = env.step(action)
                 starting, ended = False, terminated or truncated
-        finally:
-            bare.step, bare.reset = step, reset
         advance(self.scenario.steps - tape.length)
         return tape

@@ -2,19 +2,22 @@
 
 The workers are forks. So a job may be any closure, needs no `__main__` guard, is not held up by
 the GIL, and shares no global state, such as a simulator, with one beside it. But each begins with a
-copy of every random generator: see `generators.py`.
+copy of every random generator, so a job must call `seed_globals`.
 """
 
 import multiprocessing
 import os
 import pickle
+import random
 import signal
 import sys
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 _PATIENCE = 5.0  # seconds, for a worker to clean up
@@ -29,6 +32,30 @@ def cores() -> int:
 def can_fork() -> bool:
     """macOS has fork, but its system libraries do not survive one."""
     return sys.platform == "linux" and not multiprocessing.current_process().daemon
+
+
+def seed_globals(seed: int) -> None:
+    """Give NumPy, `random` and torch each a stream unlike the others' and the episode's own."""
+    words = np.random.SeedSequence(seed, spawn_key=[2**31]).generate_state(5)
+    np.random.seed(words[:2])  # noqa: NPY002
+    random.seed(int(words[2]) << 32 | int(words[3]))
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(int(words[4]))
+
+
+@contextmanager
+def globals_kept() -> Iterator[None]:
+    """Afterwards those three generators are as they were."""
+    torch = sys.modules.get("torch")
+    of_torch = torch.get_rng_state() if torch else None
+    of_numpy, of_random = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(of_numpy)  # noqa: NPY002
+        random.setstate(of_random)
+        if torch:
+            torch.set_rng_state(of_torch)
 
 
 def in_order(

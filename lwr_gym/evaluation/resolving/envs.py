@@ -34,8 +34,8 @@ class OwnEnv:
                 for layer in layers(env)
             )
             stack, wrapping = list(layers(env)), inspect_wrappers(env)
-            self.changes_actions = bool(wrapping.altering_actions or wrapping.rescalings)
             depth = max((n + 1 for n, layer in enumerate(stack) if steers(layer)), default=0)
+            self.changes_actions = bool(wrapping.altering_actions or wrapping.rescalings or depth)
             # The user's controller: the innermost wrapper that holds a policy, and all around it.
             self._controller = [type(layer).__name__ for layer in reversed(stack[:depth])]
         asked = self.scenario.override(**{k: v for k, v in keywords.items() if k in KEYWORDS})

@@ -8,16 +8,13 @@ import gymnasium as gym
 import numpy as np
 
 from lwr_gym.policies.base import ModelBased, Policy, check_count
-from lwr_gym.policies.loading.wrappers import inspect_wrappers
-from lwr_gym.policies.notes import Note, alarm, note
+from lwr_gym.policies.frames import OTHER_ENV, Frames
+from lwr_gym.policies.loading.wrappers import holds_policy, inspect_wrappers
+from lwr_gym.policies.notes import AGENTS_ONLY, Note, alarm, note, other_scenario
+from lwr_gym.policies.simple import Open, Random
 from lwr_gym.roads.batch import Roads
 from lwr_gym.stored.run_folder import Run
 
-_OTHER_ENV = (
-    "this policy reads the env it was loaded with, and this observation is not that env's. If you "
-    "step another env, the actions are wrong: call load_policy with the env that you step, "
-    "wrappers included."
-)
 # A normalising wrapper shows one state anew after each reset, so a few views of it prove nothing.
 _MOST_VIEWS = 3
 
@@ -26,6 +23,7 @@ class Built(NamedTuple):
     policy: Policy
     notes: list[Note]
     run: Run | None = None  # of a trained policy; the others ignore observations
+    frames: Frames | None = None  # of one that takes several observations at once
 
 
 Recipe = Callable[[Roads], Built]
@@ -34,42 +32,65 @@ Recipe = Callable[[Roads], Built]
 class Attached:
     """The policy speaks the bare env's observations and actions, and this translates.
 
-    `recipe` makes the same policy for other roads. A `watched` policy warns when it is used with
-    an env that it does not read.
+    A `watched` policy is in a user's own loop. It warns when it is used with an env that it does
+    not read, or behind a wrapper that it cannot see through.
     """
 
     def __init__(self, recipe: Recipe, env: Any, watched: bool) -> None:
         roads = env.unwrapped.roads
-        self.recipe = recipe
-        self.policy, self.notes, self.run = recipe(roads)
+        self._recipe, self._scenario = recipe, roads.scenario
+        self.policy, self.notes, self.run, self._frames = recipe(roads)
         self._wrapping = wrapping = inspect_wrappers(env)
         self._rank = len(env.observation_space.shape or ()) if isinstance(env, gym.Env) else -1
         observes, reads = self.run is not None, isinstance(self.policy, ModelBased)
         self._bypass = bool(wrapping.recoding or (wrapping.altering_observations and not observes))
         self._doubt = None  # what to say of an observation that is not the env's own
         if watched and (reads or (observes and self._bypass)):
-            self._doubt = _OTHER_ENV
-        elif observes and wrapping.unknown and not (self._bypass or wrapping.altering_observations):
-            self._doubt = _unexpected(wrapping.unknown, "observations")
+            self._doubt = OTHER_ENV
+        elif watched and observes and wrapping.unknown and not wrapping.altering_observations:
+            self._doubt = _unexpected(wrapping.unknown, "observations", " or ")
         self._roads: Any = roads if self._bypass or self._doubt else None
         self._last = b""
         self._shown: set[str | bytes] = set()
 
-        if wrapping.altering_actions:
-            self.notes.append(alarm("wrappers", _unexpected(wrapping.altering_actions, "actions")))
-        self._suspects = [] if wrapping.altering_actions else wrapping.unknown
-        if observes and wrapping.altering_observations:
-            text = _unexpected(wrapping.altering_observations, "observations")
+        self.heed(wrapping.altering_actions, wrapping.altering_observations)
+        holders = [type(each).__name__ for each in wrapping.opaque if holds_policy(each)]
+        if watched and (holders := [name for name in holders if name in wrapping.unknown]):
+            text = (
+                f"{', '.join(holders)} holds a policy. If that adds to the actions, as in a "
+                "residual, it adds to this policy's too."
+            )
+            self.notes.append(alarm("wrappers", text))
+        if reads and roads.scenario.noise > 0:
+            self.notes.append(_unequal(["noise"]))
+
+    def heed(self, on_actions: list[str], on_observations: list[str]) -> None:
+        """Note what the wrappers of these names, which change those things, mean for the policy."""
+        if on_actions:
+            self.notes.append(alarm("wrappers", _unexpected(on_actions, "actions")))
+        if on_observations and self.run is not None:
+            text = _unexpected(on_observations, "observations")
             if self._bypass:
                 text = (
-                    f"Because of {', '.join(wrapping.recoding)}, this agent reads the bare env, "
-                    f"so {', '.join(wrapping.altering_observations)} has no effect on it."
+                    f"Because of {', '.join(self._wrapping.recoding)}, this agent reads the bare "
+                    f"env, so {', '.join(on_observations)} has no effect on it."
                 )
             self.notes.append(alarm("wrappers", text))
-        causes = ["noise"] * (roads.scenario.noise > 0) + wrapping.altering_observations
-        if reads and causes:
-            text = f"Reads the state without the {' and '.join(causes)} that an agent gets."
-            self.notes.append(note("unequal_information", text))
+        if on_observations and isinstance(self.policy, ModelBased):
+            self.notes.append(_unequal(on_observations))
+
+    def rebuilt(self, roads: Roads) -> Built:
+        """The recipe of this policy for other roads. An agent's says where it was trained."""
+        built = self._recipe(roads)
+        if self.run is None and not isinstance(self.policy, Open | Random):
+            origin = "Loaded for another scenario"
+            for said in other_scenario(origin, self._scenario, roads.scenario, AGENTS_ONLY):
+                said["text"] += (
+                    " It was made anew for this one, and keeps only the options that you gave. "
+                    "So it knows the true values here."
+                )
+                built.notes.append(said)
+        return built
 
     def predict(self, observation: Any, *arguments: Any, **keywords: Any) -> tuple[Any, None]:
         """As `Policy.predict`."""
@@ -79,16 +100,10 @@ class Attached:
             warnings.warn(self.notes[-1]["text"], stacklevel=2)
         if self._bypass:
             observation = self._bare(observation)
+        if self._frames:
+            observation = self._frames(observation)
         action, _ = self.policy.predict(observation, *arguments, **keywords)
         return self._wrapping.outer_action(action), None
-
-    def check_arrival(self, given: np.ndarray, arrived: np.ndarray) -> None:
-        """Notice a wrapper that changes actions without declaring it."""
-        if self._suspects and not np.allclose(
-            self._wrapping.outer_action(arrived), given, atol=1e-5
-        ):
-            self.notes.append(alarm("wrappers", _unexpected(self._suspects, "actions")))
-            self._suspects = []
 
     def _bare(self, observation: Any) -> np.ndarray:
         seen = self._roads.observe()[0]
@@ -115,9 +130,14 @@ class Attached:
         return len(self._shown) > _MOST_VIEWS
 
 
-def _unexpected(wrappers: list[str], changed: str) -> str:
+def _unequal(causes: list[str]) -> Note:
+    text = f"Reads the state without the {' and '.join(causes)} that an agent gets."
+    return note("unequal_information", text)
+
+
+def _unexpected(wrappers: list[str], changed: str, between: str = ", ") -> str:
     whose = "this policy gives" if changed == "actions" else "this agent was trained on"
     return (
-        f"{', '.join(wrappers)} changes the {changed}, and {whose} those of the bare env. Unless "
-        "that is meant, take the wrapper off."
+        f"{between.join(wrappers)} changes the {changed}, and {whose} those of the bare env. "
+        "Unless that is meant, take the wrapper off."
     )

@@ -2,20 +2,26 @@
 
 import inspect
 import json
+import math
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lwr_gym import checks
-from lwr_gym.envs.tasks import TASKS, task_id
+from lwr_gym.envs.tasks import PROBLEM, TASKS, task_id
 from lwr_gym.policies.alinea import Alinea, Hero
 from lwr_gym.policies.loading.attached import Built
 from lwr_gym.policies.mpc import MPC
 from lwr_gym.policies.mtfc import AlineaAndMtfc, Mtfc
-from lwr_gym.policies.notes import Note, note, other_scenario
+from lwr_gym.policies.notes import AGENTS_ONLY, Note, differences, note, other_scenario
 from lwr_gym.policies.paper import Paper
 from lwr_gym.policies.simple import Constant, Open, Random
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.placement import check_on_road
+from lwr_gym.scenario.places import check_place
 
 _FEEDBACK = ("kp", "ki", "setpoint", "position", "queue_limit")
 _CASCADE = ("sign_kp", "sign_ki", "sign_gain", "sign_setpoint", "sign_position")
@@ -32,8 +38,11 @@ NAMED: dict[str, tuple[type, tuple[str, ...]]] = {
     "alinea+mtfc": (AlineaAndMtfc, (*_FEEDBACK, *_CASCADE)),
 }
 _TUNED = Path(__file__).parents[1] / "tuned.json"
-# A baseline reads the roads and names densities, so its tuning does not depend on these.
-_AGENTS_ONLY = ("action_mode", "sections", "noise", "observe_margin")
+# A scenario keeps a task's options if its numbers lie within this share of the task's, or have one
+# of these names. Setpoints for the time spent follow the critical density, whatever the traffic.
+_NEAR = 0.05
+_FREE = {"u_bar", "barriers", "drop", "upper_bound"}
+_TRAFFIC = {"demand", "flow", "share", "incidents"}
 
 
 def build_baseline(name: str, options: dict[str, Any], roads: Roads) -> Built:
@@ -72,17 +81,57 @@ def tunable(name: str, scenario: Scenario) -> list[str]:
 def tuning(name: str, scenario: Scenario, given: dict[str, Any]) -> tuple[Any, list[Note]]:
     """A baseline's tuned options, or None, and the notes for using them beside those `given`."""
     stored = json.loads(_TUNED.read_text())
+    stored = {task: options[name] for task, options in stored.items() if name in options}
     task = task_id(scenario)
-    tuned = stored.get(task, {}).get(name)
     left = [key for key in tunable(name, scenario) if key not in given]
     if not left:
-        return tuned, []
-    if task is None or tuned is None:
-        text = (
-            "Not tuned for this scenario: default options may be far from the best. Add --tune "
-            "to evaluate (tune=True in Python), or run lwr-gym tune."
-        )
+        return stored.get(task), []
+    if task is not None and task in stored:
+        model = TASKS[task]().override(plant="lwr")  # on which all tuning runs
+        origin = f"Tuned on {task}" + " with plant='lwr'" * (model != TASKS[task]())
+        return stored[task], other_scenario(origin, model, scenario, AGENTS_ONLY)
+
+    remedy = "Add --tune to evaluate (tune=True in Python), or run lwr-gym tune."
+    models = {task: TASKS[task]() for task in stored}
+    near = {
+        task: differences(model, scenario, AGENTS_ONLY)
+        for task, model in models.items()
+        if _is_near(model, scenario) and _apply(stored[task], scenario)
+    }
+    if not near:
+        text = f"Not tuned for this scenario: default options may be far from the best. {remedy}"
         return None, [note("untuned", text, options=left)]
-    model = TASKS[task]().override(plant="lwr")  # on which all tuning runs
-    origin = f"Tuned on {task}" + " with plant='lwr'" * (model != TASKS[task]())
-    return tuned, other_scenario(origin, model, scenario, _AGENTS_ONLY)
+    task = min(near, key=lambda task: len(near[task]))
+    text = (
+        f"Not tuned for this scenario: it keeps the options tuned on {task}, which differs in "
+        f"{', '.join(near[task])}. {remedy}"
+    )
+    kept = {key: value for key, value in stored[task].items() if key in left}
+    return kept, [note("untuned", text, options=left, task=task, keywords=near[task])]
+
+
+def _is_near(task: Scenario, scenario: Scenario) -> bool:
+    free = _FREE | _TRAFFIC if task.objective == "time_spent" else _FREE
+
+    def alike(one: Any, other: Any) -> bool:
+        if is_dataclass(one) and type(one) is type(other):
+            names = {field.name for field in fields(one) if field.compare} - free
+            names &= set(PROBLEM) if one is task else names
+            return all(alike(getattr(one, name), getattr(other, name)) for name in names)
+        if isinstance(one, tuple) and isinstance(other, tuple):
+            return len(one) == len(other) and all(map(alike, one, other))
+        numbers = isinstance(one, int | float) and isinstance(other, int | float)
+        return math.isclose(one, other, rel_tol=_NEAR) if numbers else bool(one == other)
+
+    return alike(task, scenario)
+
+
+def _apply(options: dict[str, Any], scenario: Scenario) -> bool:
+    """Whether their detectors lie on this road, and their speeds are ones that a sign can show."""
+    try:
+        for detectors in (options[key] for key in options if key.endswith("position")):
+            for place in detectors if isinstance(detectors, list) else [detectors]:
+                check_on_road(scenario, "position", check_place("position", place))
+    except ValueError:
+        return False
+    return bool(np.max(options.get("density", 0.0)) <= scenario.control_limits.max())

@@ -10,6 +10,7 @@ from lwr_gym.policies.loading.agents import Shipped, Stored
 from lwr_gym.policies.loading.attached import Attached, Recipe
 from lwr_gym.policies.loading.baselines import NAMED, build_baseline
 from lwr_gym.policies.loading.custom import Own, import_policy
+from lwr_gym.policies.loading.wrappers import HAS_POLICY
 from lwr_gym.roads.batch import Roads
 from lwr_gym.stored.run_folder import DESCRIPTION
 
@@ -44,6 +45,7 @@ def load_policy(name_or_run_folder: Any, env: Any, **options: Any) -> Any:
             f"env must come from gym.make or gym.make_vec with an LWR id, or be an LWRVecEnv, not "
             f"{checks.brief(env)}"
         )
+    setattr(env, HAS_POLICY, True)
     return load(resolve_policy(name_or_run_folder, options), env, watched=True)
 
 
@@ -71,7 +73,7 @@ def resolve_policy(source: Any, options: dict[str, Any]) -> Recipe | Own:
         source = import_policy(str(source))
     if isinstance(source, Attached):
         checks.refuse_unknown("option for a loaded policy", options, [])
-        return source.recipe
+        return source.rebuilt
     return Own(source, options)
 
 

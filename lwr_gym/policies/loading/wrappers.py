@@ -8,8 +8,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from lwr_gym.policies.loading.holdings import held
-
 _LIBRARIES = ("gymnasium", "stable_baselines3", "lwr_gym")
 # These show the same road in other numbers. Any other change may be meant, such as a sensor fault.
 _RECODING = (
@@ -20,6 +18,8 @@ _HARMLESS = ("ClipAction", "DtypeObservation", "FlattenObservation")
 _ON_OBSERVATIONS = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
 _ON_ACTIONS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
 _NOT_ON_ACTIONS = (gym.ObservationWrapper, gym.RewardWrapper)
+_REWARD_STEPS = (gym.RewardWrapper.step, gym.vector.VectorRewardWrapper.step)
+HAS_POLICY = "_lwr_has_policy"  # the attribute with which `load_policy` marks its env
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -38,11 +38,23 @@ def single_space(env: Any, name: str) -> Any:
     return space
 
 
-def steers(wrapper: Any) -> bool:
-    """Whether it holds a policy, as a residual does. Then it is part of the user's controller."""
+def holds_policy(wrapper: Any) -> bool:
+    """Whether one of its attributes has `predict`, and it is of a kind that can act on that."""
     if not isinstance(wrapper, gym.Wrapper) or isinstance(wrapper, _NOT_ON_ACTIONS):
         return False
-    return any(hasattr(type(thing), "predict") for thing in held(vars(wrapper).values()))
+    return any(hasattr(type(value), "predict") for value in vars(wrapper).values())
+
+
+def steers(wrapper: Any) -> bool:
+    """Whether it is part of the user's controller, as a residual is."""
+    if not isinstance(wrapper, gym.Wrapper) or isinstance(wrapper, _NOT_ON_ACTIONS):
+        return False
+    may_act = isinstance(wrapper, gym.wrappers.TransformAction) or not _is_known(wrapper)
+    return may_act and (holds_policy(wrapper) or HAS_POLICY in vars(wrapper.env))
+
+
+def _is_known(wrapper: Any) -> bool:
+    return type(wrapper).__module__.partition(".")[0] in _LIBRARIES
 
 
 @dataclass
@@ -54,6 +66,8 @@ class Wrapping:
     altering_actions: list[str] = field(default_factory=list)
     unknown: list[str] = field(default_factory=list)  # a user's own, with no declared effect
     rescalings: list[tuple[Any, Any]] = field(default_factory=list)  # inner and outer Box
+    # Not names but the wrappers: all whose effect shows only in a step.
+    opaque: list[Any] = field(default_factory=list)
 
     @property
     def changing(self) -> set[str]:
@@ -72,11 +86,10 @@ class Wrapping:
 def inspect_wrappers(env: Any) -> Wrapping:
     found = Wrapping()
     for outer, inner in pairwise(layers(env)):
-        name = type(outer).__name__
-        known = type(outer).__module__.partition(".")[0] in _LIBRARIES
+        name, known = type(outer).__name__, _is_known(outer)
         actions = single_space(inner, "action"), single_space(outer, "action")
         observations = single_space(inner, "observation"), single_space(outer, "observation")
-        if known and name in _HARMLESS:
+        if (known and name in _HARMLESS) or getattr(type(outer), "step", None) in _REWARD_STEPS:
             continue
         if known and name in _RECODING:
             found.recoding += [name] if vars(outer).get("norm_obs", True) else []
@@ -85,8 +98,10 @@ def inspect_wrappers(env: Any) -> Wrapping:
         else:
             if isinstance(outer, _ON_OBSERVATIONS) or observations[0] != observations[1]:
                 found.altering_observations.append(name)
-            if isinstance(outer, _ON_ACTIONS) or actions[0] != actions[1] or steers(outer):
+            if isinstance(outer, _ON_ACTIONS) or actions[0] != actions[1]:
                 found.altering_actions.append(name)
             if not known and name not in found.changing:
                 found.unknown.append(name)
+            if not known or isinstance(outer, _ON_ACTIONS):
+                found.opaque.append(outer)
     return found

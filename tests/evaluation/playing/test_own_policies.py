@@ -1,7 +1,6 @@
 """A user's policy is scored as their own loop would, or they are told why not."""
 
 from collections import deque
-from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -13,7 +12,6 @@ from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.reports.table import score_table
 
 ROAD = make_scenario("LWR/Ramp-v0", horizon=3.0)
-TOTAL = 0.0
 
 
 def texts(run, kind):
@@ -45,32 +43,12 @@ def with_closure():
     return lambda seen: past.append(float(seen[3])) or -past[0]
 
 
-def with_array():
-    def policy(seen, total):
-        total += 0.2 - seen[3]
-        return np.tanh(total[0])
-
-    return partial(policy, total=np.zeros(1))
-
-
-def with_global():
-    def policy(seen):
-        global TOTAL
-        TOTAL += 0.2 - float(seen[3])
-        return np.tanh(TOTAL)
-
-    globals()["TOTAL"] = 0.0
-    return policy
-
-
 def wrapped(**keywords):
     return gym.wrappers.ClipAction(gym.make("LWR/Road-v0", scenario=ROAD, **keywords))
 
 
 @pytest.mark.parametrize("env", [ROAD, wrapped], ids=["bare", "wrapped"])
-@pytest.mark.parametrize(
-    "make", [Integrator, with_closure, with_array, with_global, lambda: Integrator().__call__]
-)
+@pytest.mark.parametrize("make", [Integrator, with_closure])
 def test_a_function_that_keeps_state_plays_as_in_a_plain_loop(make, env):
     run = lwr_gym.rollout(make(), env, episodes=3)
     assert run.scores["return"] == own_loop([make()] * 3)
@@ -81,25 +59,28 @@ def test_a_function_that_keeps_state_plays_as_in_a_plain_loop(make, env):
     assert fresh.scores["return"][1] != run.scores["return"][1]
 
 
-@pytest.mark.parametrize("step", [0, 0.01])
-def test_an_object_that_keeps_state_on_itself_gets_a_note(step):
-    class Drifting:
-        level = -0.5
-
+def test_an_object_is_told_that_its_episodes_ran_side_by_side():
+    class Still:
         def predict(self, observations, **_):
-            self.level += step
-            return np.full((len(observations), 1), self.level), None
+            return np.zeros((len(observations), 1)), None
 
-    said = texts(lwr_gym.rollout(Drifting(), "LWR/Ramp-v0", episodes=2, horizon=1.5), "keeps_state")
-    assert ("episode_start" in said) == bool(step)
+    assert "episode_start" in texts(lwr_gym.rollout(Still(), ROAD, episodes=2), "keeps_state")
+    for policy, env in ((Still(), wrapped), (lambda env: lwr_gym.load_policy("alinea", env), ROAD)):
+        assert not texts(lwr_gym.rollout(policy, env, episodes=2), "keeps_state")
 
 
-def test_caches_generators_and_baselines_are_no_state():
-    def make(env):
-        rng, cache, base = np.random.default_rng(0), {}, lwr_gym.load_policy("alinea", env)
-        return lambda seen: base.predict(seen)[0] * cache.setdefault(1, 0.5) - rng.random() / 2
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("made", [False, True])
+def test_random_draws_anew_in_every_batch(made, threads):
+    def actions(threads):
+        policy = (lambda env: lwr_gym.load_policy("random", env)) if made else "random"
+        road = {"cells": 4, "horizon": 0.3, "shield": None}
+        run = lwr_gym.rollout(policy, episodes=600, record=True, threads=threads, **road)
+        return run.traces["action"].reshape(600, 2)
 
-    assert not texts(lwr_gym.rollout(make, ROAD, episodes=2), "keeps_state")
+    drawn = actions(threads)
+    assert len(np.unique(drawn, axis=0)) == 600
+    assert threads == 1 or (drawn == actions(1)).all()
 
 
 @pytest.mark.parametrize("env", [ROAD, wrapped], ids=["bare", "wrapped"])

@@ -1,3 +1,4 @@
+import itertools
 from functools import partial
 
 import gymnasium as gym
@@ -53,13 +54,8 @@ def test_a_registered_id_is_taken(monkeypatch):
 
 
 def test_steps_that_a_wrapper_hides_are_scored():
-    class Twice(gym.Wrapper):
-        def step(self, action):
-            self.env.step(action)
-            return self.env.step(action)
-
     expected = pytest.approx(scores("constant", TASK))
-    assert scores("constant", lambda: Twice(gym.make(TASK))) == expected
+    assert scores("constant", lambda: Repeating(gym.make(TASK))) == expected
 
 
 def test_an_episode_that_ends_early_is_noted_and_padded():
@@ -188,3 +184,87 @@ def test_an_actuators_fault_holds_for_the_baselines_and_is_named(around):
     with pytest.warns(UserWarning, match="Stuck changes the actions"):
         run = lwr_gym.rollout("paper", lambda: around(Stuck(short())), episodes=1, record=True)
     assert (run.traces["action"] == -0.5).all()
+
+
+class Shaped(gym.Wrapper):
+    def step(self, action):
+        seen, reward, *rest = self.env.step(action)
+        return seen, 2 * reward, *rest
+
+
+class Dim(gym.Wrapper):
+    def step(self, action):
+        seen, *rest = self.env.step(action)
+        return seen / 2, *rest
+
+
+@pytest.mark.parametrize("fault", [Stuck, Dim])
+def test_a_wrapper_that_only_changes_the_reward_is_not_blamed(fault):
+    with pytest.warns(UserWarning, match=f"^{fault.__name__} changes") as caught:
+        run = lwr_gym.rollout("trained", lambda: Shaped(fault(Shaped(short()))), episodes=1)
+    assert "Shaped" not in str(run.notes) + str([each.message for each in caught])
+    assert "wrappers" not in kinds(lwr_gym.rollout("trained", lambda: Shaped(short()), episodes=1))
+
+
+def test_a_baseline_that_escapes_a_sensors_fault_says_so():
+    assert "unequal_information" in kinds(
+        lwr_gym.rollout("paper", lambda: Dim(short()), episodes=1)
+    )
+
+
+class Cap(gym.Wrapper):
+    """A shield that says nothing of itself."""
+
+    def step(self, action):
+        return self.env.step(np.minimum(action, 0.25))
+
+
+class Telling(gym.Wrapper):
+    """One that holds a backup policy, and so counts as a controller."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.backup = lwr_gym.load_policy("constant", env)
+
+    def step(self, action):
+        *outcome, info = self.env.step(np.minimum(action, 0.25))
+        return *outcome, info | {"intervened": info["intervened"] or bool(action[0] > 0.25)}
+
+
+class Repeating(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize(
+    ("around", "always"),
+    [
+        (Cap, False),
+        (lambda env: wrappers.TransformAction(env, lambda a: np.minimum(a, 0.25), None), False),
+        (lambda env: wrappers.RescaleAction(Cap(env), np.float32(-1), np.float32(1)), False),
+        (Telling, True),
+        (lambda env: Telling(Repeating(env)), True),
+    ],
+)
+def test_a_users_own_shield_is_counted(around, always):
+    class Rising:
+        """A fifth of its actions are above the cap."""
+
+        def __init__(self):
+            self.actions = itertools.cycle([-0.5, -0.5, 0.0, 0.25, 0.5])
+
+        def __call__(self, seen):
+            return next(self.actions)
+
+    def make(**keywords):
+        return around(short(u_bar=1.0, **keywords))  # where ours never acts
+
+    shielded, bare = lwr_gym.evaluate(Rising, make, episodes=2)
+    assert bare["intervention_rate"] == pytest.approx(0.2)
+    assert shielded["intervention_rate"] == pytest.approx(0.2 * always)
+    for row in (shielded, bare):
+        (said,) = (note["text"] for note in row["notes"] if note["kind"] == "own_shield")
+        assert "changed the action in 20.0% of the steps" in said
+    traces = lwr_gym.rollout(Rising, make, episodes=1, record=True, shield=None).traces
+    assert traces["intervened"].sum() == 4

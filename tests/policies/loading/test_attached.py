@@ -90,6 +90,29 @@ def test_evaluation_rebinds_a_loaded_policy(name, options):
     assert (score(loaded, horizon=6) == fresh).all()
 
 
+@pytest.mark.parametrize("name", ["mpc", "paper", "alinea", "constant", "open"])
+def test_a_loaded_baseline_says_that_it_knows_the_scenario_it_is_scored_on(name):
+    road = {"cells": 10, "horizon": 0.3}
+    loaded = load_policy(name, gym.make(TASK, **road))
+
+    def changes(**keywords):
+        notes = lwr_gym.rollout(loaded, TASK, episodes=1, **road, **keywords).notes
+        return [note["keywords"] for note in notes if "knows the true values" in note["text"]]
+
+    assert changes(flux=lwr_gym.flux.Greenshields(0.8)) == [["flux"]] * (name != "open")
+    assert changes(shield=None, action_mode="density") == []
+
+
+def test_a_wrapper_that_may_be_a_residual_is_named():
+    class Holding(gym.Wrapper):
+        pass
+
+    env = Holding(gym.make(TASK))
+    env.base = load_policy("alinea", env.env)
+    with pytest.warns(UserWarning, match="Holding holds a policy"):
+        load_policy("paper", env)
+
+
 def test_a_loaded_agent_outlives_its_folder(stored_run, tmp_path):
     scenario = lwr_gym.rollout(stored_run, episodes=1).scenario
     folder = shutil.copytree(stored_run, tmp_path / "run")
@@ -169,13 +192,19 @@ def test_a_model_gets_its_normaliser_or_a_warning(algo, tmp_path):
 
     from lwr_gym.sb3 import LWRVecEnv
 
+    road = {"horizon": 1.5}
+
+    def score(policy):
+        return lwr_gym.rollout(policy, TASK, episodes=2, **road).scores["integral_V"]
+
     def trained(envs):
         small = {"n_steps": 16, "batch_size": 16} if algo == "PPO" else {"buffer_size": 100}
+        small["policy_kwargs"] = {"net_arch": [16]}
         model = getattr(sb3, algo)("MlpPolicy", envs, seed=0, **small).learn(32)
         model.save(tmp_path / "model")
         return model, getattr(sb3, algo).load(tmp_path / "model")
 
-    envs = VecNormalize(LWRVecEnv(TASK, 2))
+    envs = VecNormalize(LWRVecEnv(TASK, 2, **road))
     model, reloaded = trained(envs)
     true = score(lambda seen: model.predict(envs.normalize_obs(seen), deterministic=True)[0])
     assert score(model) == pytest.approx(true, rel=1e-4)
@@ -185,10 +214,13 @@ def test_a_model_gets_its_normaliser_or_a_warning(algo, tmp_path):
     with pytest.warns(UserWarning, match="lost its statistics"):
         assert score(reloaded) != pytest.approx(true, rel=1e-4)
 
-    model, reloaded = trained(LWRVecEnv(TASK, 2))
+    model, reloaded = trained(LWRVecEnv(TASK, 2, **road))
     assert (score(model) == score(reloaded)).all()
-    with_env = type(model).load(tmp_path / "model", LWRVecEnv(TASK, 2))
+    with_env = type(model).load(tmp_path / "model", LWRVecEnv(TASK, 2, **road))
     assert load_policy(reloaded, envs.venv).notes == load_policy(with_env, envs.venv).notes == []
-    model, _ = trained(wrappers.NormalizeObservation(gym.make(TASK)))
+    model, _ = trained(wrappers.NormalizeObservation(gym.make(TASK, **road)))
     with pytest.warns(UserWarning, match="differ in NormalizeObservation"):
         score(model)
+    mine = type("Mine", (gym.Wrapper,), {})
+    (said,) = load_policy(trained(mine(gym.make(TASK, **road)))[0], gym.make(TASK, **road)).notes
+    assert said["text"].startswith("Trained behind Mine")
