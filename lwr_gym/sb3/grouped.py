@@ -29,15 +29,13 @@ class Grouped(VecEnv):
             `info["cost"]` are summed over them; the rest of `info` is the last step's.
     """
 
-    # No `VecEnvWrapper`, or `EvalCallback` would demand that its env be grouped too. But only
-    # through one does Stable-Baselines3 find a `VecNormalize`.
-    def __new__(cls, venv: Any = None, *arguments: Any, **keywords: Any) -> "Grouped":
-        hides = cls is Grouped and unwrap_vec_normalize(venv) is not None
-        return super().__new__(_SeeThrough if hides else cls)
-
     def __init__(self, venv: VecEnv, size: int = 8, hold: int = 1) -> None:
         if not isinstance(venv, VecEnv):
             raise TypeError(f"venv must be a VecEnv, such as LWRVecEnv, not {checks.brief(venv)}")
+        # This is no `VecEnvWrapper`, or `EvalCallback` would demand that its env be grouped too.
+        # But only through one does Stable-Baselines3 find a `VecNormalize`.
+        if type(self) is Grouped and unwrap_vec_normalize(venv) is not None:
+            self.__class__ = _SeeThrough
         self.venv = venv
         super().__init__(venv.num_envs, venv.observation_space, venv.action_space)
         self.size, self.hold = checks.integer("size", size, 1), checks.integer("hold", hold, 1)

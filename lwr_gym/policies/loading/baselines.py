@@ -91,23 +91,23 @@ def tuning(name: str, scenario: Scenario, given: dict[str, Any]) -> tuple[Any, l
         origin = f"Tuned on {task}" + " with plant='lwr'" * (model != TASKS[task]())
         return stored[task], other_scenario(origin, model, scenario, AGENTS_ONLY)
 
-    remedy = "Add --tune to evaluate (tune=True in Python), or run lwr-gym tune."
     models = {task: TASKS[task]() for task in stored}
     near = {
         task: differences(model, scenario, AGENTS_ONLY)
         for task, model in models.items()
         if _is_near(model, scenario) and _apply(stored[task], scenario)
     }
-    if not near:
-        text = f"Not tuned for this scenario: default options may be far from the best. {remedy}"
-        return None, [note("untuned", text, options=left)]
-    task = min(near, key=lambda task: len(near[task]))
+    kept, facts, instead = None, dict[str, Any](), "default options may be far from the best"
+    if near:
+        task = min(near, key=lambda task: len(near[task]))
+        kept = {key: value for key, value in stored[task].items() if key in left}
+        facts = {"task": task, "keywords": near[task]}
+        instead = f"it keeps the options tuned on {task}, which differs in {', '.join(near[task])}"
     text = (
-        f"Not tuned for this scenario: it keeps the options tuned on {task}, which differs in "
-        f"{', '.join(near[task])}. {remedy}"
+        f"Not tuned for this scenario: {instead}. Add --tune to evaluate (tune=True in Python), or "
+        "run lwr-gym tune."
     )
-    kept = {key: value for key, value in stored[task].items() if key in left}
-    return kept, [note("untuned", text, options=left, task=task, keywords=near[task])]
+    return kept, [note("untuned", text, options=left, **facts)]
 
 
 def _is_near(task: Scenario, scenario: Scenario) -> bool:
