@@ -58,10 +58,10 @@ class Effects:
 
         def from_outside(action: Any) -> Any:
             before = len(self.acted)
-            latest.update(action=deepcopy(action))  # a wrapper may write to its own
+            latest.update(action=_copied(action))  # a wrapper may write to its own
             outcome = step(action)
             if len(self.acted) > before:
-                if not data_equivalence(outcome[0], latest["seen"], exact=True):
+                if not _equal(outcome[0], latest["seen"]):
                     self._on_observations.add(name)
                 if outcome[4].get("intervened") and not latest["intervened"]:
                     count_as_shield(before)
@@ -71,7 +71,7 @@ class Effects:
             before, given = len(self.acted), latest.get("action")
             changed = comparable and given is not None and _differ(given, action, space)
             outcome = inner_step(action)
-            latest.update(seen=deepcopy(outcome[0]), intervened=outcome[4].get("intervened"))
+            latest.update(seen=_copied(outcome[0]), intervened=outcome[4].get("intervened"))
             if changed:
                 self._changes[name] += len(self.acted) - before
                 if may_shield:
@@ -101,10 +101,20 @@ class Effects:
         return notes
 
 
+def _copied(value: Any) -> Any:
+    return value.copy() if isinstance(value, np.ndarray) else deepcopy(value)
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        return one.tobytes() == other.tobytes() or np.array_equal(one, other)
+    return data_equivalence(one, other, exact=True)
+
+
 def _differ(given: Any, passed: Any, space: Any) -> bool:
     """By more than rounding to single precision, or the clipping that the road does anyway."""
-    if not isinstance(space, gym.spaces.Box):
-        return not data_equivalence(given, passed)
+    if (equal := _equal(given, passed)) or not isinstance(space, gym.spaces.Box):
+        return not equal
     low, high = space.low.ravel(), space.high.ravel()
     one, other = (np.ravel(action).clip(low, high) for action in (given, passed))
     return bool((abs(one - other) > 1e-6 * (1 + abs(one))).any())
