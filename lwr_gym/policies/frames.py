@@ -1,19 +1,13 @@
 """The latest observations side by side, as Stable-Baselines3's `VecFrameStack` gives them."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from lwr_gym import checks
 from lwr_gym.policies.base import check_count
-from lwr_gym.policies.network import Network
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.interface import observation_size
-from lwr_gym.scenario import Scenario
 
-_LONGEST_STRIDE = 1000
 OTHER_ENV = (
     "this policy reads the env it was loaded with, and this observation is not that env's. If you "
     "step another env, the actions are wrong: call load_policy with the env that you step, "
@@ -53,25 +47,3 @@ class Frames:
         self._clock, self._cells = state.clock.astype(float), cells
         stacked = kept[:, :: self._stride].reshape(len(kept), -1).copy()
         return stacked if np.ndim(observation) > 1 else stacked[0]
-
-
-class StackedNetwork(Network):
-    """One whose input is `Frames`. Its `policy.npz` also holds their `history`, and their `stride`
-    unless that is 1."""
-
-    def __init__(self, arrays: Mapping[str, np.ndarray], scenario: Scenario) -> None:
-        self.history, stride = arrays["history"], arrays.get("stride", np.array(1))
-        self.stride = checks.integer("stride", stride.item(), 1, _LONGEST_STRIDE)
-        if self.history.shape[1:] != (observation_size(scenario),):
-            raise ValueError("its history is not rows of observations")
-        super().__init__(arrays, scenario)
-
-    def _outputs(self, observations: np.ndarray) -> np.ndarray:
-        if observations.shape[1:] == self.history.shape[1:]:  # a lone one is an episode's first
-            earlier = np.tile(self.history.ravel(), (len(observations), 1))
-            observations = np.hstack([earlier, observations])
-        return super()._outputs(observations)
-
-
-def stored_network(arrays: Mapping[str, np.ndarray], scenario: Scenario) -> Network:
-    return (StackedNetwork if "history" in arrays else Network)(arrays, scenario)

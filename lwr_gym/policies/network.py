@@ -16,6 +16,7 @@ ACTIVATIONS: dict[str, Any] = {
     "leakyrelu": lambda x: np.maximum(x, 0.01 * x),
     "elu": lambda x: np.maximum(x, 0) + np.expm1(np.minimum(x, 0)),
 }
+_LONGEST_STRIDE = 1000
 
 
 class Network(Policy):
@@ -27,6 +28,7 @@ class Network(Policy):
     `activation`         "tanh", "relu", "leakyrelu" or "elu", between layers
     `squash`             whether the output passes tanh onto the action range, or is clipped to it
     `low`, `high`        if given, the action range; otherwise it is the whole action space
+    `history`, `stride`  if given, the input is several observations: see `frames.Frames`
     """
 
     def __init__(self, arrays: Mapping[str, np.ndarray], scenario: Scenario) -> None:
@@ -47,7 +49,12 @@ class Network(Policy):
         )
         self._range = low, high
         (seen,), (taken,) = observation_space(scenario).shape, arrays["mean"].shape
-        given = self._layers[-1][1].size
+        self.history = arrays.get("history", np.zeros((0, seen)))
+        stride = np.asarray(arrays.get("stride", 1)).item()
+        self.stride = checks.integer("stride", stride, 1, _LONGEST_STRIDE)
+        if self.history.shape[1:] != (seen,):
+            raise ValueError(f"its 'history' is not rows of {seen} numbers")
+        seen, given = seen + self.history.size, self._layers[-1][1].size
         if (taken, given) != (seen, low.size):
             raise ValueError(
                 f"it turns {taken} inputs into {given} actions, but its scenario has {seen} and "

@@ -19,7 +19,6 @@ from lwr_gym import checks
 from lwr_gym.envs.spaces import action_space, observation_space
 from lwr_gym.envs.tasks import task_id
 from lwr_gym.envs.wrapper import Shield
-from lwr_gym.policies.frames import stored_network
 from lwr_gym.policies.loading.models import (
     APPLIED,
     LOST_NORMALISER,
@@ -29,7 +28,7 @@ from lwr_gym.policies.loading.models import (
     recoders,
 )
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers
-from lwr_gym.policies.network import ACTIVATIONS
+from lwr_gym.policies.network import ACTIVATIONS, Network
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import DESCRIPTION, POLICY, Run, RunFolder, installed_versions
 
@@ -196,7 +195,7 @@ def _compare(model: Any, stages: list[Any], arrays: dict[str, Any], scenario: Sc
         rows = seen.reshape(-1, *normaliser.observation_space.shape)
         given = normaliser.normalize_obs(rows).reshape(seen.shape)
     theirs, _ = model.predict(given, deterministic=True)
-    ours, _ = stored_network(arrays, scenario).predict(seen)
+    ours, _ = Network(arrays, scenario).predict(seen)
     error = np.abs((ours - theirs) / (actions.high - actions.low)).max()
     if not error <= _TOLERANCE:
         _refuse(

@@ -7,6 +7,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from oracles import TASK_IDS
 
+from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.roads.batch import KNOWN_AT_RESET
 
@@ -30,7 +31,7 @@ def assert_same_info(native, separate):
 @pytest.mark.parametrize("shield", [None, "cbf", "clf-cbf", "predictive"])
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_matches_separate_envs_across_resets(env_id, shield, mode):
-    horizon = 30 * gym.make(env_id).unwrapped.scenario.control_interval
+    horizon = 30 * make_scenario(env_id).control_interval
     keywords = {"shield": shield, "horizon": horizon, "noise": 0.01, "shield_penalty": 0.1}
     keywords |= {"side": "both"} if shield == "clf-cbf" else {}
     native = gym.make_vec(env_id, 3, autoreset_mode=mode, **keywords)

@@ -117,7 +117,8 @@ def test_the_eval_callback_scores_distinct_episodes_with_their_true_returns(
     unwrap_vec_normalize(envs).training = False
     envs.seed(7)
     callback = EvalCallback(envs, n_eval_episodes=4, eval_freq=4, log_path=tmp_path, verbose=0)
-    model = PPO("MlpPolicy", training(), n_steps=4, batch_size=16, learning_rate=0.0, seed=1000)
+    model = PPO("MlpPolicy", training(), n_steps=4, batch_size=16, seed=1000)
+    model.train = lambda: None  # it stays the model that was scored
     model.learn(16, callback)
     true = lwr_gym.rollout(model, "LWR/Jam-v0", episodes=4, seed=7, shield=None, **ROAD)
     (returns,) = callback.evaluations_results

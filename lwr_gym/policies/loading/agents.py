@@ -6,7 +6,7 @@ from typing import Any
 
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.envs.tasks import TASKS
-from lwr_gym.policies.frames import Frames, StackedNetwork, stored_network
+from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.attached import Built
 from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import differences, other_scenario
@@ -32,12 +32,11 @@ class Stored:
         _check_fit(self._folder, trained, scenario)
         actions = repr(action_space(scenario))
         if actions not in self._networks:
-            self._networks[actions] = self._folder.read_policy(stored_network, scenario)
+            self._networks[actions] = self._folder.read_policy(Network, scenario)
         notes = other_scenario(self._origin, trained, scenario)
         network = self._networks[actions]
-        if isinstance(network, StackedNetwork):
-            return Built(network, notes, self.run, Frames(roads, network.history, network.stride))
-        return Built(network, notes, self.run)
+        frames = Frames(roads, network.history, network.stride) if len(network.history) else None
+        return Built(network, notes, self.run, frames)
 
 
 class Shipped:

@@ -152,6 +152,11 @@ def transformed(**keywords):
     return wrappers.TransformAction(env, lambda action: base.predict(None)[0] + action, None)
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return lwr_gym.evaluate(["alinea", "alinea", "trained", "open"], short, episodes=2)[:4]
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -163,10 +168,9 @@ def transformed(**keywords):
     ],
 )
 @pytest.mark.filterwarnings("error::UserWarning:lwr_gym")
-def test_a_residuals_wrapper_leaves_the_baselines_plain(make):
+def test_a_residuals_wrapper_leaves_the_baselines_plain(make, plain):
     policies = {"zero": lambda seen: 0.0, "alinea": "alinea", "trained": "trained", "open": "open"}
     rows = lwr_gym.evaluate(policies, make, episodes=2)[:4]
-    plain = lwr_gym.evaluate(["alinea", "alinea", "trained", "open"], short, episodes=2)[:4]
     for key in ("integral_V", "intervention_rate"):
         assert [row[key] for row in rows] == pytest.approx([row[key] for row in plain], rel=1e-5)
     assert plain[-1]["intervention_rate"] > 0

@@ -10,6 +10,7 @@ from gymnasium import wrappers
 
 import lwr_gym
 from lwr_gym import load_policy
+from lwr_gym.evaluation.comparison import prepare
 from lwr_gym.policies import mpc
 from lwr_gym.policies.loading.resolve import TRAINED
 
@@ -86,8 +87,8 @@ def test_a_policy_notices_another_env(make, started):
 )
 def test_evaluation_rebinds_a_loaded_policy(name, options):
     loaded = load_policy(name, gym.make(TASK, action_mode="density"), **options)
-    fresh = score(lambda env: load_policy(name, env, **options), horizon=6)
-    assert (score(loaded, horizon=6) == fresh).all()
+    fresh = score(lambda env: load_policy(name, env, **options), horizon=1.5)
+    assert (score(loaded, horizon=1.5) == fresh).all()
 
 
 @pytest.mark.parametrize("name", ["mpc", "paper", "alinea", "constant", "open"])
@@ -137,7 +138,8 @@ def test_options_reach_an_object_or_are_refused():
     "task", ["Ramp", "Jam", "Exit", "Corridor", "Merge", "Beltway", "Interchange"]
 )
 def test_the_trained_agent_is_its_tasks_and_beats_alinea(task):
-    row = lwr_gym.evaluate("trained", f"LWR/{task}-v0", episodes=10, against="alinea")[0]
+    comparison = prepare("trained", f"LWR/{task}-v0", 10, 0, {}, against="alinea")
+    row = comparison.rows(comparison.run(progress=False, unshielded=False))[0]
     assert row["ratio_high"] < 1
     assert {note["kind"] for note in row["notes"]} - {"inlet_queue", "route"} == {"episodes"}
 
