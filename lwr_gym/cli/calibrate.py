@@ -162,8 +162,8 @@ def calibrate(
     by side.
     """
     from lwr_gym import data
-    from lwr_gym.data.calibration import count_starts, describe_starts
     from lwr_gym.data.options import Options
+    from lwr_gym.data.roads.plain import count_starts, describe_starts
 
     checks.choice("--out-unit", out_unit, KM_PER_UNIT)
     common.check_picture(plot)

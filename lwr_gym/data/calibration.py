@@ -2,7 +2,6 @@
 
 import copy
 import os
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -13,27 +12,25 @@ import pandas as pd
 
 from lwr_gym import checks
 from lwr_gym.compiling import heeds_progress
-from lwr_gym.data.fitting import plausibility
-from lwr_gym.data.fitting.diagram import MODELS, TARGETS, fit_flux, judge_coverage, speed_at
-from lwr_gym.data.fitting.outliers import find_outliers, without_slow_stations
+from lwr_gym.data import plausibility
+from lwr_gym.data.faults import without_faults, without_passing_faults, without_slow_stations
+from lwr_gym.data.flux_fit import MODELS, TARGETS, fit_flux, judge_coverage, speed_at
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.samples import Samples, read_samples
-from lwr_gym.data.refining.corridor import Refined, refine_corridor
-from lwr_gym.data.refining.descent import MOST_DROP
-from lwr_gym.data.refining.faults import without_faults, without_passing_faults
-from lwr_gym.data.refining.stages import Request
-from lwr_gym.data.roads.corridor import Corridor, design_corridor
-from lwr_gym.data.roads.counts import count_vehicles
-from lwr_gym.data.roads.design import design_road
+from lwr_gym.data.replay_fit.descent import MOST_DROP
+from lwr_gym.data.replay_fit.findings import Refined, refine_corridor, remarks_on
+from lwr_gym.data.replay_fit.stages import Request
+from lwr_gym.data.roads.as_counted import count_vehicles, design_as_counted
+from lwr_gym.data.roads.corridor import Corridor, build_corridor
+from lwr_gym.data.roads.plain import count_starts, describe_starts, design_road
 from lwr_gym.data.roads.replay import Replay, replay
-from lwr_gym.data.roads.stretch import DIRECTIONS, Stretch, UnknownStretch, find_stretch
+from lwr_gym.data.roads.stretch import DIRECTIONS, MeasuredStretch, NoStretch, find_stretch
+from lwr_gym.data.roads.timetable import plan_episodes
 from lwr_gym.data.summary import summarise
 from lwr_gym.files import write_output
 from lwr_gym.flux import Flux
 from lwr_gym.pictures import palette
-from lwr_gym.scenario import Scenario
-from lwr_gym.shields.windows import keep_recoverable_starts
-from lwr_gym.stored.road_file import KM_PER_UNIT, read_road
+from lwr_gym.stored.road_file import KM_PER_UNIT
 from lwr_gym.tables.notes import Notes, listing
 
 if TYPE_CHECKING:
@@ -68,7 +65,7 @@ class Calibration:
     warnings: list[str]
     columns: dict[str, dict[str, str]]
     points: pd.DataFrame
-    _stretch: Stretch | UnknownStretch | None
+    _stretch: MeasuredStretch | NoStretch | None
     _replays: list[Replay]
     _corridor: Corridor | None = None
     _refined: Refined | None = None
@@ -84,7 +81,7 @@ class Calibration:
         """
         flux, stretch = self.flux, self._stretch
         road = None
-        if isinstance(stretch, Stretch):
+        if isinstance(stretch, MeasuredStretch):
             road = {
                 "upstream": stretch.names[0],
                 "downstream": stretch.names[-1],
@@ -131,13 +128,18 @@ class Calibration:
         path = Path(path)
         if path.exists() and not force:
             raise FileExistsError(f"{path} exists. Pass force=True to replace it.")
-        if isinstance(self._stretch, UnknownStretch):
+        if isinstance(self._stretch, NoStretch):
             raise ValueError(f"cannot write {path}: {self._stretch}")
         method = "fitting its replay" if self._refined else f"least squares on {self.fit}"
         source = f"Calibrated from {self._sources()}, by {method}."
         corridor = self._corridor
         file, warnings = (corridor.file, []) if corridor else design_road(self.flux, self._stretch)
-        top = [source, *file.remarks[""], *(f"Warning: {w}" for w in [*self.warnings, *warnings])]
+        top = [
+            source,
+            *file.remarks[""],
+            *(remarks_on(self._refined.findings) if self._refined else []),
+        ]
+        top += [f"Warning: {warning}" for warning in [*self.warnings, *warnings]]
         content = replace(file, remarks={**file.remarks, "": top}).toml(length_unit).encode()
         write_output(path, content)
         starts = {} if corridor else count_starts(content)
@@ -277,7 +279,7 @@ def calibrate(
 
     density, measured = points["density"].to_numpy(), points[fit].to_numpy()
     built: Corridor | None
-    stretch: Stretch | UnknownStretch | None
+    stretch: MeasuredStretch | NoStretch | None
     if refine:
         request = Request(flux, fit, drop, progress)
         refined = refine_corridor(samples, direction, faults, request, notes)
@@ -290,9 +292,16 @@ def calibrate(
         fitted, refined = fit_flux(flux, fit, density, measured, notes, least), None
         plausibility.judge_diagram(fitted)
         judge_coverage(fitted, density, points["speed"].to_numpy(), notes)
-        built = design_corridor(counts, fitted, notes) if counts else None
-        stretch = counts.stretch if counts else _stretch_if_any(samples, direction, notes)
-        replays = replay(stretch, fitted, notes, built) if isinstance(stretch, Stretch) else []
+        if counts:
+            stretch, plan = counts.stretch, plan_episodes(counts.stretch, notes)
+            built = build_corridor(
+                stretch, plan, design_as_counted(counts, fitted, plan, notes), notes
+            )
+        else:
+            stretch, built = _stretch_if_any(samples, direction, notes), None
+        replays = (
+            replay(stretch, fitted, notes, built) if isinstance(stretch, MeasuredStretch) else []
+        )
     errors = (speed_at(fitted, density) if fit == "speed" else fitted(density)) - measured
     return Calibration(
         flux=fitted,
@@ -312,10 +321,10 @@ def calibrate(
 
 def _stretch_if_any(
     samples: Samples, direction: str, notes: Notes
-) -> Stretch | UnknownStretch | None:
+) -> MeasuredStretch | NoStretch | None:
     try:
         return find_stretch(samples, direction, notes)
-    except UnknownStretch as reason:  # the fit stands without a road
+    except NoStretch as reason:  # the fit stands without a road
         notes.warn(f"The stations make no road to validate or to write: {reason}")
         return reason.with_traceback(None)
 
@@ -328,7 +337,7 @@ def _without_outliers(
 
     rows = _per_lane(samples) if corridor else samples.rows
     moving = rows.loc[rows["density"] > 0, ["density", "flow", "speed"]]
-    outliers = find_outliers(moving, fitted, notes)
+    outliers = plausibility.find_outliers(moving, fitted, notes)
     notes.count("outlier", rows["lanes"][outliers].sum())
     return replace(samples, rows=samples.rows.drop(outliers)) if len(outliers) else samples
 
@@ -345,28 +354,6 @@ def _per_lane(samples: Samples) -> pd.DataFrame:
     rows = samples.rows
     lanes = rows["station"].map({n: station.lanes for n, station in samples.stations.items()})
     return rows.assign(flow=rows["flow"] / lanes, density=rows["density"] / lanes)
-
-
-def count_starts(content: bytes) -> dict[str, tuple[int, int]]:
-    """The starts of a scenario file that an env keeps, and their total."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "road.toml").write_bytes(content)
-        road = Scenario(**read_road(Path(folder, "road.toml")))
-    counts = {}
-    for part, starts in (("training", road.starts), ("held_out", road.held_out_starts)):
-        try:  # each part alone, since an env refuses a road of which either has no start left
-            kept = len(
-                keep_recoverable_starts(road.override(starts=starts, held_out_starts=())).starts
-            )
-        except ValueError:
-            kept = 0
-        counts[part] = (kept, len(starts))
-    return counts
-
-
-def describe_starts(starts: dict[str, tuple[int, int]]) -> str:
-    training, held_out = (f"{kept:,} of {total:,}" for kept, total in starts.values())
-    return f"The road keeps {training} training starts and {held_out} held-out starts."
 
 
 def _paths(files: Sequence[Any]) -> list[Path]:

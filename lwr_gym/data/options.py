@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from lwr_gym import checks
 from lwr_gym.tables import units
-from lwr_gym.tables.dialect import Dialect
+from lwr_gym.tables.formats.table import Dialect
 
 ROLES = ("time", "date", "flow", "speed", "density", "occupancy", "position", "lane")
 QUANTITIES = ("flow", "speed", "density")

@@ -33,10 +33,9 @@ class Columns:
                 f"with `format = {SINCE}`."
             )
         extras.require("data")
-        from lwr_gym.tables.alignment import line_up
-        from lwr_gym.tables.column import Column
         from lwr_gym.tables.notes import Notes
-        from lwr_gym.tables.series import SeriesReader
+        from lwr_gym.tables.series import line_up
+        from lwr_gym.tables.series_reader import Column, SeriesReader
 
         notes, road, found = Notes(), document.get("road"), []
         per_lane = bool(document.get("links")) or (isinstance(road, dict) and "lanes" in road)

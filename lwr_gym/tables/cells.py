@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.tables import units
+from lwr_gym.tables import units, vocabulary
 from lwr_gym.tables.formats.table import Table
 from lwr_gym.tables.notes import Notes
-from lwr_gym.tables.vocabulary import MISSING, meaning
 
 SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 UNREADABLE = np.inf
@@ -46,7 +45,7 @@ def labels(column: pd.Series) -> list[str]:
 def label(cell: object) -> str:
     """The same label for 2, 2.0 and 2,0."""
     text = str(cell).strip()
-    if text.casefold() in MISSING:
+    if text.casefold() in vocabulary.MISSING:
         return ""
     try:
         return text if text.isdigit() else f"{float(text.replace(',', '.')):.15g}"
@@ -65,12 +64,17 @@ def matches(column: pd.Series, pattern: str) -> np.ndarray:
     return per_row(column, found).astype(bool)
 
 
+def stated_unit(table: Table, role: str, column: int) -> units.Unit | None:
+    """What the header says, or else the cells."""
+    return vocabulary.unit_in(role, table.header[column]) or unit_in(table, role, column)
+
+
 def unit_in(table: Table, role: str, column: int) -> units.Unit | None:
     """The unit that the first cells state, unless a bare number among them could have either."""
     texts = [text for text in table.first_cells(column) if any(map(str.isdigit, text))]
     found = [units.in_cell(role, _tidy_cell(text)) for text in texts]
     stated = [unit for unit in dict.fromkeys(found) if unit]
-    if (header := meaning(table.header[column])) and header.role == "station":
+    if (header := vocabulary.meaning(table.header[column])) and header.role == "station":
         stated = [unit for unit in stated if unit.name == "km"]  # the id 5M is no distance
     return stated[0] if len(stated) == 1 or (stated and None not in found) else None
 
@@ -107,7 +111,7 @@ class NumberReader:
         text[comma] = text[comma].str.replace(".", "").str.replace(",", ".")
         text[grouped] = text[grouped].str.replace(",", "")
         read = pd.to_numeric(text, errors="coerce").astype(np.float64)
-        missing = text[~np.isfinite(read)].str.casefold().isin(MISSING)
+        missing = text[~np.isfinite(read)].str.casefold().isin(vocabulary.MISSING)
         read[missing.index] = np.where(missing, np.nan, UNREADABLE)
         numbers[text.index] = read
         return per_row(column, numbers * sizes)

@@ -1,7 +1,6 @@
 """The unit of a column that a scenario file names, checked against its header and its times."""
 
 import math
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,13 +19,8 @@ _CHOICES = {
 }
 
 
-def period(unit: Unit) -> float | None:
-    """The seconds of veh/15min, which is a count. veh/h and veh/min are rates."""
-    return HOUR / unit.size if unit.size and re.search(r"\d", unit.name) else None
-
-
 @dataclass(frozen=True)
-class Stated:
+class UnitFinder:
     name: str
     table: Table
     column: int
@@ -37,16 +31,13 @@ class Stated:
         own, given = self._own(), self._given()
         if self.quantity == "share":
             return self._of_shares(own, given, numbers[np.isfinite(numbers)], notes)
-        unit = given or own
+        unit, agrees = units.reconcile(own, given) if given else (own, True)
         if unit is None:
             raise self._unclear()
-        if own and given and own.size and given.size is None and period(own):
-            unit = own
-        elif own and given and not math.isclose(own.size or 0, given.size or 0):
+        if own and not agrees:
             if own.size:
                 raise self._contradiction(own)
-            if not period(given):
-                notes.warn(f"{self.name} says it is a count, but was read as {self.given}.")
+            notes.warn(f"{self.name} says it is a count, but was read as {self.given}.")
         per_lane = unit.per_lane or vocabulary.is_per_lane(self.table.header[self.column])
         if per_lane and self.quantity == "flow":
             raise ValueError(f"{self.name} is per lane, and flows cover all lanes. Sum them first.")
@@ -60,7 +51,7 @@ class Stated:
         return unit
 
     def size(self, unit: Unit, seconds: Floats, interval: float, notes: Notes) -> float:
-        covered = period(unit) if unit.size else interval
+        covered = unit.period if unit.size else interval
         if covered is None:
             return unit.size or 1.0
         if math.isinf(covered):
@@ -91,13 +82,7 @@ class Stated:
         return unit.size or HOUR / covered
 
     def _own(self) -> Unit | None:
-        """What the header says, or else the cells."""
-        header = self.table.header[self.column]
-        if self.quantity == "share":
-            found = PERCENT if re.search(r"(?i)%|percent|\bpct", header) else None
-        else:
-            found = units.split_unit(self.quantity, header)[0]
-        return found or cells.unit_in(self.table, self.quantity, self.column)
+        return cells.stated_unit(self.table, self.quantity, self.column)
 
     def _given(self) -> Unit | None:
         if self.given is None:

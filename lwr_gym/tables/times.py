@@ -9,10 +9,10 @@ import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.tables import cells, time_words, units
-from lwr_gym.tables.notes import Notes
-from lwr_gym.tables.units import HOUR
+from lwr_gym.tables.formats.table import Table
+from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.units import DAY, HOUR
 
-DAY = 24 * HOUR
 _SPREADSHEET_DAY_OF_1970 = 25569
 _CLOCK_PART = r"(?:^|[\sT,_]+)\d{1,2}:\d\d.*"
 _DATE_PART = r"^(?:[^:]*[\sT,_](?=\d{1,2}:\d\d)|[^:]*$)"
@@ -47,7 +47,46 @@ class Times(NamedTuple):
     clock: Clock
 
 
-def from_numbers(column: pd.Series, read: cells.NumberReader, unit: units.Unit | None) -> Times:
+def read_column(
+    table: Table,
+    column: pd.Series,
+    unit: units.Unit | None,
+    order: str | None,
+    numbers: cells.NumberReader,
+    notes: Notes,
+) -> Times:
+    """Of times or of dates. `unit` is that of plain numbers, and `order` that of dates."""
+    if _are_numbers(column):
+        return _from_numbers(column, numbers, unit)
+    return from_text(column, order or table.dates, _place(table, column), notes)
+
+
+def check_readable(found: Times, table: Table, column: pd.Series, role: str) -> None:
+    if (unread := np.isnan(found.seconds)).mean() > 0.5:
+        raise ValueError(
+            f"{_place(table, column)}: cannot read {listing([column[unread].iloc[0]])} as a "
+            f"{role}. Write it like 2024-01-31 07:05, or name another column with --{role}, or "
+            "--ignore it."
+        )
+
+
+def _place(table: Table, column: pd.Series) -> str:
+    return f"{table.path}, {table.name(int(str(column.name)))}"
+
+
+def with_days(found: Times, dates: Times | None, series: Integers) -> Times:
+    """Times on their dates, if those stand apart. Or else on the days that their order shows."""
+    if dates:
+        days = dates.seconds if dates.clock is Clock.DATED else _from_serial(dates.seconds)
+        if len(np.unique(days[np.isfinite(days)] % DAY)) > 2:  # a zone takes two values
+            days = days - days % DAY  # the dates carry the time of day as well
+        return Times(days + found.seconds, Clock.DATED)
+    if found.clock is Clock.TIME_OF_DAY:
+        return Times(_count_days(found.seconds, series), found.clock)
+    return found
+
+
+def _from_numbers(column: pd.Series, read: cells.NumberReader, unit: units.Unit | None) -> Times:
     """Without a unit, only the ranges that calendars use are read as times."""
     numbers = read(column, "time", unit.size if unit and unit.size else 1.0)
     numbers = np.where(np.isfinite(numbers), numbers, np.nan)
@@ -62,11 +101,11 @@ def from_numbers(column: pd.Series, read: cells.NumberReader, unit: units.Unit |
         if 6e8 < typical / per_second < 4e9:
             return Times(numbers / per_second, Clock.DATED)
     if 32_000 < typical < 73_000 and np.nanmin(numbers) > 32_000 and np.nanmax(numbers % 1) > 0:
-        return Times(from_serial(numbers), Clock.DATED)
+        return Times(_from_serial(numbers), Clock.DATED)
     return Times(numbers, Clock.UNKNOWN_UNIT)
 
 
-def from_serial(days: Floats) -> Floats:
+def _from_serial(days: Floats) -> Floats:
     return _unround((days - _SPREADSHEET_DAY_OF_1970) * DAY)
 
 
@@ -135,18 +174,10 @@ def are_dates(texts: list[str]) -> bool:
     return 2 * sum(bool(DATE.fullmatch(text)) for text in texts) > len(texts)
 
 
-def are_numbers(column: pd.Series) -> bool:
+def _are_numbers(column: pd.Series) -> bool:
     sample = column.iloc[:: max(1, len(column) // 100)].astype(str).str.strip()
     plain = sample.str.fullmatch(r"-?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
     return bool((plain | sample.map(lambda text: bool(units.in_cell("time", text)))).mean() > 0.5)
-
-
-def on_days(dates: Times, of_day: Floats) -> Times:
-    """From a column of dates and one of times."""
-    days = dates.seconds if dates.clock is Clock.DATED else from_serial(dates.seconds)
-    if len(np.unique(days[np.isfinite(days)] % DAY)) > 2:  # a zone takes two values
-        days = days - days % DAY  # the dates carry the time of day as well
-    return Times(days + of_day, Clock.DATED)
 
 
 def _epoch(text: pd.Series, form: str) -> Floats:
@@ -200,7 +231,7 @@ def _year_last(parts: pd.DataFrame, order: str | None, place: str, notes: Notes)
     raise ValueError(f"{doubt} Pass --dates day-first or --dates month-first.")
 
 
-def count_days(of_day: Floats, series: Integers) -> Floats:
+def _count_days(of_day: Floats, series: Integers) -> Floats:
     """Times without a date, with a day added whenever a series in time order starts again."""
     by_series = pd.Series(of_day).groupby(series)
     steps = by_series.diff()

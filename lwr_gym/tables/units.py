@@ -1,5 +1,6 @@
 """Units as headers spell them, and their size in veh/h, km/h, veh/km, km and seconds."""
 
+import math
 import re
 import unicodedata
 from functools import lru_cache
@@ -7,14 +8,14 @@ from typing import NamedTuple
 
 from lwr_gym import checks
 
-HOUR, MILE = 3600.0, 1.609344
+HOUR, DAY, MILE = 3600.0, 86_400.0, 1.609344
 
 # A count has no size of its own: it is per interval of the time column.
 FLOW = {"veh/h": 1.0, "count": None}
 SPEED = {"km/h": 1.0, "mph": MILE, "m/s": 3.6}
 DENSITY = {"veh/km": 1.0, "veh/mi": 1 / MILE, "veh/m": 1000.0}
 POSITION = {"km": 1.0, "mi": MILE, "m": 0.001}
-TIME = {"s": 1.0, "min": 60.0, "h": HOUR, "day": 24 * HOUR}
+TIME = {"s": 1.0, "min": 60.0, "h": HOUR, "day": DAY}
 DENSITY_OF_SPEED = {"km/h": "veh/km", "mph": "veh/mi", "m/s": "veh/m"}
 # Beyond any freeway: a higher value is an error code, or in another unit.
 PLAUSIBLE = {"flow": 40_000.0, "speed": 250.0, "density": 3000.0, "occupancy": 1.0, "share": 1.0}
@@ -24,6 +25,11 @@ class Unit(NamedTuple):
     name: str
     size: float | None
     per_lane: bool = False
+
+    @property
+    def period(self) -> float | None:
+        """The seconds of veh/15min, which is a count. veh/h and veh/min are rates."""
+        return HOUR / self.size if self.size and re.search(r"\d", self.name) else None
 
 
 PERCENT = Unit("%", 0.01)
@@ -100,6 +106,18 @@ def named(role: str, name: str) -> Unit:
         return Unit(plain, HOUR / (int(period[1] or 1) * TIME[period[2]]), per_lane)
     checks.choice(f"{role}_unit", plain, SIZES[role])
     return Unit(plain, SIZES[role][plain], per_lane)
+
+
+def reconcile(stated: Unit | None, given: Unit) -> tuple[Unit, bool]:
+    """The unit to read in, and whether the user's agrees with the file's.
+
+    Where one says that it is a count, the other may say per how long.
+    """
+    if stated and stated.period and given.size is None:
+        return stated._replace(per_lane=given.per_lane), True
+    if stated is None or (stated.size is None and given.period):
+        return given, True
+    return given, math.isclose(stated.size or 0, given.size or 0)
 
 
 @lru_cache(maxsize=1024)

@@ -94,7 +94,7 @@ class Meaning(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def meaning(header: str) -> Meaning | None:
-    if names_period(header):
+    if _names_period(header):
         return Meaning("time", 0)
     if header == "S":  # southbound, not seconds
         return None
@@ -147,7 +147,15 @@ def is_per_lane(header: str) -> bool:
     )
 
 
-def names_period(header: str) -> bool:
+def unit_in(role: str, header: str) -> units.Unit | None:
+    if role in ("occupancy", "share"):
+        return units.PERCENT if re.search(r"(?i)%|percent|\bpct", header) else None
+    if role == "time" and _names_period(header):
+        return None  # "5 Minutes" says how often, and not in which unit
+    return units.split_unit(role, header)[0]
+
+
+def _names_period(header: str) -> bool:
     return _PERIOD_AS_TIME.fullmatch(units.words(header)) is not None
 
 

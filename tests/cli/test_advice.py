@@ -24,7 +24,7 @@ import pandas as pd
 
 from lwr_gym import data
 from lwr_gym.data.reading import stations
-from lwr_gym.data.refining import stages
+from lwr_gym.data.replay_fit import stages
 from lwr_gym.training import runs, sweep
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -17,10 +17,10 @@ pytest.importorskip("pandas")
 import pandas as pd
 
 from lwr_gym.data import calibrate
-from lwr_gym.data.roads.days import PREVIEW, plan_episodes
-from lwr_gym.data.roads.layout import lay_out
+from lwr_gym.data.roads.placement import place_on_cells
 from lwr_gym.data.roads.ramps import Ramp
-from lwr_gym.data.roads.stretch import Stretch
+from lwr_gym.data.roads.stretch import MeasuredStretch
+from lwr_gym.data.roads.timetable import PREVIEW, plan_episodes
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.scenario import OffRamp, OnRamp, Scenario
 from lwr_gym.tables.notes import Notes
@@ -235,7 +235,9 @@ def test_the_command_reports_the_corridor(cli):
 def stretch_of(km, lanes, slots, interval=300.0):
     ones = np.ones((len(slots), len(km)))
     names, km, lanes = list(map(str, km)), np.array(km, float), np.array(lanes, float)
-    return Stretch(names, km, np.array(slots), ones, ones, lanes, 0, "", 0.0, interval, Clock.DATED)
+    return MeasuredStretch(
+        names, km, np.array(slots), ones, ones, lanes, 0, "", 0.0, interval, Clock.DATED
+    )
 
 
 def test_the_block_of_one_day_with_the_highest_flows_can_be_made_to_train():
@@ -297,7 +299,7 @@ def test_any_ramps_fit_on_the_cells_in_their_order(stations, places):
         distance = share * stretch.length
         link = min(int(np.searchsorted(stretch.distances, distance, "right")), len(km) - 1) - 1
         ramps.append(Ramp(str(name), enters, distance, link, 1, np.zeros(1)))
-    layout = lay_out(stretch, ramps, Notes())
+    layout = place_on_cells(stretch, ramps, Notes())
     positions = [layout.positions[ramp.name] for ramp in ramps]
     road = Scenario(
         domain=(0, stretch.length),

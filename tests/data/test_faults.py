@@ -8,7 +8,7 @@ pytest.importorskip("pandas")
 import pandas as pd
 
 from lwr_gym.data import calibrate
-from lwr_gym.data.refining import stages
+from lwr_gym.data.replay_fit import stages
 
 TIMES = pd.date_range("2024-05-13", periods=4 * 96, freq="15min")
 HOUR = (TIMES.hour + TIMES.minute / 60).to_numpy()

@@ -119,6 +119,10 @@ CASES = {
         for name in ("flow (veh/h/lane)", "flow per lane", "volume_vphpl")
     },
     "--lanes": (csv({"flow": Q / 3}, SPEED), {"flow_unit": "veh/h/lane", "lanes": 3}),
+    "count/lane": (
+        csv({"flow (veh/5min)": Q / 36}, SPEED),
+        {"flow_unit": "count/lane", "lanes": 3},
+    ),
     "unused lane": (csv(LANES), UNITS),
     "carpool": (
         stacked(

@@ -2,9 +2,8 @@ import pytest
 
 pytest.importorskip("pandas")
 
-from lwr_gym.tables.column import Column
 from lwr_gym.tables.notes import Notes
-from lwr_gym.tables.series import SeriesReader
+from lwr_gym.tables.series_reader import Column, SeriesReader
 
 
 def shares(folder, header, cells, unit=None):

@@ -23,6 +23,11 @@ def density_ratio(rows: pd.DataFrame) -> float:
     return float((moving["density"] * moving["speed"] / moving["flow"]).median())
 
 
+def agree(ratio: float) -> bool:
+    """Whether a `density_ratio` is near enough to 1 for all three to cover the same lanes."""
+    return 0.75 <= ratio <= 1.33
+
+
 def to_whole_road(
     rows: pd.DataFrame, records: list[Records], reader: Reader, by_station: pd.Series
 ) -> pd.DataFrame:
@@ -34,7 +39,7 @@ def to_whole_road(
     scaled = {quantity for record in records for quantity in record.per_lane}
     if any(scaled & set(record.rows.columns) - record.per_lane for record in records):
         raise ValueError("some files are per lane and others are not. Make their headers agree.")
-    if scaled and all(q in rows for q in QUANTITIES) and 0.75 < density_ratio(rows) < 1.33:
+    if scaled and all(q in rows for q in QUANTITIES) and agree(density_ratio(rows)):
         scaled = additive  # they agree as they stand, so what holds for one holds for both
     if (
         not scaled
@@ -42,7 +47,7 @@ def to_whole_road(
         and lanes.notna().all()
         and lanes.max() > 1
     ):
-        for quantity in () if 0.75 < density_ratio(rows) < 1.33 else ("density", "flow"):
+        for quantity in () if agree(density_ratio(rows)) else ("density", "flow"):
             if 0.9 < density_ratio(rows.assign(**{quantity: rows[quantity] * lanes})) < 1.1:
                 scaled = {quantity}
                 reader.notes.warn(

@@ -13,7 +13,7 @@ from lwr_gym.data.reading.stations import NO_STATION, Stations
 from lwr_gym.tables import cells, times, units, vocabulary
 from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.times import Clock, Times
-from lwr_gym.tables.units import HOUR
+from lwr_gym.tables.units import DAY, HOUR
 
 _ASK_FOR = {
     "flow": "--flow-unit veh/h, or --flow-unit count for vehicles per interval",
@@ -46,11 +46,10 @@ class Reader:
 
     def read(self, file: Columns) -> Records:
         table, notes = file.table, self.notes
-        measured = [column for lanes in file.quantities.values() for column in lanes.values()]
-        raw = self._wanted_rows(file, measured)
+        raw = self._wanted_rows(file)
         placed = [file.keys["position"]] if "position" in file.keys else []
         numbers = cells.NumberReader(
-            table, [raw[column] for column in measured + placed], self.options.decimal
+            table, [raw[column] for column in file.measured + placed], self.options.decimal
         )
         rows = pd.DataFrame(
             {
@@ -123,9 +122,8 @@ class Reader:
         table, keys = file.table, pd.DataFrame({"series": series, "time": seconds})
         repeats = keys.duplicated(keep=False) & keys["time"].notna()
         doubled = (repeats.groupby(series).transform("mean") > 0.5).to_numpy()
-        used = {*file.keys.values(), *map(table.locate, several(self.options.ignore))}
-        used |= {column for lanes in file.quantities.values() for column in lanes.values()}
-        unused = [column for column in range(len(table.header)) if column not in used]
+        ignored = [table.locate(name) for name in several(self.options.ignore)]
+        unused = [column for column in file.unused if column not in ignored]
         if not doubled.any() or not unused:
             return ""
         others = table.read(unused, Notes()).loc[raw.index[doubled]]
@@ -134,7 +132,7 @@ class Reader:
 
     def _density_of_a_lane(self, file: Columns, occupancy: pd.Series) -> pd.Series:
         table, column = file.table, next(iter(file.quantities["occupancy"].values()))
-        stated = "%" in table.header[column] or cells.unit_in(table, "occupancy", column)
+        stated = cells.stated_unit(table, "occupancy", column)
         in_percent = stated or occupancy.between(1, 100, inclusive="right").mean() > 0.02
         assert self.options.vehicle_length is not None
         return occupancy * ((10 if in_percent else 1000) / self.options.vehicle_length)
@@ -151,9 +149,9 @@ class Reader:
                 found.add(role)
         return frozenset(found)
 
-    def _wanted_rows(self, file: Columns, measured: list[int]) -> pd.DataFrame:
+    def _wanted_rows(self, file: Columns) -> pd.DataFrame:
         """Without blank rows, totals and the rows that the filters leave out."""
-        used = sorted({0, *file.keys.values(), *file.other_times, *measured, *file.filters})
+        used = sorted({0, *file.keys.values(), *file.other_times, *file.measured, *file.filters})
         raw = file.table.read(used, self.notes)
         blank = raw
         for column in raw:
@@ -193,38 +191,24 @@ class Reader:
     def _times(
         self, file: Columns, raw: pd.DataFrame, numbers: cells.NumberReader, series: Integers
     ) -> Times:
-        seconds, clock = self._time_column(file, "time", raw, numbers)
-        stamped = [c for c in file.other_times if ":" in str(raw[c].iloc[len(raw) // 2])]
-        if clock is Clock.UNKNOWN_UNIT and stamped:
-            file.keys["time"] = stamped[0]
-            seconds, clock = self._time_column(file, "time", raw, numbers)
-        if "date" in file.keys and clock in (Clock.TIME_OF_DAY, Clock.ELAPSED):
-            return times.on_days(self._time_column(file, "date", raw, numbers), seconds)
-        if clock is Clock.TIME_OF_DAY:
-            seconds = times.count_days(seconds, series)
-        return Times(seconds, clock)
+        def read(role: str) -> Times:
+            table, column = file.table, file.keys[role]
+            unit = (
+                unit_of(table, role, column, self.options, self.notes) if role == "time" else None
+            )
+            found = times.read_column(
+                table, raw[column], unit, self.options.dates, numbers, self.notes
+            )
+            times.check_readable(found, table, raw[column], role)
+            return found
 
-    def _time_column(
-        self, file: Columns, role: str, raw: pd.DataFrame, numbers: cells.NumberReader
-    ) -> Times:
-        table, index = file.table, file.keys[role]
-        place = f"{table.path}, {table.name(index)}"
-        if times.are_numbers(raw[index]):
-            unit = None
-            if role == "time":
-                unit = unit_of(table, role, index, self.options, self.notes)
-            found = times.from_numbers(raw[index], numbers, unit)
-        else:
-            found = times.from_text(
-                raw[index], self.options.dates or table.dates, place, self.notes
-            )
-        unread = np.isnan(found.seconds)
-        if unread.mean() > 0.5:
-            raise ValueError(
-                f"{place}: cannot read {listing([raw[index][unread].iloc[0]])} as a {role}. Write "
-                f"it like 2024-01-31 07:05, or name another column with --{role}, or --ignore it."
-            )
-        return found
+        found = read("time")
+        stamped = [c for c in file.other_times if ":" in str(raw[c].iloc[len(raw) // 2])]
+        if found.clock is Clock.UNKNOWN_UNIT and stamped:
+            file.keys["time"] = stamped[0]
+            found = read("time")
+        is_apart = "date" in file.keys and found.clock in (Clock.TIME_OF_DAY, Clock.ELAPSED)
+        return times.with_days(found, read("date") if is_apart else None, series)
 
     def _interval(self, file: Columns, seconds: Floats, series: Integers) -> float | None:
         spacing = times.spacing(seconds, series)
@@ -310,6 +294,6 @@ def _count_to_hourly(file: Columns, clock: Clock | None, interval: float | None)
         )
     if clock is Clock.UNKNOWN_UNIT:
         raise ValueError(f"{problem}, whose unit is not stated. Pass --time-unit s, min, h or day.")
-    if interval is None or interval >= times.DAY:
+    if interval is None or interval >= DAY:
         raise ValueError(f"{problem}, which has no two times within a day. Check --time.")
     return HOUR / interval

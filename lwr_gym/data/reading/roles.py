@@ -1,6 +1,5 @@
 """Which column holds what, and in which unit."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -28,6 +27,15 @@ class Columns:
     @property
     def lists_stations(self) -> bool:
         return "station" in self.keys
+
+    @property
+    def measured(self) -> list[int]:
+        return [column for lanes in self.quantities.values() for column in lanes.values()]
+
+    @property
+    def unused(self) -> list[int]:
+        used = {*self.keys.values(), *self.measured}
+        return [column for column in range(len(self.table.header)) if column not in used]
 
     def describe(self) -> dict[str, str]:
         roles = {role: [column] for role, column in self.keys.items()}
@@ -285,20 +293,14 @@ def _require_two_quantities(files: Sequence[Columns], tables: Sequence[Table]) -
 
 def unit_of(table: Table, role: str, column: int, options: Options, notes: Notes) -> Unit | None:
     """The unit from the option, or else from the header, or else from the cells."""
-    stated, _ = units.split_unit(role, table.header[column])
-    if role == "time" and vocabulary.names_period(table.header[column]):
-        stated = None  # "5 Minutes" says how often, and not in which unit
     name = getattr(options, f"{role}_unit")
     if name is None:
-        return stated or cells.unit_in(table, role, column)
-    given = units.named(role, name)
-    if stated and stated.size and given.size is None and any(map(str.isdigit, stated.name)):
-        return stated  # a count, and the header says per how long
-    if stated and stated.size is None and given.size != 1:
-        return given  # a count, and the option says per how long
-    if stated and not math.isclose(stated.size or 0, given.size or 0):
+        return cells.stated_unit(table, role, column)
+    stated = vocabulary.unit_in(role, table.header[column])
+    unit, agrees = units.reconcile(stated, units.named(role, name))
+    if stated and not agrees:
         notes.warn(
             f"{table.path}: {table.name(column)} says {stated.name}, but was read as {name} "
             f"because of --{role}-unit."
         )
-    return given
+    return unit

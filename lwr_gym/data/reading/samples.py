@@ -149,9 +149,8 @@ def _absent_ramps(entries: dict[str, station_list.Entry], known: list[Station]) 
 
 def _traits(file: Columns) -> dict[str, dict[str, str]]:
     """The unused columns that hold one of a few values for each station."""
-    table, used = file.table, {*file.keys.values()}
-    used |= {column for columns in file.quantities.values() for column in columns.values()}
-    others = [c for c, name in enumerate(table.header) if name and c not in used][:_MOST_TRAITS]
+    table = file.table
+    others = [column for column in file.unused if table.header[column]][:_MOST_TRAITS]
     if "position" not in file.keys or not others or table.size > _MOST_TRAIT_BYTES:
         return {}
     place = file.keys["position"]
@@ -222,7 +221,7 @@ def _set_aside(
 
 
 def _without_odd_density(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
-    if "density" not in rows or 0.75 <= (ratio := lanes.density_ratio(rows)) <= 1.33:
+    if "density" not in rows or lanes.agree(ratio := lanes.density_ratio(rows)):
         return rows
     notes.warn(f"Left out the density column, which is typically {ratio:.3g} times flow/speed.")
     return rows.drop(columns="density")
@@ -352,7 +351,7 @@ def _check_density_unit(rows: pd.DataFrame, implied: bool, notes: Notes) -> None
             )
         return
     ratio = lanes.density_ratio(rows)
-    if ratio < 0.75 or ratio > 1.33:
+    if np.isfinite(ratio) and not lanes.agree(ratio):
         mismatch = f"The density column is typically {ratio:.3g} times flow/speed"
         if implied:
             raise ValueError(

@@ -1,33 +1,28 @@
-"""The measured corridor: its lanes, its ramps, and the vehicles that were counted into it."""
+"""A corridor's scenario file, from a design and the timetable of its days."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.roads.counts import Counts
-from lwr_gym.data.roads.days import PREVIEW, Timetable, plan_episodes
-from lwr_gym.data.roads.design import DIGITS, periods
-from lwr_gym.data.roads.layout import lay_out
+from lwr_gym.data.roads.plain import DIGITS, periods
 from lwr_gym.data.roads.ramps import Ramp
-from lwr_gym.data.roads.stretch import Stretch
+from lwr_gym.data.roads.stretch import MeasuredStretch
+from lwr_gym.data.roads.timetable import PREVIEW, Timetable
 from lwr_gym.flux import Flux
-from lwr_gym.scenario import OffRamp, OnRamp, Scenario, Schedule, Units
+from lwr_gym.scenario import Bottleneck, OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.shields.bound import choose_bound
-from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
 from lwr_gym.tables.notes import Notes
+from lwr_gym.tables.units import HOUR
 
 # Detectors measure neither. Both are for one lane of a ramp.
 _RAMP_CAPACITY, _RAMP_STORAGE = 1800.0, 60.0
 _MOST_VALUES = 1_000_000
-_NO_DROP = [
-    "Capacity drops are not calibrated. To state one, add:",
-    *("[[bottlenecks]]", "position = ...", "drop = 0.1"),
-]
 _REMARKS = {
     "ends.demand": ["[time_s, veh/h] at the first station. Each row holds until the next."],
     "ends.series": [
@@ -57,73 +52,65 @@ class Corridor:
         }
 
 
-def design_corridor(counts: Counts, flux: Flux, notes: Notes) -> Corridor:
-    """The road as it was counted. `flux` is that of one lane."""
-    stretch, ramps, shares = counts.stretch, counts.ramps, counts.shares
-    check_size(stretch, sum(ramp.enters for ramp in ramps))
-    layout, plan = lay_out(stretch, ramps, notes), plan_episodes(stretch, notes)
+class PlacedRamp(NamedTuple):
+    ramp: Ramp
+    position: float
+    signal: Schedule | float  # an on-ramp's flow, or an off-ramp's share
+    figures: dict[str, Any]  # for the summary
+    label: str  # beside it in the file
 
-    def part(ramp: Ramp) -> OnRamp | OffRamp:
-        position = layout.positions[ramp.name]
-        if ramp.enters:
-            return on_ramp(ramp, position, plan.series(np.nan_to_num(ramp.flow)))
-        return OffRamp(position, shares[ramp.name])
 
-    scenario = assemble(
-        stretch,
-        plan,
-        np.minimum(stretch.density / stretch.lanes, flux.u_max)[:, [0, -1]],
-        [part(ramp) for ramp in ramps],
-        notes,
-        flux=flux,
-        cells=layout.cells,
-        lanes=layout.lanes,
-        demand=plan.series(stretch.flow[:, 0]),
-    )
-    if (slow := counts.congested[:, 0]).any():
-        notes.warn(
-            f"The first station is congested in {slow.sum():,} of {len(slow):,} intervals. It then "
-            "counts who got in, not who wanted to, and the queue before it is not in the demand."
-        )
-    bound = bound_of(scenario, notes)
+class Design(NamedTuple):
+    """What the counts alone, or a fit of the replay, decide about a corridor."""
+
+    flux: Flux  # of one lane
+    cells: int
+    lanes: Sequence[tuple[float, float]]
+    station_cells: list[int]
+    ramps: list[PlacedRamp]
+    demand: Floats
+    ends: Floats  # the densities at both
+    balance: list[dict[str, Any]]
+    bottlenecks: Sequence[Bottleneck] = ()
+    remarks: Mapping[str, list[str]] = {}  # by their place in the file
+    comments: Mapping[str, str] = {}
+
+
+def build_corridor(
+    stretch: MeasuredStretch, plan: Timetable, design: Design, notes: Notes
+) -> Corridor:
+    scenario = _scenario(stretch, plan, design, notes)
+    bound = _bound(scenario, notes)
+    scenario = scenario.override(u_bar=bound * math.sqrt(scenario.lane_length))
     described = [
-        {
-            "station": ramp.name,
-            "kind": ramp.kind,
-            "position": round(layout.positions[ramp.name], 9),
-            "mean_flow": float(np.nanmean(ramp.flow)),
-            "share": shares.get(ramp.name),
-        }
-        for ramp in ramps
+        {"station": ramp.name, "kind": ramp.kind, "position": round(position, 9), **figures}
+        for ramp, position, _, figures, _ in design.ramps
     ]
-    file = road_file(scenario, bound, stretch, plan, [f"station {ramp.name}" for ramp in ramps])
-    file = replace(file, remarks={**file.remarks, "episodes": _NO_DROP})
-    return Corridor(file, bound, layout.station_cells, described, counts.balance)
+    file = _file(scenario, stretch, plan, design)
+    return Corridor(file, bound, design.station_cells, described, design.balance)
 
 
-def check_size(stretch: Stretch, ramps: int) -> None:
-    if len(stretch.slots) * (3 + ramps) > _MOST_VALUES:
+def check_size(stretch: MeasuredStretch, ramps: list[Ramp]) -> None:
+    entering = sum(ramp.enters for ramp in ramps)
+    if len(stretch.slots) * (3 + entering) > _MOST_VALUES:
         raise ValueError(
-            f"the corridor's {len(stretch.slots):,} intervals at the ends and {ramps} on-ramps "
+            f"the corridor's {len(stretch.slots):,} intervals at the ends and {entering} on-ramps "
             f"make over {_MOST_VALUES:,} values, too many for a scenario file. Give fewer days."
         )
 
 
-def on_ramp(ramp: Ramp, position: float, flow: Schedule) -> OnRamp:
-    """Only one that the list of stations names gets a meter."""
-    capacity = max(_RAMP_CAPACITY * ramp.lanes, math.ceil(max(flow.values)))
-    return OnRamp(position, flow, ramp.listed, capacity, _RAMP_STORAGE * ramp.lanes)
+def _part(placed: PlacedRamp) -> OnRamp | OffRamp:
+    """Only an on-ramp that the list of stations names gets a meter."""
+    ramp, position, signal = placed[:3]
+    if not ramp.enters:
+        return OffRamp(position, signal)
+    assert isinstance(signal, Schedule)
+    capacity = max(_RAMP_CAPACITY * ramp.lanes, math.ceil(max(signal.values)))
+    return OnRamp(position, signal, ramp.listed, capacity, _RAMP_STORAGE * ramp.lanes)
 
 
-def assemble(
-    stretch: Stretch,
-    plan: Timetable,
-    ends: Floats,
-    ramps: list[OnRamp | OffRamp],
-    notes: Notes,
-    **road: Any,
-) -> Scenario:
-    """`ends` has the densities at both, and `road` the other keywords that a caller decides."""
+def _scenario(stretch: MeasuredStretch, plan: Timetable, design: Design, notes: Notes) -> Scenario:
+    ramps = list(map(_part, design.ramps))
     metered = any(isinstance(ramp, OnRamp) and ramp.metered for ramp in ramps)
     if not metered:
         notes.warn(
@@ -136,14 +123,18 @@ def assemble(
             "sample then. To keep them, end it at stations that have."
         )
     return Scenario(
-        **road,
+        flux=design.flux,
+        cells=design.cells,
+        lanes=design.lanes,
+        bottlenecks=design.bottlenecks,
+        demand=plan.series(design.demand),
         domain=(0.0, stretch.length),
-        sections=min(road["cells"], 25),
+        sections=min(design.cells, 25),
         units=Units("km", "h"),
         ramps=ramps,
         initial="ends",
-        upstream=plan.series(ends[:, 0]),
-        downstream=plan.series(ends[:, 1]),
+        upstream=plan.series(design.ends[:, 0]),
+        downstream=plan.series(design.ends[:, 1]),
         control_interval=plan.control / HOUR,
         horizon=plan.duration / HOUR,
         starts=(plan.starts / HOUR).tolist(),
@@ -153,11 +144,9 @@ def assemble(
     )
 
 
-def road_file(
-    scenario: Scenario, bound: float, stretch: Stretch, plan: Timetable, labels: list[str]
+def _file(
+    scenario: Scenario, stretch: MeasuredStretch, plan: Timetable, design: Design
 ) -> RoadFile:
-    """`labels` stand beside the ramps."""
-    scenario = scenario.override(u_bar=bound * math.sqrt(scenario.lane_length))
     stamps = [
         times.describe(stretch.origin + s * stretch.interval, stretch.clock) for s in stretch.slots
     ]
@@ -165,7 +154,8 @@ def road_file(
         "ramps.capacity": "veh/h; assumed, not measured",
         "ramps.storage": "vehicles; assumed, not measured",
         "ends.series": stamps,
-        **{f"ramps[{index}]": label for index, label in enumerate(labels)},
+        **{f"ramps[{index}]": ramp.label for index, ramp in enumerate(design.ramps)},
+        **design.comments,
     }
     spans = []
     for key, held_out in (("episodes.training_s", False), ("episodes.held_out_s", True)):
@@ -173,10 +163,12 @@ def road_file(
         comments[key] = [f"{stamps[p.start]} to {stamps[p.stop - 1]}" for p in part]
         spans.append(plan.spans[np.equal(plan.held_out, held_out)])
     stated = periods(plan.stride, *spans) | dict.fromkeys(("u_star", "alpha", "beta"))
-    return RoadFile(scenario, {"": [stretch.course], **_REMARKS}, comments, stated, DIGITS)
+    remarks = {"": [stretch.course], **_REMARKS}
+    remarks |= {place: remarks.get(place, []) + more for place, more in design.remarks.items()}
+    return RoadFile(scenario, remarks, comments, stated, DIGITS)
 
 
-def bound_of(scenario: Scenario, notes: Notes) -> float:
+def _bound(scenario: Scenario, notes: Notes) -> float:
     needed, critical = choose_bound(scenario), scenario.flux.critical_density
     if needed > critical:
         notes.warn(

@@ -1,14 +1,17 @@
 """The ramps of a stretch, with their counts on its grid of times."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.reading.stations import Station
-from lwr_gym.data.roads.stretch import Stretch
+from lwr_gym.data.roads.stretch import MeasuredStretch
 from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.units import HOUR
 from lwr_gym.tables.vocabulary import OFF_RAMP, ON_RAMP
 
 
@@ -28,7 +31,7 @@ class Ramp:
 
 
 def find_ramps(
-    samples: Samples, stretch: Stretch, notes: Notes, with_dead: bool = False
+    samples: Samples, stretch: MeasuredStretch, notes: Notes, with_dead: bool = False
 ) -> list[Ramp]:
     """From upstream. An off-ramp at a station lies before it, and an on-ramp after it."""
     counts = dict(iter(samples.side_flows.groupby("station")))
@@ -64,7 +67,37 @@ def find_ramps(
     return sorted(ramps, key=lambda ramp: (ramp.distance, ramp.enters))
 
 
-def _why_not(station: Station, stretch: Stretch) -> str | None:
+def balance_of(
+    stretch: MeasuredStretch, ramps: Sequence[Ramp], carried: Floats
+) -> list[dict[str, Any]]:
+    """For each pair of neighbours, mean flows in veh/h over the times when all were counted."""
+    hour = (stretch.slots * stretch.interval // HOUR).astype(np.int64)
+    links = []
+    for link in range(len(stretch.names) - 1):
+        entering, leaving = stretch.flow[:, link], stretch.flow[:, link + 1]
+        on, off = (
+            sum((r.flow for r in ramps if (r.link, r.enters) == (link, enters)), 0 * entering)
+            for enters in (True, False)
+        )
+        extra = leaving - (entering + on - off)
+        known = np.isfinite(extra)
+        flows = {"entering": entering, "on_ramps": on, "off_ramps": off, "leaving": leaving}
+        flows |= {"unexplained": extra, "modelled": carried[:, link + 1]}
+        # Within an hour, filling and draining the link cancel out; over a day, real faults do too.
+        hourly = np.abs(np.bincount(hour[known], extra[known])).sum()
+        total = max(entering[known].sum(), leaving[known].sum())
+        links.append(
+            {
+                "upstream": stretch.names[link],
+                "downstream": stretch.names[link + 1],
+                **{key: float(f[known].mean()) if total else None for key, f in flows.items()},
+                "hourly_mismatch": float(hourly / total) if total else None,
+            }
+        )
+    return links
+
+
+def _why_not(station: Station, stretch: MeasuredStretch) -> str | None:
     if station.kind not in (ON_RAMP, OFF_RAMP):
         return "they are neither mainline, on-ramp nor off-ramp"
     if station.route and stretch.route and station.route != stretch.route:
@@ -76,7 +109,7 @@ def _why_not(station: Station, stretch: Stretch) -> str | None:
     return None
 
 
-def _placed(station: Station, stretch: Stretch, flow: Floats) -> Ramp:
+def _placed(station: Station, stretch: MeasuredStretch, flow: Floats) -> Ramp:
     assert station.km is not None
     enters = station.kind == ON_RAMP
     distance = float((station.km - stretch.km[0]) * np.sign(stretch.km[-1] - stretch.km[0]))

@@ -7,15 +7,15 @@ import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.corridor import Corridor
-from lwr_gym.data.roads.stretch import Stretch, unbroken_runs
+from lwr_gym.data.roads.stretch import MeasuredStretch, unbroken_runs
 from lwr_gym.flux import Flux
 from lwr_gym.plant import simulate
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import trajectory
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower
-from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.tables.notes import Notes
+from lwr_gym.tables.units import HOUR
 
 _CELLS = 50
 # A detector averages over its interval, so the model is averaged over snapshots this far apart.
@@ -48,7 +48,7 @@ class Replay:
 
 
 def replay(
-    stretch: Stretch, flux: Flux, notes: Notes, corridor: Corridor | None = None
+    stretch: MeasuredStretch, flux: Flux, notes: Notes, corridor: Corridor | None = None
 ) -> list[Replay]:
     if len(stretch.names) < 3:
         return []
@@ -69,7 +69,9 @@ def replay(
     return replays
 
 
-def compare(stretch: Stretch, slots: Integers, played: Floats, lanes: Floats) -> list[Replay]:
+def compare(
+    stretch: MeasuredStretch, slots: Integers, played: Floats, lanes: Floats
+) -> list[Replay]:
     """`played` has a column for each station, and a row for each of the first `slots`."""
     density, shares = stretch.density[: len(slots)], stretch.distances / stretch.length
     first, last = density[:, 0] / lanes[0], density[:, -1] / lanes[-1]
@@ -99,7 +101,7 @@ def _judge_time_spent(replays: list[Replay], notes: Notes) -> None:
         )
 
 
-def _play_ends(stretch: Stretch, flux: Flux, run: slice, snapshots: int) -> Floats:
+def _play_ends(stretch: MeasuredStretch, flux: Flux, run: slice, snapshots: int) -> Floats:
     ends = np.minimum(stretch.density[run][:, [0, -1]], flux.u_max)
     upstream, downstream = np.repeat(ends, snapshots, axis=0).T
     states = simulate(

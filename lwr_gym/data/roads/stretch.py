@@ -6,9 +6,9 @@ import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.reading.samples import Samples
-from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.times import Clock
+from lwr_gym.tables.units import HOUR
 
 DIRECTIONS = ("rising", "falling")
 _LENGTH_RANGE = (0.05, 200.0)
@@ -16,12 +16,12 @@ MOST_IMBALANCE = 0.05
 _MOST_VALUES = 20_000_000
 
 
-class UnknownStretch(ValueError):
+class NoStretch(ValueError):
     """There are several stations, but the files leave open how they make a road."""
 
 
 @dataclass(frozen=True)
-class Stretch:
+class MeasuredStretch:
     """Stations in the order of travel, at the times when both ends were measured."""
 
     names: list[str]
@@ -56,7 +56,7 @@ def unbroken_runs(slots: Integers) -> list[slice]:
 
 def find_stretch(
     samples: Samples, direction: str, notes: Notes, with_ramps: bool = False
-) -> Stretch | None:
+) -> MeasuredStretch | None:
     """None with one station or without times."""
     if len(samples.stations) < 2 or samples.clock is None:
         return None
@@ -68,11 +68,11 @@ def find_stretch(
             "--direction falling."
         )
     if samples.clock is Clock.UNKNOWN_UNIT:
-        raise UnknownStretch("the times have no unit. Pass --time-unit s, min, h or day.")
+        raise NoStretch("the times have no unit. Pass --time-unit s, min, h or day.")
     if samples.interval is None:
-        raise UnknownStretch("the stations have no common interval. Export them at the same one.")
+        raise NoStretch("the stations have no common interval. Export them at the same one.")
     if samples.interval > HOUR:
-        raise UnknownStretch(
+        raise NoStretch(
             f"the samples are {samples.interval:g} s apart, and a road needs one an hour at "
             "least. Check --time and --time-unit."
         )
@@ -83,7 +83,7 @@ def find_stretch(
     shared = np.intersect1d(slot[station == order[0]], slot[station == order[-1]])
     names = [samples.stations[number].name for number in order]
     if not len(shared):
-        raise UnknownStretch(
+        raise NoStretch(
             f"the end stations {listing([names[0], names[-1]])} have no time in common. "
             "Pick others with --station."
         )
@@ -103,7 +103,7 @@ def find_stretch(
             "model has no ramps between the end stations: pick a stretch without with --station."
         )
     stations = [samples.stations[number] for number in order]
-    return Stretch(
+    return MeasuredStretch(
         names=names,
         km=np.array([s.km for s in stations], dtype=np.float64),
         slots=shared,
@@ -118,27 +118,42 @@ def find_stretch(
     )
 
 
+def find_corridor(samples: Samples, direction: str, notes: Notes) -> MeasuredStretch:
+    try:
+        stretch = find_stretch(samples, direction, notes, with_ramps=True)
+    except NoStretch as reason:
+        raise ValueError(f"the stations make no corridor: {reason}") from None
+    if stretch is None:
+        raise ValueError("a corridor needs times (--time) and two mainline stations (--position).")
+    return stretch
+
+
 def _in_order_of_travel(samples: Samples, direction: str) -> list[int]:
     km = {number: s.km for number, s in samples.stations.items() if s.km is not None}
     if len(routes := sorted({station.route for station in samples.stations.values()} - {""})) > 1:
-        raise UnknownStretch(
+        raise NoStretch(
             f"they lie on {listing(routes)}. Keep one with --where, or --ignore that column."
         )
     if unplaced := [s.name for s in samples.stations.values() if s.km is None]:
-        raise UnknownStretch(
+        raise NoStretch(
             f"the positions of the stations {listing(unplaced, most=3)} are unknown. Give them "
             "with --station ID=KM, naming every station to keep. If those are distances, pass "
             "--position-unit km, mi or m."
         )
     if len(set(km.values())) < len(km):
-        raise UnknownStretch(
+        raise NoStretch(
             "two stations have the same position. Pick one with --station or, if they are lanes, "
             "give them a lane column."
         )
     length = max(km.values()) - min(km.values())
     if not _LENGTH_RANGE[0] <= length <= _LENGTH_RANGE[1]:
-        raise UnknownStretch(
+        raise NoStretch(
             f"the end stations are {length:g} km apart, outside {_LENGTH_RANGE[0]:g} to "
             f"{_LENGTH_RANGE[1]:g} km. Check --position-unit, or pick others with --station."
         )
     return sorted(km, key=km.__getitem__, reverse=direction == "falling")
+
+
+def speeds(flow: Floats, density: Floats) -> Floats:
+    """NaN on an empty road."""
+    return flow / np.where(density > 0, density, np.nan)

@@ -5,10 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from lwr_gym import limits
-from lwr_gym.tables.dialect import Dialect
 from lwr_gym.tables.formats import sumo, text, workbook
 from lwr_gym.tables.formats.archives import Unpacker
-from lwr_gym.tables.formats.table import NoTable, Table
+from lwr_gym.tables.formats.table import Dialect, NoTable, Table
 from lwr_gym.tables.notes import Notes
 
 

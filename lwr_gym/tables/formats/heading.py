@@ -16,7 +16,7 @@ _CLOCK = re.compile(r"\d{1,2}:\d\d.*")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
 
 
-class Layout(NamedTuple):
+class Heading(NamedTuple):
     header: list[str]  # empty without a header
     first_row: int
     width: int
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     known_names: int
 
 
-def find_layout(rows: Rows, spaced: bool = False) -> Layout | None:
+def find_heading(rows: Rows, spaced: bool = False) -> Heading | None:
     """None where the rows hold neither numbers nor a known header. `spaced`: split at spaces."""
     filled = [row for row in rows if any(row)]
     body = [row for row in filled[len(filled) // 2 :] if any(map(_is_value, row))]
@@ -69,7 +69,7 @@ def find_layout(rows: Rows, spaced: bool = False) -> Layout | None:
     else:
         return None
     if header_row is None:
-        return Layout([], first, width, len(numeric), 0)
+        return Heading([], first, width, len(numeric), 0)
 
     header, first = rows[header_row], header_row + 1
     if first < len(rows) and _is_unit_row(rows[first]):
@@ -78,7 +78,7 @@ def find_layout(rows: Rows, spaced: bool = False) -> Layout | None:
             for column, name in enumerate(header)
         ]
         first += 1
-    return Layout(header, first, width or len(header), len(numeric), max(known))
+    return Heading(header, first, width or len(header), len(numeric), max(known))
 
 
 def _cell(row: list[str], column: int) -> str:

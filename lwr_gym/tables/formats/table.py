@@ -1,16 +1,38 @@
 """What every format gives. Columns are categorical, so a distinct cell is interpreted once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
+from lwr_gym import checks
 from lwr_gym.tables import units
 from lwr_gym.tables.notes import Notes, listing
 
+SEPARATORS = {",": ",", ";": ";", "|": "|", "tab": "\t", "space": " "}
+_CHOICES: dict[str, Collection[str]] = {
+    "separator": SEPARATORS,
+    "dates": ("day-first", "month-first"),
+    "decimal": ("point", "comma"),
+}
 HEAD_ROWS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dialect:
+    """What the user may say about how a file was saved."""
+
+    separator: str | None = None
+    encoding: str | None = None
+    dates: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, known in _CHOICES.items():
+            if getattr(self, name) is not None:
+                checks.choice(name, getattr(self, name), known)
 
 
 class NoTable(ValueError):

@@ -1,25 +1,33 @@
-"""Separated text, in any encoding."""
+"""Separated text, in any encoding. PeMS's clearinghouse files get the header that they lack."""
 
 import codecs
 import csv
 import itertools
 import json
+import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from lwr_gym.tables.dialect import SEPARATORS, Dialect
-from lwr_gym.tables.formats import pems
-from lwr_gym.tables.formats.heading import Layout, Rows, find_layout
-from lwr_gym.tables.formats.table import HEAD_ROWS, NoTable, Table, categorical
+from lwr_gym.tables.formats.heading import Heading, Rows, find_heading
+from lwr_gym.tables.formats.table import HEAD_ROWS, SEPARATORS, Dialect, NoTable, Table, categorical
 from lwr_gym.tables.notes import Notes, listing
 
 _CHUNK_CELLS = 2_000_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+# The five-minute and the hourly files share these columns.
+_PEMS_HEADER = (
+    "Timestamp,Station,District,Freeway,Direction,Lane Type,Station Length,Samples,% Observed,"
+    "Total Flow (count),Avg Occupancy,Avg Speed (mph)"
+)
+_PEMS_ROW = re.compile(r"\d\d?/\d\d?/\d{4} [\d:]+,\d+,\d+,\d+,[NSEW],[A-Z]{2}")
+_PEMS_RAW_ROW = re.compile(r"\d\d/\d\d/\d{4} [\d:]+,\d{6,7}(?:,\d*,[\d.]*,[\d.]*){8}")
+_PEMS_RAW_LANE = ("Flow (veh/30 s)", "Occupancy", "Speed (mph)")
 
 
 def _detect_encoding(path: Path) -> str:
@@ -46,7 +54,7 @@ def open_text(path: Path, stored: Path, dialect: Dialect) -> Table:
         raise ValueError(f"cannot read {path} as {encoding!r}: {error}. Fix --encoding.") from None
     if 10 * sum("\0" in line for line in lines) > len(lines):
         raise NoTable(path)
-    readings: list[tuple[Layout, str, int]] = []
+    readings: list[tuple[Heading, str, int]] = []
     for separator in [SEPARATORS[dialect.separator]] if dialect.separator else _SEPARATORS:
         if separator == " " and any(len(x.header) >= x.width > 1 for x, _, _ in readings):
             continue  # another separator splits the header and the rows alike
@@ -56,16 +64,16 @@ def open_text(path: Path, stored: Path, dialect: Dialect) -> Table:
             and sum(", " in line or "; " in line for line in lines) > len(lines) / 2
         ):
             continue  # those spaces only pad another separator
-        if layout := find_layout(rows, spaced=separator == " "):
-            readings.append((layout, separator, line_numbers[layout.first_row]))
+        if heading := find_heading(rows, spaced=separator == " "):
+            readings.append((heading, separator, line_numbers[heading.first_row]))
     if not readings:
         raise NoTable(path)
-    layout, separator, skip = max(readings, key=lambda reading: _merit(*reading[:2]))
+    heading, separator, skip = max(readings, key=lambda reading: _merit(*reading[:2]))
     body = _split(lines[skip:], separator)[0]
-    header = _fit_header(path, layout, separator, body)
+    header = _fit_header(path, heading, separator, body)
     read = partial(_read_text, path, stored, encoding, separator, skip, len(header))
     table = Table(path, header, separator, read, path.name, stored.stat().st_size, head=body)
-    return pems.with_header(table, body[0] if body else [])
+    return _with_pems_header(table, body[0] if body else [])
 
 
 def _split(lines: list[str], separator: str) -> tuple[Rows, list[int]]:
@@ -83,18 +91,18 @@ def _split(lines: list[str], separator: str) -> tuple[Rows, list[int]]:
     return rows, line_numbers
 
 
-def _merit(layout: Layout, separator: str) -> tuple[bool, bool, int, int]:
+def _merit(heading: Heading, separator: str) -> tuple[bool, bool, int, int]:
     """Commas and spaces also occur inside numbers, so on a tie the earlier separator wins."""
-    is_table = layout.width > 1 and layout.value_columns > 0
-    return is_table, is_table and separator in "\t;|", layout.known_names, layout.value_columns
+    is_table = heading.width > 1 and heading.value_columns > 0
+    return is_table, is_table and separator in "\t;|", heading.known_names, heading.value_columns
 
 
-def _fit_header(path: Path, layout: Layout, separator: str, body: Rows) -> list[str]:
+def _fit_header(path: Path, heading: Heading, separator: str, body: Rows) -> list[str]:
     """The header at the width of the data. If the two disagree, names would be misplaced."""
-    names = len(layout.header)
+    names = len(heading.header)
     filled = [row for row in body if any(row)]
     longer = [row for row in filled if any(row[names:])]
-    shifted = separator == " " and names > layout.width
+    shifted = separator == " " and names > heading.width
     if names and (shifted or 10 * len(longer) > len(filled) + 10 or longer == filled != []):
         example = (longer or filled)[0]
         remedy = {
@@ -105,7 +113,7 @@ def _fit_header(path: Path, layout: Layout, separator: str, body: Rows) -> list[
             f"{path} has {names} names in its header but {len(example)} fields in the row "
             f"{listing(example)}. {remedy}"
         )
-    return layout.header or [""] * layout.width
+    return heading.header or [""] * heading.width
 
 
 def _read_text(
@@ -147,3 +155,14 @@ def _read_text(
     if not parts:
         return pd.DataFrame()
     return pd.DataFrame({c: union_categoricals([part[c] for part in parts]) for c in columns})
+
+
+def _with_pems_header(table: Table, first_row: list[str]) -> Table:
+    if not any(table.header) and _PEMS_RAW_ROW.fullmatch(",".join(first_row)):
+        lanes = [f"Lane {lane} {name}" for lane in range(1, 9) for name in _PEMS_RAW_LANE]
+        return replace(table, header=["Timestamp", "Station", *lanes], dates="month-first")
+    names = _PEMS_HEADER.split(",")
+    spare = len(table.header) - len(names)
+    if any(table.header) or spare < 0 or not _PEMS_ROW.fullmatch(",".join(first_row[:6])):
+        return table
+    return replace(table, header=names + [""] * spare, dates="month-first")

@@ -11,30 +11,30 @@ from typing import Any
 import pandas as pd
 
 from lwr_gym import limits
-from lwr_gym.tables.formats.heading import Layout, Rows, find_layout
+from lwr_gym.tables.formats.heading import Heading, Rows, find_heading
 from lwr_gym.tables.formats.table import HEAD_ROWS, NoTable, Sheet, Table, categorical
 from lwr_gym.tables.notes import Notes
 
 
 def open_sheets(path: Path, stored: Path) -> list[Table]:
     tables = [
-        _table(path, name, cells, layout)
+        _table(path, name, cells, heading)
         for name, cells in _load_sheets(path, stored).items()
-        if (layout := find_layout(_head(cells)))
+        if (heading := find_heading(_head(cells)))
     ]
     if not tables:
         raise NoTable(path)
     return tables
 
 
-def _table(path: Path, title: str, cells: pd.DataFrame, layout: Layout) -> Table:
-    body = cells.iloc[layout.first_row :]
+def _table(path: Path, title: str, cells: pd.DataFrame, heading: Heading) -> Table:
+    body = cells.iloc[heading.first_row :]
 
     def read(columns: Sequence[int], notes: Notes) -> pd.DataFrame:
         return pd.DataFrame({c: categorical(body.iloc[:, c].map(_plain)) for c in columns})
 
-    header = layout.header or [""] * layout.width
-    sheet = Sheet(len(body), layout.value_columns, layout.known_names)
+    header = heading.header or [""] * heading.width
+    sheet = Sheet(len(body), heading.value_columns, heading.known_names)
     return Table(path, header, None, read, title, head=_head(body), sheet=sheet)
 
 

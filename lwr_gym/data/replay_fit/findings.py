@@ -1,30 +1,27 @@
 """From samples to a corridor that replays them, and all that was found on the way."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats
+from lwr_gym.data.faults import LANE_MISSING, Fault, without_silence
 from lwr_gym.data.reading.samples import Samples
-from lwr_gym.data.refining.faults import LANE_MISSING, Fault, without_silence
-from lwr_gym.data.refining.flows import INLET
-from lwr_gym.data.refining.model import Replayed
-from lwr_gym.data.refining.road import build_corridor
-from lwr_gym.data.refining.scores import score
-from lwr_gym.data.refining.stages import Fit, Request, fit_corridor
-from lwr_gym.data.refining.survey import SLOW, Survey, mean, speeds
-from lwr_gym.data.refining.verdict import judge
-from lwr_gym.data.roads.corridor import Corridor, check_size
-from lwr_gym.data.roads.counts import find_corridor
-from lwr_gym.data.roads.days import Timetable, plan_episodes
+from lwr_gym.data.replay_fit.design import design_as_fitted
+from lwr_gym.data.replay_fit.flows import INLET
+from lwr_gym.data.replay_fit.measurements import SLOW, Measurements, mean
+from lwr_gym.data.replay_fit.model import Replayed
+from lwr_gym.data.replay_fit.stages import Fit, Request, fit_corridor
+from lwr_gym.data.replay_fit.verdict import judge, score
+from lwr_gym.data.roads.corridor import Corridor, build_corridor, check_size
 from lwr_gym.data.roads.ramps import find_ramps
 from lwr_gym.data.roads.replay import Replay, compare
-from lwr_gym.data.roads.stretch import Stretch
-from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.data.roads.stretch import MeasuredStretch, find_corridor, speeds
+from lwr_gym.data.roads.timetable import Timetable, plan_episodes
 from lwr_gym.tables import times
 from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.units import DAY, HOUR
 from lwr_gym.tables.vocabulary import OFF_RAMP, ON_RAMP
 
 _WIDEST_TOLD = 0.08  # a drop is told if those that are plausible lie this near each other
@@ -32,7 +29,7 @@ _LEAST_CONGESTED = 0.01  # of the samples
 
 
 class Refined(NamedTuple):
-    stretch: Stretch
+    stretch: MeasuredStretch
     corridor: Corridor
     replays: list[Replay]
     findings: dict[str, Any]
@@ -44,36 +41,34 @@ def refine_corridor(
 ) -> Refined:
     stretch = find_corridor(samples, direction, notes)
     ramps = find_ramps(samples, stretch, notes, with_dead=True)
-    check_size(stretch, sum(ramp.enters for ramp in ramps))
+    check_size(stretch, ramps)
     plan = plan_episodes(stretch, notes, train_on_peak=True)
     ramps = [without_silence(ramp, stretch.interval, plan.periods) for ramp in ramps]
-    survey = Survey(stretch, ramps, plan.part(held_out=False), stretch)
-    _check_off_ramps(survey)
+    data = Measurements(stretch, ramps, plan.part(held_out=False), stretch)
+    _check_off_ramps(data)
 
-    fit = fit_corridor(survey, plan, request)
+    fit = fit_corridor(data, plan, request)
     model, cells = fit.model, fit.model.places - 1
     every = np.arange(len(model.grid.lanes)) + 1
     days = (model.replay(fit.road, day.period, day.fitted, every) for day in fit.days)
     replayed = Replayed(*map(np.concatenate, zip(*days, strict=True)))
-    corridor = build_corridor(fit, plan, replayed, notes)
+    design = design_as_fitted(fit, plan, replayed, notes)
+    corridor = build_corridor(model.data.stretch, plan, design, notes)
     if request.drop and not model.grid.bottlenecks:
         notes.warn("The drop was not used: no queue has its head between two of the stations.")
 
     findings = _findings(fit, plan, replayed, corridor, faults, request)
     findings = judge(findings) | findings
-    file = corridor.file
-    top = [*file.remarks[""], *_remarks(findings)]
-    corridor = replace(corridor, file=replace(file, remarks={**file.remarks, "": top}))
-    fitted = model.survey.stretch
+    fitted = model.data.stretch
     replays = compare(fitted, fitted.slots, replayed.density[:, cells], fitted.lanes)
     drawn = [_speeds(fit, plan, replayed, held_out) for held_out in (False, True)]
     return Refined(stretch, corridor, replays, findings, drawn)
 
 
-def _check_off_ramps(survey: Survey) -> None:
-    for ramp in survey.ramps:
-        joining = (r.flow for r in survey.ramps if r.enters and r.link == ramp.link)
-        arriving = max(map(mean, survey.stretch.flow.T)) + sum(map(mean, joining))
+def _check_off_ramps(data: Measurements) -> None:
+    for ramp in data.ramps:
+        joining = (r.flow for r in data.ramps if r.enters and r.link == ramp.link)
+        arriving = max(map(mean, data.stretch.flow.T)) + sum(map(mean, joining))
         if not ramp.enters and (leaving := mean(ramp.flow)) >= arriving:
             raise ValueError(
                 f"the off-ramp {listing([ramp.name])} counts {leaving:,.0f} veh/h, but at most "
@@ -91,7 +86,7 @@ def _findings(
     request: Request,
 ) -> dict[str, Any]:
     model, road = fit.model, corridor.file.scenario
-    survey, stretch, cells = model.survey, model.survey.stretch, model.places - 1
+    data, stretch, cells = model.data, model.data.stretch, model.places - 1
     measured = np.array([stretch.density, stretch.flow])
     modelled = np.array([replayed.density, replayed.flow])[..., cells]
     scores = {}
@@ -99,11 +94,11 @@ def _findings(
         rows, speed = np.r_[tuple(plan.part(held_out))], float(road.flux.derivative(0.0))
         scores[name] = score(stretch.distances, measured[:, rows], modelled[:, rows], speed)
     capacities = (road.cell_lanes[cells] * road.flux.capacity).tolist()
-    slow = survey.pace[survey.rows] < SLOW
+    slow = data.pace[data.rows] < SLOW
     columns = {"station": stretch.names, "position": stretch.distances.round(9).tolist()}
     columns |= {"capacity": capacities, "gain": model.gains.tolist()}
     columns["jams"] = (slow.mean(axis=0) >= _LEAST_CONGESTED).tolist()
-    columns["carried"] = _carried(survey, model.gains).tolist()
+    columns["carried"] = _carried(data, model.gains).tolist()
     found = [(fault.station, fault.kind, float(fault.slots.mean())) for fault in faults]
     for name, gain in fit.miscounting.items():
         found.append((name, LANE_MISSING if gain < 1 else "counts high", 1.0))
@@ -118,10 +113,10 @@ def _findings(
     }
 
 
-def _carried(survey: Survey, gains: Floats) -> Floats:
+def _carried(data: Measurements, gains: Floats) -> Floats:
     """Each station's highest flow over an hour of training, which its capacity cannot be below."""
-    flows = pd.DataFrame(survey.stretch.flow[survey.rows] / gains)
-    hour = min(max(1, round(HOUR / survey.stretch.interval)), len(flows))
+    flows = pd.DataFrame(data.stretch.flow[data.rows] / gains)
+    hour = min(max(1, round(HOUR / data.stretch.interval)), len(flows))
     carried: Floats = flows.rolling(hour, (hour + 1) // 2).mean().max().fillna(0.0).to_numpy()
     return carried
 
@@ -147,12 +142,12 @@ def _drop(fit: Fit, request: Request) -> dict[str, Any]:
 
 def _traffic(fit: Fit, replayed: Replayed, corridor: Corridor) -> dict[str, Any]:
     """In mean veh/h."""
-    survey, first = fit.model.survey, fit.model.survey.stretch.flow[:, 0]
+    data, first = fit.model.data, fit.model.data.stretch.flow[:, 0]
     on, off = ([r for r in corridor.ramps if r["kind"] == kind] for kind in (ON_RAMP, OFF_RAMP))
     more, less = (mean(np.maximum(way * (replayed.flows[:, INLET] - first), 0)) for way in (1, -1))
     counted = mean(first) + sum(ramp["mean_flow"] - ramp["uncounted_flow"] for ramp in on)
     added = more + sum(ramp["uncounted_flow"] for ramp in on)
-    dead = [ramp for ramp in survey.ramps if ramp.listed and np.isnan(ramp.flow).all()]
+    dead = [ramp for ramp in data.ramps if ramp.listed and np.isnan(ramp.flow).all()]
     links = [ramp.link for ramp in dead]
     queued, driving = replayed.queued.sum(), replayed.density.sum() * fit.model.grid.dx
     return {
@@ -167,7 +162,8 @@ def _traffic(fit: Fit, replayed: Replayed, corridor: Corridor) -> dict[str, Any]
     }
 
 
-def _remarks(findings: dict[str, Any]) -> list[str]:
+def remarks_on(findings: dict[str, Any]) -> list[str]:
+    """For the top of the scenario file."""
     traffic, drop = findings["traffic"], findings["drop"]
     remarks = [
         "; ".join([f"Verdict: {findings['trust']}", *findings["doubts"]]) + ".",
@@ -188,14 +184,14 @@ def _remarks(findings: dict[str, Any]) -> list[str]:
 
 
 def _speeds(fit: Fit, plan: Timetable, replayed: Replayed, held_out: bool) -> dict[str, Any]:
-    survey, cells = fit.model.survey, fit.model.places - 1
-    stretch = survey.stretch
-    period = max(plan.part(held_out), key=lambda period: (survey.pace[period] < SLOW).sum())
+    data, cells = fit.model.data, fit.model.places - 1
+    stretch = data.stretch
+    period = max(plan.part(held_out), key=lambda period: (data.pace[period] < SLOW).sum())
     seconds = stretch.origin + stretch.slots[period] * stretch.interval
     return {
         "name": f"{'held out' if held_out else 'training'}, from "
         + times.describe(seconds[0], stretch.clock),
-        "hours": (seconds - seconds[0] // times.DAY * times.DAY + stretch.interval / 2) / HOUR,
-        "measured": survey.speed[period],
+        "hours": (seconds - seconds[0] // DAY * DAY + stretch.interval / 2) / HOUR,
+        "measured": data.speed[period],
         "modelled": speeds(replayed.flow, replayed.density)[period][:, cells],
     }

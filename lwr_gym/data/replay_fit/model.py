@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.data.refining.balance import Balance
-from lwr_gym.data.refining.flows import EXIT, FIRST_RAMP, INLET, Flows
-from lwr_gym.data.refining.grid import Grid
-from lwr_gym.data.refining.survey import SLOW, jam_speed, mean
+from lwr_gym.data.replay_fit.balance import Balance
+from lwr_gym.data.replay_fit.flows import EXIT, FIRST_RAMP, INLET, Flows
+from lwr_gym.data.replay_fit.grid import Grid
+from lwr_gym.data.replay_fit.measurements import SLOW, jam_speed, mean
 from lwr_gym.flux import Flux, Triangular
 from lwr_gym.plant import replay_kernel as kernel
 from lwr_gym.plant.grid import build_plant, count_substeps, state_size
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import RIGHT, Plant
-from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.tables.units import HOUR
 
 # A road is one vector. It has the logarithms of factors on the free-flow speed, on the span of
 # congested densities, and on all capacities. Then come a model's `drops`, `stations` and `narrows`.
@@ -54,13 +54,13 @@ class Model:
     """The plant holds `start`'s capacity in each lane, and a capacity is a count of lanes."""
 
     def __init__(self, balance: Balance, grid: Grid, start: Flux, control_s: float) -> None:
-        survey, stretch = balance.survey, balance.survey.stretch
-        self.survey, self.gains, self.grid, self.start = survey, balance.gains, grid, start
+        data, stretch = balance.data, balance.data.stretch
+        self.data, self.gains, self.grid, self.start = data, balance.gains, grid, start
         self.control, self.steps = control_s / HOUR, round(stretch.interval / control_s)
         self.places = grid.cells_at(stretch.distances) + 1
-        measured = stretch.density / self.gains, stretch.flow / self.gains, survey.speed
+        measured = stretch.density / self.gains, stretch.flow / self.gains, data.speed
         self.measured = np.array(measured, order="C")
-        self.scales = np.array([[[mean(values[survey.rows])]] for values in self.measured])
+        self.scales = np.array([[[mean(values[data.rows])]] for values in self.measured])
 
         # A cell that no station sees must not grow wide to hide a queue, so it follows its
         # neighbours. Only in a bottleneck may it be narrower than they are.
@@ -75,7 +75,7 @@ class Model:
 
         parts: list[dict[str, Any]] = [{"face": f, "share_input": NONE} for f in range(cells)]
         parts[0] |= {"inlet": True, "queued": True, "source": RIGHT + INLET}
-        ramps = zip(survey.ramps, grid.faces, strict=True)
+        ramps = zip(data.ramps, grid.faces, strict=True)
         for given, (ramp, face) in enumerate(ramps, RIGHT + FIRST_RAMP):
             joins = {"source": given, "queued": True}
             parts[face] |= joins if ramp.enters else {"share_input": given}
@@ -84,7 +84,7 @@ class Model:
     def first_road(self) -> Floats:
         """The station past a bottleneck can just carry what it did. Where a road is too wide it
         never jams, and no gradient tells how much narrower it is."""
-        flows = pd.DataFrame(self.measured[1, self.survey.rows]).quantile(_FIRST_QUANTILE)
+        flows = pd.DataFrame(self.measured[1, self.data.rows]).quantile(_FIRST_QUANTILE)
         shares = flows / (self.start.capacity * self.grid.lanes[self.places - 1])
         shares = shares.groupby(self.places - 1).max().fillna(1.0).clip(_LEAST_FIRST_SHARE, 1.0)
         past = shares.index.searchsorted([f for faces in self.grid.bottlenecks for f in faces])
@@ -198,15 +198,15 @@ class Model:
         speed = replayed.flow / density
         misses = np.array([replayed.density, replayed.flow, speed]) - self.measured[:, period]
         # A cell that holds a jam's edge reads a flow that neither side of it has.
-        misses[1, self.survey.passing(period)] = 0.0
+        misses[1, self.data.passing(period)] = 0.0
         sizes, slopes = rounded_size(np.nan_to_num(misses / self.scales), _ROUNDING)
         by_density, by_flow, by_speed = slopes / self.scales
         if jams:
             wrong, by_wrong = self._wrong_side(speed, self.measured[2, period])
             sizes[2] += jams * wrong
             by_speed += jams * by_wrong
-        by_queue = np.where(self.survey.pace[period, 0] < SLOW, _LIKELY_QUEUE, 1.0)
-        by_queue *= len(self.places) / (self.scales[0, 0, 0] * self.survey.stretch.length)
+        by_queue = np.where(self.data.pace[period, 0] < SLOW, _LIKELY_QUEUE, 1.0)
+        by_queue *= len(self.places) / (self.scales[0, 0, 0] * self.data.stretch.length)
         by_readings = np.c_[
             by_density - by_speed * speed / density, by_flow + by_speed / density, by_queue
         ]

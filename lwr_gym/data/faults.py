@@ -9,20 +9,24 @@ import pandas as pd
 from scipy.ndimage import binary_closing, uniform_filter1d
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.fitting.diagram import CONGESTED_SPEED
+from lwr_gym.data.flux_fit import CONGESTED_SPEED
 from lwr_gym.data.reading.samples import Samples
-from lwr_gym.data.refining.balance import lane_share
-from lwr_gym.data.refining.survey import speeds
-from lwr_gym.data.roads.counts import find_corridor
-from lwr_gym.data.roads.days import plan_episodes
 from lwr_gym.data.roads.ramps import Ramp, find_ramps
-from lwr_gym.data.roads.stretch import Stretch, UnknownStretch, find_stretch
-from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.data.roads.stretch import (
+    MeasuredStretch,
+    NoStretch,
+    find_corridor,
+    find_stretch,
+    speeds,
+)
+from lwr_gym.data.roads.timetable import plan_episodes
 from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.tables.units import DAY, HOUR
 
 LANE_MISSING = "a lane missing"
+_LOST_LANE = 0.7  # the lightest lane carries about this much of an even share
 _NEIGHBOURS = 4
-_FROZEN_SAMPLES = 6
+_FROZEN_SAMPLES, _LEAST_SAMPLES = 6, 20
 _FOREIGN, _FOREIGN_ALONE = 0.12, 0.25  # of the flow, hour by hour; the second for an end station
 _EXPECTED_VEHICLES = 100  # a ramp that usually counts these, and counts none, is dead
 _LEAST_WRONG_S = 3 * HOUR  # a queue behind an incident may look like a fault for less than this
@@ -47,11 +51,37 @@ def without_faults(samples: Samples, direction: str, notes: Notes) -> tuple[Samp
     return _without(faults, samples, stretch, notes), faults
 
 
+def without_slow_stations(samples: Samples, needed: int, notes: Notes) -> Samples:
+    """A queue ends within a day, and its speed moves with its flow. A faulty station's does not."""
+    if len(samples.stations) < 2:
+        return samples
+    by_station = samples.rows[samples.rows["flow"] > 0].groupby("station")
+    low, high = (by_station[["speed", "flow"]].quantile(share) for share in (0.02, 0.98))
+    frozen = (low["speed"] > 0.98 * high["speed"]) & (low["flow"] < 0.5 * high["flow"])
+    all_day = by_station.size() * (samples.interval or 0.0) > 0.75 * DAY
+    slow = high["speed"] < CONGESTED_SPEED * high["speed"].quantile(0.75)
+    faulty = high["speed"][slow & (frozen | all_day) & (by_station.size() >= _LEAST_SAMPLES)]
+    if faulty.empty:
+        return samples
+    finding = (
+        f"Left out {listing([samples.stations[n].name for n in faulty.index], 6)} as faulty: even "
+        f"in light traffic the speed there stays at or below {faulty.max():.0f} km/h, where the "
+        f"other stations reach {high['speed'].drop(faulty.index).median():.0f}."
+    )
+    if len(samples.stations) - len(faulty) < needed:
+        raise ValueError(f"{finding} Too few stations remain: add another.")
+    notes.warn(finding)
+    theirs = samples.rows["station"].isin(faulty.index)
+    notes.count("always slow", samples.rows["lanes"][theirs].sum())
+    stations = {n: station for n, station in samples.stations.items() if n not in faulty.index}
+    return replace(samples, rows=samples.rows[~theirs], stations=stations)
+
+
 def without_passing_faults(samples: Samples, direction: str, notes: Notes) -> Samples:
     """For a fit that believes the counts: only the hours in which a station is plainly wrong."""
     try:
         stretch = find_stretch(samples, direction, Notes())
-    except UnknownStretch:
+    except NoStretch:
         return samples
     if stretch is None:
         return samples
@@ -64,7 +94,9 @@ def without_passing_faults(samples: Samples, direction: str, notes: Notes) -> Sa
     return _without(faults, samples, stretch, notes)
 
 
-def _without(faults: list[Fault], samples: Samples, stretch: Stretch, notes: Notes) -> Samples:
+def _without(
+    faults: list[Fault], samples: Samples, stretch: MeasuredStretch, notes: Notes
+) -> Samples:
     rows, stations = samples.rows, dict(samples.stations)
     numbers = {station.name: number for number, station in stations.items()}
     for fault in faults:
@@ -82,7 +114,7 @@ def _without(faults: list[Fault], samples: Samples, stretch: Stretch, notes: Not
     return replace(samples, rows=rows, stations=stations)
 
 
-def _ramp_flows(samples: Samples, stretch: Stretch) -> Floats:
+def _ramp_flows(samples: Samples, stretch: MeasuredStretch) -> Floats:
     """(slots, stations): what the counted ramps before each station bring, less what they take."""
     placed = {n: station for n, station in samples.side_stations.items() if station.km is not None}
     net = np.zeros_like(stretch.flow)
@@ -91,7 +123,9 @@ def _ramp_flows(samples: Samples, stretch: Stretch) -> Floats:
     return net
 
 
-def _find_faults(stretch: Stretch, ramps: Floats, periods: Sequence[slice] | None) -> list[Fault]:
+def _find_faults(
+    stretch: MeasuredStretch, ramps: Floats, periods: Sequence[slice] | None
+) -> list[Fault]:
     """What one test has found is no witness in the next. The first four need `periods`."""
     flow, speed = stretch.flow.copy(), speeds(stretch.flow, stretch.density)
     faults, measured = list[tuple[int, Fault]](), np.isfinite(flow)
@@ -114,6 +148,11 @@ def _find_faults(stretch: Stretch, ramps: Floats, periods: Sequence[slice] | Non
                 faults.append((station, Fault(stretch.names[station], kind, slots)))
                 flow[slots, station] = speed[slots, station] = np.nan
     return [fault for _, fault in sorted(faults, key=lambda found: found[0])]
+
+
+def lane_share(lanes: Floats) -> Floats:
+    """The least share of a station's flow that one of its lanes carries."""
+    return _LOST_LANE / np.maximum(lanes, 2)
 
 
 def without_silence(ramp: Ramp, interval: float, periods: Sequence[slice]) -> Ramp:
@@ -197,7 +236,9 @@ def _lane_lost(flow: Floats, station: int, lanes: Floats, periods: Sequence[slic
     return lost
 
 
-def _wrong_speeds(flow: Floats, speed: Floats, station: int, stretch: Stretch) -> np.ndarray:
+def _wrong_speeds(
+    flow: Floats, speed: Floats, station: int, stretch: MeasuredStretch
+) -> np.ndarray:
     """For hours it is far slower or faster than its neighbours, and no queue explains that.
 
     A queue between two free stations carries much traffic, and yet no more than fits its speed.

@@ -1,4 +1,4 @@
-"""Following the counted vehicles down the road: the off-ramps' shares, and what does not add up."""
+"""A corridor that carries the counted vehicles and no others, and what does not add up in it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,19 +9,31 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.fitting.diagram import CONGESTED_SPEED
+from lwr_gym.data.flux_fit import CONGESTED_SPEED
 from lwr_gym.data.reading.samples import Samples
-from lwr_gym.data.roads.ramps import Ramp, find_ramps
-from lwr_gym.data.roads.stretch import MOST_IMBALANCE, Stretch, UnknownStretch, find_stretch
-from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.data.roads.corridor import Design, PlacedRamp, check_size
+from lwr_gym.data.roads.placement import place_on_cells
+from lwr_gym.data.roads.ramps import Ramp, balance_of, find_ramps
+from lwr_gym.data.roads.stretch import (
+    MOST_IMBALANCE,
+    MeasuredStretch,
+    find_corridor,
+)
+from lwr_gym.data.roads.timetable import Timetable
+from lwr_gym.flux import Flux
 from lwr_gym.tables.notes import Notes, listing
+
+_NO_DROP = [
+    "Capacity drops are not calibrated. To state one, add:",
+    *("[[bottlenecks]]", "position = ...", "drop = 0.1"),
+]
 
 
 @dataclass(frozen=True)
 class Counts:
     """What the detectors say of a corridor, before any flux is fitted."""
 
-    stretch: Stretch
+    stretch: MeasuredStretch
     ramps: list[Ramp]
     shares: dict[str, float]  # of the off-ramps
     carried: Floats  # (slots, stations): the veh/h that the inlet and the ramps bring there
@@ -47,23 +59,41 @@ class Counts:
 def count_vehicles(samples: Samples, direction: str, notes: Notes) -> Counts:
     stretch = find_corridor(samples, direction, notes)
     ramps = find_ramps(samples, stretch, notes)
+    check_size(stretch, ramps)
     shares, carried = _follow(stretch, ramps)
     links = balance_of(stretch, ramps, carried)
     _judge(links, notes)
     return Counts(stretch, ramps, shares, carried, links)
 
 
-def find_corridor(samples: Samples, direction: str, notes: Notes) -> Stretch:
-    try:
-        stretch = find_stretch(samples, direction, notes, with_ramps=True)
-    except UnknownStretch as reason:
-        raise ValueError(f"the stations make no corridor: {reason}") from None
-    if stretch is None:
-        raise ValueError("a corridor needs times (--time) and two mainline stations (--position).")
-    return stretch
+def design_as_counted(counts: Counts, flux: Flux, plan: Timetable, notes: Notes) -> Design:
+    stretch, ramps = counts.stretch, []
+    placement = place_on_cells(stretch, counts.ramps, notes)
+    for ramp in counts.ramps:
+        share = counts.shares.get(ramp.name)
+        signal = plan.series(np.nan_to_num(ramp.flow)) if share is None else share
+        figures = {"mean_flow": float(np.nanmean(ramp.flow)), "share": share}
+        position = placement.positions[ramp.name]
+        ramps.append(PlacedRamp(ramp, position, signal, figures, f"station {ramp.name}"))
+    if (slow := counts.congested[:, 0]).any():
+        notes.warn(
+            f"The first station is congested in {slow.sum():,} of {len(slow):,} intervals. It then "
+            "counts who got in, not who wanted to, and the queue before it is not in the demand."
+        )
+    return Design(
+        flux=flux,
+        cells=placement.cells,
+        lanes=placement.lanes,
+        station_cells=placement.station_cells,
+        ramps=ramps,
+        demand=stretch.flow[:, 0],
+        ends=np.minimum(stretch.density / stretch.lanes, flux.u_max)[:, [0, -1]],
+        balance=counts.balance,
+        remarks={"episodes": _NO_DROP},
+    )
 
 
-def _follow(stretch: Stretch, ramps: Sequence[Ramp]) -> tuple[dict[str, float], Floats]:
+def _follow(stretch: MeasuredStretch, ramps: Sequence[Ramp]) -> tuple[dict[str, float], Floats]:
     """Each off-ramp's share, and the flows that the inlet and the ramps bring to each station.
 
     A share is of those flows and not of a neighbour's count, so the model's ramp takes as many
@@ -88,34 +118,6 @@ def _follow(stretch: Stretch, ramps: Sequence[Ramp]) -> tuple[dict[str, float], 
             flow = flow * (1 - shares[ramp.name])
         carried.append(flow)
     return shares, np.column_stack(carried)
-
-
-def balance_of(stretch: Stretch, ramps: Sequence[Ramp], carried: Floats) -> list[dict[str, Any]]:
-    """For each pair of neighbours, mean flows in veh/h over the times when all were counted."""
-    hour = (stretch.slots * stretch.interval // HOUR).astype(np.int64)
-    links = []
-    for link in range(len(stretch.names) - 1):
-        entering, leaving = stretch.flow[:, link], stretch.flow[:, link + 1]
-        on, off = (
-            sum((r.flow for r in ramps if (r.link, r.enters) == (link, enters)), 0 * entering)
-            for enters in (True, False)
-        )
-        extra = leaving - (entering + on - off)
-        known = np.isfinite(extra)
-        flows = {"entering": entering, "on_ramps": on, "off_ramps": off, "leaving": leaving}
-        flows |= {"unexplained": extra, "modelled": carried[:, link + 1]}
-        # Within an hour, filling and draining the link cancel out; over a day, real faults do too.
-        hourly = np.abs(np.bincount(hour[known], extra[known])).sum()
-        total = max(entering[known].sum(), leaving[known].sum())
-        links.append(
-            {
-                "upstream": stretch.names[link],
-                "downstream": stretch.names[link + 1],
-                **{key: float(f[known].mean()) if total else None for key, f in flows.items()},
-                "hourly_mismatch": float(hourly / total) if total else None,
-            }
-        )
-    return links
 
 
 def _judge(links: list[dict[str, Any]], notes: Notes) -> None:

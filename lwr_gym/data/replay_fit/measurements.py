@@ -10,21 +10,21 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.ramps import Ramp
-from lwr_gym.data.roads.stretch import Stretch
-from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.data.roads.stretch import MeasuredStretch, speeds
+from lwr_gym.tables.units import HOUR
 
 SLOW = 0.75  # of a station's own speed in light traffic
 _JAM_SPEED = 72.0  # km/h, or 45 mph
 
 
 @dataclass(frozen=True)
-class Survey:
+class Measurements:
     """Nothing but the `training` periods may decide what the road is like."""
 
-    stretch: Stretch
+    stretch: MeasuredStretch
     ramps: list[Ramp]
     training: Sequence[slice]
-    whole: Stretch  # with the stations that were left out, whose lanes still hold
+    whole: MeasuredStretch  # with the stations that were left out, whose lanes still hold
 
     @cached_property
     def rows(self) -> Integers:
@@ -55,18 +55,13 @@ class Survey:
         passing: np.ndarray = maximum_filter1d(slow, 3, 0) != minimum_filter1d(slow, 3, 0)
         return passing
 
-    def keeping(self, kept: np.ndarray) -> "Survey":
+    def only_at(self, kept: np.ndarray) -> "Measurements":
         """Only these stations, the ends among them."""
         old, links = self.stretch, np.cumsum(kept) - 1
         columns = {key: getattr(old, key)[..., kept] for key in ("km", "density", "flow", "lanes")}
         stretch = replace(old, names=np.array(old.names)[kept].tolist(), **columns)
         ramps = [replace(ramp, link=int(links[ramp.link])) for ramp in self.ramps]
         return replace(self, stretch=stretch, ramps=ramps)
-
-
-def speeds(flow: Floats, density: Floats) -> Floats:
-    """NaN on an empty road."""
-    return flow / np.where(density > 0, density, np.nan)
 
 
 def jam_speed(free_speed: float) -> float:

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.data.refining.balance import gained
-from lwr_gym.data.refining.survey import SLOW, Survey, mean
+from lwr_gym.data.replay_fit.balance import gained
+from lwr_gym.data.replay_fit.measurements import SLOW, Measurements, mean
 
 EXIT, INLET, FIRST_RAMP = range(3)  # the columns of a period's flows
 _HOLD_S, _HOLDS_PER_KNOT = 900.0, 2
@@ -34,12 +34,12 @@ class Flows(NamedTuple):
         return changed
 
 
-def guess_flows(survey: Survey, gains: Floats, cells: Integers, period: slice) -> Flows:
+def guess_flows(data: Measurements, gains: Floats, cells: Integers, period: slice) -> Flows:
     """Follow the vehicles down the road. Ramps without a count make up what each link lacks.
 
     `cells` are those of the stations.
     """
-    stretch, ramps = survey.stretch, survey.ramps
+    stretch, ramps = data.stretch, data.ramps
     hold = max(1, round(_HOLD_S / stretch.interval))
     holds = np.arange(period.stop - period.start) // hold
 
@@ -50,8 +50,8 @@ def guess_flows(survey: Survey, gains: Floats, cells: Integers, period: slice) -
         near = pd.Series(values).rolling(_HOLDS_PER_KNOT * hold | 1, 1, center=True).mean()
         return held(near.interpolate(limit_direction="both").fillna(otherwise).to_numpy())
 
-    true, slow = stretch.flow[period] / gains, survey.pace[period] < SLOW
-    needed = gained(survey, gains)[period]
+    true, slow = stretch.flow[period] / gains, data.pace[period] < SLOW
+    needed = gained(data, gains)[period]
     guess, reach, tolls = np.zeros((3, len(holds), FIRST_RAMP + len(ramps)))
     most, prices = np.full(guess.shape[1], np.inf), np.full(guess.shape[1], _COUNTED)
     carried, owed = np.maximum(smooth(true[:, 0]), 1.0), np.zeros(len(holds))
@@ -72,7 +72,7 @@ def guess_flows(survey: Survey, gains: Floats, cells: Integers, period: slice) -
             if np.isnan(counts).all():
                 dead.append(column)
                 prices[column] = _DEAD if ramp.listed else _MISSING
-            usual = mean(ramp.flow[survey.rows]) / max(mean(stretch.flow[survey.rows, 0]), 1.0)
+            usual = mean(ramp.flow[data.rows]) / max(mean(stretch.flow[data.rows, 0]), 1.0)
             between = smooth(counts / np.maximum(true[:, 0], 1.0), usual) * true[:, 0]
             flows[column] = np.where(np.isnan(counts), held(between), counts)
         counted = sum((1 if own[c].enters else -1) * flow for c, flow in flows.items())

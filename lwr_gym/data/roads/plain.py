@@ -1,22 +1,30 @@
-"""A road for a scenario file, from a fitted flux and what was measured at its ends."""
+"""A plain road's scenario file: a fitted flux, what was measured at its ends, and its episodes."""
 
 import math
+import tempfile
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lwr_gym.data.roads.stretch import Stretch
-from lwr_gym.data.roads.windows import PREVIEW, STEPS, Split, split_series
+from lwr_gym.arrays import Floats, Integers
+from lwr_gym.data.roads.stretch import MeasuredStretch, unbroken_runs
 from lwr_gym.flux import Flux
 from lwr_gym.scenario import Scenario, Schedule, Units
 from lwr_gym.shields.bound import choose_bound
+from lwr_gym.shields.windows import keep_recoverable_starts
 from lwr_gym.stored.road_defaults import control_seconds, defaults
-from lwr_gym.stored.road_tables import HOUR
+from lwr_gym.stored.road_file import read_road
 from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
+from lwr_gym.tables.units import HOUR
 
+STEPS = 300
+PREVIEW = 30
+_LEAST_STEPS = 20
+HOLD_OUT_EVERY = 4
 # No more than a fit or a detector can tell.
 DIGITS = dict.fromkeys(("free_flow_speed", "u_max", "wave_speed", "epsilon", "share"), ".6g")
 DIGITS |= dict.fromkeys(("u_star", "u_bar", "alpha", "beta"), ".4g")
@@ -30,7 +38,40 @@ _MOST_INTERVALS = 20_000
 _MOST_STARTS = 1000
 
 
-def design_road(flux: Flux, stretch: Stretch | None) -> tuple[RoadFile, list[str]]:
+class Split(NamedTuple):
+    steps: int  # of an episode
+    training: list[tuple[float, float]]  # s from slot 0
+    held_out: list[tuple[float, float]]
+
+
+def split_series(
+    slots: Integers, load: Floats, interval: float, control_interval: float
+) -> Split | None:
+    """No period spans a gap. `load` says how busy each slot is. None for too short a series."""
+    runs = unbroken_runs(slots)
+    lengths = np.array([run.stop - run.start for run in runs])
+    size = math.ceil(2 * (STEPS + PREVIEW) * control_interval / interval)
+    while size and (lengths // size).sum() < HOLD_OUT_EVERY:
+        size -= 1
+    steps = min(STEPS, int(size * interval / control_interval) - PREVIEW)
+    if steps < _LEAST_STEPS:
+        return None
+
+    blocks = [first for run in runs for first in range(run.start, run.stop - size + 1, size)]
+    # Counting off the blocks from the busiest down gives both parts their share of congestion.
+    blocks.sort(key=lambda first: -load[first : first + size].mean())
+    held_out = np.zeros(len(slots), dtype=bool)
+    for first in blocks[1::HOLD_OUT_EVERY]:
+        held_out[first : first + size] = True
+
+    def periods(part: Integers) -> list[tuple[float, float]]:
+        spans = [(part[r][0] * interval, (part[r][-1] + 1) * interval) for r in unbroken_runs(part)]
+        return [(a, b) for a, b in spans if b - a >= (steps + PREVIEW) * control_interval]
+
+    return Split(steps, periods(slots[~held_out]), periods(slots[held_out]))
+
+
+def design_road(flux: Flux, stretch: MeasuredStretch | None) -> tuple[RoadFile, list[str]]:
     """The road, and warnings about what in it is not as measured."""
     length = stretch.length if stretch else _DEFAULT_LENGTH
     control = control_seconds(flux, length)
@@ -111,3 +152,25 @@ def periods(every: float, training: ArrayLike, held_out: ArrayLike) -> dict[str,
     """From seconds to what a `RoadFile` states."""
     given: dict[str, Any] = {"start_every": every, "training": training, "held_out": held_out}
     return {name: np.divide(seconds, HOUR).tolist() for name, seconds in given.items()}
+
+
+def count_starts(content: bytes) -> dict[str, tuple[int, int]]:
+    """The starts of a scenario file that an env keeps, and their total."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "road.toml").write_bytes(content)
+        road = Scenario(**read_road(Path(folder, "road.toml")))
+    counts = {}
+    for part, starts in (("training", road.starts), ("held_out", road.held_out_starts)):
+        try:  # each part alone, since an env refuses a road of which either has no start left
+            kept = len(
+                keep_recoverable_starts(road.override(starts=starts, held_out_starts=())).starts
+            )
+        except ValueError:
+            kept = 0
+        counts[part] = (kept, len(starts))
+    return counts
+
+
+def describe_starts(starts: dict[str, tuple[int, int]]) -> str:
+    training, held_out = (f"{kept:,} of {total:,}" for kept, total in starts.values())
+    return f"The road keeps {training} training starts and {held_out} held-out starts."

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.roads.stretch import Stretch
-from lwr_gym.data.roads.windows import HOLD_OUT_EVERY
+from lwr_gym.data.roads.plain import HOLD_OUT_EVERY
+from lwr_gym.data.roads.stretch import MeasuredStretch
 from lwr_gym.scenario import Schedule
 from lwr_gym.stored.road_defaults import METERING_S
-from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.tables.notes import Notes
-from lwr_gym.tables.times import DAY
+from lwr_gym.tables.units import DAY, HOUR
 
 PREVIEW = 10
 _EPISODE_S, _SHORTEST_EPISODE_S = 3 * HOUR, 600.0
@@ -46,7 +45,7 @@ class Timetable(NamedTuple):
         return Schedule((self.times[rows] / HOUR).tolist(), values[rows].tolist())
 
 
-def plan_episodes(stretch: Stretch, notes: Notes, train_on_peak: bool = False) -> Timetable:
+def plan_episodes(stretch: MeasuredStretch, notes: Notes, train_on_peak: bool = False) -> Timetable:
     interval = stretch.interval
     periods = _periods(stretch)
     lengths = [period.stop - period.start for period in periods]
@@ -89,7 +88,7 @@ def plan_episodes(stretch: Stretch, notes: Notes, train_on_peak: bool = False) -
     )
 
 
-def _periods(stretch: Stretch) -> list[slice]:
+def _periods(stretch: MeasuredStretch) -> list[slice]:
     """They end at midnight and at long gaps. A scrap joins its neighbour, so that none is lost."""
     count, interval = len(stretch.slots), stretch.interval
     shortest = math.ceil(_SHORTEST_EPISODE_S / interval)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.refining.flows import Flows, guess_flows
-from lwr_gym.data.refining.model import SPAN, Model, rounded_size
+from lwr_gym.data.replay_fit.flows import Flows, guess_flows
+from lwr_gym.data.replay_fit.model import SPAN, Model, rounded_size
 from lwr_gym.training.optimiser import Soap
 
 MOST_DROP = 0.3
@@ -31,7 +31,7 @@ class Day:
 
     @classmethod
     def guessed(cls, model: Model, period: slice) -> "Day":
-        flows = guess_flows(model.survey, model.gains, model.places, period)
+        flows = guess_flows(model.data, model.gains, model.places, period)
         return cls(period, flows, np.zeros((flows.basis.shape[1], flows.guess.shape[1])))
 
     @property

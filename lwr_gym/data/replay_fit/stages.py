@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.fitting.diagram import fit_flux
-from lwr_gym.data.fitting.plausibility import judge_diagram
-from lwr_gym.data.refining.balance import Balance, balance
-from lwr_gym.data.refining.descent import Day, descend, prior
-from lwr_gym.data.refining.grid import lay_out
-from lwr_gym.data.refining.model import MAIN_DROP, Model
-from lwr_gym.data.refining.survey import SLOW, Survey, mean
-from lwr_gym.data.roads.days import Timetable
+from lwr_gym.data.flux_fit import fit_flux
+from lwr_gym.data.plausibility import judge_diagram
+from lwr_gym.data.replay_fit.balance import Balance, balance
+from lwr_gym.data.replay_fit.descent import Day, descend, prior
+from lwr_gym.data.replay_fit.grid import lay_out
+from lwr_gym.data.replay_fit.measurements import SLOW, Measurements, mean
+from lwr_gym.data.replay_fit.model import MAIN_DROP, Model
+from lwr_gym.data.roads.timetable import Timetable
 from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.flux import Flux
-from lwr_gym.stored.road_tables import HOUR
 from lwr_gym.tables.notes import Notes
+from lwr_gym.tables.units import HOUR
 
 STEPS = 100  # of a fit that only compares; those that are kept take twice as many
 DROPS = (0.0, 0.05, 0.1, 0.15, 0.2)
@@ -46,14 +46,14 @@ class Fit(NamedTuple):
     left_out: dict[str, Any] | None
 
 
-def fit_corridor(survey: Survey, plan: Timetable, request: Request) -> Fit:
-    balanced = balance(survey)
-    model, peaks = _model(balanced, plan, request), _peaks(balanced.survey)
+def fit_corridor(data: Measurements, plan: Timetable, request: Request) -> Fit:
+    balanced = balance(data)
+    model, peaks = _model(balanced, plan, request), _peaks(balanced.data)
     tried = DROPS if model.grid.bottlenecks and request.drop is None else ()
-    inner = balanced.survey.stretch.names[1:-1]
+    inner = balanced.data.stretch.names[1:-1]
     hidden = inner[len(inner) > 1 :: _LEFT_OUT_EVERY]
     trials = (1 + len(tried) + 2 * bool(hidden)) * sum(peak.stop - peak.start for peak in peaks)
-    work = STEPS * (trials + len(survey.rows) + 2 * len(survey.stretch.slots))
+    work = STEPS * (trials + len(data.rows) + 2 * len(data.stretch.slots))
 
     with progress_bar(work, request.progress, "Fitting") as advance:
         road, held = _first_road(model, request.drop)
@@ -66,12 +66,12 @@ def fit_corridor(survey: Survey, plan: Timetable, request: Request) -> Fit:
         # Cells smear a jam's edges, so a road that was fitted to them would get too low a capacity.
         descend(model, road, days, 2 * STEPS, advance, slice(None), _WRONG_JAM)
 
-        left_out = _leave_out(survey, plan, request, hidden, peaks, advance) if hidden else None
+        left_out = _leave_out(data, plan, request, hidden, peaks, advance) if hidden else None
     return Fit(model, road, days, balanced.miscounting, drops, left_out)
 
 
 def _model(balanced: Balance, plan: Timetable, request: Request) -> Model:
-    return Model(balanced, lay_out(balanced.survey), _first_flux(balanced, request), plan.control)
+    return Model(balanced, lay_out(balanced.data), _first_flux(balanced, request), plan.control)
 
 
 def _first_road(model: Model, drop: float | None) -> tuple[Floats, slice]:
@@ -83,12 +83,12 @@ def _first_road(model: Model, drop: float | None) -> tuple[Floats, slice]:
 
 
 def _first_flux(balanced: Balance, request: Request) -> Flux:
-    survey, stretch = balanced.survey, balanced.survey.stretch
+    data, stretch = balanced.data, balanced.data.stretch
     density, flow = (
-        (values / balanced.gains / stretch.lanes)[survey.rows]
+        (values / balanced.gains / stretch.lanes)[data.rows]
         for values in (stretch.density, stretch.flow)
     )
-    known = (density > 0) & ~survey.passing(survey.rows)
+    known = (density > 0) & ~data.passing(data.rows)
     measured = flow[known] / (density[known] if request.fit == "speed" else 1.0)
     carried = float(np.quantile(flow[known], 0.99)) if known.any() else 0.0
     flux = fit_flux(request.flux, request.fit, density[known], measured, Notes(), carried)
@@ -96,11 +96,11 @@ def _first_flux(balanced: Balance, request: Request) -> Flux:
     return flux
 
 
-def _peaks(survey: Survey) -> list[slice]:
+def _peaks(data: Measurements) -> list[slice]:
     """Each has the congestion in its middle, so that it begins and ends in light traffic."""
-    stretch, found = survey.stretch, []
-    load = (survey.pace < SLOW).sum(axis=1) + 1e-3 * np.nansum(stretch.density, axis=1)
-    for period in survey.training:
+    stretch, found = data.stretch, []
+    load = (data.pace < SLOW).sum(axis=1) + 1e-3 * np.nansum(stretch.density, axis=1)
+    for period in data.training:
         size = min(round(_PEAK_S / stretch.interval), period.stop - period.start)
         loads = np.correlate(load[period], np.hanning(size + 2)[1:-1])
         first = period.start + int(loads.argmax())
@@ -128,7 +128,7 @@ def _try_drops(
 
 
 def _leave_out(
-    survey: Survey,
+    data: Measurements,
     plan: Timetable,
     request: Request,
     names: list[str],
@@ -136,12 +136,12 @@ def _leave_out(
     advance: Advance,
 ) -> dict[str, Any] | None:
     """The density errors at stations that a fit of its own never saw, as shares of the mean."""
-    hidden = np.isin(survey.stretch.names, names)
-    blind = _model(balance(survey.keeping(~hidden)), plan, request)
+    hidden = np.isin(data.stretch.names, names)
+    blind = _model(balance(data.only_at(~hidden)), plan, request)
     road, held = _first_road(blind, request.drop)
     days = [Day.guessed(blind, peak) for peak in peaks]
     descend(blind, road, days, 2 * STEPS, advance, held)
-    stretch, seen, rows = survey.stretch, blind.survey.stretch, np.r_[tuple(peaks)]
+    stretch, seen, rows = data.stretch, blind.data.stretch, np.r_[tuple(peaks)]
     at, measured = stretch.distances[hidden], stretch.density[rows][:, hidden]
     if not mean(measured):
         return None

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.data.refining.survey import SLOW, Survey
-from lwr_gym.data.roads.layout import LEAST_CELLS, junctions_on
+from lwr_gym.data.replay_fit.measurements import SLOW, Measurements
+from lwr_gym.data.roads.placement import LEAST_CELLS, junctions_on
 from lwr_gym.scenario.coverage import ON_A_FACE
 
 # Halving the cells makes a fit four times as slow, and stations lie further apart than these.
@@ -28,51 +28,51 @@ class Grid(NamedTuple):
         return np.minimum((distances / self.dx + ON_A_FACE).astype(np.int64), len(self.lanes) - 1)
 
 
-def lay_out(survey: Survey) -> Grid:
-    length, entering = survey.stretch.length, sum(ramp.enters for ramp in survey.ramps)
+def lay_out(data: Measurements) -> Grid:
+    length, entering = data.stretch.length, sum(ramp.enters for ramp in data.ramps)
     dx = np.clip(length / _CELLS, *_CELL_KM)
-    most = max(entering, len(survey.ramps) - entering)
+    most = max(entering, len(data.ramps) - entering)
     cells = max(LEAST_CELLS, math.ceil(length / dx - 1e-9), math.ceil(1.5 * most) + 1)
-    grid = Grid(length / cells, np.full(cells, survey.stretch.lanes[0]), [], [])
-    stations = grid.cells_at(survey.stretch.distances)
-    grid = grid._replace(faces=_faces(survey, grid, stations))
-    _set_lanes(grid, survey)
-    return grid._replace(bottlenecks=_bottlenecks(survey, stations, cells))
+    grid = Grid(length / cells, np.full(cells, data.stretch.lanes[0]), [], [])
+    stations = grid.cells_at(data.stretch.distances)
+    grid = grid._replace(faces=_faces(data, grid, stations))
+    _set_lanes(grid, data)
+    return grid._replace(bottlenecks=_bottlenecks(data, stations, cells))
 
 
-def _faces(survey: Survey, grid: Grid, stations: Integers) -> list[int]:
+def _faces(data: Measurements, grid: Grid, stations: Integers) -> list[int]:
     """A face holds one ramp of each kind. If it can, a ramp keeps its side of each station."""
-    inner, faces = np.arange(1, len(grid.lanes)), np.zeros(len(survey.ramps), dtype=np.int64)
+    inner, faces = np.arange(1, len(grid.lanes)), np.zeros(len(data.ramps), dtype=np.int64)
     links = np.searchsorted(stations, inner, "left") - 1
     for enters in (True, False):
-        chosen = [index for index, ramp in enumerate(survey.ramps) if ramp.enters == enters]
+        chosen = [index for index, ramp in enumerate(data.ramps) if ramp.enters == enters]
         costs = np.zeros((len(chosen), len(inner)))
-        for cost, ramp in zip(costs, (survey.ramps[index] for index in chosen), strict=True):
+        for cost, ramp in zip(costs, (data.ramps[index] for index in chosen), strict=True):
             cost += (inner - ramp.distance / grid.dx) ** 2 + 4 * np.abs(links - ramp.link)
             cost *= 1.0 if ramp.listed else 0.3
         faces[chosen] = inner[linear_sum_assignment(costs)[1]]
     return [int(face) for face in faces]
 
 
-def _set_lanes(grid: Grid, survey: Survey) -> None:
-    whole, stations = survey.whole, grid.cells_at(survey.whole.distances)
-    faces = {ramp.name: face for ramp, face in zip(survey.ramps, grid.faces, strict=True)}
+def _set_lanes(grid: Grid, data: Measurements) -> None:
+    whole, stations = data.whole, grid.cells_at(data.whole.distances)
+    faces = {ramp.name: face for ramp, face in zip(data.ramps, grid.faces, strict=True)}
     for link in np.flatnonzero(np.diff(whole.lanes)).tolist():
         first, last = whole.distances[link : link + 2]
-        ramps = [ramp for ramp in survey.ramps if ramp.listed and first <= ramp.distance <= last]
+        ramps = [ramp for ramp in data.ramps if ramp.listed and first <= ramp.distance <= last]
         change = next(j for j in junctions_on(link, whole, ramps) if j.lanes)
         face = faces[change.ramp.name] if change.ramp else round(change.distance / grid.dx)
         grid.lanes[min(max(face, stations[link] + 1), stations[link + 1]) :] = change.lanes
 
 
-def _bottlenecks(survey: Survey, stations: Integers, cells: int) -> list[range]:
+def _bottlenecks(data: Measurements, stations: Integers, cells: int) -> list[range]:
     """The runs of links on which queues have their heads: slow before, and free after."""
-    pace = survey.pace[survey.rows]
+    pace = data.pace[data.rows]
     slow = pace < SLOW
     heads = slow[:, :-1] & (pace[:, 1:] >= SLOW)
     heads[:, :-1] &= ~slow[:, 2:]  # one station may read fast within a queue
     least = _LEAST_ACTIVE_SHARE * slow[:, :-1].sum(axis=0)
-    active = heads.sum(axis=0) >= np.maximum(least, _LEAST_ACTIVE_S / survey.stretch.interval)
+    active = heads.sum(axis=0) >= np.maximum(least, _LEAST_ACTIVE_S / data.stretch.interval)
     # A bottleneck matters by the stations that stand in its queue.
     queue = np.zeros(len(pace))
     weights = np.zeros(cells)

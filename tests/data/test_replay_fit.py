@@ -12,10 +12,10 @@ pytest.importorskip("pandas")
 from benchmarks.known_roads import FLOW, SPEED, Truth, misses, save, simulate, spoil
 from lwr_gym.cli.fit_report import describe_fit
 from lwr_gym.data import calibrate
-from lwr_gym.data.refining import corridor, stages
-from lwr_gym.data.refining.descent import Day, prior
-from lwr_gym.data.refining.flows import EXIT
-from lwr_gym.data.refining.scores import score
+from lwr_gym.data.replay_fit import findings, stages
+from lwr_gym.data.replay_fit.descent import Day, prior
+from lwr_gym.data.replay_fit.flows import EXIT
+from lwr_gym.data.replay_fit.verdict import score
 from lwr_gym.envs.tasks import make_scenario
 
 TRUTH = Truth("R--XR--", 0.1, spacing=0.6, hours=3, noise=0.02)
@@ -233,7 +233,7 @@ def test_the_command_holds_a_drop_and_draws_the_speeds(truth, cli, tmp_path, mon
 def test_gradients_agree_with_finite_differences(truth, quick, monkeypatch, flux, pull, jams):
     fits = []
     monkeypatch.setattr(
-        corridor, "fit_corridor", lambda *a: fits.append(stages.fit_corridor(*a)) or fits[0]
+        findings, "fit_corridor", lambda *a: fits.append(stages.fit_corridor(*a)) or fits[0]
     )
     jam = truth[0]["time"].dt.strftime("%H:%M").between("07:00", "07:25")
     rows = spoil(truth[0], DEAD, {})

@@ -1,48 +1,75 @@
-"""Stations and samples that must not decide the diagram."""
+"""Whether the samples, and the diagram fitted to them, can be those of one road."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.fitting.diagram import CONGESTED_SPEED
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.flux import Flux
-from lwr_gym.tables.notes import Notes, listing
-from lwr_gym.tables.times import DAY
+from lwr_gym.tables.notes import Notes
 
+_EXPECTED_DROPS = (
+    "filtered out",
+    "other station",
+    "no vehicles",
+    "not mainline",
+    "unused lane",
+    "always slow",
+    "faulty station",
+    "one vehicle class",
+)
+_FEW_ROWS = 200
+# One lane of standing lorries is denser, and any road is faster.
+_LEAST_JAM_DENSITY, _LEAST_SPEED = 20.0, 10.0
+_MOST_DISAGREEMENT = 1.75
 _LEAST_SAMPLES = 20
 _FEW = 0.01
 _FAR = 6.0  # standard deviations
 _DECISIVE = 0.1
 
 
-def without_slow_stations(samples: Samples, needed: int, notes: Notes) -> Samples:
-    """A queue ends within a day, and its speed moves with its flow. A faulty station's does not."""
-    if len(samples.stations) < 2:
-        return samples
-    by_station = samples.rows[samples.rows["flow"] > 0].groupby("station")
-    low, high = (by_station[["speed", "flow"]].quantile(share) for share in (0.02, 0.98))
-    frozen = (low["speed"] > 0.98 * high["speed"]) & (low["flow"] < 0.5 * high["flow"])
-    all_day = by_station.size() * (samples.interval or 0.0) > 0.75 * DAY
-    slow = high["speed"] < CONGESTED_SPEED * high["speed"].quantile(0.75)
-    faulty = high["speed"][slow & (frozen | all_day) & (by_station.size() >= _LEAST_SAMPLES)]
-    if faulty.empty:
-        return samples
-    finding = (
-        f"Left out {listing([samples.stations[n].name for n in faulty.index], 6)} as faulty: even "
-        f"in light traffic the speed there stays at or below {faulty.max():.0f} km/h, where the "
-        f"other stations reach {high['speed'].drop(faulty.index).median():.0f}."
-    )
-    if len(samples.stations) - len(faulty) < needed:
-        raise ValueError(f"{finding} Too few stations remain: add another.")
-    notes.warn(finding)
-    theirs = samples.rows["station"].isin(faulty.index)
-    notes.count("always slow", samples.rows["lanes"][theirs].sum())
-    stations = {n: station for n, station in samples.stations.items() if n not in faulty.index}
-    return replace(samples, rows=samples.rows[~theirs], stations=stations)
+def judge_losses(rows_used: int, notes: Notes) -> None:
+    lost = sum(count for reason, count in notes.dropped.items() if reason not in _EXPECTED_DROPS)
+    share = lost / (lost + rows_used)
+    if share > 0.75 and rows_used < _FEW_ROWS:
+        raise ValueError(
+            f"only {rows_used} rows are usable, too few of too many to trust. Dropped: "
+            f"{notes.describe_drops()}. Check the columns and units behind the first reason."
+        )
+    if share > 0.2:
+        notes.warn(f"{share:.0%} of the rows could not be used.")
+
+
+def judge_diagram(flux: Flux) -> None:
+    speed = float(flux.derivative(0.0))
+    if speed < _LEAST_SPEED:
+        raise ValueError(
+            f"the fit has a free-flow speed of {speed:.3g} km/h, which no road has. "
+            "Check --speed and the units."
+        )
+    if flux.u_max < _LEAST_JAM_DENSITY:
+        raise ValueError(
+            f"the fit has a jam density of {flux.u_max:.3g} veh/km, which no road has. Most "
+            "likely counts were read as veh/h (pass --flow-unit count), or an occupancy as a "
+            "density (pass --occupancy COLUMN and --vehicle-length)."
+        )
+
+
+def judge_stations(samples: Samples, notes: Notes) -> None:
+    by_station = samples.rows.groupby("station")["flow"]
+    busy = by_station.quantile(0.95)[by_station.size() >= 20]
+    if len(busy) > 1 and busy.max() > _MOST_DISAGREEMENT * busy.min():
+        low, high = (samples.stations[n].name for n in busy.sort_values().index[[0, -1]])
+        remedy = "--where COLUMN=VALUE"
+        if differing := [c for c, at in samples.traits.items() if at.get(low) != at.get(high)]:
+            remedy = f"--where {f'{differing[0]}={samples.traits[differing[0]].get(high)}'!r}"
+        notes.warn(
+            f"The stations disagree: busy flows are {busy.min():,.0f} veh/h at {low!r} and "
+            f"{busy.max():,.0f} at {high!r}, yet one flux is fitted to all. If some are ramps or "
+            f"carpool lanes, keep the others with {remedy} or --station."
+        )
 
 
 def find_outliers(

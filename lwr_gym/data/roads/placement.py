@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lwr_gym.data.roads.ramps import Ramp
-from lwr_gym.data.roads.stretch import Stretch
+from lwr_gym.data.roads.stretch import MeasuredStretch
 from lwr_gym.tables.notes import Notes, listing
 
 _CELL_KM = 0.2
 LEAST_CELLS = 10
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     cells: int
     lanes: list[tuple[float, int]]
     positions: dict[str, float]  # of the ramps
@@ -28,7 +28,7 @@ class _Junction(NamedTuple):
     lanes: int | None  # from here on, if they change
 
 
-def lay_out(stretch: Stretch, ramps: Sequence[Ramp], notes: Notes) -> Layout:
+def place_on_cells(stretch: MeasuredStretch, ramps: Sequence[Ramp], notes: Notes) -> Placement:
     """Each junction gets a face of its own, and keeps its order among the stations."""
     junctions = [
         junction
@@ -65,10 +65,10 @@ def lay_out(stretch: Stretch, ramps: Sequence[Ramp], notes: Notes) -> Layout:
         behind = sum(junction.link < station for junction in junctions)
         first, stop = [0, *faces, cells][behind : behind + 2]
         station_cells.append(min(max(int(distance / dx + 1e-9), first), stop - 1))
-    return Layout(cells, lanes, positions, station_cells)
+    return Placement(cells, lanes, positions, station_cells)
 
 
-def junctions_on(link: int, stretch: Stretch, ramps: Sequence[Ramp]) -> list[_Junction]:
+def junctions_on(link: int, stretch: MeasuredStretch, ramps: Sequence[Ramp]) -> list[_Junction]:
     """A lane begins at the first on-ramp and ends at the last off-ramp, or else half way."""
     junctions = [_Junction(ramp.distance, link, ramp, None) for ramp in ramps]
     before, after = stretch.lanes[link : link + 2].astype(int).tolist()

@@ -1,1 +1,0 @@
-"""From samples to a flux, and whether to believe it."""
