@@ -163,7 +163,7 @@ def calibrate(
     """
     from lwr_gym import data
     from lwr_gym.data.options import Options
-    from lwr_gym.data.roads.plain import count_starts, describe_starts
+    from lwr_gym.data.roads.plain import describe_starts
 
     checks.choice("--out-unit", out_unit, KM_PER_UNIT)
     common.check_picture(plot)
@@ -186,12 +186,11 @@ def calibrate(
         **reading,
     )
     summary = result.summary()
+    if out:
+        warnings, summary["starts"] = result._write_road(out, out_unit, force)
+        summary["warnings"] += warnings
     if plot:
         result.plot(plot)
-    if out:
-        content, warnings = result._write_road(out, out_unit, force)
-        summary["warnings"] += warnings
-        summary["starts"] = count_starts(content)
     if as_json:
         common.print_json(summary)
     else:

@@ -22,7 +22,7 @@ from lwr_gym.data.replay_fit.findings import Refined, refine_corridor, remarks_o
 from lwr_gym.data.replay_fit.stages import Request
 from lwr_gym.data.roads.as_counted import count_vehicles, design_as_counted
 from lwr_gym.data.roads.corridor import Corridor, build_corridor
-from lwr_gym.data.roads.plain import count_starts, describe_starts, design_road
+from lwr_gym.data.roads.plain import Starts, count_starts, describe_starts, design_road
 from lwr_gym.data.roads.replay import Replay, replay
 from lwr_gym.data.roads.stretch import DIRECTIONS, MeasuredStretch, NoStretch, find_stretch
 from lwr_gym.data.roads.timetable import plan_episodes
@@ -120,10 +120,10 @@ class Calibration:
         Returns:
             Warnings about what in the file is not as measured.
         """
-        return self._write_road(path, length_unit, force)[1]
+        return self._write_road(path, length_unit, force)[0]
 
-    def _write_road(self, path: File, length_unit: str, force: bool) -> tuple[bytes, list[str]]:
-        """Also returns what was written, since a named pipe cannot be read back."""
+    def _write_road(self, path: File, length_unit: str, force: bool) -> tuple[list[str], Starts]:
+        """Also counts its starts, since a named pipe cannot be read back."""
         checks.choice("length_unit", length_unit, KM_PER_UNIT)
         path = Path(path)
         if path.exists() and not force:
@@ -141,11 +141,11 @@ class Calibration:
         ]
         top += [f"Warning: {warning}" for warning in [*self.warnings, *warnings]]
         content = replace(file, remarks={**file.remarks, "": top}).toml(length_unit).encode()
+        starts = corridor.starts if corridor else count_starts(content)
         write_output(path, content)
-        starts = {} if corridor else count_starts(content)
         if any(kept < total for kept, total in starts.values()):
             warnings.append(f"{describe_starts(starts)} From the others no policy keeps it safe.")
-        return content, warnings
+        return warnings, starts
 
     def plot(self, path: File | None = None) -> "Picture":
         """Draw the fit over the data, and the model's replay of a station if there is one.

@@ -39,7 +39,7 @@ def per_row(column: pd.Series, per_category: Any) -> Any:
 
 def labels(column: pd.Series) -> list[str]:
     """One label a category; empty where the cell is missing."""
-    return [label(text) for text in distinct_text(column)]
+    return [label(cell) for cell in column.cat.categories]
 
 
 def label(cell: object) -> str:
@@ -59,9 +59,11 @@ def among(column: pd.Series, wanted: Iterable[object]) -> np.ndarray:
 
 
 def matches(column: pd.Series, pattern: str) -> np.ndarray:
-    column = column.cat.remove_unused_categories()
-    found = column.cat.categories.astype(str).str.fullmatch(rf"\s*(?:{pattern})\s*", case=False)
-    return per_row(column, found).astype(bool)
+    codes, distinct = column.cat.codes.to_numpy(), column.cat.categories.to_numpy()
+    form, found = re.compile(rf"\s*(?:{pattern})\s*", re.IGNORECASE), np.zeros(len(distinct), bool)
+    used = np.flatnonzero(np.bincount(codes))
+    found[used] = [form.fullmatch(str(cell)) is not None for cell in distinct[used]]
+    return found[codes]
 
 
 def stated_unit(table: Table, role: str, column: int) -> units.Unit | None:

@@ -1,6 +1,7 @@
 """Time columns as seconds, and the interval between measurements."""
 
 import re
+from collections.abc import Iterable
 from enum import Enum
 from typing import NamedTuple
 
@@ -259,9 +260,11 @@ def spacing(seconds: Floats, series: Integers) -> Spacing | None:
     steps, owner = steps[within], owner[1:][within]
     interval = float(pd.Series(steps).mode().iloc[0])
     regular = np.abs(steps - interval) <= 0.2 * interval
-    by_series = pd.Series(steps).groupby(owner).agg(["min", "median", "size"])
-    strays = by_series[(by_series["size"] >= 10) & (by_series["min"] == by_series["median"])]
-    others = strays["median"][(strays["median"] - interval).abs() > 0.2 * interval]
+    others: Iterable[float] = ()
+    if not regular.all():
+        by_series = pd.Series(steps).groupby(owner).agg(["min", "median", "size"])
+        strays = by_series[(by_series["size"] >= 10) & (by_series["min"] == by_series["median"])]
+        others = strays["median"][(strays["median"] - interval).abs() > 0.2 * interval]
     return Spacing(interval, float(regular.mean()), sorted(set(others)))
 
 

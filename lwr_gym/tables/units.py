@@ -71,6 +71,7 @@ SIZES: dict[str, dict[str, float] | dict[str, float | None]] = {
 }
 
 
+@lru_cache(maxsize=4096)
 def words(header: str) -> str:
     """Lower-case words without accents or punctuation: 'AvgSpeed_(km/h)' is 'avg speed km h'."""
     text = unicodedata.normalize("NFKD", header)
@@ -79,6 +80,7 @@ def words(header: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|\d+", text.casefold()))
 
 
+@lru_cache(maxsize=4096)
 def split_unit(role: str, header: str) -> tuple[Unit | None, str]:
     """The unit that a header states for this role, and the header's other words."""
     text = words(_SOUTHBOUND.sub("road", _ROAD_NAME.sub("road", header)))

@@ -267,7 +267,7 @@ def test_episodes_cover_every_interval_and_keep_to_their_part(runs, interval):
     firsts = [period.start for period in plan.periods]
     assert plan.times[firsts] == pytest.approx((slots[firsts] - slots[0]) * interval)
     owners = np.repeat(np.arange(len(firsts)), np.diff([*firsts, len(slots)]))
-    since = plan.times[:, None] - plan.starts + 1e-6
+    since = plan.times[:, None] - (plan.starts(False) + plan.starts(True)) + 1e-6
     seen = (since >= 0) & (since < plan.duration + PREVIEW * plan.control)
     assert seen.any(axis=1).all()
     assert all(len(set(owners[episode])) == 1 for episode in seen.T)

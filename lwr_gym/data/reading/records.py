@@ -120,11 +120,11 @@ class Reader:
     ) -> str:
         """Two lanes may report equal rows, which then look like one row saved twice."""
         table, keys = file.table, pd.DataFrame({"series": series, "time": seconds})
-        repeats = keys.duplicated(keep=False) & keys["time"].notna()
-        doubled = (repeats.groupby(series).transform("mean") > 0.5).to_numpy()
         ignored = [table.locate(name) for name in several(self.options.ignore)]
-        unused = [column for column in file.unused if column not in ignored]
-        if not doubled.any() or not unused:
+        if not (unused := [column for column in file.unused if column not in ignored]):
+            return ""
+        repeats = keys.duplicated(keep=False) & keys["time"].notna()
+        if not (doubled := (repeats.groupby(series).transform("mean") > 0.5).to_numpy()).any():
             return ""
         others = table.read(unused, Notes()).loc[raw.index[doubled]]
         column = cells.column_that_separates(keys[doubled], others)
@@ -155,7 +155,7 @@ class Reader:
         raw = file.table.read(used, self.notes)
         blank = raw
         for column in raw:
-            blank = blank[cells.matches(blank[column], "")]
+            blank = blank[cells.matches(blank[column], "")] if len(blank) else blank
         raw = raw.drop(index=blank.index)
         if raw.empty:
             raise ValueError(f"{file.table.path} has a header but no rows of data")

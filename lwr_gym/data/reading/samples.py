@@ -274,7 +274,7 @@ def _check_repeats(records: list[Records], clock: times.Clock, notes: Notes) -> 
     for record in records:
         rows = record.rows
         repeats = rows.duplicated(_KEYS, keep=False)
-        if not (repeats.groupby(rows["station"]).mean() > 0.5).any():
+        if not repeats.any() or not (repeats.groupby(rows["station"]).mean() > 0.5).any():
             continue
         if record.separated_by:
             raise _conflict(rows[repeats], clock, f" They differ in {record.separated_by}.")
@@ -307,7 +307,9 @@ def _without_repeats(rows: pd.DataFrame, clock: times.Clock, notes: Notes) -> pd
 def _complete(rows: pd.DataFrame, density_unit_implied: bool, notes: Notes) -> pd.DataFrame:
     """The usable rows, with the third quantity worked out from flow = density × speed."""
     given = [quantity for quantity in QUANTITIES if quantity in rows]
-    rows = notes.drop(rows, "not a number", (rows[given] == cells.UNREADABLE).any(axis=1))
+    rows = notes.drop(
+        rows, "not a number", (rows[given].to_numpy() == cells.UNREADABLE).any(axis=1)
+    )
     # No vehicle passed, so no speed was measured: the lane is empty, not missing.
     empty = (rows[[quantity for quantity in given if quantity != "speed"]] == 0).all(axis=1)
     if "speed" in given:

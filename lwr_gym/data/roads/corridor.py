@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.data.roads.plain import DIGITS, periods
+from lwr_gym.data.roads.plain import DIGITS, Starts, periods
 from lwr_gym.data.roads.ramps import Ramp
 from lwr_gym.data.roads.stretch import MeasuredStretch
 from lwr_gym.data.roads.timetable import PREVIEW, Timetable
@@ -39,6 +39,7 @@ class Corridor:
     station_cells: list[int]
     ramps: list[dict[str, Any]]
     balance: list[dict[str, Any]]
+    starts: Starts
 
     def summary(self) -> dict[str, Any]:
         scenario = self.file.scenario
@@ -87,7 +88,9 @@ def build_corridor(
         for ramp, position, _, figures, _ in design.ramps
     ]
     file = _file(scenario, stretch, plan, design)
-    return Corridor(file, bound, design.station_cells, described, design.balance)
+    training, held_out = len(plan.starts(False)), len(plan.starts(True))
+    starts = {"training": (training, training), "held_out": (held_out, held_out)}
+    return Corridor(file, bound, design.station_cells, described, design.balance, starts)
 
 
 def check_size(stretch: MeasuredStretch, ramps: list[Ramp]) -> None:
@@ -137,7 +140,9 @@ def _scenario(stretch: MeasuredStretch, plan: Timetable, design: Design, notes: 
         downstream=plan.series(design.ends[:, 1]),
         control_interval=plan.control / HOUR,
         horizon=plan.duration / HOUR,
-        starts=(plan.starts / HOUR).tolist(),
+        starts=[
+            start / HOUR for start in plan.starts(False) + plan.starts(True)
+        ],  # the bound sees all
         preview=PREVIEW,
         objective="time_spent",
         side=None if metered else "left",

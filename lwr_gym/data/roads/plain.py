@@ -21,8 +21,8 @@ from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
 from lwr_gym.tables.units import HOUR
 
-STEPS = 300
-PREVIEW = 30
+_STEPS = 300
+_PREVIEW = 30
 _LEAST_STEPS = 20
 HOLD_OUT_EVERY = 4
 # No more than a fit or a detector can tell.
@@ -37,6 +37,8 @@ _DEFAULT_LENGTH = 2.0
 _MOST_INTERVALS = 20_000
 _MOST_STARTS = 1000
 
+Starts = dict[str, tuple[int, int]]  # of each part: those that an env keeps, and their total
+
 
 class Split(NamedTuple):
     steps: int  # of an episode
@@ -44,16 +46,16 @@ class Split(NamedTuple):
     held_out: list[tuple[float, float]]
 
 
-def split_series(
+def _split_series(
     slots: Integers, load: Floats, interval: float, control_interval: float
 ) -> Split | None:
     """No period spans a gap. `load` says how busy each slot is. None for too short a series."""
     runs = unbroken_runs(slots)
     lengths = np.array([run.stop - run.start for run in runs])
-    size = math.ceil(2 * (STEPS + PREVIEW) * control_interval / interval)
+    size = math.ceil(2 * (_STEPS + _PREVIEW) * control_interval / interval)
     while size and (lengths // size).sum() < HOLD_OUT_EVERY:
         size -= 1
-    steps = min(STEPS, int(size * interval / control_interval) - PREVIEW)
+    steps = min(_STEPS, int(size * interval / control_interval) - _PREVIEW)
     if steps < _LEAST_STEPS:
         return None
 
@@ -66,7 +68,7 @@ def split_series(
 
     def periods(part: Integers) -> list[tuple[float, float]]:
         spans = [(part[r][0] * interval, (part[r][-1] + 1) * interval) for r in unbroken_runs(part)]
-        return [(a, b) for a, b in spans if b - a >= (steps + PREVIEW) * control_interval]
+        return [(a, b) for a, b in spans if b - a >= (steps + _PREVIEW) * control_interval]
 
     return Split(steps, periods(slots[~held_out]), periods(slots[held_out]))
 
@@ -82,7 +84,7 @@ def design_road(flux: Flux, stretch: MeasuredStretch | None) -> tuple[RoadFile, 
         ]
     slots = stretch.slots[:_MOST_INTERVALS]
     ends = stretch.density[:_MOST_INTERVALS, [0, -1]]
-    split = split_series(slots, ends.max(axis=1), stretch.interval, control)
+    split = _split_series(slots, ends.max(axis=1), stretch.interval, control)
     if split is None:
         return _with_synthetic_ends(flux, length, control), [
             "The road's ends are synthetic: the series that both end stations share is too "
@@ -102,11 +104,11 @@ def design_road(flux: Flux, stretch: MeasuredStretch | None) -> tuple[RoadFile, 
 def _with_synthetic_ends(flux: Flux, length: float, control: int) -> RoadFile:
     """Free flow with a jam at the exit now and then, each of another size."""
     critical, free = flux.critical_density, 0.6 * flux.critical_density
-    cycle, rows = STEPS // 2 * control, []
+    cycle, rows = _STEPS // 2 * control, []
     for index, share in enumerate((0.3, 0.5, 0.2, 0.4, 0.6, 0.3, 0.5, 0.2, 0.45, 0.25, 0.55, 0.35)):
         jam = critical + share * (flux.u_max - critical)
         rows += [(index * cycle, free, free), (index * cycle + 0.8 * cycle, free, jam)]
-    split = Split(STEPS, [(0, 8 * cycle)], [(8 * cycle, 12 * cycle)])
+    split = Split(_STEPS, [(0, 8 * cycle)], [(8 * cycle, 12 * cycle)])
     return _road(flux, length, control, split, rows, ["synthetic free flow", "synthetic jam"] * 12)
 
 
@@ -131,7 +133,7 @@ def _road(
         starts=[seconds[0] / HOUR],
         control_interval=control / HOUR,
         horizon=split.steps * control / HOUR,
-        preview=PREVIEW,
+        preview=_PREVIEW,
     )
     training_steps = sum(end - begin for begin, end in split.training) / control
     stride = max(split.steps // 5, math.ceil(training_steps / _MOST_STARTS))
@@ -154,8 +156,8 @@ def periods(every: float, training: ArrayLike, held_out: ArrayLike) -> dict[str,
     return {name: np.divide(seconds, HOUR).tolist() for name, seconds in given.items()}
 
 
-def count_starts(content: bytes) -> dict[str, tuple[int, int]]:
-    """The starts of a scenario file that an env keeps, and their total."""
+def count_starts(content: bytes) -> Starts:
+    """Of a scenario file."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "road.toml").write_bytes(content)
         road = Scenario(**read_road(Path(folder, "road.toml")))
@@ -171,6 +173,6 @@ def count_starts(content: bytes) -> dict[str, tuple[int, int]]:
     return counts
 
 
-def describe_starts(starts: dict[str, tuple[int, int]]) -> str:
+def describe_starts(starts: Starts) -> str:
     training, held_out = (f"{kept:,} of {total:,}" for kept, total in starts.values())
     return f"The road keeps {training} training starts and {held_out} held-out starts."

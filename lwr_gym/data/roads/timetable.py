@@ -34,10 +34,10 @@ class Timetable(NamedTuple):
     def part(self, held_out: bool) -> list[slice]:
         return [p for p, out in zip(self.periods, self.held_out, strict=True) if out == held_out]
 
-    @property
-    def starts(self) -> Floats:
+    def starts(self, held_out: bool) -> list[float]:
         window = self.duration + PREVIEW * self.control
-        return np.concatenate([np.arange(a, b - window + 1e-6, self.stride) for a, b in self.spans])
+        spans = self.spans[np.equal(self.held_out, held_out)]
+        return [t for a, b in spans for t in np.arange(a, b - window + 1e-6, self.stride).tolist()]
 
     def series(self, values: Floats, terse: bool = False) -> Schedule:
         """A `terse` one has no row that repeats the one before."""

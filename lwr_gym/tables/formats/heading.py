@@ -1,6 +1,7 @@
 """Where the header and the data are among the first rows of a table."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from lwr_gym.tables import units, vocabulary
@@ -85,6 +86,7 @@ def _cell(row: list[str], column: int) -> str:
     return row[column] if column < len(row) else ""
 
 
+@lru_cache(maxsize=4096)
 def _is_value(cell: str) -> bool:
     return _VALUE.fullmatch(cell) is not None or units.has_unit(cell)
 

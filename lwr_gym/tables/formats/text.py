@@ -54,8 +54,26 @@ def open_text(path: Path, stored: Path, dialect: Dialect) -> Table:
         raise ValueError(f"cannot read {path} as {encoding!r}: {error}. Fix --encoding.") from None
     if 10 * sum("\0" in line for line in lines) > len(lines):
         raise NoTable(path)
+    separators = [SEPARATORS[dialect.separator]] if dialect.separator else _SEPARATORS
+    # One that does not occur gives a single column, which counts only where none gives a table.
+    text = "".join(lines)
+    readings = _readings(lines, [s for s in separators if s in text or (s == " " and "\t" in text)])
+    if not any(_merit(heading, separator)[0] for heading, separator, _ in readings):
+        readings = _readings(lines, separators)
+    if not readings:
+        raise NoTable(path)
+    heading, separator, skip = max(readings, key=lambda reading: _merit(*reading[:2]))
+    body = _split(lines[skip:], separator)[0]
+    header = _fit_header(path, heading, separator, body)
+    read = partial(_read_text, path, stored, encoding, separator, skip, len(header))
+    table = Table(path, header, separator, read, path.name, stored.stat().st_size, head=body)
+    return _with_pems_header(table, body[0] if body else [])
+
+
+def _readings(lines: list[str], separators: Sequence[str]) -> list[tuple[Heading, str, int]]:
+    """Each with its separator, and the line on which its data begins."""
     readings: list[tuple[Heading, str, int]] = []
-    for separator in [SEPARATORS[dialect.separator]] if dialect.separator else _SEPARATORS:
+    for separator in separators:
         if separator == " " and any(len(x.header) >= x.width > 1 for x, _, _ in readings):
             continue  # another separator splits the header and the rows alike
         rows, line_numbers = _split(lines, separator)
@@ -66,14 +84,7 @@ def open_text(path: Path, stored: Path, dialect: Dialect) -> Table:
             continue  # those spaces only pad another separator
         if heading := find_heading(rows, spaced=separator == " "):
             readings.append((heading, separator, line_numbers[heading.first_row]))
-    if not readings:
-        raise NoTable(path)
-    heading, separator, skip = max(readings, key=lambda reading: _merit(*reading[:2]))
-    body = _split(lines[skip:], separator)[0]
-    header = _fit_header(path, heading, separator, body)
-    read = partial(_read_text, path, stored, encoding, separator, skip, len(header))
-    table = Table(path, header, separator, read, path.name, stored.stat().st_size, head=body)
-    return _with_pems_header(table, body[0] if body else [])
+    return readings
 
 
 def _split(lines: list[str], separator: str) -> tuple[Rows, list[int]]:
