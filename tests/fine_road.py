@@ -1,6 +1,7 @@
 """The README's filter example, with a jam from step 55 to 85, and a fault from step 50."""
 
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,9 @@ class Drive(NamedTuple):
         return {sensor for decision in self.decisions for sensor in decision.suspects}
 
 
-def drive_fine_road(faulty, liar=None, lie="stuck at 0", heed=False):
-    """To `heed` is to switch each suspect off."""
+@cache
+def drive_fine_road(faulty, liar=None, lie="stuck at 0", heed=False, obey=True):
+    """To `heed` is to switch each suspect off. Not to `obey` is to apply the proposal."""
     sensors = Sensors(sections=10, faulty=faulty)
     guard = SafetyFilter("LWR/Jam-v0", initial=0.2, sensors=sensors, shield_margin=0.04)
     u, lowest, decisions, readings, broken = np.full(400, 0.2), 1.0, [], [], set()
@@ -39,7 +41,7 @@ def drive_fine_road(faulty, liar=None, lie="stuck at 0", heed=False):
             reading[list(broken)] = np.nan
             decisions.append(guard.filter(0.5, reading))
             broken.update(decisions[-1].suspects if heed else ())
-            inlet, beyond = decisions[-1].density, [0.8 * (55 <= now < 85)]
+            inlet, beyond = decisions[-1].density if obey else [0.5], [0.8 * (55 <= now < 85)]
             for _ in range(40):
                 w = np.minimum(np.concatenate([inlet, u]), 1 - np.concatenate([u, beyond]))
                 w = np.minimum(w, 0.5)

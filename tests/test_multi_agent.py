@@ -61,6 +61,17 @@ def test_it_is_the_single_env_step_by_step(keywords):
     assert any(whole[-1]["intervened"] for _, whole in outcomes) == ("shield" in keywords)
 
 
+@pytest.mark.parametrize("case", ["shield", "sensors"])
+def test_the_shield_keeps_a_reckless_team_safe(case):
+    def least_B(**changes):
+        team = parallel_env(**CASES[case] | {"u_bar": 110.0} | changes)
+        team.reset(seed=3)
+        infos = [team.step(dict.fromkeys(team.agents, 1.0))[4] for _ in range(300)]
+        return min(info["meter_0"]["B"] for info in infos)
+
+    assert least_B(shield=None) < 0 <= least_B()
+
+
 def test_a_local_view_holds_the_agents_own_stretch_queue_and_demand():
     ramps = [
         OnRamp(6.5, Schedule([0, 1], [0.05, 0.1]), metered=True, storage=0.05),

@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from evidence import least_B_unshielded
 
 pytest.importorskip("pandas")
 
@@ -133,10 +134,15 @@ def test_windows_avoid_gaps_and_each_other(tmp_path, rows):
 def test_the_road_stays_safe_behind_the_shield(tmp_path, flux, stations):
     warnings = calibrate(SAMPLE, flux=flux, stations=stations).write_road(tmp_path / "road.toml")
     assert any("synthetic" in warning for warning in warnings) == bool(stations)
-    env = gym.make("LWR/Road-v0", scenario=str(tmp_path / "road.toml"), shield="predictive")
+    road = {"scenario": str(tmp_path / "road.toml"), "shield": "predictive"}
+    env = gym.make("LWR/Road-v0", **road)
+    if (spare := least_B_unshielded(env)) >= 0:  # then the file's own bound asks nothing of it
+        env = gym.make(
+            "LWR/Road-v0", **road, u_bar=0.9 * (env.unwrapped.scenario.u_bar**2 - spare) ** 0.5
+        )
     env.reset(seed=0)
     infos = [env.step(np.ones(1, dtype=np.float32))[4] for _ in range(300)]
-    assert min(info["B"] for info in infos) >= 0
+    assert least_B_unshielded(env) < 0 <= min(info["B"] for info in infos)
 
 
 def test_a_short_series_shortens_the_episodes(tmp_path, rows):

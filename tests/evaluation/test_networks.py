@@ -9,6 +9,7 @@ from network_oracles import random_road
 import lwr_gym
 from lwr_gym import Incident, Link, Scenario, Sensors, SpeedLimit, Uncertainty
 from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.evaluation.certificate import FIRST_SEED
 from lwr_gym.evaluation.tuning import _Search
 from lwr_gym.policies.loading.agents import _check_fit
 from lwr_gym.policies.loading.baselines import NAMED
@@ -118,7 +119,12 @@ def test_an_agent_is_refused_where_its_entries_mean_something_else(stored_run):
 
 def test_a_margin_is_certified_on_a_network():
     hidden = {"sensors": Sensors(8, error=1.0), "uncertainty": Uncertainty(0.05, 0.05, 2)}
-    asked = {"risk": 0.5, "margins": [0.3], "threads": 1, "horizon": 0.6}
-    certificate = lwr_gym.certify("hero", "LWR/Interchange-v0", **asked, **hidden)
+    asked = {"risk": 0.5, "margins": [0.3], "threads": 1}
+    road = make_scenario("LWR/Interchange-v0", horizon=0.6, u_bar=95, **hidden)
+    certificate = lwr_gym.certify("hero", road, **asked)
     assert (certificate.margin, certificate.unsafe) == (0.3, 0)
+    bare = lwr_gym.rollout(
+        "hero", road, episodes=certificate.episodes, seed=FIRST_SEED, shield=None
+    )
+    assert bare.scores["min_B"].min() < 0
     assert "route" in [note["kind"] for note in certificate.notes]

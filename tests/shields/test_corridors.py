@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from corridor_oracles import integral, margins, random_corridor
+from evidence import SEEDS, on_examples
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -10,15 +11,16 @@ from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.vector import LWRVectorEnv
 
 
-@settings(max_examples=150)
-@given(st.integers(0, 2**32), st.booleans(), st.booleans())
+@on_examples(150, SEEDS, st.booleans(), st.booleans(), saved=40, dropping=20, sensed=15)
 def test_sound_on_random_corridors(seed, drop, sensed):
     rng = np.random.default_rng(seed)
     count, delay, faulty = rng.integers([1, 0, 0], [8, 3, 2])
     sensors = Sensors(count, None, 0.05, delay, 0.2, faulty) if sensed else None
     scenario = random_corridor(rng, drop, shield="predictive", sensors=sensors)
-    env = LWRVectorEnv(12, scenario)
+    env, unsafe = LWRVectorEnv(12, scenario), False
+    bare = LWRVectorEnv(12, scenario, shield=None, sensors=None)
     env.reset(seed=0)
+    bare.reset(seed=0)
     for step in range(scenario.steps):
         actions = rng.random(env.action_space.shape)
         actions[0], actions[1:6] = 1.0, actions[1:6].round()
@@ -27,6 +29,8 @@ def test_sound_on_random_corridors(seed, drop, sensed):
         assume(step or saved.all())
         assert saved.all()
         assert (info["B"] >= 0).all()
+        unsafe = unsafe or bare.step(actions)[4]["B"].min() < 0
+    return {"saved", "dropping" * drop, "sensed" * sensed} if unsafe else set()
 
 
 @settings(max_examples=30)

@@ -17,7 +17,7 @@ from lwr_gym.envs.vector import LWRVectorEnv
 def test_a_finer_plant_contradicts_the_model_and_raises_no_alarm(faulty):
     lowest, decisions, caught = run = drive_fine_road(faulty)
     assert any(decision.contradiction > 0 for decision in decisions)
-    assert lowest >= 0
+    assert drive_fine_road(1, obey=False).lowest < 0 <= lowest
     assert not caught
     assert not run.suspected
 
@@ -37,7 +37,7 @@ def test_a_lie_that_overfills_the_road_is_warned_of_once(liar, lie):
 )
 def test_with_faulty_it_does_no_harm_and_the_others_expose_it(liar, lie):
     lowest, _, caught = run = drive_fine_road(1, liar, lie)
-    assert lowest >= 0
+    assert drive_fine_road(1, obey=False).lowest < 0 <= lowest
     assert not caught
     assert run.suspected == {liar}
 
@@ -139,8 +139,8 @@ def test_each_episode_of_an_env_has_one_fault_of_three_kinds():
 @pytest.mark.parametrize("task", ["Jam", "Exit"])
 def test_the_shield_of_an_env_rides_the_bound_whatever_the_fault(task):
     keywords = {"sensors": Sensors(7, error=0.02, delay=1, faulty=1), "episodes": 12}
-    runs = lwr_gym.rollout("constant:density=0.9", f"LWR/{task}-v0", **keywords)
-    assert 0 <= runs.scores["min_B"].min() < 1e-3
+    kept, bare = lwr_gym.evaluate("constant:density=0.9", f"LWR/{task}-v0", **keywords)
+    assert bare["min_B"] < 0 <= kept["min_B"] < 1e-3
 
 
 @pytest.mark.parametrize("shield", ["predictive", "cbf"])

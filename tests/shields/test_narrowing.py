@@ -42,19 +42,19 @@ def test_it_closes_in_on_the_true_flux_and_follows_when_that_changes(shares):
 
 
 def test_it_takes_the_exit_off_the_backup_and_keeps_it_safe():
-    wide, narrow = (
-        lwr_gym.rollout(
+    (wide, _), (narrow, bare) = (
+        lwr_gym.evaluate(
             "constant:density=0.7",
             "LWR/Exit-v0",
             episodes=12,
             sensors=SENSORS,
             uncertainty=Uncertainty(0.1, 0.05, narrow=narrow),
             shield_margin=0.02,
-        ).summary()
+        )
         for narrow in (False, True)
     )
     assert narrow["integral_V"] < 0.8 * wide["integral_V"]
-    assert narrow["min_B"] >= 0
+    assert bare["min_B"] < 0 <= narrow["min_B"]
 
 
 @pytest.mark.parametrize("shield", ["predictive", "cbf"])

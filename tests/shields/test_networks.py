@@ -1,12 +1,15 @@
 """The guarantee with signs, minimum rates, shares that vary, incidents, forks and loops."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from evidence import SEEDS, on_examples
+from hypothesis import assume
 from hypothesis import strategies as st
 from network_oracles import random_road
 
-from lwr_gym import Incident, SafetyFilter, Sensors
+from lwr_gym import Incident, OnRamp, SafetyFilter, Sensors
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.envs.vector import LWRVectorEnv
@@ -15,15 +18,16 @@ from lwr_gym.shields.bound import choose_bound
 SAVED = ["safe", "corrected"]
 
 
-@settings(max_examples=80)
-@given(st.integers(0, 2**32), st.booleans(), st.booleans())
+@on_examples(80, SEEDS, st.booleans(), st.booleans(), saved=8, network=4, sensed=3, incidents=3)
 def test_sound_until_the_next_surprise(seed, network, sensed):
     rng = np.random.default_rng(seed)
     count, delay, faulty = rng.integers([1, 0, 0], [3, 3, 2])
     sensors = Sensors(count, None, 0.05, delay, 0.2, faulty) if sensed else None
     scenario = random_road(rng, network, shield="predictive", sensors=sensors)
     env, covered, checked = LWRVectorEnv(12, scenario), np.zeros(12, bool), 0
+    bare, unsafe = LWRVectorEnv(12, scenario, shield=None, sensors=None), False
     env.reset(seed=0)
+    bare.reset(seed=0)
     hidden = [not incident.announced for incident in scenario.incidents]
     closed = env.roads.state.signals[:, len(scenario.varying) - len(hidden) :][:, hidden]
     surprised = (np.diff(closed, prepend=0) > 0).any(axis=1)
@@ -39,28 +43,55 @@ def test_sound_until_the_next_surprise(seed, network, sensed):
         covered |= saved
         assert (info["B"][covered] >= 0).all()
         checked += covered.sum()
+        unsafe |= (bare.step(low + shares * (high - low))[4]["B"][covered] < 0).any()
     assume(checked)
+    parts = {"network" * network, "sensed" * sensed, "incidents" * bool(scenario.incidents)}
+    return {"saved", *parts} if unsafe else set()
 
 
 @pytest.mark.filterwarnings("ignore:this filter will apply the backup")
-@settings(max_examples=15)
-@given(st.integers(0, 2**32), st.booleans())
-def test_the_filter_encloses_the_road_and_keeps_it_safe_with_only_incidents_forecast(seed, network):
-    rng = np.random.default_rng(seed)
-    scenario = random_road(rng, network, surprises=False, sensors=Sensors(sections=2))
-    scenario = scenario.override(u_bar=scenario.u_bar * 1.3)
+def test_the_filter_encloses_the_road_and_keeps_it_safe_with_only_incidents_forecast():
+    saved = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        road = random_road(rng, seed % 2 == 0, surprises=False, sensors=Sensors(sections=2))
+        road = _filled_by_its_meters(road) if seed >= 14 else road.override(u_bar=road.u_bar * 1.3)
+        saved += _saved_by_the_filter(road, rng, seed)
+    assert saved >= 4
+
+
+def _filled_by_its_meters(road):
+    """On most random roads, traffic that no meter holds back decides whether B stays above 0."""
+    quiet = 0.05 * road.flux.capacity
+    ramps = [
+        replace(r, metered=True, min_rate=0) if isinstance(r, OnRamp) else r for r in road.ramps
+    ]
+    links = [replace(k, demand=k.demand and quiet, downstream=None) for k in road.links]
+    ends = {"links": links} if links else {"demand": quiet, "downstream": 0.0}
+    return road.override(
+        **ends, ramps=ramps, initial=0.0, barriers=[], u_bar=0.08 * road.lane_length**0.5
+    )
+
+
+def _saved_by_the_filter(scenario, rng, seed):
     env, covered = LWREnv(scenario, sensors=None), False
-    guard = SafetyFilter(scenario)
+    guard, bare, saved = SafetyFilter(scenario), LWREnv(scenario, sensors=None), False
     env.reset(seed=seed)
+    bare.reset(seed=seed)
     forecast = env.roads.state.signals[0].copy()
     forecast[: len(forecast) - len(scenario.incidents)] = np.nan
     for step in range(scenario.steps):
-        decision = guard.filter(rng.uniform(*scenario.action_ranges.T), None, forecast[:, step:])
+        proposed = rng.uniform(*scenario.action_ranges.T)
+        decision = guard.filter(proposed, None, forecast[:, step:])
         assert (decision.lower <= env.density + 1e-9).all()
         assert (env.density <= decision.upper + 1e-9).all()
         assert decision.status in SAVED or not covered
         covered = decision.status in SAVED
-        assert env.step(decision.density)[4]["B"] >= 0 or not covered
+        B, unshielded = env.step(decision.density)[4]["B"], bare.step(proposed)[4]["B"]
+        if covered:
+            assert B >= 0
+            saved |= unshielded < 0
+    return saved
 
 
 def _corridor_with(incident, steps=200):

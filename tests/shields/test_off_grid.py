@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from corridor_oracles import integral, margins, random_corridor, true_reading
+from evidence import least_B_unshielded
 from scipy.optimize import linprog
 
 import lwr_gym
@@ -30,7 +31,7 @@ def test_exact_means_of_any_sections_keep_the_filter_safe(task, sections):
         assert (decision.lower - 1e-9 <= env.density).all()
         assert (env.density <= decision.upper + 1e-9).all()
         lowest = min(lowest, env.step(decision.density)[4]["B"] / road.u_bar**2)
-    assert 0 <= lowest < 0.1
+    assert least_B_unshielded(env) < 0 <= lowest < 0.1
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from evidence import SEEDS, on_examples
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from oracles import TASK_IDS, small_scenarios, worst_case_barrier
@@ -20,31 +21,35 @@ def started(scenario):
     return env, np.zeros(len(scenario.controlled))
 
 
-@settings(max_examples=150)
-@given(small_scenarios(), st.integers(0, 2**32))
+@on_examples(150, small_scenarios(), SEEDS, saved=70)
 def test_sound_without_tolerance(scenario, seed):
     env, backup = started(scenario)
     assume(worst_case_barrier(env, 0, backup) > SLACK)
     roads, rng = LWRVectorEnv(12, scenario), np.random.default_rng(seed)
+    bare, found = LWRVectorEnv(12, scenario, shield=None), set()
     roads.reset(seed=0)
+    bare.reset(seed=0)
     for _ in range(scenario.steps):
         actions = rng.random(roads.action_space.shape)
         actions[0], actions[1:6] = 1.0, actions[1:6].round()  # full throttle, and bang-bang
         info = roads.step(actions * scenario.flux.u_max)[4]
         assert (info["B"] >= 0).all()
         assert "unrecoverable" not in info["shield_status"]
+        if bare.step(actions * scenario.flux.u_max)[4]["B"].min() < 0:
+            found.add("saved")
+    return found
 
 
-@settings(max_examples=60)
-@given(small_scenarios(), st.integers(0, 2**32))
+@on_examples(60, small_scenarios(), SEEDS, safe=20, corrected=15, unrecoverable=2)
 def test_least_restrictive(scenario, seed):
     (env, backup), rng, u_max = started(scenario), np.random.default_rng(seed), scenario.flux.u_max
+    before, found = LWREnv(scenario, shield=None), set()
     for now in range(min(scenario.steps, 10)):
         wanted = rng.random(backup.shape) ** 0.5 * u_max
-        before = LWREnv(scenario)
         before.reset(options={"initial": env.density})
         info = env.step(wanted)[4]
         applied, status = info["applied"], info["shield_status"]
+        found.add(status)
         if status == "unrecoverable":
             assert worst_case_barrier(before, now, backup) < SLACK
             assert (applied == 0).all()
@@ -55,6 +60,7 @@ def test_least_restrictive(scenario, seed):
         else:
             bolder = np.minimum(applied + 1e-3 * u_max * wanted / wanted.max(), wanted)
             assert worst_case_barrier(before, now, bolder) < SLACK
+    return found
 
 
 def assert_early_exits_change_nothing(scenario, steps):
@@ -66,36 +72,40 @@ def assert_early_exits_change_nothing(scenario, steps):
     quick.reset(seed=0)
     full.reset(seed=0)
     quick.action_space.seed(0)
+    found = {"ceilings"} if guard.ceilings.shape[1] > 1 else set()
     for _ in range(steps):
         actions = quick.action_space.sample()
+        actions[0] = quick.single_action_space.high
         full.roads.state.hints[:] = 0
         early, late = quick.step(actions)[4], full.step(actions)[4]
         assert (early["shield_status"] == late["shield_status"]).all()
         assert (early["applied"] == late["applied"]).all()
-    return quick.roads.guard.ceilings[0]
+        found.update(early["shield_status"])
+    return found
 
 
-@settings(max_examples=100)
-@given(small_scenarios(), st.sampled_from([0, 0.2]))
+@on_examples(100, small_scenarios(), st.sampled_from([0, 0.2]), ceilings=50, corrected=25)
 def test_early_exits_give_the_verdict_of_the_full_rollout(scenario, margin):
-    assert_early_exits_change_nothing(scenario.override(shield_margin=margin), scenario.steps)
+    return assert_early_exits_change_nothing(
+        scenario.override(shield_margin=margin), scenario.steps
+    )
 
 
 @pytest.mark.parametrize("env_id", TASK_IDS)
 def test_early_exits_on_the_tasks(env_id):
     scenario = gym.make(env_id, shield="predictive").unwrapped.scenario
     scenario = scenario.override(horizon=200 * scenario.control_interval)
-    assert len(assert_early_exits_change_nothing(scenario, 200)) > 1
+    assert assert_early_exits_change_nothing(scenario, 200) >= {"ceilings", "corrected"}
 
 
-@settings(max_examples=40)
-@given(small_scenarios(), st.sampled_from([0, 0.2]))
+@on_examples(40, small_scenarios(), st.sampled_from([0, 0.2]), ceilings=20)
 def test_every_ceiling_is_safe_in_the_oracle(scenario, margin):
     blind = LWREnv(scenario.override(preview=0, shield=None))
     env, backup = started(scenario.override(shield_margin=margin))
     for ceiling in env.roads.guard.ceilings[0, ::4]:
         blind.reset(options={"initial": ceiling[1:-1]})
         assert worst_case_barrier(blind, 0, backup) > margin * scenario.u_bar**2 - SLACK
+    return {"ceilings"} if env.roads.guard.ceilings.size else set()
 
 
 @settings(max_examples=40)
@@ -162,6 +172,8 @@ def test_a_lost_state_gets_the_backup_until_it_recovers(side):
     assert (infos["applied"][lost] == 0).all()
     assert not lost[-1]
     assert (infos["B"][~lost] >= 0).all()
+    bare = gym.make("LWR/Greenshields-v0", side=side, initial=0.5)
+    assert (full_throttle(bare, 1000)[1]["B"][~lost] < 0).any()
 
 
 @pytest.mark.parametrize("env_id", TASK_IDS[3:])
@@ -180,6 +192,8 @@ def test_every_initial_state_of_a_task_can_be_kept_safe(env_id):
         u = scenario.u_star + 0.05 * np.sin(np.pi * x + phase) + between_phases
         env.reset(options={"initial": u})
         assert env.step([-1.0])[4]["shield_status"] == "safe"
+    env.reset(options={"initial": np.minimum(u + 0.3, 1)})
+    assert env.step([-1.0])[4]["shield_status"] == "unrecoverable"
 
 
 @pytest.mark.parametrize(("spare", "status"), [(5e-12, "corrected"), (2e-11, "safe")])

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from corridor_oracles import corridor_step, margins
+from evidence import least_B_unshielded
 from oracles import control_step
 
 from lwr_gym import Barrier, OnRamp, SafetyFilter, Scenario, Schedule, Sensors, Shield, Uncertainty
@@ -35,15 +36,17 @@ def drive(side, kind, length=1.0, time=1.0, density=1.0):
         alpha=0.5 / time,
         beta=1 / time,
     )
-    guard = SafetyFilter(road, kind, sensors=Sensors(5, error=0.01 * density))
-    guard.reset(0.1 * density, 0.3 * density)
+    if guard := kind and SafetyFilter(road, kind, sensors=Sensors(5, error=0.01 * density)):
+        guard.reset(0.1 * density, 0.3 * density)
     u, rows = np.full(20, 0.2 * density), []
     ends, controlled = np.array([road.upstream, road.downstream]), list(road.controlled)
     for _ in range(150):
-        decision = guard.filter(np.array([0.5, 1])[controlled] * density, u.reshape(5, 4).mean(1))
-        assert (decision.lower - 1e-9 * density <= u).all()
-        assert (u <= decision.upper + 1e-9 * density).all()
-        ends[controlled] = decision.density
+        ends[controlled] = np.array([0.5, 1])[controlled] * density
+        if guard:
+            decision = guard.filter(ends[controlled], u.reshape(5, 4).mean(1))
+            assert (decision.lower - 1e-9 * density <= u).all()
+            assert (u <= decision.upper + 1e-9 * density).all()
+            ends[controlled] = decision.density
         u = control_step(road, 1, u, *ends)
         rows.append([*ends / density, 1 - road.dx * (u**2).sum() / road.u_bar**2])
     return np.array(rows)
@@ -58,6 +61,7 @@ def test_every_kind_guards_every_end_in_any_units(side, kind):
     assert (plain[:, :2] != [0.5, 1]).all(axis=1).any()
     if kind == "predictive":
         assert 0 <= plain[:, -1].min() < 0.2  # safe, and not by staying shut
+    assert drive(side, None)[:, -1].min() < min(0, plain[:, -1].min())
 
 
 def test_the_horizon_plays_no_part():
@@ -92,6 +96,7 @@ def test_on_a_file_and_a_corridor_it_keeps_an_env_safe(source):
         statuses.add(decision.status)
         assert info["B"] >= 0
     assert statuses == {"safe", "corrected"}
+    assert least_B_unshielded(env) < 0
 
 
 def test_a_filter_that_can_never_open_says_so():
@@ -175,8 +180,8 @@ MERGE = Scenario(
 SHORT_QUEUE, LONG_QUEUE, OPEN = 0.55, 10.0, 1 / 3
 
 
-def margin_after(decision, cells, queue):
-    u, _ = corridor_step(MERGE, 4, np.full(8, cells), np.array([queue]), 0, decision.density)
+def margin_after(density, cells, queue):
+    u, _ = corridor_step(MERGE, 4, np.full(8, cells), np.array([queue]), 0, np.ravel(density))
     return margins(MERGE, u).min()
 
 
@@ -184,7 +189,8 @@ def test_the_vehicles_that_wait_at_a_reset_count():
     guard = SafetyFilter(MERGE)
     assert guard.filter(OPEN).status == "safe"
     guard.reset(queues=[LONG_QUEUE])
-    assert 0 <= margin_after(guard.filter(OPEN), 0.0, LONG_QUEUE) < 0.02
+    assert 0 <= margin_after(guard.filter(OPEN).density, 0.0, LONG_QUEUE) < 0.02
+    assert margin_after(OPEN, 0.0, LONG_QUEUE) < 0
 
 
 def test_a_safe_proposal_passes_though_a_narrower_meter_would_not():
@@ -200,8 +206,10 @@ def test_what_one_pair_allows_is_tried_on_those_that_allowed_more():
     guard.reset(0.05, 0.05, [LONG_QUEUE])
     decision = guard.filter(OPEN, [0.0, SHORT_QUEUE])
     assert decision.density > 0
-    assert margin_after(decision, 0.0, LONG_QUEUE) >= 0
-    assert margin_after(decision, 0.05, SHORT_QUEUE) >= 0
+    assert (
+        margin_after(OPEN, 0.0, LONG_QUEUE) < 0 <= margin_after(decision.density, 0.0, LONG_QUEUE)
+    )
+    assert margin_after(decision.density, 0.05, SHORT_QUEUE) >= 0
 
 
 def test_of_a_files_schedules_only_the_bound_counts(tmp_path):

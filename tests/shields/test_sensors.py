@@ -4,7 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from corridor_oracles import margins, random_corridor, true_reading
-from hypothesis import assume, given, settings
+from evidence import SEEDS, least_B_unshielded, on_examples
+from hypothesis import assume
 from hypothesis import strategies as st
 from oracles import FLUXES, TASK_IDS, control_step, small_scenarios, worst_case_barrier
 
@@ -16,6 +17,7 @@ from lwr_gym.flux import kernel
 from lwr_gym.shields import search_kernel as search
 
 pytestmark = pytest.mark.filterwarnings("ignore:this filter will apply the backup")  # random roads
+FULL = "constant:density=0.5"
 COARSE = Sensors(sections=10, error=0.02, delay=1)
 
 
@@ -28,10 +30,13 @@ def random_sensors(rng, scenario, faulty):
 
 
 def drive(scenario, rng, faulty):
-    """A filter with hostile sensors and proposals in front of an unshielded env."""
+    """A filter with hostile sensors and proposals in front of an unshielded env. It yields each
+    decision with the margin that it leads to, and the B of a road which takes the proposals."""
     sensors = random_sensors(rng, scenario, faulty)
     guard, env = SafetyFilter(scenario, sensors=sensors), LWREnv(scenario, shield=None)
     info, u_max, readings = env.reset(seed=0)[1], scenario.flux.u_max, []
+    bare = LWREnv(scenario, shield=None)
+    bare.reset(seed=0)
     doubt = rng.choice([0, 0.05, 1]) * rng.random((2, scenario.cells))
     guard.reset(*np.clip(env.density + doubt * [[-1], [1]], 0, u_max))
     count = len(true_reading(scenario, sensors, env.density))
@@ -51,39 +56,46 @@ def drive(scenario, rng, faulty):
         assert not np.delete(decision.contradictions, liars).any()
         assert not decision.suspects or liars[0] in decision.suspects
         info = env.step(decision.density)[4]
-        yield decision, margins(scenario, env.density).min()
+        unshielded = bare.step(proposed)[4]["B"]
+        yield decision, margins(scenario, env.density).min(), unshielded
 
 
-@settings(max_examples=200)
-@given(small_scenarios(), st.integers(0, 2**32), st.integers(0, 1))
+@on_examples(200, small_scenarios(), SEEDS, st.integers(0, 1), saved=70, lied_to=20)
 def test_the_truth_lies_between_the_bounds_and_what_can_be_saved_is(scenario, seed, faulty):
-    env = LWREnv(scenario)
+    env, found = LWREnv(scenario, shield=None), set()
     env.reset(seed=0)
     can_be_saved = worst_case_barrier(env, 0, np.zeros(len(scenario.controls))) > 1e-9
-    for _, margin in drive(scenario, np.random.default_rng(seed), faulty):
-        assert margin >= 0 or not can_be_saved
+    for _, margin, unshielded in drive(scenario, np.random.default_rng(seed), faulty):
+        if can_be_saved:
+            assert margin >= 0
+            found |= {"saved", "lied_to" * faulty} if unshielded < 0 else set()
+    return found
 
 
-@settings(max_examples=100)
-@given(st.integers(0, 2**32), st.booleans(), st.integers(0, 1))
+@on_examples(100, SEEDS, st.booleans(), st.integers(0, 1), saved=10, lied_to=3, dropping=3)
 def test_so_it_does_on_corridors(seed, drop, faulty):
-    rng, proved = np.random.default_rng(seed), False
-    for decision, margin in drive(random_corridor(rng, drop), rng, faulty):
+    rng, proved, found = np.random.default_rng(seed), False, set()
+    for decision, margin, unshielded in drive(random_corridor(rng, drop), rng, faulty):
         proved |= decision.status in ("safe", "corrected")
-        assert margin >= 0 or not proved
+        if proved:
+            assert margin >= 0
+            found |= {"saved", "lied_to" * faulty, "dropping" * drop} if unshielded < 0 else set()
+    return found
 
 
-@settings(max_examples=60)
-@given(small_scenarios(), st.integers(0, 2**32), st.integers(0, 1))
+@on_examples(60, small_scenarios(), SEEDS, st.integers(0, 1), saved=30, lied_to=10)
 def test_an_env_with_sensors_stays_safe(scenario, seed, faulty):
     sensors = random_sensors(np.random.default_rng(seed), scenario, faulty)
+    bare = LWREnv(scenario, shield=None)
+    bare.reset(seed=0)
+    assume(worst_case_barrier(bare, 0, np.zeros(len(scenario.controls))) > 1e-9)
     env = LWREnv(scenario, sensors=Sensors(**vars(sensors) | {"dropout": 0.3}))
     env.reset(seed=0)
-    assume(worst_case_barrier(env, 0, np.zeros(len(scenario.controls))) > 1e-9)
     for _ in range(scenario.steps):
         info = env.step(env.action_space.high)[4]
         assert info["B"] >= 0
         assert info["shield_status"] != "unrecoverable"
+    return {"saved", "lied_to" * faulty} if least_B_unshielded(bare) < 0 else set()
 
 
 @pytest.mark.parametrize("kind", ["predictive", "cbf", "clf-cbf"])
@@ -95,6 +107,7 @@ def test_perfect_sensors_and_the_filter_decide_as_the_plain_shield(env_id, side,
     sensed = LWREnv(env_id, shield=kind, sensors=Sensors(), **keywords)
     guard, rng = SafetyFilter(env_id, kind, **keywords), np.random.default_rng(0)
     assert (plain.reset(seed=1)[0] == sensed.reset(seed=1)[0]).all()
+    corrected = 0
     for now in range(150):  # near its end an env may be bolder than a filter, which has none
         wanted = rng.random(plain.action_space.shape)
         decision = guard.filter(
@@ -106,6 +119,8 @@ def test_perfect_sensors_and_the_filter_decide_as_the_plain_shield(env_id, side,
         assert (info["applied"] == other[4]["applied"]).all()
         assert (info["applied"] == decision.density).all()
         assert info["shield_status"] == other[4]["shield_status"] == decision.status
+        corrected += info["intervened"]
+    assert corrected
 
 
 @pytest.mark.parametrize("policy", ["trained", "paper", "alinea", "mpc:iterations=1"])
@@ -169,14 +184,16 @@ def test_single_vector_threaded_and_wrapped_envs_agree(env_id):
 
 
 def test_the_margin_is_kept():
-    runs = lwr_gym.rollout("constant:density=0.5", "LWR/Ramp-v0", episodes=3, shield_margin=0.1)
-    assert 0.1 <= runs.scores["min_B"].min() / 0.25 < 0.101
+    kept, bare = lwr_gym.evaluate(FULL, "LWR/Ramp-v0", episodes=3, shield_margin=0.1)
+    assert bare["min_B"] < 0
+    assert 0.1 <= kept["min_B"] / 0.25 < 0.101
 
 
 def test_the_papers_filter_keeps_the_margin_too():
     keywords = {"episodes": 1, "shield": "cbf", "shield_margin": 0.2}
-    runs = lwr_gym.rollout("constant:density=0.5", "LWR/Greenshields-v0", **keywords)
-    assert runs.scores["min_B"][0] / 0.25**2 == pytest.approx(0.2, abs=0.01)
+    kept, bare = lwr_gym.evaluate(FULL, "LWR/Greenshields-v0", **keywords)
+    assert kept["min_B"] / 0.25**2 == pytest.approx(0.2, abs=0.01)
+    assert bare["min_B"] < 0
 
 
 def test_a_filter_has_no_last_step():
@@ -187,7 +204,7 @@ def test_a_filter_has_no_last_step():
         decision = guard.filter(0.5, reading)
         reading = env.density.reshape(10, 10).mean(axis=1)
         lowest = min(lowest, env.step(decision.density)[4]["B"])
-    assert 0 <= lowest < 0.02
+    assert least_B_unshielded(env, [0.5]) < 0 <= lowest < 0.02
     assert decision.status in ("safe", "corrected")
 
 

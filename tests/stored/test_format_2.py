@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from evidence import least_B_unshielded
 
 from lwr_gym.cli.common import env_keywords
 from lwr_gym.envs.tasks import make_scenario
@@ -82,10 +83,10 @@ def test_a_bound_is_a_density_per_lane(tmp_path):
 
 
 def test_the_shield_keeps_it_safe():
-    env = gym.make("LWR/Road-v0", scenario=FIXTURE, shield="predictive")
+    env = gym.make("LWR/Road-v0", scenario=FIXTURE, shield="predictive", u_bar=45)
     env.reset(seed=0)
     infos = [env.step(np.ones(1, dtype=np.float32))[4] for _ in range(60)]
-    assert min(info["B"] for info in infos) >= 0
+    assert least_B_unshielded(env) < 0 <= min(info["B"] for info in infos)
     assert max(info["off_ramp_flow"] for info in infos) > 0.12 * 2800
 
 

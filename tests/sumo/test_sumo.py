@@ -82,7 +82,9 @@ def test_the_interface_is_that_of_the_twin():
     sections = ours["density"][:, ::4]
     np.testing.assert_allclose(ours["seen"][20:, :10] * FLUX.u_max, sections[20:], atol=1e-4)
     np.testing.assert_allclose(ours["B"], 2 * (36**2 - (sections**2).mean(axis=1)))
-    assert ours["B"].min() > 0
+    with closing(gym.make(TASK)) as bare:
+        bare.reset(seed=0)
+        assert play(bare, 150)["B"].min() < 0 < ours["B"].min()
     assert ours["intervened"].any()
     assert ours["inflow"].mean() == pytest.approx(theirs["inflow"].mean(), rel=0.1)
 

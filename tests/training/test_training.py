@@ -274,6 +274,16 @@ def test_the_learning_curve_shows_violations_and_the_shield(tmp_path):
     assert below.lines[0].get_ydata().mean() * 256 == done["training_violations"] > 0
 
 
+@pytest.mark.parametrize("algo", ["ppo", "sac", "td3"])
+def test_no_step_of_training_is_unsafe_behind_the_shield(algo):
+    def unsafe_steps(shield):
+        road = {"initial": 0.2, "downstream": 0.0, "u_bar": 0.3, "shield": shield}
+        learner = SB3Learner(describe(algo, **road))
+        return learner.learn(128, 0, lambda steps: None)[0]["cost"]
+
+    assert unsafe_steps("predictive") == 0 < unsafe_steps(None)
+
+
 def test_the_table_says_what_its_episodes_and_baselines_are(cli):
     done = cli("train", "--env", "LWR/Greenshields-v0", *TINY, "--set", "u_bar=0.3")
     text = " ".join(done.out.split())
