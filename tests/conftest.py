@@ -40,7 +40,13 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def few_episodes(monkeypatch):
-    """New runs are validated, tested and judged on two episodes, which is most of a short one."""
+    """New runs are validated, tested and judged on two episodes, and get a blank learning curve.
+    Those are most of what a short run costs."""
+    from matplotlib.figure import Figure
+
+    from lwr_gym.training import curve
+
+    monkeypatch.setattr(curve, "learning_curve", lambda *_: Figure(figsize=(0.1, 0.1)))
     monkeypatch.setattr(request, "TEST_EPISODES", 2)
     monkeypatch.setattr(request, "VALIDATION_EPISODES", 2)
     monkeypatch.setattr(verdict, "_EPISODES", 2)

@@ -144,6 +144,7 @@ def test_a_sweep_trains_it_and_the_command_counts_its_violations(cli):
     assert f"{row['training_violations']:,} of them with B < 0. apg trains on the model" in text
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_a_corridors_table_holds_the_metering_rules(cli):
     done = cli(
         "train", "--algo", "apg", "--env", "LWR/Corridor-v0", "--steps", 1, "--set", "horizon=0.1"

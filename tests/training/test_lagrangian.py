@@ -61,6 +61,7 @@ def test_the_kept_policy_is_the_best_within_the_limit_or_else_the_nearest():
     assert best_round(rounds[:2], run) is rounds[1]
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_the_command_says_whether_the_limit_was_met(cli):
     options = ["--set", "cells=10", "--set", "horizon=6", "--hyper", "num_envs=8", "--steps", 1]
     done = cli("train", "--algo", "ppo-lagrangian", "--set", "u_bar=0.2", *options)

@@ -11,15 +11,18 @@ from lwr_gym.training import runs, sweep
 from lwr_gym.training.request import describe_run
 
 TINY = ["--steps", 1, "--set", "cells=10", "--set", "horizon=3", "--hyper", "num_envs=8", "--json"]
+APG = [*TINY, "--algo", "apg"]  # whose processes import no torch
 LOOPBACK = {
     "host": "127.0.0.1",
+    "protocol": "tcp",
+    "processes": False,
     "dashboard_address": None,
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
 }
 
 
-def plant_a_run_that_will_fail(folder, seed, algo="ppo"):
-    run = describe_run("LWR/Ramp-v0", algo, 1, seed, {"num_envs": 8}, {"cells": 10, "horizon": 3})
+def plant_a_run_that_will_fail(folder, seed):
+    run = describe_run("LWR/Ramp-v0", "apg", 1, seed, {"num_envs": 8}, {"cells": 10, "horizon": 3})
     (runs.create(run, folder) / "checkpoint.npz").write_bytes(b"half")
 
 
@@ -28,25 +31,25 @@ def statuses(done):
 
 
 def test_one_failure_loses_no_other_run_and_a_rerun_skips_the_finished(cli):
-    plant_a_run_that_will_fail("runs/sweep/ramp-ppo-predictive-0", 0)
-    first = cli("sweep", "--shield", "predictive,none", *TINY)
+    plant_a_run_that_will_fail("runs/sweep/ramp-apg-predictive-0", 0)
+    first = cli("sweep", "--shield", "predictive,none", *APG)
     assert first.code == 1
     assert "checkpoint.npz is damaged" in first.err
-    assert statuses(first) == {"ramp-ppo-none-0": "trained", "ramp-ppo-predictive-0": "failed"}
+    assert statuses(first) == {"ramp-apg-none-0": "trained", "ramp-apg-predictive-0": "failed"}
 
-    again = cli("sweep", "--shield", "none", *TINY)
-    assert (again.code, statuses(again)) == (0, {"ramp-ppo-none-0": "skipped"})
-    changed = cli("sweep", "--shield", "none", *TINY, "--set", "u_bar=0.6")
+    again = cli("sweep", "--shield", "none", *APG)
+    assert (again.code, statuses(again)) == (0, {"ramp-apg-none-0": "skipped"})
+    changed = cli("sweep", "--shield", "none", *APG, "--set", "u_bar=0.6")
     assert changed.code == 1
     assert "differs in u_bar" in changed.err
 
 
 def test_results_come_back_from_a_dask_cluster(cli):
     distributed = pytest.importorskip("distributed")
-    plant_a_run_that_will_fail("out/ramp-apg-predictive-1", 1, "apg")  # which imports no torch
+    plant_a_run_that_will_fail("out/ramp-apg-predictive-1", 1)
     with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster:
-        options = ["--algo", "apg", "--seed", "0-1", "--scheduler", cluster.scheduler_address]
-        done = cli("sweep", "--out", "out", *options, *TINY)
+        options = ["--seed", "0-1", "--scheduler", cluster.scheduler_address]
+        done = cli("sweep", "--out", "out", *options, *APG)
     assert list(statuses(done).values()) == ["trained", "failed"]
     row = json.loads(done.out)["runs"][0]
     assert lwr_gym.evaluate(row["run"])[0]["integral_V"] == pytest.approx(row["integral_V"])

@@ -62,6 +62,7 @@ def test_the_numpy_policy_gives_the_models_actions(algo, keywords):
 
 
 @pytest.mark.parametrize("algo", EVERY)
+@pytest.mark.usefixtures("few_episodes")
 def test_a_resumed_run_equals_an_unbroken_one(algo, tmp_path):
     run = describe(algo, **{"u_bar": 0.3} if algo == "ppo-lagrangian" else {})
     unbroken, broken = (RunFolder(runs.create(run, tmp_path / name)) for name in "ab")
@@ -97,6 +98,7 @@ def test_corridors_and_sensed_roads_train_and_resume(algo, env, keywords, tmp_pa
     assert all(np.array_equal(ours[key], theirs[key]) for key in theirs if key != "tree")
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_the_seed_decides_the_policy(tmp_path):
     def train(name, seed):
         options = {"steps": 128, "seed": seed, "hyperparameters": SMALL["ppo"], **ROAD}
@@ -107,6 +109,7 @@ def test_the_seed_decides_the_policy(tmp_path):
 
 @pytest.mark.parametrize("name", ["run-format-1", "run-format-2", "run-format-3"])
 @pytest.mark.filterwarnings("ignore:The agent is no better", "ignore:Chosen for")
+@pytest.mark.usefixtures("few_episodes")
 def test_a_stored_checkpoint_of_each_format_resumes(name, stored_run, tmp_path):
     stored_run = stored_run.with_name(name)
     folder = shutil.copytree(stored_run.with_name(f"unfinished-{name}"), tmp_path / "run")
@@ -196,6 +199,7 @@ def result(folder):
 
 
 @pytest.mark.parametrize("algo", ["ppo", "td3", "apg"])
+@pytest.mark.usefixtures("few_episodes")
 def test_density_actions_in_physical_units_learn_what_normalised_ones_do(algo, tmp_path):
     road = lwr_gym.Scenario(
         flux=lwr_gym.flux.Greenshields(100.0, 200.0),
@@ -211,6 +215,7 @@ def test_density_actions_in_physical_units_learn_what_normalised_ones_do(algo, t
     assert len(set(curves[0])) > 2
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_a_resume_that_starts_as_another_finishes_changes_nothing(tmp_path, monkeypatch):
     folder = runs.create(describe("ppo"), tmp_path / "run")
     lock, finished = runs.exclusive, {}
@@ -226,6 +231,7 @@ def test_a_resume_that_starts_as_another_finishes_changes_nothing(tmp_path, monk
     assert {path: path.stat().st_mtime_ns for path in folder.rglob("*.*")} == finished
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_runs_in_threads_get_their_own_folders_and_the_same_policy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     alone, both_looked, vacant = quick("alone"), threading.Barrier(2), RunFolder.vacant.fget
@@ -245,6 +251,7 @@ def test_runs_in_threads_get_their_own_folders_and_the_same_policy(tmp_path, mon
     assert np.random.random() == np.random.RandomState(5).random()  # noqa: NPY002
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_a_callback_that_returns_false_ends_the_run_with_its_table(tmp_path, cli):
     seen = []
     folder = quick(tmp_path / "run", callback=lambda past: seen.append(past) or len(seen) < 2)
@@ -253,6 +260,7 @@ def test_a_callback_that_returns_false_ends_the_run_with_its_table(tmp_path, cli
     assert "stopped the run before its 256 steps" in cli("train", "--resume", folder).out
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_a_callback_that_raises_leaves_a_policy_and_a_run_to_resume(tmp_path):
     def prune(past):
         raise LookupError
@@ -266,6 +274,7 @@ def test_a_callback_that_raises_leaves_a_policy_and_a_run_to_resume(tmp_path):
     assert not result(tmp_path / "run")["stopped"]
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_the_learning_curve_shows_violations_and_the_shield(tmp_path):
     folder = quick(tmp_path / "run", shield=None, u_bar=0.4)
     done, run = result(folder), RunFolder(folder).read_run()
