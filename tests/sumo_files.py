@@ -1,5 +1,6 @@
 """SUMO's files, written by hand."""
 
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 from xml.sax.saxutils import quoteattr
@@ -15,25 +16,32 @@ class Edge(NamedTuple):
     first_lane: str = ""  # further attributes
 
 
-def network(edges, places=None):
-    """Each edge leads to all that leave its end. Nodes lie in a row, unless they have `places`."""
+def network(edges, places=None, connections=None):
+    """Each edge leads to all that leave its end, from all lanes to all, unless `connections` has
+    the pairs of lanes for the two. Nodes lie in a row, unless they have `places`."""
+    nodes = dict.fromkeys(node for edge in edges.values() for node in edge[:2])
+    places = {node: (1000 * i, 0) for i, node in enumerate(nodes)} | (places or {})
     lines = ['<net version="1.20">']
     for name, edge in edges.items():
         ends = f"from={quoteattr(edge.start)} to={quoteattr(edge.end)}"
-        lines.append(f'<edge id={quoteattr(name)} {ends} type="{edge.type}">')
-        lane = f'<lane speed="{edge.speed}" length="{edge.length}"'
-        lines += [f"{lane} {edge.first_lane * (i == 0)}/>" for i in range(edge.lanes)]
+        lines.append(f'<edge id={quoteattr(name)} {ends} priority="1" type="{edge.type}">')
+        shape = " ".join(",".join(map(str, places[node])) for node in edge[:2])
+        for i in range(edge.lanes):
+            lane = f'id={quoteattr(f"{name}_{i}")} index="{i}" shape="{shape}"'
+            lane += f' speed="{edge.speed}" length="{edge.length}"'
+            lines.append(f"<lane {lane} {edge.first_lane * (i == 0)}/>")
         lines.append("</edge>")
-    for i, node in enumerate(dict.fromkeys(n for edge in edges.values() for n in edge[:2])):
-        x, y = (places or {}).get(node, (1000 * i, 0))
-        place = f'x="{x}" y="{y}" incLanes="" intLanes=""'
-        lines.append(f'<junction id={quoteattr(node)} type="priority" {place}/>')
+    for node in nodes:
+        place = 'x="{}" y="{}" incLanes="" intLanes=""'.format(*places[node])
+        lines.append(f'<junction id={quoteattr(node)} type="unregulated" {place}/>')
     for one, a in edges.items():
         for other, b in edges.items():
             if a.end == b.start:
                 ends = f"from={quoteattr(one)} to={quoteattr(other)}"
-                lanes = f'fromLane="{a.lanes - 1}" toLane="{b.lanes - 1}"'
-                lines.append(f'<connection {ends} {lanes} dir="s" state="M"/>')
+                every = product(range(a.lanes), range(b.lanes))
+                for pair in (connections or {}).get((one, other), every):
+                    lanes = 'fromLane="{}" toLane="{}"'.format(*pair)
+                    lines.append(f'<connection {ends} {lanes} dir="s" state="M"/>')
     return "\n".join([*lines, "</net>"])
 
 

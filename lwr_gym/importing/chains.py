@@ -9,7 +9,6 @@ from lwr_gym import checks, limits
 from lwr_gym.importing.edges import Edge, Junction, Route
 from lwr_gym.importing.motorway import Journey, Motorway, neighbours
 from lwr_gym.importing.report import Report, count, some
-from lwr_gym.importing.vehicles import Fleet
 
 # A stretch gets a link of its own if it is this long, and its speed differs by this factor.
 _SHORTEST_LIMIT, _OTHER_SPEED = 500.0, 1.05
@@ -85,7 +84,7 @@ def _split_junctions(
 
     def inner(at: Junction, beside: Edge, others: Collection[Edge]) -> Edge:
         lanes = min(beside.lanes, sum(other.lanes for other in others))
-        return Edge(f"{at.name} inside", at, at, 0.0, lanes, beside.speed)
+        return Edge(f"{at.name} inside", at, at, 0.0, lanes, beside.speed, beside.class_speeds)
 
     def comb(edge: Edge, at: Junction, others: Collection[Edge]) -> dict[Edge, Route]:
         """The lightest branches off nearest to the edge."""
@@ -133,7 +132,7 @@ def _chains(
                     break
                 run.append(way[0])
             seen.update(run)
-            chains += _by_speed(run, motorway.fleet)
+            chains += _by_speed(run, motorway)
             *minor, edge = sorted(way, key=rank) or [edge]
             branches += minor
     beginning = {chain.edges[0]: chain for chain in chains}
@@ -144,20 +143,20 @@ def _chains(
     return chains
 
 
-def _by_speed(edges: list[Edge], fleet: Fleet) -> Iterator[Chain]:
+def _by_speed(edges: list[Edge], motorway: Motorway) -> Iterator[Chain]:
     """A short stretch joins the neighbour whose speed is nearest."""
 
     def chain(edges: Route) -> Chain:
-        seconds = sum(edge.length / fleet.speed(edge.speed) for edge in edges)
+        seconds = sum(edge.length / motorway.speed(edge) for edge in edges)
         length = sum(edge.length for edge in edges)
-        return Chain(edges, length / seconds if seconds else fleet.speed(edges[0].speed))
+        return Chain(edges, length / seconds if seconds else motorway.speed(edges[0]))
 
     def contrast(one: Chain, other: Chain) -> float:
         ratio = max(one.speed / other.speed, other.speed / one.speed)
         distinct = min(one.length, other.length) >= _SHORTEST_LIMIT and ratio >= _OTHER_SPEED
         return float("inf") if distinct else ratio
 
-    runs = [chain(tuple(alike)) for _, alike in groupby(edges, lambda e: fleet.speed(e.speed))]
+    runs = [chain(tuple(alike)) for _, alike in groupby(edges, motorway.speed)]
     while len(runs) > 1:
         least, at = min((contrast(*pair), i) for i, pair in enumerate(pairwise(runs)))
         if least == float("inf"):

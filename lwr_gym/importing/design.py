@@ -26,7 +26,7 @@ _PREVIEW = 10
 _LONGEST_WHOLE, _EPISODE, _START_EVERY = 8 * HOUR, 4 * HOUR, HOUR
 _MOST_LEAVING = 0.9999  # an off-ramp cannot take all
 _LEAST_STORAGE = 10
-_NO_LIMIT = 0.98  # of the free-flow speed
+_NO_LIMIT = 0.99  # of the free-flow speed
 _DIGITS = dict.fromkeys(("u_star", "u_bar", "alpha", "beta"), ".4g")
 _DIGITS |= dict.fromkeys(("time", "horizon", "starts", "control_interval"), ".12g")
 

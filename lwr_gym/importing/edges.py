@@ -1,17 +1,21 @@
-"""A network's edges, as sumolib reads them, and the fastest routes over them."""
+"""A network's edges, as sumolib reads them."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 
 from lwr_gym import checks
-from lwr_gym.importing.xml_files import parse
+from lwr_gym.importing.allow_list import NETWORK, AllowList
+from lwr_gym.importing.report import Report
+from lwr_gym.importing.xml_files import Attributes, number
 
-_CAR = "passenger"
+CAR = "passenger"
 _MOST_INTERNAL_LANES = 8  # in a row
 
 
@@ -21,8 +25,13 @@ class Junction(NamedTuple):
     y: float
 
 
+class Lane(NamedTuple):
+    classes: frozenset[str]  # of the vehicles that may use it
+    speed: float
+
+
 class Turn(NamedTuple):
-    classes: frozenset[str]  # of the vehicles that may take it
+    connections: tuple[tuple[int, int, frozenset[str]], ...]  # from lane, to lane, for classes
     light: str  # the traffic light that stands there, if any
     stops: bool  # that light is not always green
     reverses: bool
@@ -34,9 +43,13 @@ class Edge:
     start: Junction
     end: Junction
     length: float  # with the way across the junction before it
-    lanes: int  # that cars may use
+    lanes: int  # those that count: at first the cars', and after `count_lanes` the traffic's
     speed: float
-    closed_lanes: int = 0
+    class_speeds: tuple[tuple[str, float], ...] = ()  # limits that take the place of `speed`
+    all_lanes: tuple[Lane, ...] = ()
+    open_lanes: tuple[int, ...] = ()  # the indices of those that count
+    lanes_at_start: int | None = None  # where fewer are connected
+    lanes_at_end: int | None = None
     road_type: str = ""  # OpenStreetMap's: "motorway", "primary_link" and so on
     priority: int = 0
     heading: float = 0.0  # at its end
@@ -46,15 +59,32 @@ class Edge:
 Route = tuple[Edge, ...]
 
 
-def read_edges(path: Path) -> dict[str, Edge]:
+def read_edges(path: Path, lights: Iterable[Element], report: Report) -> dict[str, Edge]:
+    """The programs of `lights` take the place of the network's own."""
     from sumolib.net import NetReader
 
     reader = NetReader(
         withInternal=True, withMacroConnectors=True, withLatestPrograms=True, withFoes=False
     )
-    parse(path, reader.startElement, reader.endElement)
+    class_speeds: dict[str, dict[str, float]] = {}  # by the edges' type
+
+    def start(tag: str, given: Attributes) -> None:
+        if tag == "type":
+            class_speeds[given["id"]] = {}
+        elif tag == "restriction" and class_speeds:
+            speed = number("a restriction's speed", given["speed"], 0.1)
+            next(reversed(class_speeds.values()))[given["vClass"]] = speed
+        reader.startElement(tag, given)
+
+    allowed = AllowList(NETWORK)
+    allowed.parse(path, start, reader.endElement)
+    allowed.report_unused("the network", report)
+    for light in filter(len, lights):  # one without phases only shifts a program
+        program = reader.getNet().addTLSProgram(light.get("id"), "", 0, "static", True)
+        for phase in light:
+            program.addPhase(phase.get("state", ""), 1)
     try:
-        return _edges(reader.getNet())
+        return _edges(reader.getNet(), class_speeds)
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} is no whole network: {checks.printable(str(error)[:200])}. Build it anew with "
@@ -62,28 +92,33 @@ def read_edges(path: Path) -> dict[str, Edge]:
         ) from None
 
 
-def _edges(net: Any) -> dict[str, Edge]:
+def _edges(net: Any, class_speeds: Mapping[str, Mapping[str, float]]) -> dict[str, Edge]:
     read = [edge for edge in net.getEdges() if edge.getFunction() in ("", "connector")]
-    edges = {edge.getID(): _edge(edge) for edge in read}
+    edges = {edge.getID(): _edge(edge, class_speeds.get(edge.getType(), {})) for edge in read}
     crossings: dict[Edge, list[float]] = defaultdict(list)
-    shared: dict[Turn, Turn] = {}  # a city has many turns, and few kinds of them
     for edge in read:
         for following, connections in edge.getOutgoing().items():
             if other := edges.get(following.getID()):
-                turn = _turn(net, connections)
-                edges[edge.getID()].turns[other] = shared.setdefault(turn, turn)
+                edges[edge.getID()].turns[other] = _turn(net, connections)
                 crossings[other] += [_across(net, connection) for connection in connections]
     for edge, lengths in crossings.items():
         edge.length += fmean(lengths)
     return edges
 
 
-def _edge(edge: Any) -> Edge:
+def _edge(edge: Any, class_speeds: Mapping[str, float]) -> Edge:
     of = f"edge {checks.brief(edge.getID())}"
     if not edge.getLanes():
         raise ValueError(f"{of} has no lane")
-    for_cars = [lane for lane in edge.getLanes() if lane.allows(_CAR)]
-    lanes = for_cars or edge.getLanes()
+    all_lanes = tuple(
+        Lane(
+            _shared(frozenset(lane.getPermissions())),
+            max(0.1, checks.number(f"the speed of {of}", lane.getSpeed(), 0)),
+        )
+        for lane in edge.getLanes()
+    )
+    for_cars = tuple(index for index, lane in enumerate(all_lanes) if CAR in lane.classes)
+    lanes = [edge.getLane(index) for index in for_cars] or edge.getLanes()
     start, end = _junction(edge.getFromNode()), _junction(edge.getToNode())
     (x0, y0), (x1, y1) = [start[1:], end[1:], *lanes[0].getShape()][-2:]
     types = (
@@ -95,12 +130,20 @@ def _edge(edge: Any) -> Edge:
         end=end,
         length=checks.number(f"the length of {of}", lanes[0].getLength(), 1e-3, 1e7),
         lanes=len(for_cars),
-        speed=max(0.1, checks.number(f"the speed of {of}", fmean(x.getSpeed() for x in lanes), 0)),
-        closed_lanes=sum(not x.allows(_CAR) and bool(x.getPermissions()) for x in edge.getLanes()),
+        speed=fmean(all_lanes[lane.getIndex()].speed for lane in lanes),
+        class_speeds=tuple(class_speeds.items()),
+        all_lanes=all_lanes,
+        open_lanes=for_cars,
         road_type=next(types, ""),
         priority=edge.getPriority(),
         heading=math.atan2(y1 - y0, x1 - x0),
     )
+
+
+@lru_cache(256)
+def _shared(classes: frozenset[str]) -> frozenset[str]:
+    """A city has many lanes, and few sets of classes."""
+    return classes
 
 
 def _junction(node: Any) -> Junction:
@@ -111,16 +154,16 @@ def _junction(node: Any) -> Junction:
 
 
 def _turn(net: Any, connections: list[Any]) -> Turn:
-    classes: set[str] = set()
-    light, stops = "", False
+    pairs, light, stops = [], "", False
     for c in connections:
         lanes = c.getFromLane().getPermissions() & c.getToLane().getPermissions()
-        classes |= set(filter(c.allows, lanes - classes))
+        classes = _shared(frozenset(filter(c.allows, lanes)))
+        pairs.append((c.getFromLane().getIndex(), c.getToLane().getIndex(), classes))
         if c.getTLSID():
             light, at = c.getTLSID(), c.getTLLinkIndex()
             phases = (p for x in net.getTLS(light).getPrograms().values() for p in x.getPhases())
             stops |= any(phase.state[at : at + 1] == "r" for phase in phases)
-    return Turn(frozenset(classes), light, stops, connections[0].getDirection() == "t")
+    return Turn(tuple(pairs), light, stops, connections[0].getDirection() == "t")
 
 
 def _across(net: Any, connection: Any) -> float:
@@ -132,35 +175,3 @@ def _across(net: Any, connection: Any) -> float:
         length += checks.number("the length of an internal lane", lane.getLength(), 0, 1e7)
         connection = next(iter(lane.getOutgoing()), None)
     return length
-
-
-def fastest_routes(
-    edges: Iterable[Edge], vehicle_class: str, legs: Iterable[tuple[Edge, Edge]]
-) -> dict[tuple[Edge, Edge], Route]:
-    """On the empty network. Legs that have no route are left out."""
-    from scipy.sparse import csr_matrix
-    from scipy.sparse.csgraph import dijkstra
-
-    listed = list(edges)
-    index = {edge: i for i, edge in enumerate(listed)}
-    turns = [
-        (other.length / other.speed, index[edge], index[other])
-        for edge in listed
-        for other, turn in edge.turns.items()
-        if vehicle_class in turn.classes or vehicle_class == "ignoring"
-    ]
-    seconds, tails, heads = zip(*turns, strict=True) if turns else ((), (), ())
-    graph = csr_matrix((seconds, (tails, heads)), shape=(len(listed),) * 2)
-    targets = defaultdict(list)
-    for origin, target in legs:
-        targets[origin].append(target)
-    routes = {}
-    for origin, ends in targets.items():
-        before = dijkstra(graph, indices=index[origin], return_predecessors=True)[1]
-        for target in ends:
-            back = [index[target]]
-            while before[back[-1]] >= 0:
-                back.append(before[back[-1]])
-            if listed[back[-1]] is origin:
-                routes[origin, target] = tuple(listed[i] for i in reversed(back))
-    return routes

@@ -10,6 +10,7 @@ import numpy as np
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.importing.chains import Chain, Passage
+from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.motorway import Journey
 
 _CELL_LENGTHS = (500.0, 400.0, 300.0, 250.0, 200.0, 150.0, 100.0)
@@ -17,10 +18,10 @@ _TOLERANCE = 0.02  # of the routes' length
 _FEWEST_CELLS = 20
 # Training slows with the square of the cells, so more than this are not worth the accuracy.
 _MOST_CELLS = 400
-_STRETCH_WEIGHT = 0.3  # of a stretch's own error, beside those of the routes
+_SECTION_WEIGHT = 0.3  # of a section's own error, beside those of the routes
 
 
-class Stretch(NamedTuple):
+class Section(NamedTuple):
     """A part of a chain between two nodes or ramps."""
 
     chain: Chain
@@ -32,17 +33,17 @@ class Stretch(NamedTuple):
 class Grid:
     def __init__(
         self,
-        stretches: list[Stretch],
+        sections: list[Section],
         counts: list[int],
         dx: float,
         passages: Mapping[Journey, Passage],
     ) -> None:
         self.dx, self.size = dx, sum(counts)
         self.cells: dict[Chain, range] = {}
-        self.lanes = [n for s, c in zip(stretches, counts, strict=True) for n in _lanes(s, c)]
+        self.lanes = [n for s, c in zip(sections, counts, strict=True) for n in _lanes(s, c)]
         self._faces: dict[Chain, tuple[list[float], list[int]]] = {}
         first = 0
-        for chain, group in groupby(zip(stretches, counts, strict=True), lambda x: x[0].chain):
+        for chain, group in groupby(zip(sections, counts, strict=True), lambda x: x[0].chain):
             parts, sizes = zip(*group, strict=True)
             self._faces[chain] = [0.0, *(s.end for s in parts)], [0, *accumulate(sizes)]
             self.cells[chain] = range(first, first := first + sum(sizes))
@@ -79,7 +80,7 @@ class Grid:
         )
 
     def _face(self, chain: Chain, distance: float, last: bool) -> float:
-        """Where a stretch without a length has cells, the first or the `last` of its faces."""
+        """Where a section without a length has cells, the first or the `last` of its faces."""
         distances, faces = self._faces[chain]
         at = [face for x, face in zip(distances, faces, strict=True) if abs(x - distance) < 1e-6]
         return at[-last] if at else float(np.interp(distance, distances, faces))
@@ -94,14 +95,14 @@ def cut_into_cells(
     """Without `dx`, the longest cells that keep the routes' lengths."""
     from scipy.sparse import diags  # slow to import
 
-    stretches = _stretches(chains, passages)
-    lengths = np.array([stretch.end - stretch.begin for stretch in stretches])
-    least = np.array([stretch.least for stretch in stretches])
-    uses = _uses(stretches, [passages[journey] for journey in vehicles])
+    sections = _sections(chains, passages)
+    lengths = np.array([section.end - section.begin for section in sections])
+    least = np.array([section.least for section in sections])
+    uses = _uses(sections, [passages[journey] for journey in vehicles])
     weights = np.array(list(vehicles.values()))
-    # Squared errors in cells: of each route, and of each stretch, by their vehicles.
-    misfit = (uses.T @ diags(weights) @ uses + diags(_STRETCH_WEIGHT * (weights @ uses))).tocsr()
-    # A route with an end that moves inward is a cell short, which its stretches make up for.
+    # Squared errors in cells: of each route, and of each section, by their vehicles.
+    misfit = (uses.T @ diags(weights) @ uses + diags(_SECTION_WEIGHT * (weights @ uses))).tocsr()
+    # A route with an end that moves inward is a cell short, which its sections make up for.
     pull = uses.T @ (weights * [_moved_ends(journey, passages[journey]) for journey in vehicles])
     metres, tried = uses @ lengths, list[tuple[bool, float, Grid]]()
     for length in [dx] if dx else _CELL_LENGTHS:
@@ -113,7 +114,7 @@ def cut_into_cells(
         counts = _rounded(lengths / length, least, misfit, pull).astype(int).tolist()
         if tried and sum(counts) > _MOST_CELLS:
             break
-        grid = Grid(stretches, counts, length, passages)
+        grid = Grid(sections, counts, length, passages)
         driven = np.array([length * len(grid.journeys[j]) for j in vehicles])
         error = weights @ abs(driven - metres) / (weights @ metres)
         coarse = grid.size < _FEWEST_CELLS
@@ -136,7 +137,7 @@ def _moved_ends(journey: Journey, passage: Passage) -> int:
     return at_start + at_end
 
 
-def _stretches(chains: list[Chain], passages: Mapping[Journey, Passage]) -> list[Stretch]:
+def _sections(chains: list[Chain], passages: Mapping[Journey, Passage]) -> list[Section]:
     ramps = defaultdict(set)
     for journey, passage in passages.items():
         head, tail = passage.chains[0], passage.chains[-1]
@@ -146,7 +147,7 @@ def _stretches(chains: list[Chain], passages: Mapping[Journey, Passage]) -> list
             ramps[tail].add((round(passage.end, 6), "off"))
     entered = {passage.chains[0] for passage in passages.values()}
     left = {passage.chains[-1] for passage in passages.values()}
-    stretches = []
+    sections = []
     for chain in chains:
         # These may share a face. All else needs a cell between.
         together = {("off", "on"), ("off", "off")}
@@ -158,17 +159,17 @@ def _stretches(chains: list[Chain], passages: Mapping[Journey, Passage]) -> list
         needed = 1 + (chain in entered and chain.after_fork) + (chain in left and chain.before_node)
         ends = list(pairwise(distance for distance, _ in marks))
         least[int(np.diff(ends).argmax())] += max(0, needed - sum(least))
-        stretches += [Stretch(chain, *span, n) for span, n in zip(ends, least, strict=True)]
-    return stretches
+        sections += [Section(chain, *span, n) for span, n in zip(ends, least, strict=True)]
+    return sections
 
 
-def _uses(stretches: list[Stretch], passages: list[Passage]) -> Any:
-    """How much of each stretch each passage drives, as a sparse matrix."""
+def _uses(sections: list[Section], passages: list[Passage]) -> Any:
+    """How much of each section each passage drives, as a sparse matrix."""
     from scipy.sparse import csr_matrix
 
     of_chain = defaultdict(list)
-    for column, stretch in enumerate(stretches):
-        of_chain[stretch.chain].append((column, stretch.begin, stretch.end))
+    for column, section in enumerate(sections):
+        of_chain[section.chain].append((column, section.begin, section.end))
     shares, rows, columns = [], [], []
     for row, passage in enumerate(passages):
         for index, chain in enumerate(passage.chains):
@@ -180,12 +181,12 @@ def _uses(stretches: list[Stretch], passages: list[Passage]) -> Any:
                     shares.append(driven / (end - begin) if end > begin else 1.0)
                     rows.append(row)
                     columns.append(column)
-    return csr_matrix((shares, (rows, columns)), shape=(len(passages), len(stretches)))
+    return csr_matrix((shares, (rows, columns)), shape=(len(passages), len(sections)))
 
 
 def _rounded(exact: Floats, least: Floats, misfit: Any, pull: Floats) -> Floats:
-    """Rounding each stretch alone lets errors add up, and short ones can only grow. So add or take
-    a cell, or hand one over to another stretch, while that lowers the misfit."""
+    """Rounding each section alone lets errors add up, and short ones can only grow. So add or take
+    a cell, or hand one over to another section, while that lowers the misfit."""
     counts, own, pairs = np.maximum(np.round(exact), least), misfit.diagonal(), misfit.tocoo()
     while True:
         slope = 2 * (misfit @ (counts - exact) - pull)
@@ -204,16 +205,27 @@ def _rounded(exact: Floats, least: Floats, misfit: Any, pull: Floats) -> Floats:
             counts[fewer.argmin()] -= 1
 
 
-def _lanes(stretch: Stretch, cells: int) -> list[int]:
+def _widths(edge: Edge, start: float) -> list[tuple[float, float, int]]:
+    """From where to where it has how many lanes. Its ends are narrower if few are connected."""
+    end, tip = start + edge.length, edge.length / 1000
+    return [
+        (start, start + tip, edge.lanes_at_start or edge.lanes),
+        (start + tip, end - tip, edge.lanes),
+        (end - tip, end, edge.lanes_at_end or edge.lanes),
+    ]
+
+
+def _lanes(section: Section, cells: int) -> list[int]:
     """Each cell has the lanes at its middle. A narrows, however short, keeps a cell, since it
     limits the flow. A short added lane only stores vehicles."""
-    chain, begin, end = stretch[:3]
+    chain, begin, end = section[:3]
     if not cells:
         return []
     spans = [
-        (max(x, begin), min(x + edge.length, end), edge.lanes)
+        (max(low, begin), min(high, end), lanes)
         for edge, x in chain.start_of.items()
-        if min(x + edge.length, end) - max(x, begin) > 1e-5
+        for low, high, lanes in _widths(edge, x)
+        if min(high, end) - max(low, begin) > 1e-5
     ]
     if not spans:
         return [chain.edges[-(begin > 0)].lanes] * cells

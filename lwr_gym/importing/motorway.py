@@ -16,7 +16,8 @@ from lwr_gym.importing.report import Report, count, some
 from lwr_gym.importing.routes import Stream
 from lwr_gym.importing.vehicles import KMH, Fleet, Mix
 
-_SLOWEST_KMH = 59.5
+_SLOWEST_KMH, _FAST_KMH = 59.5, 79.5
+_SMALL_PART, _NOTABLE_PART = 0.45, 0.1  # one carriageway of two is no small part
 # Where edges have no types, the longest ramp by its lanes.
 _LONGEST_RAMP = {1: 2000.0, 2: 1000.0}
 Neighbours = Mapping[Edge, Collection[Edge]]
@@ -34,8 +35,12 @@ class Motorway(NamedTuple):
     journeys: dict[Journey, list[Floats]]  # rows (begin, end, vehicles), as they reach its route
     counts: dict[Journey, float]
     fleet: Fleet
+    fleets: dict[Edge, Fleet]  # of each kept edge
     vehicles: float
     mainline: set[Edge]
+
+    def speed(self, edge: Edge) -> float:
+        return self.fleets.get(edge, self.fleet).speed(edge)
 
 
 def neighbours(routes: Iterable[Route]) -> tuple[Neighbours, Neighbours]:
@@ -53,13 +58,16 @@ def find_motorway(
     """`also` has slip roads to keep in any case."""
     volumes, routes = defaultdict[Edge, float](float), dict.fromkeys(s.route for s in streams)
     for stream in streams:
-        vehicles = stream.departures[:, 2].sum()
+        vehicles = stream.vehicles
         for edge in stream.route:
             volumes[edge] += vehicles
-    mainline, slips = _by_type(edges, volumes)
     before, after = neighbours(routes)
+    mainline, slips = _by_type(edges, volumes, before, after)
     ramps = _ramps(mainline, before, after, volumes) | _ramps(mainline, after, before, volumes)
     mainline, slips = mainline - ramps, slips | ramps
+    ramps = _ramp_pieces(mainline, before, after) | _ramp_pieces(mainline, after, before)
+    if ramps < mainline & volumes.keys():
+        mainline, slips = mainline - ramps, slips | ramps
     _refuse_streets(mainline, after, report)
 
     crossings = _street_junctions(edges, mainline, slips)
@@ -71,23 +79,30 @@ def find_motorway(
                 kept.update(route[on[0] : on[-1] + 1])
     using = [stream for stream in streams if not kept.isdisjoint(stream.route)]
     mixes = defaultdict[Mix, float](float)
+    on_edge = defaultdict[Edge, dict[Mix, float]](lambda: defaultdict(float))
     for stream in using:
-        mixes[stream.mix] += stream.departures[:, 2].sum()
+        mixes[stream.mix] += (vehicles := stream.vehicles)
+        for edge in filter(kept.__contains__, stream.route):
+            on_edge[edge][stream.mix] += vehicles
     fleet, journeys = Fleet(mixes), defaultdict(list)
     for route, _, departures in using:
         for span in stays[route]:
             for first, journey in _journeys(route, span, kept):
-                delay = sum(edge.length / fleet.speed(edge.speed) for edge in route[:first])
+                delay = sum(edge.length / fleet.speed(edge) for edge in route[:first])
                 journeys[journey].append(departures + (delay, delay, 0))  # noqa: RUF005
 
     vehicles = sum(mixes.values())
-    elsewhere = sum(stream.departures[:, 2].sum() for stream in streams) - vehicles
-    _tell_left_out(edges, journeys, mainline | slips, elsewhere, report)
+    elsewhere = sum(stream.vehicles for stream in streams) - vehicles
+    _report_left_out(edges, journeys, mainline | slips, elsewhere, report)
     counts = {j: float(sum(rows[:, 2].sum() for rows in own)) for j, own in journeys.items()}
-    return Motorway(dict(journeys), counts, fleet, vehicles, mainline & volumes.keys())
+    _report_coverage(counts, volumes, mainline, report)
+    fleets = {edge: Fleet(own) for edge, own in on_edge.items()}
+    return Motorway(dict(journeys), counts, fleet, fleets, vehicles, mainline & volumes.keys())
 
 
-def _by_type(edges: Collection[Edge], used: Collection[Edge]) -> tuple[set[Edge], set[Edge]]:
+def _by_type(
+    edges: Collection[Edge], used: Collection[Edge], before: Neighbours, after: Neighbours
+) -> tuple[set[Edge], set[Edge]]:
     """The mainline and the slip roads. Edges without a type go by their speed."""
     roads = [edge for edge in edges if edge.lanes]
     types = Counter(edge.road_type for edge in roads)
@@ -95,6 +110,8 @@ def _by_type(edges: Collection[Edge], used: Collection[Edge]) -> tuple[set[Edge]
     plain = {edge for edge in roads if not edge.road_type}
     fast = {edge for edge in plain if edge.speed * KMH >= _SLOWEST_KMH}
     mainline = fast | {edge for edge in roads if edge.road_type == top}
+    if top == "motorway":
+        mainline |= _trunks_that_continue(mainline, roads, before, after)
     if not mainline:
         reasons = ["cars may use none of its edges"] * (not roads)
         if named := [name for name, _ in types.most_common(3) if name]:
@@ -113,6 +130,25 @@ def _by_type(edges: Collection[Edge], used: Collection[Edge]) -> tuple[set[Edge]
         )
     slip_types = {"motorway_link", "trunk_link"}
     return mainline, (plain - fast) | {edge for edge in roads if edge.road_type in slip_types}
+
+
+def _trunks_that_continue(
+    mainline: set[Edge], roads: Collection[Edge], before: Neighbours, after: Neighbours
+) -> set[Edge]:
+    """Trunk roads that the motorway turns into, up to their first red light or street."""
+    streets = (
+        e for e in roads if e.road_type and not e.road_type.startswith(("motorway", "trunk"))
+    )
+    crossings = {junction for edge in streets for junction in (edge.start, edge.end)}
+    found, pending = set[Edge](), list(mainline)
+    for edge in pending:
+        for one, other in [*((e, edge) for e in before[edge]), *((edge, e) for e in after[edge])]:
+            new, turn = other if one is edge else one, one.turns[other]
+            is_open = not (turn.stops or turn.reverses or one.end in crossings)
+            if new.road_type == "trunk" and new.lanes and is_open and new not in found:
+                found.add(new)
+                pending.append(new)
+    return found
 
 
 def _ramps(
@@ -134,6 +170,22 @@ def _ramps(
     return {edge for edge in ramps if ahead[edge] or behind[edge]}
 
 
+def _ramp_pieces(mainline: set[Edge], behind: Neighbours, ahead: Neighbours) -> set[Edge]:
+    """Edges without a type that are short and narrow, and lead to the mainline only by a slip
+    road. With the neighbours swapped, those that a slip road leads to."""
+    slips = [e for edge in mainline if len(behind[edge]) > 1 for e in behind[edge]]
+    slips = [edge for edge in slips if edge not in mainline]
+    seen, pieces = set(slips), set[Edge]()
+    for slip in slips:
+        for edge in behind[slip]:
+            if edge in mainline and mainline.isdisjoint(ahead[edge]):
+                pieces |= _short_branch(edge, behind, mainline)
+            elif edge not in mainline and edge not in seen:
+                seen.add(edge)
+                slips.append(edge)
+    return pieces
+
+
 def _short_branch(first: Edge, behind: Neighbours, mainline: set[Edge]) -> set[Edge]:
     """Its edges back to where it begins or meets a street, or none if it is more than a ramp."""
     reach, pending = {first: first.length}, [first] * (first in mainline)
@@ -150,11 +202,12 @@ def _short_branch(first: Edge, behind: Neighbours, mainline: set[Edge]) -> set[E
 def _refuse_streets(mainline: set[Edge], after: Neighbours, report: Report) -> None:
     """OpenStreetMap's motorways are believed: their lights are those of tunnels and toll gates."""
     lights, stopping, arms = set[str](), set[str](), defaultdict(list)
+    believed = ("motorway", "trunk") if any(e.road_type == "motorway" for e in mainline) else ()
     for edge in mainline:
         for other in mainline.intersection(after[edge]):
             if (turn := edge.turns[other]).stops:
-                (lights if edge.road_type == "motorway" else stopping).add(turn.light)
-            if edge.road_type != "motorway":
+                (lights if edge.road_type in believed else stopping).add(turn.light)
+            if edge.road_type not in believed:
                 arms[edge.end.name].append((edge, other))
     if stopping:
         raise ValueError(
@@ -226,7 +279,7 @@ def _journeys(route: Route, span: range, kept: set[Edge]) -> Iterator[tuple[int,
         yield first, Journey(on_ramp, route[first:stop], route[stop : max(high, stop + 1)])
 
 
-def _tell_left_out(
+def _report_left_out(
     edges: Collection[Edge],
     journeys: Collection[Journey],
     motorway: set[Edge],
@@ -247,5 +300,44 @@ def _tell_left_out(
         )
     if elsewhere >= 0.5:
         report.left_out.append(f"{count(elsewhere, 'vehicle')} never on the motorway.")
-    if closed := {e.name for journey in journeys for e in journey.route if e.closed_lanes}:
-        report.left_out.append(f"Lanes that cars may not use, on {some(closed)}.")
+    turns = (a.turns[b] for j in journeys for a, b in pairwise(j.on_ramp + j.route + j.off_ramp))
+    if lights := {turn.light for turn in turns if turn.stops}:
+        report.left_out.append(f"The programs of the traffic lights at {some(lights)}.")
+
+
+def _report_coverage(
+    counts: Mapping[Journey, float],
+    volumes: Mapping[Edge, float],
+    mainline: set[Edge],
+    report: Report,
+) -> None:
+    """Warn if the links are a small part of what the files hold."""
+
+    def driven(edges: Iterable[Edge]) -> float:
+        return sum(edge.length * volumes[edge] for edge in edges)
+
+    kept = {edge for journey in counts for edge in journey.route}
+    ramps = {edge for journey in counts for edge in journey.on_ramp + journey.off_ramp}
+    rest = [edge for edge in volumes if edge not in kept and edge not in ramps]
+    if (share := driven(kept) / driven(volumes)) < _SMALL_PART:
+        report.warnings.append(f"The links hold only {share:.0%} of the files' vehicle-km.")
+    elif rest:
+        report.left_out.append(f"In all, {1 - share:.0%} of the files' vehicle-km.")
+    alike = [
+        edge
+        for edge in volumes
+        if edge not in kept and edge.lanes > 1 and edge.speed * KMH >= _FAST_KMH
+        if not edge.road_type.endswith("_link")
+    ]
+    if driven(alike) > _NOTABLE_PART * driven(kept):
+        report.warnings.append(
+            f"Left out {sum(edge.length for edge in alike) / 1000:.3g} km of fast roads with "
+            f"several lanes: {some([edge.name for edge in alike])}. If they are motorway, give "
+            "them the type highway.motorway."
+        )
+    held, whole = (sum(e.length for e in edges) / 1000 for edges in (mainline & kept, mainline))
+    if held < _SMALL_PART * whole:
+        report.warnings.append(
+            f"The links hold only {held:.3g} of the motorway's {whole:.3g} km. The rest has no "
+            "traffic."
+        )

@@ -14,10 +14,12 @@ from lwr_gym.importing.chains import join_edges
 from lwr_gym.importing.design import Design
 from lwr_gym.importing.edges import Edge, read_edges
 from lwr_gym.importing.grid import cut_into_cells
+from lwr_gym.importing.lanes import count_lanes
 from lwr_gym.importing.motorway import find_motorway
 from lwr_gym.importing.report import Report
-from lwr_gym.importing.routes import read_streams
-from lwr_gym.importing.telling import tell
+from lwr_gym.importing.route_files import RouteFiles
+from lwr_gym.importing.routes import find_streams
+from lwr_gym.importing.summary import summarise
 from lwr_gym.importing.xml_files import root_of
 from lwr_gym.pictures import palette
 from lwr_gym.scenario import Scenario
@@ -112,8 +114,11 @@ def import_sumo(
         capacity = checks.positive("capacity", capacity)
     dx = None if cell_length is None else 1000 * checks.number("cell_length", cell_length, 0.01, 10)
     net, others = _sorted_files([network, *routes])
-    edges, read = read_edges(net), Report()
-    streams = read_streams(others, edges, read)
+    read = Report()
+    files = RouteFiles(others, read)
+    edges = read_edges(net, files.lights, read)
+    streams = find_streams(files, net, edges, read)
+    count_lanes(streams)
 
     def attempt(exits: set[Edge]) -> tuple[Design, Report]:
         report = deepcopy(read)
@@ -126,7 +131,7 @@ def import_sumo(
     if exits := design.overloaded_exits():
         design, report = attempt(exits)
     file = design.file(report)
-    figures = tell(file.scenario, design, exits, capacity is not None, report)
+    figures = summarise(file.scenario, design, exits, capacity is not None, report)
     names = [path.name for path in (net, *others)]
     sources = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(others)} route files"
     return Imported(file, report, figures, sources)

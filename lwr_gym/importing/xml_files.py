@@ -12,6 +12,7 @@ from xml.parsers import expat
 from lwr_gym import checks, limits
 
 Attributes = dict[str, str]
+Start, End = Callable[[str, Attributes], None], Callable[[str], None]
 _BLOCK = 2**24
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]+)""")
 
@@ -31,7 +32,7 @@ def root_of(path: Path) -> str:
     return ""
 
 
-def parse(path: Path, start: Callable[[str, Attributes], None], end: Callable[[str], None]) -> None:
+def parse(path: Path, start: Start, end: End) -> None:
     """What the two handlers raise is told with its file and line."""
 
     def refuse(*_: object) -> None:

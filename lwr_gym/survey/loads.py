@@ -1,6 +1,7 @@
 """The traffic that wants to pass each narrow place, against what the place can carry.
 
-Demands pass through the shares, and around loops, at once and with nothing holding them back.
+Demands pass through the shares, and around loops, at the free-flow speed and with nothing holding
+them back. Unless the road begins empty, those of the first step have always been there.
 """
 
 from collections.abc import Iterator, Sequence
@@ -45,7 +46,7 @@ class Load(NamedTuple):
 
 
 class _Traffic(NamedTuple):
-    """Of one episode, with a column for each distinct step."""
+    """Of one episode, with a column for each step."""
 
     inputs: Floats  # by the scenario's
     joining: Floats  # by cell, from outside
@@ -91,6 +92,8 @@ class _Road:
         self._before = [scenario.cells_before(cell) for cell in range(scenario.cells)]
         faces = [(cell, other) for cell, before in enumerate(self._before) for other in before]
         self._takers, self._senders = np.array(faces).T
+        self._order, self._has_loop = self._in_driving_order()
+        self._lags = self._driving_steps()
         self._index = {given.name: index for index, given in enumerate(scenario.inputs)}
         self._forks = (
             [n.leaving for n in scenario.network.nodes.values() if n.kind == "fork"]
@@ -107,22 +110,65 @@ class _Road:
             row[:] = given.signal if isinstance(given.signal, float) else np.nan
         for index, values in zip(scenario.varying, series, strict=True):
             inputs[index] = values[: scenario.steps]
-        inputs = inputs[:, _distinct(inputs)[0]]
         joining = np.zeros((scenario.cells, inputs.shape[1]))
         for row, given in zip(inputs, scenario.inputs, strict=True):
             joining[given.cell] += row if given.kind == "flow" else 0.0
         flows = joining.copy()
         if not scenario.entries and not scenario.links:
             flows[0] += self._inflow(inputs[0], np.ravel(initial)[0])
-        sharing = [given.kind in ("share", "turn") for given in scenario.inputs]
-        firsts, kinds = _distinct(inputs[sharing])
-        most = flows.sum(axis=0) / np.sqrt(_LEAK)
-        for kind, first in enumerate(firsts):
-            passing = (1 - _LEAK) * self._kept(inputs[:, first])[self._takers]
-            onward = sparse.csc_matrix((passing, (self._takers, self._senders)), (len(flows),) * 2)
-            solve = splu(sparse.identity(len(flows), format="csc") - onward).solve
-            flows[:, kinds == kind] = solve(flows[:, kinds == kind])
-        return _Traffic(inputs, joining, np.where(flows > most, np.inf, flows))
+        kept = self._kept(inputs)
+        earlier = np.zeros(scenario.cells)
+        if np.any(initial):
+            earlier = self._steady(flows[:, 0], kept[:, 0])
+        return _Traffic(inputs, joining, self._carried(flows, kept, earlier))
+
+    def _steady(self, entering: Floats, kept: Floats) -> Floats:
+        """By cell: its flow, if these demands and shares last for ever."""
+        passing, size = (1 - _LEAK) * kept[self._takers], len(entering)
+        onward = sparse.csc_matrix((passing, (self._takers, self._senders)), (size, size))
+        flows = splu(sparse.identity(size, format="csc") - onward).solve(entering)
+        return np.where(flows > entering.sum() / np.sqrt(_LEAK), np.inf, flows)
+
+    def _carried(self, entering: Floats, kept: Floats, earlier: Floats) -> Floats:
+        """By cell and step. `earlier` are the flows before the first step."""
+        flows, steps = np.repeat(earlier[:, None], entering.shape[1], axis=1), entering.shape[1]
+        for _ in range(steps + 1):  # each sweep takes the traffic once more around a loop
+            last = flows.copy()
+            for cell in self._order:
+                sent = np.zeros(steps)
+                for other in self._before[cell]:
+                    wait = min(self._lags[other], steps)
+                    sent[:wait] += earlier[other]
+                    sent[wait:] += flows[other, : steps - wait]
+                flows[cell] = entering[cell] + kept[cell] * np.where(kept[cell] > 0, sent, 0.0)
+            if not self._has_loop or np.allclose(flows, last, rtol=1e-9, atol=0):
+                break
+        return flows
+
+    def _in_driving_order(self) -> tuple[list[int], bool]:
+        """Each cell after those that feed it, as far as loops allow, and whether there is one."""
+        order, done, opened, has_loop = [], set[int](), set[int](), False
+        pending = list(reversed(range(len(self._before))))
+        while pending:
+            if (cell := pending[-1]) not in opened:
+                opened.add(cell)
+                has_loop |= any(c in opened and c not in done for c in self._before[cell])
+                pending += [other for other in self._before[cell] if other not in opened]
+            elif pending.pop() not in done:
+                done.add(cell)
+                order.append(cell)
+        return order, has_loop
+
+    def _driving_steps(self) -> list[int]:
+        """By cell. They are whole, so that peaks keep their height, and add up along the road."""
+        scenario, clock, lags = self._scenario, [0.0] * len(self._order), [0] * len(self._order)
+        for cell in self._order:
+            entered = max((clock[other] for other in self._before[cell]), default=0.0)
+            clock[cell] = (
+                entered + scenario.dx / scenario.top_speed(cell) / scenario.control_interval
+            )
+            lags[cell] = round(clock[cell]) - round(entered)
+        return lags
 
     def _inflow(self, upstream: Floats, first: float) -> Any:
         """Of an inlet without a demand."""
@@ -133,8 +179,8 @@ class _Road:
         return scenario.cell_lanes[0] * flux(np.minimum(density, flux.critical_density))
 
     def _kept(self, inputs: Floats) -> Floats:
-        """By cell: the share that it gets of what the cells before it send."""
-        scenario, kept = self._scenario, np.ones(self._scenario.cells)
+        """By cell and step: the share that it gets of what the cells before it send."""
+        scenario, kept = self._scenario, np.ones((self._scenario.cells, inputs.shape[1]))
 
         def share(name: str, signal: Any) -> Any:
             return inputs[self._index[name]] if name in self._index else signal
@@ -144,7 +190,8 @@ class _Road:
                 kept[scenario.face_of(ramp)] = 1 - share(f"ramps[{index}]", ramp.share)
         for fork in self._forks:
             turn = share(f"links[{fork[1].name}].share", fork[1].share)
-            kept[[scenario.network.cells[link.name][0] for link in fork]] = 1 - turn, turn
+            main, branch = (scenario.network.cells[link.name][0] for link in fork)
+            kept[main], kept[branch] = 1 - turn, turn
         return kept
 
     def places(self, traffic: _Traffic) -> Iterator[tuple[str, Floats, Floats]]:
@@ -213,10 +260,3 @@ def _jams(scenario: Scenario, beyond: Input) -> bool:
     if isinstance(beyond.signal, str) or 1 in scenario.controlled:
         return False
     return signal_range(beyond.signal)[1] > scenario.flux.critical_density
-
-
-def _distinct(rows: Floats) -> tuple[list[int], Any]:
-    """The first column of each kind, and the kind of each column."""
-    kinds: dict[bytes, int] = {}
-    found = np.array([kinds.setdefault(column.tobytes(), len(kinds)) for column in rows.T])
-    return np.unique(found, return_index=True)[1].tolist(), found

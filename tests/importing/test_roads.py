@@ -76,7 +76,7 @@ def test_short_lanes_are_kept_as_far_as_they_matter(imported):
     net["e5"] = net["e5"]._replace(lanes=5, first_lane='allow="bus"')
     result = imported(net, flow(" ".join(net)), cell_length=0.5)
     assert result.scenario.cell_lanes.tolist() == [3, 3, 2, 3, 3, 3, 4, 4]
-    assert "Lanes that cars may not use, on 'e5'" in said(result)
+    assert "Lanes that few or none of the vehicles may use, on 'e5'" in said(result)
 
 
 def test_speeds_keep_the_time_that_a_route_takes(imported):

@@ -107,10 +107,11 @@ def test_what_is_not_read_is_said(imported):
         *TRAFFIC,
         '<person id="p" depart="0"><walk edges="a"/></person>',
         '<calibrator id="c"><flow begin="0" end="9" vehsPerHour="1"/></calibrator>',
-        '<trip id="s" depart="0" from="a" to="c" departPos="900"><stop lane="b_0"/></trip>',
+        '<trip id="s" depart="0" from="a" to="c" departPos="900">'
+        '<stop lane="b_0" duration="5"/></trip>',
         '<trip id="back" depart="0" from="c" to="a"/>',
     )
-    for words in ("<person> (1)", "<calibrator> (1)", "<stop> (1)", "departPos (1)"):
+    for words in ("<person> (1)", "<calibrator> (1)", "<stop>'s duration (1)", "departPos (1)"):
         assert words in said(result)
     assert "Left out 1 vehicle with no route from 'c to a'" in said(result)
     assert result.summary()["vehicles"] == 1651
@@ -148,11 +149,12 @@ def test_files_as_they_are_saved_and_in_any_order(imported, tmp_path, save):
         (flow("a b c") * 2, "more than one vehicle or flow"),
         (one_flow('end="9"'), "needs vehsPerHour"),
         ('<trip id="t" from="a" to="c"/>', "'depart' is missing"),
-        ('<trip id="t" depart="0" fromTaz="1" toTaz="2"/>', "duarouter"),
+        ('<trip id="t" depart="0" fromTaz="1" toTaz="2"/>', "defines their zones"),
+        ('<trip id="t" depart="0" from="a"/>', "jtrrouter"),
         ('<include href="other.xml"/>', "not followed"),
         (
             '<routeDistribution id="main" routes="main"/>' + one_flow('period="1"')[len(MAIN) :],
-            "itself",
+            "Unknown route 'main' in distribution 'main'",
         ),
         ('<vehicle id="v" depart="0"><route edges="a" repeat="1e9"/></vehicle>', "edges in all"),
         ("<flow", "as XML"),

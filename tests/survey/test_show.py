@@ -109,6 +109,23 @@ def test_demands_go_around_a_loop():
     assert "ring ∞ 3,600 1 A demand of ∞" in said(Scenario(ramps=ramps[:1], **ring))
 
 
+@pytest.mark.parametrize(("ramp_begins", "peak"), [(0.0, 3000), (0.25, 3900)])
+def test_peaks_add_up_only_if_they_reach_a_place_together(ramp_begins, peak):
+    """The road's peak takes a quarter of an hour to the ramp, and each lasts a fifth."""
+    ramp = Schedule([-1, ramp_begins, ramp_begins + 0.2], [0, 900, 0])
+    road = CORRIDOR.override(
+        domain=(0, 16),
+        cells=32,
+        lanes=2,
+        initial=0,
+        horizon=0.6,
+        u_bar=300,
+        demand=Schedule([0, 0.2], [3000, 0]),
+        ramps=[OnRamp(15, ramp, metered=True)],
+    )
+    assert peaks(road)["after ramp at 15 mi"] == pytest.approx((peak, 3600))
+
+
 def test_random_demands_give_their_range():
     (load, *_) = loads_of(make_scenario("LWR/Ramp-v0"), range(100))
     assert (load.name, load.overloads) == ("after ramp at -0.6", 100)

@@ -2,22 +2,28 @@
 
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from lwr_gym.importing.design import Design
 from lwr_gym.importing.edges import Edge
-from lwr_gym.importing.motorway import Journey
+from lwr_gym.importing.lanes import report_lanes
+from lwr_gym.importing.motorway import Journey, Motorway
 from lwr_gym.importing.report import Report, count, some
 from lwr_gym.importing.traffic import HOUR
+from lwr_gym.importing.vehicles import KMH
 from lwr_gym.scenario import Scenario
 
 _NOTABLE_ERROR = 0.05  # of the routes' length
+_NOTABLE_TIME = 0.025  # of the time on the empty road
 
 
-def tell(
+def summarise(
     scenario: Scenario, design: Design, exits: set[Edge], capacity_given: bool, report: Report
 ) -> dict[str, float]:
     figures = _figures(scenario, design)
     _road(scenario, capacity_given, report)
     _traffic(figures, design, report)
+    _vehicles(design.motorway, capacity_given, report)
     _ramps(design, exits, report)
     return figures
 
@@ -35,6 +41,8 @@ def _figures(scenario: Scenario, design: Design) -> dict[str, float]:
         )
 
     total = sum(motorway.counts[journey] for journey in cells)
+    hours = np.array([scenario.dx / scenario.top_speed(cell) for cell in range(scenario.cells)])
+    theirs = {e: _km([e]) / (KMH * fleet.exact_speed(e)) for e, fleet in motorway.fleets.items()}
     return {
         "links": len(scenario.links),
         "cells": scenario.cells,
@@ -49,6 +57,8 @@ def _figures(scenario: Scenario, design: Design) -> dict[str, float]:
         "sumo_route_length": mean(_km(journey.route) for journey in cells),
         "route_error": mean(abs(len(own) * scenario.dx - _km(j.route)) for j, own in cells.items()),
         "ramp_length": mean(_km(journey.on_ramp + journey.off_ramp) for journey in cells),
+        "free_flow_time": total * mean(hours[own].sum() for own in cells.values()),
+        "sumo_free_flow_time": total * mean(sum(theirs[e] for e in j.route) for j in cells),
     }
 
 
@@ -90,6 +100,24 @@ def _traffic(figures: Mapping[str, float], design: Design, report: Report) -> No
     if (error := figures["route_error"] / theirs) > _NOTABLE_ERROR:
         report.warnings.append(
             f"Whole cells change a route's length by {error:.0%} on average. Lower --cell-length."
+        )
+    if (
+        abs(excess := figures["free_flow_time"] / figures["sumo_free_flow_time"] - 1)
+        > _NOTABLE_TIME
+    ):
+        report.warnings.append(
+            f"Rounding lengths to cells, and speeds to one for each link, changes the time on the "
+            f"empty road by {excess:+.1%}."
+        )
+
+
+def _vehicles(motorway: Motorway, capacity_given: bool, report: Report) -> None:
+    types = motorway.fleet.types
+    report_lanes(motorway.fleets, {kind.vehicle_class for kind in types}, report)
+    if not capacity_given and (models := {k.model for k in types if not k.headway_is_known}):
+        report.warnings.append(
+            f"The capacity takes tau for the headway, which it need not be in the car-following "
+            f"model {some(models)}. Measure a lane's capacity in SUMO, and give it as --capacity."
         )
 
 

@@ -1,0 +1,164 @@
+"""Asking SUMO's own programs what the files mean. They run in a temporary folder, on files that
+are written here from what passed the allow list, and with their fixed default seed."""
+
+import os
+import subprocess
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+from xml.etree.ElementTree import Element, iterparse, tostring
+from xml.sax.saxutils import XMLGenerator
+from xml.sax.xmlreader import AttributesImpl
+
+from lwr_gym import checks
+from lwr_gym.importing.allow_list import NETWORK, AllowList
+from lwr_gym.importing.report import some
+from lwr_gym.importing.xml_files import Attributes
+
+# Distributions need no real network. Each route in them runs along this one edge.
+ANY_EDGE = "e"
+_ONE_EDGE = f"""<net version="1.20">
+<edge id="{ANY_EDGE}" from="a" to="b">
+<lane id="{ANY_EDGE}_0" index="0" speed="9" length="9" shape="0,0 9,0"/></edge>
+<junction id="a" type="dead_end" x="0" y="0" incLanes="" intLanes=""/>
+<junction id="b" type="dead_end" x="9" y="0" incLanes="" intLanes=""/>
+</net>"""
+_QUIET = "--xml-validation never --xml-validation.net never --no-step-log --no-warnings"
+Shares = dict[str, float]
+
+
+class Definitions(NamedTuple):
+    """By name. A distribution gives the share of each plain type or route."""
+
+    types: dict[str, Attributes]
+    type_distributions: dict[str, Shares]
+    route_distributions: dict[str, Shares]
+
+
+def resolve(elements: Sequence[Element]) -> Definitions:
+    """Load types, routes and their distributions into SUMO, and read them from its saved state.
+
+    There, references are followed, distributions are flat, and each value has one spelling.
+    """
+    found = Definitions({}, {}, {})
+    if all(element.tag == "route" for element in elements):
+        return found
+    with _folder() as folder:
+        (folder / "net.xml").write_text(_ONE_EDGE, encoding="utf-8")
+        _write(folder / "in.xml", "additional", _in_order_of_use(elements))
+        state = "--save-state.times 0 --save-state.files out.xml --save-state.precision 12"
+        _run("sumo", f"-n net.xml -a in.xml --end 1 {state}", folder)
+        for _, element in iterparse(folder / "out.xml"):
+            if element.tag == "vType":
+                found.types[element.attrib["id"]] = element.attrib
+            elif element.tag == "vTypeDistribution":
+                found.type_distributions[element.attrib["id"]] = _shares(element, "vTypes")
+            elif element.tag == "routeDistribution":
+                found.route_distributions[element.attrib["id"]] = _shares(element, "routes")
+    return found
+
+
+def _shares(distribution: Element, members: str) -> Shares:
+    weights = [float(text) for text in distribution.attrib["probabilities"].split()]
+    named = zip(distribution.attrib[members].split(), weights, strict=True)
+    return {name: weight / sum(weights) for name, weight in named if weight}
+
+
+def _in_order_of_use(elements: Sequence[Element]) -> Iterator[Element]:
+    """SUMO needs each before its first use, and our files may come in any order."""
+
+    def names(element: Element, *keys: str) -> list[tuple[bool, str]]:
+        return [
+            (inner.tag.startswith("route"), name)
+            for inner in element.iter()
+            for key in keys
+            for name in inner.get(key, "").split()
+        ]
+
+    defining = {name: element for element in elements for name in names(element, "id")}
+    order = TopologicalSorter[Element]()
+    for element in elements:
+        used = (defining.get(name, element) for name in names(element, "refId", "vTypes", "routes"))
+        order.add(element, *(other for other in used if other is not element))
+    try:
+        yield from order.static_order()
+    except CycleError as error:
+        ring = some({element.attrib["id"] for element in error.args[1]})
+        raise ValueError(f"{ring} are defined by each other. Mend them.") from None
+
+
+def route_trips(
+    network: Path, places: Iterable[Element], trips: Iterable[Element]
+) -> dict[str, str]:
+    """The edges of each trip, by its id. One that has no route is left out.
+
+    `places` are the zones and stops that trips may name. `trips` begins with their vehicle types.
+    """
+    with _folder() as folder:
+        _copy_network(network, folder / "net.xml")
+        _write(folder / "places.xml", "additional", places)
+        _write(folder / "in.xml", "routes", trips)
+        options = "--junction-taz --ignore-errors --alternatives-output NUL"
+        _run("duarouter", f"-n net.xml -a places.xml -r in.xml -o out.xml {options}", folder)
+        routes = {}
+        for _, element in iterparse(folder / "out.xml"):
+            if element.tag == "vehicle":
+                routes[element.attrib["id"]] = next(element.iter("route")).attrib["edges"]
+                element.clear()
+    return routes
+
+
+def _copy_network(network: Path, to: Path) -> None:
+    """With what duarouter demands, and a network that was written by hand may lack."""
+    edge, lanes = "", 0
+
+    def start(tag: str, given: Attributes) -> None:
+        nonlocal edge, lanes
+        if tag == "edge":
+            edge, lanes = given["id"], 0
+            given = {"priority": "-1"} | {key: text for key, text in given.items() if text}
+        elif tag == "lane":
+            given = {"id": f"{edge}_{lanes}", "index": str(lanes), "shape": "0,0 1,0"} | given
+            lanes += 1
+        copy.startElement(tag, AttributesImpl(given))
+
+    with to.open("w", encoding="utf-8") as file:
+        copy = XMLGenerator(file)
+        AllowList(NETWORK).parse(network, start, copy.endElement)
+
+
+@contextmanager
+def _folder() -> Iterator[Path]:
+    with TemporaryDirectory(prefix="lwr-gym-") as name:
+        yield Path(name)
+
+
+def _write(path: Path, root: str, elements: Iterable[Element]) -> None:
+    lines = (tostring(element, "unicode") for element in elements)
+    path.write_text("\n".join([f"<{root}>", *lines, f"</{root}>"]), encoding="utf-8")
+
+
+def _run(tool: str, options: str, folder: Path) -> None:
+    from sumo import SUMO_HOME
+
+    home = Path(SUMO_HOME).absolute()
+    done = subprocess.run(
+        [home / "bin" / tool, *options.split(), *_QUIET.split()],
+        cwd=folder,
+        env=os.environ | {"SUMO_HOME": str(home)},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+    )
+    if done.returncode:
+        errors = [line for line in done.stderr.splitlines() if line.startswith("Error: ")]
+        said = " ".join(line.removeprefix("Error: ") for line in errors[:2]).rstrip(".")
+        reason = checks.printable(said[:400]) or f"it ended with code {done.returncode}"
+        raise ValueError(
+            f"{tool} refuses the files: {reason}. Mend them until SUMO runs them, and give "
+            "every file that defines a vehicle type or a route."
+        )
