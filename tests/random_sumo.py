@@ -54,6 +54,7 @@ class Case:
         rng, nodes, self._edges = self.rng, [], []
         self.lengths, self.ends = {}, {}  # of the motorway's edges, and of all
         typing = rng.choice(["motorway", "motorway", "none", "trunk", "both", "ramps in part"])
+        self._has_types = typing != "none"
         count, places = rng.randint(3, 5), {}
 
         def node(name, x, y):
@@ -153,12 +154,10 @@ class Case:
         ]
         named = f"{name}.0 {name}.1"
         inner = [tag("route", edges=listed[i], probability=weights[i]) for i in (0, 1)]
-        style = rng.choice(
-            ["inline", "named", "trip", "via", "junctions", "stop", "zones", "part", "random part"]
-            + ["listed", "weighted", "referred", "inline distribution"][: rng.choice([0, 4, 4])]
-        )
-        self.has_draws |= style in ("random part", "listed", "weighted", "referred")
-        self.has_draws |= style == "inline distribution"
+        fixed = ["inline", "named", "trip", "via", "junctions", "stop", "zones", "part"]
+        drawn = ["random part", "listed", "weighted", "referred", "inline distribution"]
+        style = rng.choice(fixed + drawn[: rng.choice([1, 5, 5])])
+        self.has_draws |= style in drawn
         defined += members
         defined += {
             "listed": [tag("routeDistribution", id=name, routes=named)],
@@ -241,6 +240,9 @@ class Case:
         departures.sort(key=lambda pair: pair[0])
         if rng.random() < 0.1:  # the first comes too late
             departures.append(departures.pop(0))
+        if not self._has_types:  # then a ramp is one only beside a main road that has traffic
+            route = tag("route", edges=" ".join(name for name in self.ends if name[0] == "m"))
+            departures.insert(0, (0, tag("flow", route, id="through", end=SECONDS, number=50)))
         if self.unmodelled == "a speed sign":
             step = tag("step", time=0, speed=14)
             defined.append(tag("variableSpeedSign", step, id="sign", lanes="m0_0 m0_1"))
@@ -293,7 +295,7 @@ class Case:
             hours += env.step(np.ones(len(road.controls), np.float32))[4]["vehicles"] * dt
             passed += env.density * road.cell_lanes * speeds * dt
         joining, passing = dict.fromkeys(self.lengths, 0.0), dict.fromkeys(self.lengths, 0.0)
-        middles = self._middles(road)
+        middles = self._middles(result)
         passing |= {edge: passed[cell] for edge, cell in middles.items()}
         sources = [(road.network.cells[k.name][0], k.demand) for k in road.links if k.demand]
         for cell, signal in sources + [(road.face_of(k), k.flow) for k in road.on_ramps]:
@@ -303,15 +305,18 @@ class Case:
             joining[edge] += np.diff(signal.times) @ signal.values[:-1]
         return Traffic(joining, passing, hours), " ".join(str(result).split())
 
-    def _middles(self, road):
-        """The cell at the middle of each edge. A link is named by its first edge."""
-        found, links = {}, road.network.links
+    def _middles(self, result):
+        """The cell at the middle of each edge. The written file has each link's first and last."""
+        result.write_road(file := self.folder / "road.toml", force=True)
+        lasts = dict(re.findall(r"m in SUMO: (\w+)(?: to (\w+))?", file.read_text("utf-8")))
+        found, road, links = {}, result.scenario, result.scenario.network.links
         for name in links.keys() & self.lengths.keys():
             routes = self._routes_from(name)
             runs = [route[:n] for route in routes for n in range(1, len(route) + 1)]
-            runs = [run for run in runs if set(run[1:]) <= self.lengths.keys() - links.keys()]
+            runs = [run for run in runs if run[-1] == (lasts[name] or name)]
             metres = 1000 * links[name].length
-            run = min(runs, key=lambda run: abs(sum(map(self.lengths.get, run)) - metres))
+            run = min(runs, key=lambda run: abs(sum(self.lengths.get(e, 0) for e in run) - metres))
+            run = [edge for edge in run if edge in self.lengths]
             cells, faces = road.network.cells[name], np.cumsum([0, *map(self.lengths.get, run)])
             for edge, span in zip(run, pairwise(faces), strict=True):
                 found[edge] = cells[int(np.mean(span) / faces[-1] * len(cells))]

@@ -1,9 +1,12 @@
-"""SUMO's files, written by hand."""
+"""SUMO's files, written by hand, and what an import makes of them."""
 
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 from xml.sax.saxutils import quoteattr
+
+import gymnasium as gym
+import numpy as np
 
 
 class Edge(NamedTuple):
@@ -45,6 +48,13 @@ def network(edges, places=None, connections=None):
     return "\n".join([*lines, "</net>"])
 
 
+def with_light(net, states, one="a", other="b"):
+    phases = "".join(f'<phase duration="9" state="{state}"/>' for state in states)
+    program = f'<tlLogic id="L" type="static" programID="0" offset="0">{phases}</tlLogic>'
+    turn, net = f'from="{one}" to="{other}"', net.replace("<connection", program + "<connection", 1)
+    return net.replace(turn, f'{turn} tl="L" linkIndex="0"')
+
+
 def flow(route, per_hour=600, begin=0, end=1800, more=""):
     name = quoteattr(f"{route} {begin} {more}")
     times = f'begin="{begin}" end="{end}" vehsPerHour="{per_hour}"'
@@ -60,6 +70,24 @@ def write(folder, net, *elements):
     paths[0].write_text(net if isinstance(net, str) else network(net), encoding="utf-8")
     paths[1].write_text(routes(*elements), encoding="utf-8")
     return paths
+
+
+def said(result):
+    return " ".join(str(result).split())
+
+
+def play(road):
+    """With open meters: the vehicles that enter, their hours, and those that pass each cell."""
+    env = gym.make("LWR/Road-v0", scenario=road, horizon=road.horizon + 0.25).unwrapped
+    env.reset(seed=0)
+    entered, hours, passed = 0.0, 0.0, np.zeros(road.cells)
+    speeds = np.array([road.top_speed(cell) for cell in range(road.cells)])
+    for _ in range(env.scenario.steps):
+        info = env.step(np.ones(len(road.controls), np.float32))[4]
+        entered += (info["inflow"] + info["ramp_inflow"]) * road.control_interval
+        hours += info["vehicles"] * road.control_interval
+        passed += env.density * road.cell_lanes * speeds * road.control_interval
+    return entered, hours, passed
 
 
 # A road with an on-ramp and an exit.

@@ -35,6 +35,7 @@ class Turn(NamedTuple):
     light: str  # the traffic light that stands there, if any
     stops: bool  # that light is not always green
     reverses: bool
+    stop_sign: bool
 
 
 @dataclass(eq=False)
@@ -79,7 +80,9 @@ def read_edges(path: Path, lights: Iterable[Element], report: Report) -> dict[st
     allowed = AllowList(NETWORK)
     allowed.parse(path, start, reader.endElement)
     allowed.report_unused("the network", report)
-    for light in filter(len, lights):  # one without phases only shifts a program
+    for light in lights:
+        if not len(light) and light.get("programID") != "off":
+            continue  # it only shifts a program in time
         program = reader.getNet().addTLSProgram(light.get("id"), "", 0, "static", True)
         for phase in light:
             program.addPhase(phase.get("state", ""), 1)
@@ -163,7 +166,8 @@ def _turn(net: Any, connections: list[Any]) -> Turn:
             light, at = c.getTLSID(), c.getTLLinkIndex()
             phases = (p for x in net.getTLS(light).getPrograms().values() for p in x.getPhases())
             stops |= any(phase.state[at : at + 1] == "r" for phase in phases)
-    return Turn(tuple(pairs), light, stops, connections[0].getDirection() == "t")
+    stop_sign = any(c.getState() in ("s", "w") and not c.getTLSID() for c in connections)
+    return Turn(tuple(pairs), light, stops, connections[0].getDirection() == "t", stop_sign)
 
 
 def _across(net: Any, connection: Any) -> float:

@@ -62,7 +62,7 @@ def find_motorway(
         for edge in stream.route:
             volumes[edge] += vehicles
     before, after = neighbours(routes)
-    mainline, slips = _by_type(edges, volumes, before, after)
+    mainline, slips = _by_type(edges, volumes)
     ramps = _ramps(mainline, before, after, volumes) | _ramps(mainline, after, before, volumes)
     mainline, slips = mainline - ramps, slips | ramps
     ramps = _ramp_pieces(mainline, before, after) | _ramp_pieces(mainline, after, before)
@@ -100,9 +100,7 @@ def find_motorway(
     return Motorway(dict(journeys), counts, fleet, fleets, vehicles, mainline & volumes.keys())
 
 
-def _by_type(
-    edges: Collection[Edge], used: Collection[Edge], before: Neighbours, after: Neighbours
-) -> tuple[set[Edge], set[Edge]]:
+def _by_type(edges: Collection[Edge], used: Collection[Edge]) -> tuple[set[Edge], set[Edge]]:
     """The mainline and the slip roads. Edges without a type go by their speed."""
     roads = [edge for edge in edges if edge.lanes]
     types = Counter(edge.road_type for edge in roads)
@@ -111,7 +109,7 @@ def _by_type(
     fast = {edge for edge in plain if edge.speed * KMH >= _SLOWEST_KMH}
     mainline = fast | {edge for edge in roads if edge.road_type == top}
     if top == "motorway":
-        mainline |= _trunks_that_continue(mainline, roads, before, after)
+        mainline |= _trunks_that_continue(mainline, roads)
     if not mainline:
         reasons = ["cars may use none of its edges"] * (not roads)
         if named := [name for name, _ in types.most_common(3) if name]:
@@ -132,22 +130,23 @@ def _by_type(
     return mainline, (plain - fast) | {edge for edge in roads if edge.road_type in slip_types}
 
 
-def _trunks_that_continue(
-    mainline: set[Edge], roads: Collection[Edge], before: Neighbours, after: Neighbours
-) -> set[Edge]:
+def _trunks_that_continue(mainline: set[Edge], roads: Collection[Edge]) -> set[Edge]:
     """Trunk roads that the motorway turns into, up to their first red light or street."""
     streets = (
         e for e in roads if e.road_type and not e.road_type.startswith(("motorway", "trunk"))
     )
     crossings = {junction for edge in streets for junction in (edge.start, edge.end)}
+    beside = defaultdict(list)
+    for one in roads:
+        for other, turn in one.turns.items():
+            if not (turn.stops or turn.reverses or one.end in crossings):
+                beside[one].append(other)
+                beside[other].append(one)
     found, pending = set[Edge](), list(mainline)
     for edge in pending:
-        for one, other in [*((e, edge) for e in before[edge]), *((edge, e) for e in after[edge])]:
-            new, turn = other if one is edge else one, one.turns[other]
-            is_open = not (turn.stops or turn.reverses or one.end in crossings)
-            if new.road_type == "trunk" and new.lanes and is_open and new not in found:
-                found.add(new)
-                pending.append(new)
+        trunks = {other for other in beside[edge] if other.road_type == "trunk" and other.lanes}
+        pending += trunks - found
+        found |= trunks
     return found
 
 
@@ -173,8 +172,12 @@ def _ramps(
 def _ramp_pieces(mainline: set[Edge], behind: Neighbours, ahead: Neighbours) -> set[Edge]:
     """Edges without a type that are short and narrow, and lead to the mainline only by a slip
     road. With the neighbours swapped, those that a slip road leads to."""
-    slips = [e for edge in mainline if len(behind[edge]) > 1 for e in behind[edge]]
-    slips = [edge for edge in slips if edge not in mainline]
+    slips = [
+        slip
+        for edge in mainline
+        for slip in behind[edge]
+        if slip not in mainline and (len(behind[edge]) > 1 or slip.road_type.endswith("_link"))
+    ]
     seen, pieces = set(slips), set[Edge]()
     for slip in slips:
         for edge in behind[slip]:
@@ -303,6 +306,9 @@ def _report_left_out(
     turns = (a.turns[b] for j in journeys for a, b in pairwise(j.on_ramp + j.route + j.off_ramp))
     if lights := {turn.light for turn in turns if turn.stops}:
         report.left_out.append(f"The programs of the traffic lights at {some(lights)}.")
+    onto = (turn for j in journeys for turn in pairwise(j.on_ramp[-1:] + j.route))
+    if signs := {one.end.name for one, other in onto if one.turns[other].stop_sign}:
+        report.warnings.append(f"Nobody stops at the stop sign of {some(signs)}.")
 
 
 def _report_coverage(

@@ -17,6 +17,7 @@ _DAY = 86400.0
 _DEPARTING = ("vehicle", "trip", "flow")
 _WALKING = ("person", "personFlow", "container", "containerFlow")
 _DEFINING = ("vType", "vTypeDistribution", "route", "routeDistribution")
+_AT_ONCE = ("begin", "now")
 _TRIGGERED = ("triggered", "containerTriggered", "split")
 Pairs = tuple[tuple[str, str], ...]  # attributes, in a form that can be a key
 Row = tuple[float, float, float]  # begin, end, vehicles
@@ -142,9 +143,9 @@ class RouteFiles:
         if when in _TRIGGERED:
             self._triggered += 1
             return
-        begin = self._latest if when in ("begin", "now") else _seconds(when)
+        begin = _seconds(when)
         row = self._flow(begin, given) if is_flow else (begin, begin, 1.0)
-        if not self._in_order(begin):
+        if when not in _AT_ONCE and not self._in_order(begin):
             self._unsorted[given["id"]] = row[2]
         elif row[2]:
             ends = given.get("departEdge", ""), given.get("arrivalEdge", "")
@@ -203,7 +204,7 @@ def _rate(given: Attributes) -> tuple[float | None, bool]:
 
 
 def _seconds(text: str) -> float:
-    if text in ("begin", "now"):
+    if text in _AT_ONCE:
         return 0.0
     parts = text.split(":")
     if len(parts) not in (1, 3, 4):

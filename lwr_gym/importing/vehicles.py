@@ -81,8 +81,9 @@ def vehicle_type(given: Attributes) -> VehicleType:
     kind, model = given.get("vClass", "passenger"), given.get("carFollowModel", "Krauss")
     usual = _CLASSES.get(kind, _Defaults())
     dawdles = model in _KRAUSS and read("sigma", 0.5, 0.0) > 0
-    # A top speed that is given is also the desired one.
-    desired = _Defaults().desired_speed if "maxSpeed" in given else usual.desired_speed
+    desired = usual.desired_speed
+    if kind == "bicycle":  # SUMO takes its top speed for the desired one
+        desired = read("maxSpeed", desired)
     return VehicleType(
         vehicle_class=kind,
         model=model,

@@ -12,7 +12,8 @@ from xml.parsers import expat
 from lwr_gym import checks, limits
 
 Attributes = dict[str, str]
-Start, End = Callable[[str, Attributes], None], Callable[[str], None]
+Start = Callable[[str, Attributes], None]
+End = Callable[[str], None]
 _BLOCK = 2**24
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]+)""")
 

@@ -5,34 +5,15 @@ import random
 from collections import Counter
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 import pytest
-from sumo_files import ROAD, TRAFFIC, Edge, flow, network, write
+from sumo_files import ROAD, TRAFFIC, Edge, flow, network, play, said, with_light, write
 
 from lwr_gym import Scenario, rollout
 from lwr_gym.stored.road_file import read_road
 
 MOTORWAY, SLIP, STREET = "highway.motorway", "highway.motorway_link", "highway.primary"
 NARROWS = {"a": Edge("w", "x", 4000), "b": Edge("x", "e", 2000, 1)}
-
-
-def said(result):
-    return " ".join(str(result).split())
-
-
-def play(road):
-    """With open meters: the vehicles that enter, their hours, and those that pass each cell."""
-    env = gym.make("LWR/Road-v0", scenario=road, horizon=road.horizon + 0.25).unwrapped
-    env.reset(seed=0)
-    entered, hours, passed = 0.0, 0.0, np.zeros(road.cells)
-    speeds = np.array([road.top_speed(cell) for cell in range(road.cells)])
-    for _ in range(env.scenario.steps):
-        info = env.step(np.ones(len(road.controls), np.float32))[4]
-        entered += (info["inflow"] + info["ramp_inflow"]) * road.control_interval
-        hours += info["vehicles"] * road.control_interval
-        passed += env.density * road.cell_lanes * speeds * road.control_interval
-    return entered, hours, passed
 
 
 def test_ramps(imported):
@@ -176,14 +157,6 @@ GRID = {
     "d": Edge("x", "n", 900),
 }
 PLACES = {"w": (-900, 0), "x": (0, 0), "e": (900, 0), "s": (0, -900), "n": (0, 900)}
-
-
-def with_light(net, states):
-    phases = "".join(f'<phase duration="9" state="{state}"/>' for state in states)
-    program = f'<tlLogic id="L" type="static" programID="0" offset="0">{phases}</tlLogic>'
-    return net.replace("<connection", program + "<connection", 1).replace(
-        'from="a" to="b"', 'from="a" to="b" tl="L" linkIndex="0"'
-    )
 
 
 @pytest.mark.parametrize(

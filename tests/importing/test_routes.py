@@ -4,17 +4,13 @@ import gzip
 
 import numpy as np
 import pytest
-from sumo_files import ROAD, TRAFFIC, Edge, flow, network, routes, write
+from sumo_files import ROAD, TRAFFIC, Edge, flow, network, routes, said, write
 
 import lwr_gym
 from lwr_gym import limits
 
 MAIN = '<route id="main" edges="a b c"/>'
 OFF = '<route id="off" edges="a b off"/>'
-
-
-def said(result):
-    return " ".join(str(result).split())
 
 
 def one_flow(attributes):
