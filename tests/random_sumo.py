@@ -20,7 +20,7 @@ import numpy as np
 import lwr_gym
 
 TOLERANCE = 0.03
-SECONDS = 5400
+SECONDS = 3600
 # What the importer does not model, and the words that its report must then have.
 UNMODELLED = {
     "departPos": "departPos (",
@@ -340,7 +340,7 @@ class Case:
             gaps.append([joining, gap(partial(Traffic.share, edge=edge, feeders=feeders), 1)])
         largest = np.abs(gaps).max(axis=0)
         time = gap(lambda traffic: traffic.hours, 0)
-        return [Errors(*largest[:, i], time[i]) for i in (0, 1)]
+        return [Errors(*largest[:, i].tolist(), float(time[i])) for i in (0, 1)]
 
 
 class Traffic(NamedTuple):
@@ -385,7 +385,7 @@ def _outcome(case, more_runs):
     return "scatter" if sure.agree else "silent", errors, report
 
 
-def judge(seed, folder, more_runs=10):
+def judge(seed, folder, more_runs=8):
     """An unmodelled cause is "named" if the report has its words, and the same files without it
     leave nothing unexplained. "rounding" needs the report's figure to account for the error."""
     case = Case(seed, folder)

@@ -88,7 +88,7 @@ TRAFFIC = {
     **dict.fromkeys(("routes", "additional", "flows", "trips"), _TOP),
     "vType": Rule(
         "id refId probability vClass length minGap maxSpeed desiredMaxSpeed speedFactor speedDev "
-        f"carFollowModel {_CAR_FOLLOWING.used}",
+        f"carFollowModel lanesCount {_CAR_FOLLOWING.used}",
         "guiShape *File emissionClass height mass *Capacity",
         f"{_CAR_FOLLOWING.driving} lc* jm* *Lat latAlignment laneChangeModel width impatience "
         "actionStepLength",

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from lwr_gym import checks
 from lwr_gym.extras import require
 from lwr_gym.files import write_output
+from lwr_gym.importing.builder import ScenarioBuilder
 from lwr_gym.importing.chains import join_edges
-from lwr_gym.importing.design import Design
 from lwr_gym.importing.edges import Edge, read_edges
 from lwr_gym.importing.grid import cut_into_cells
 from lwr_gym.importing.lanes import count_lanes
@@ -120,18 +120,20 @@ def import_sumo(
     streams = find_streams(files, net, edges, read)
     count_lanes(streams)
 
-    def attempt(exits: set[Edge]) -> tuple[Design, Report]:
+    def attempt(exits: set[Edge]) -> tuple[ScenarioBuilder, Report]:
         report = deepcopy(read)
         motorway = find_motorway(edges.values(), streams, exits, report)
         chains, passages = join_edges(motorway, report)
         flux = motorway.fleet.flux(max(chain.speed for chain in chains), capacity)
-        return Design(motorway, cut_into_cells(chains, passages, motorway.counts, dx), flux), report
+        return ScenarioBuilder(
+            motorway, cut_into_cells(chains, passages, motorway.counts, dx), flux
+        ), report
 
-    design, report = attempt(set())
-    if exits := design.overloaded_exits():
-        design, report = attempt(exits)
-    file = design.file(report)
-    figures = summarise(file.scenario, design, exits, capacity is not None, report)
+    builder, report = attempt(set())
+    if exits := builder.overloaded_exits():
+        builder, report = attempt(exits)
+    file = builder.file(report)
+    figures = summarise(file.scenario, builder, exits, capacity is not None, report)
     names = [path.name for path in (net, *others)]
     sources = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(others)} route files"
     return Imported(file, report, figures, sources)

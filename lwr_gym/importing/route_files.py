@@ -124,6 +124,10 @@ class RouteFiles:
             for index, route in enumerate(element.findall("route")):
                 if not (member := route.get("refId")):
                     self._define(Element("route", route.attrib, id=(member := f"{name}:{index}")))
+                if member.split() != [member]:
+                    raise ValueError(
+                        f"the route {checks.brief(member)} needs a name without spaces"
+                    )
                 SubElement(
                     defined, "route", refId=member, probability=route.get("probability", "1")
                 )
@@ -157,7 +161,7 @@ class RouteFiles:
         if (route := element.find("route")) is not None:
             return route.get("refId") or _edge_list(route.attrib)
         if (distribution := element.find("routeDistribution")) is not None:
-            distribution.set("id", name := f"{element.tag}:{given['id']}")
+            distribution.set("id", name := f"inline:{len(self.routes)}")
             self._define(distribution)
             return name
         if given.get("route"):

@@ -12,6 +12,7 @@ import numpy as np
 
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats
+from lwr_gym.importing.allow_list import STOPPING_PLACES
 from lwr_gym.importing.edges import Edge, Route
 from lwr_gym.importing.report import Report, count, some
 from lwr_gym.importing.route_files import EdgeList, Pairs, Plan, RouteFiles, Trip
@@ -41,7 +42,12 @@ def find_streams(
             "trips or vehicles."
         )
     defined = resolve(files.definitions)
-    mixes = {name: _mixes(name, defined) for name in {plan.type for plan in files.departures}}
+    # SUMO makes a default car of a type that refers to an unknown one.
+    for kind in (kind for element in files.definitions for kind in element.iter("vType")):
+        if name := kind.get("refId"):
+            _mixes(name, defined)
+    names = dict.fromkeys(plan.type for plan in files.departures)
+    mixes = {name: _mixes(name, defined) for name in names}
     drawn = []
     for plan in files.departures:
         ways = _ways(plan, files, defined)
@@ -137,6 +143,14 @@ def _route(
         elements.append(Element("trip", given, id=str(index), type=kinds[kind], depart="0"))
         for stop in trip.stops:
             SubElement(elements[-1], "stop", dict(stop), duration="1", friendlyPos="true")
+    stops = [pair for trip, _ in trips for stop in trip.stops for pair in stop]
+    _check_known(" ".join(name for key, name in stops if key == "edge"), edges)
+    _check_known(" ".join(name.rpartition("_")[0] for key, name in stops if key == "lane"), edges)
+    places = {place.get("id") for place in files.places}
+    if unknown := {name for key, name in stops if key in STOPPING_PLACES and name not in places}:
+        report.warnings.append(
+            f"Trips are routed without their stop at {some(unknown)}. Give its additional file."
+        )
     found = route_trips(network, files.places, elements)
     report.assumed.append("Trips take duarouter's fastest route of the empty network.")
     return {trip: EdgeList(found[str(i)], 1) for i, trip in enumerate(trips) if str(i) in found}

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from lwr_gym.importing.design import Design
+from lwr_gym.importing.builder import ScenarioBuilder
 from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.lanes import report_lanes
 from lwr_gym.importing.motorway import Journey, Motorway
@@ -18,13 +18,17 @@ _NOTABLE_TIME = 0.025  # of the time on the empty road
 
 
 def summarise(
-    scenario: Scenario, design: Design, exits: set[Edge], capacity_given: bool, report: Report
+    scenario: Scenario,
+    builder: ScenarioBuilder,
+    exits: set[Edge],
+    capacity_given: bool,
+    report: Report,
 ) -> dict[str, float]:
-    figures = _figures(scenario, design)
+    figures = _figures(scenario, builder)
     _road(scenario, capacity_given, report)
-    _traffic(figures, design, report)
-    _vehicles(design.motorway, capacity_given, report)
-    _ramps(design, exits, report)
+    _traffic(figures, builder, report)
+    _vehicles(builder.motorway, capacity_given, report)
+    _ramps(builder, exits, report)
     return figures
 
 
@@ -32,8 +36,8 @@ def _km(edges: Iterable[Edge]) -> float:
     return sum(edge.length for edge in edges) / 1000
 
 
-def _figures(scenario: Scenario, design: Design) -> dict[str, float]:
-    motorway, cells = design.motorway, design.grid.journeys
+def _figures(scenario: Scenario, builder: ScenarioBuilder) -> dict[str, float]:
+    motorway, cells = builder.motorway, builder.grid.journeys
 
     def mean(values: Iterable[float]) -> float:
         return float(
@@ -46,7 +50,7 @@ def _figures(scenario: Scenario, design: Design) -> dict[str, float]:
     return {
         "links": len(scenario.links),
         "cells": scenario.cells,
-        "cell_length": design.grid.dx / 1000,
+        "cell_length": builder.grid.dx / 1000,
         "meters": len(scenario.controls),
         "free_flow_speed": float(scenario.flux.derivative(0.0)),
         "capacity": scenario.flux.capacity,
@@ -83,13 +87,13 @@ def _road(scenario: Scenario, capacity_given: bool, report: Report) -> None:
     report.assumed.insert(0, told)
 
 
-def _traffic(figures: Mapping[str, float], design: Design, report: Report) -> None:
-    first, last = design.traffic.times[[0, -1]]
+def _traffic(figures: Mapping[str, float], builder: ScenarioBuilder, report: Report) -> None:
+    first, last = builder.traffic.times[[0, -1]]
     ours, theirs = figures["route_length"], figures["sumo_route_length"]
     report.traffic.insert(
         0,
         f"{count(figures['vehicles'], 'vehicle')} in {(last - first) / HOUR:.3g} h from second "
-        f"{first:,.0f}, by intervals of {design.traffic.interval / 60:g} min. The mean route on "
+        f"{first:,.0f}, by intervals of {builder.traffic.interval / 60:g} min. The mean route on "
         f"the links is {ours:.2f} km, and {theirs:.2f} km in SUMO.",
     )
     if (again := figures["entries"] - figures["vehicles"]) >= 0.5:
@@ -121,14 +125,14 @@ def _vehicles(motorway: Motorway, capacity_given: bool, report: Report) -> None:
         )
 
 
-def _ramps(design: Design, exits: set[Edge], report: Report) -> None:
+def _ramps(builder: ScenarioBuilder, exits: set[Edge], report: Report) -> None:
     def vehicles(journeys: Iterable[Journey]) -> float:
-        return sum(design.motorway.counts[journey] for journey in journeys)
+        return sum(builder.motorway.counts[journey] for journey in journeys)
 
-    begin = {c: [j for j in design.entering[c] if not j.on_ramp] for c in design.on_ramps}
-    end = {c: [j for j in design.leaving[c] if not j.off_ramp] for c in design.off_ramps}
+    begin = {c: [j for j in builder.entering[c] if not j.on_ramp] for c in builder.on_ramps}
+    end = {c: [j for j in builder.leaving[c] if not j.off_ramp] for c in builder.off_ramps}
     if places := sum(map(bool, begin.values())):
-        metered = [c for c, own in begin.items() if 0 < len(own) < len(design.entering[c])]
+        metered = [c for c, own in begin.items() if 0 < len(own) < len(builder.entering[c])]
         report.assumed.append(
             f"{count(sum(map(vehicles, begin.values())), 'trip')} that begin on the motorway enter "
             f"by {count(places, 'on-ramp')}"
@@ -140,10 +144,13 @@ def _ramps(design: Design, exits: set[Edge], report: Report) -> None:
             f"{count(places, 'off-ramp')}."
         )
     for kind, groups in (
-        ("on", ({j.on_ramp[-1] for j in design.entering[c] if j.on_ramp} for c in design.on_ramps)),
+        (
+            "on",
+            ({j.on_ramp[-1] for j in builder.entering[c] if j.on_ramp} for c in builder.on_ramps),
+        ),
         (
             "off",
-            ({j.off_ramp[0] for j in design.leaving[c] if j.off_ramp} for c in design.off_ramps),
+            ({j.off_ramp[0] for j in builder.leaving[c] if j.off_ramp} for c in builder.off_ramps),
         ),
     ):
         if pooled := [edge.name for edges in groups if len(edges) > 1 for edge in edges]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lwr_gym import checks
 from lwr_gym.flux import Triangular
 from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.xml_files import Attributes, number
@@ -102,8 +103,9 @@ def _quantiles(text: str) -> tuple[float, ...]:
     """Of `normc(mean, deviation, low, high)`. SUMO draws until a value lies between the two."""
     given = [float(part) for part in re.sub(r"normc?\(|\)", "", text).split(",")]
     mean, deviation, low, high = (*given, *(1.0, 0.0, 0.0, np.inf)[len(given) :])
-    if deviation <= 0:
-        return (number("speedFactor", str(mean), 1e-3, 1e6),) * _QUANTILES
+    mean = checks.number("speedFactor", mean, 1e-3, 1e6)
+    if checks.number("speedDev", deviation) <= 0:
+        return (mean,) * _QUANTILES
     normal = NormalDist(mean, deviation)
     levels = np.linspace(normal.cdf(low), normal.cdf(high), 2 * _QUANTILES + 1)[1::2]
     values = [normal.inv_cdf(level) for level in levels.clip(1e-15, 1 - 1e-15)]

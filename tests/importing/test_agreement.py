@@ -151,6 +151,11 @@ def test_a_trip_passes_its_junctions_and_its_stops(imported, ends, inner):
     assert imported(DETOUR, places, trip).summary()["sumo_route_length"] == 6  # and not 5
 
 
+def test_a_stop_that_no_file_defines_gets_a_warning(imported):
+    trip = '<trip id="t" depart="0" from="in" to="out"><stop busStop="halt"/></trip>'
+    assert "without their stop at 'halt'" in warnings(imported(DETOUR, trip))
+
+
 def test_a_file_may_begin_with_flows(tmp_path):
     net, others = write(tmp_path, ROAD, TRAFFIC[0])
     (flows := tmp_path / "flows.xml").write_text(f"<flows>{TRAFFIC[1]}</flows>")

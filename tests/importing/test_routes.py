@@ -153,6 +153,10 @@ def test_files_as_they_are_saved_and_in_any_order(imported, tmp_path, save):
             "Unknown route 'main' in distribution 'main'",
         ),
         ('<vehicle id="v" depart="0"><route edges="a" repeat="1e9"/></vehicle>', "edges in all"),
+        ('<vType id="t" refId="lorry"/>' + TRAFFIC[0], "vehicle type 'lorry' is not defined"),
+        ('<vType id="t" refId="u"/><vType id="u" refId="t"/>' + TRAFFIC[0], "by each other"),
+        ('<vType id="t" length="-1"/>' + TRAFFIC[0], "sumo refuses the files: length must be"),
+        ('<trip id="t" depart="0" from="a" to="c"><stop lane="zz_0"/></trip>', "edge 'zz'"),
         ("<flow", "as XML"),
     ],
 )

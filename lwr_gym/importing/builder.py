@@ -31,7 +31,7 @@ _DIGITS = dict.fromkeys(("u_star", "u_bar", "alpha", "beta"), ".4g")
 _DIGITS |= dict.fromkeys(("time", "horizon", "starts", "control_interval"), ".12g")
 
 
-class Design:
+class ScenarioBuilder:
     def __init__(self, motorway: Motorway, grid: Grid, flux: Flux) -> None:
         self.motorway, self.grid, self.flux = motorway, grid, flux
         self.traffic = Traffic(grid, motorway.journeys)
