@@ -121,7 +121,7 @@ def _vehicles(motorway: Motorway, capacity_given: bool, report: Report) -> None:
     if not capacity_given and (models := {k.model for k in types if not k.headway_is_known}):
         report.warnings.append(
             f"The capacity takes tau for the headway, which it need not be in the car-following "
-            f"model {some(models)}. Measure a lane's capacity in SUMO, and give it as --capacity."
+            f"model {some(models)}. Measure a lane's capacity in SUMO: --capacity sets it."
         )
 
 
