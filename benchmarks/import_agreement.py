@@ -7,9 +7,10 @@ Needs the sumo extra.
 
 import argparse
 import tempfile
+from itertools import count
 
 import numpy as np
-from random_sumo import Verdict, judge
+from random_sumo import InvalidFiles, Verdict, judge
 
 from benchmarks.publish import publish, table
 
@@ -18,6 +19,7 @@ OUTCOMES = {
     "scatter": "differ by more, but not beyond the scatter of SUMO's own draws",
     "rounding": "differ in time, by as much as the report warns that it rounded",
     "named": "differ because of something that the report names as not used",
+    "choice": "differ because SUMO chose another route, as the report warns that it may",
     "refused": "are refused as no motorway",
     "silent": "**differ, and the report does not say why**",
 }
@@ -50,8 +52,12 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--cases", type=int, default=200)
     arguments, verdicts = parser.parse_args(), []
-    for seed in range(arguments.first, arguments.first + arguments.cases):
+    seeds = count(arguments.first)
+    while len(verdicts) < arguments.cases:
         with tempfile.TemporaryDirectory() as folder:
-            verdicts.append(judge(seed, folder))
-        print(seed, *verdicts[-1], flush=True)
+            try:
+                verdicts.append(judge(seed := next(seeds), folder))
+                print(seed, *verdicts[-1], flush=True)
+            except InvalidFiles as error:  # such as a lorry's route over a lane that it may not use
+                print(seed, "is skipped:", error)
     publish("reference/import.md", "agreement", summary(verdicts))

@@ -33,6 +33,10 @@ UNMODELLED = {
 }
 
 
+class InvalidFiles(Exception):
+    """SUMO itself refuses them."""
+
+
 def tag(name, *inner, **attributes):
     given = "".join(f' {key.rstrip("_")}="{value}"' for key, value in attributes.items())
     return f"<{name}{given}>{''.join(inner)}</{name}>\n"
@@ -253,13 +257,26 @@ class Case:
         (self.folder / "add.xml").write_text(tag("additional", *defined))
         (self.folder / "rou.xml").write_text(tag(root, *elements))
 
+    def fix_routes(self):
+        """Give each trip the route that duarouter finds, so that SUMO has no choice."""
+        self._run("duarouter", "-n net.xml -a add.xml -r rou.xml --junction-taz -o routed.xml")
+        routed = ElementTree.parse(self.folder / "routed.xml").iter("vehicle")
+        routes = {vehicle.get("id").split(".")[0]: vehicle.find("route") for vehicle in routed}
+        given = ElementTree.parse(self.folder / "rou.xml")
+        for element in list(given.iter()):
+            if keys := [key for key in element.attrib if key.startswith(("from", "via", "to"))]:
+                element.attrib = {k: v for k, v in element.items() if k not in keys}
+                element.tag = element.tag.replace("trip", "vehicle")
+                element[:] = [routes[element.get("id").split(".")[0]]]
+        given.write(self.folder / "rou.xml")
+
     def _run(self, tool, options):
         from sumo import SUMO_HOME
 
         command = [f"{SUMO_HOME}/bin/{tool}", *options.split(), "-W", "-X", "never"]
         done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
         if done.returncode:
-            raise RuntimeError(done.stderr)
+            raise InvalidFiles(done.stderr)
 
     def in_sumo(self, seed):
         """Its free-flow time is the time on an edge less SUMO's `timeLoss`. The way across a
@@ -380,14 +397,17 @@ def _outcome(case, more_runs):
     said = re.search(r"time on the empty road by ([-+.\d]+)%", report)
     if errors.agree:
         return "agrees", errors, report
+    if sure.agree:
+        return "scatter", errors, report
     if said and sure._replace(time=sure.time - float(said[1]) / 100).agree:
         return "rounding", errors, report
-    return "scatter" if sure.agree else "silent", errors, report
+    return "silent", errors, report
 
 
 def judge(seed, folder, more_runs=8):
     """An unmodelled cause is "named" if the report has its words, and the same files without it
-    leave nothing unexplained. "rounding" needs the report's figure to account for the error."""
+    leave nothing unexplained. "rounding" needs the report's figure to account for the error,
+    and "choice" its warning of a close choice of routes, and agreement once those are fixed."""
     case = Case(seed, folder)
     try:
         outcome, errors, report = _outcome(case, more_runs)
@@ -399,4 +419,7 @@ def judge(seed, folder, more_runs=8):
     if outcome == "silent" and case.unmodelled and UNMODELLED[case.unmodelled] in report:
         is_the_cause = _outcome(Case(seed, folder, plain=True), more_runs)[0] != "silent"
         outcome = "named" if is_the_cause else outcome
+    elif outcome == "silent" and "another route that is almost as fast" in report:
+        case.fix_routes()
+        outcome = "choice" if _outcome(case, more_runs)[0] != "silent" else outcome
     return Verdict(outcome, errors, case.unmodelled, false_alarms)

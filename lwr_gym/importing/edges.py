@@ -16,6 +16,7 @@ from lwr_gym.importing.report import Report
 from lwr_gym.importing.xml_files import Attributes, number
 
 CAR = "passenger"
+_FAST = 16.5  # 60 km/h
 _MOST_INTERNAL_LANES = 8  # in a row
 
 
@@ -55,6 +56,10 @@ class Edge:
     priority: int = 0
     heading: float = 0.0  # at its end
     turns: dict["Edge", Turn] = field(default_factory=dict, repr=False)
+
+    @property
+    def looks_like_motorway(self) -> bool:
+        return self.lanes > 1 and self.speed >= _FAST and not self.road_type.endswith("_link")
 
 
 Route = tuple[Edge, ...]

@@ -16,7 +16,7 @@ from lwr_gym.importing.report import Report, count, some
 from lwr_gym.importing.routes import Stream
 from lwr_gym.importing.vehicles import KMH, Fleet, Mix
 
-_SLOWEST_KMH, _FAST_KMH = 59.5, 79.5
+_SLOWEST_KMH = 59.5
 _SMALL_PART, _NOTABLE_PART = 0.45, 0.1  # one carriageway of two is no small part
 # Where edges have no types, the longest ramp by its lanes.
 _LONGEST_RAMP = {1: 2000.0, 2: 1000.0}
@@ -329,12 +329,7 @@ def _report_coverage(
         report.warnings.append(f"The links hold only {share:.0%} of the files' vehicle-km.")
     elif rest:
         report.left_out.append(f"In all, {1 - share:.0%} of the files' vehicle-km.")
-    alike = [
-        edge
-        for edge in volumes
-        if edge not in kept and edge.lanes > 1 and edge.speed * KMH >= _FAST_KMH
-        if not edge.road_type.endswith("_link")
-    ]
+    alike = [edge for edge in volumes if edge not in kept and edge.looks_like_motorway]
     if driven(alike) > _NOTABLE_PART * driven(kept):
         report.warnings.append(
             f"Left out {sum(edge.length for edge in alike) / 1000:.3g} km of fast roads with "

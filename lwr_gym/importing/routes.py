@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from itertools import pairwise, product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
@@ -16,9 +16,12 @@ from lwr_gym.importing.allow_list import STOPPING_PLACES
 from lwr_gym.importing.edges import Edge, Route
 from lwr_gym.importing.report import Report, count, some
 from lwr_gym.importing.route_files import EdgeList, Pairs, Plan, RouteFiles, Trip
-from lwr_gym.importing.sumo_tools import Definitions, resolve, route_trips
+from lwr_gym.importing.sumo_tools import Definitions, resolve, router
 from lwr_gym.importing.vehicles import BUILT_IN_TYPES, Mix, VehicleType, vehicle_type
 from lwr_gym.importing.xml_files import number
+
+# The busiest trips are routed again with edges that seem a little slower, to find close choices.
+_MOST_RETRIED, _RETRIES, _JITTER = 100, 24, 1.3
 
 
 class Stream(NamedTuple):
@@ -54,7 +57,10 @@ def find_streams(
         for (way, on_way), (mix, of_mix) in product(ways, mixes[plan.type]):
             drawn.append((plan, way, mix, on_way * of_mix))
         _check_size(len(drawn))
-    trips = dict.fromkeys((way, mix.routed_as) for _, way, mix, _ in drawn if isinstance(way, Trip))
+    trips = defaultdict[tuple[Trip, Pairs], float](float)
+    for plan, way, mix, share in drawn:
+        if isinstance(way, Trip):
+            trips[way, mix.routed_as] += share * sum(row[2] for row in files.departures[plan])
     routed = _route(trips, network, files, edges, report) if trips else {}
 
     streams, size, stranded = list[Stream](), 0, defaultdict[str, float](float)
@@ -63,8 +69,7 @@ def find_streams(
         departures = np.array(files.departures[plan]) * [1, 1, share]
         if isinstance(way, Trip):
             if (way, mix.routed_as) not in routed:
-                ends = (place for key, place in way.waypoints if not key.startswith("via"))
-                stranded[" to ".join(ends)] += departures[:, 2].sum()
+                stranded[_ends(way)] += departures[:, 2].sum()
                 continue
             way = routed[way, mix.routed_as]
         _check_size(size + way.laps * (way.edges.count(" ") + 1))
@@ -128,32 +133,59 @@ def _mixes(name: str, defined: Definitions) -> list[tuple[Mix, float]]:
 
 
 def _route(
-    trips: Collection[tuple[Trip, Pairs]],
+    trips: Mapping[tuple[Trip, Pairs], float],
     network: Path,
     files: RouteFiles,
     edges: Mapping[str, Edge],
     report: Report,
 ) -> dict[tuple[Trip, Pairs], EdgeList]:
-    """Each trip comes with the attributes of a vehicle type."""
+    """`trips` has the vehicles of each trip and of the attributes of a type."""
+    _check_places([trip for trip, _ in trips], files, edges, report)
     kinds = {kind: str(i) for i, kind in enumerate(dict.fromkeys(kind for _, kind in trips))}
-    elements = [Element("vType", dict(kind), id=name) for kind, name in kinds.items()]
-    for index, (trip, kind) in enumerate(trips):
-        given = dict(trip.waypoints)
-        _check_known(" ".join(given.get(key, "") for key in ("from", "via", "to")), edges)
-        elements.append(Element("trip", given, id=str(index), type=kinds[kind], depart="0"))
-        for stop in trip.stops:
-            SubElement(elements[-1], "stop", dict(stop), duration="1", friendlyPos="true")
-    stops = [pair for trip, _ in trips for stop in trip.stops for pair in stop]
-    _check_known(" ".join(name for key, name in stops if key == "edge"), edges)
-    _check_known(" ".join(name.rpartition("_")[0] for key, name in stops if key == "lane"), edges)
+
+    def routes_of(asked: list[tuple[Trip, Pairs]], jitter: float) -> list[tuple[Any, str]]:
+        elements = [Element("vType", dict(kind), id=name) for kind, name in kinds.items()]
+        for index, (trip, kind) in enumerate(asked):
+            given = dict(trip.waypoints, id=str(index), type=kinds[kind], depart="0")
+            elements.append(Element("trip", given))
+            for stop in trip.stops:
+                SubElement(elements[-1], "stop", dict(stop), duration="1", friendlyPos="true")
+        return [(asked[int(index)], names) for index, names in route(elements, jitter).items()]
+
+    def wide(names: str) -> set[str]:
+        return {name for name in names.split() if edges[name].looks_like_motorway}
+
+    with router(network, files.places) as route:
+        found = dict(routes_of(list(trips), 1.0))
+        busiest = sorted(found, key=trips.__getitem__, reverse=True)[:_MOST_RETRIED]
+        has_choices = any(len(edge.turns) > 1 for edge in edges.values())
+        others = routes_of(busiest * _RETRIES, _JITTER) if has_choices and found else []
+    report.assumed.append("Trips take duarouter's fastest route of the empty network.")
+    if unsure := {_ends(key[0]) for key, names in others if wide(names) != wide(found[key])}:
+        report.warnings.append(
+            f"Trips from {some(unsure)} have another route that is almost as fast. SUMO chooses by "
+            "the traffic of the moment, so its shares may differ. To keep them, give each trip its "
+            "route."
+        )
+    return {key: EdgeList(names, 1) for key, names in found.items()}
+
+
+def _ends(trip: Trip) -> str:
+    return " to ".join(place for key, place in trip.waypoints if not key.startswith("via"))
+
+
+def _check_places(
+    trips: Collection[Trip], files: RouteFiles, edges: Mapping[str, Edge], report: Report
+) -> None:
+    """duarouter would pass over these without a word."""
+    named = {pair for trip in trips for part in (trip.waypoints, *trip.stops) for pair in part}
+    _check_known(" ".join(x for key, x in named if key in ("from", "via", "to", "edge")), edges)
+    _check_known(" ".join(x.rpartition("_")[0] for key, x in named if key == "lane"), edges)
     places = {place.get("id") for place in files.places}
-    if unknown := {name for key, name in stops if key in STOPPING_PLACES and name not in places}:
+    if unknown := {name for key, name in named if key in STOPPING_PLACES and name not in places}:
         report.warnings.append(
             f"Trips are routed without their stop at {some(unknown)}. Give its additional file."
         )
-    found = route_trips(network, files.places, elements)
-    report.assumed.append("Trips take duarouter's fastest route of the empty network.")
-    return {trip: EdgeList(found[str(i)], 1) for i, trip in enumerate(trips) if str(i) in found}
 
 
 def _check_known(names: str, edges: Mapping[str, Edge]) -> None:

@@ -3,7 +3,7 @@ are written here from what passed the allow list, and with their fixed default s
 
 import os
 import subprocess
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -28,6 +28,7 @@ _ONE_EDGE = f"""<net version="1.20">
 </net>"""
 _QUIET = "--xml-validation never --xml-validation.net never --no-step-log --no-warnings"
 Shares = dict[str, float]
+Router = Callable[[Iterable[Element], float], dict[str, str]]
 
 
 class Definitions(NamedTuple):
@@ -90,25 +91,28 @@ def _in_order_of_use(elements: Sequence[Element]) -> Iterator[Element]:
         raise ValueError(f"{ring} are defined by each other. Mend them.") from None
 
 
-def route_trips(
-    network: Path, places: Iterable[Element], trips: Iterable[Element]
-) -> dict[str, str]:
-    """The edges of each trip, by its id. One that has no route is left out.
+@contextmanager
+def router(network: Path, places: Iterable[Element]) -> Iterator[Router]:
+    """`places` are the zones and stops that trips may name."""
 
-    `places` are the zones and stops that trips may name. `trips` begins with their vehicle types.
-    """
-    with _folder() as folder:
-        _copy_network(network, folder / "net.xml")
-        _write(folder / "places.xml", "additional", places)
+    def route(trips: Iterable[Element], jitter: float) -> dict[str, str]:
+        """The edges of each trip that has a route, by its id. `trips` begins with their types.
+        Each edge seems slower by a random factor of up to `jitter`."""
         _write(folder / "in.xml", "routes", trips)
-        options = "--junction-taz --ignore-errors --alternatives-output NUL"
-        _run("duarouter", f"-n net.xml -a places.xml -r in.xml -o out.xml {options}", folder)
+        options = "-n net.xml -a places.xml -r in.xml -o out.xml --alternatives-output NUL"
+        options += f" --junction-taz --ignore-errors --weights.random-factor {jitter}"
+        _run("duarouter", options, folder)
         routes = {}
         for _, element in iterparse(folder / "out.xml"):
             if element.tag == "vehicle":
                 routes[element.attrib["id"]] = next(element.iter("route")).attrib["edges"]
                 element.clear()
-    return routes
+        return routes
+
+    with _folder() as folder:
+        _copy_network(network, folder / "net.xml")
+        _write(folder / "places.xml", "additional", places)
+        yield route
 
 
 def _copy_network(network: Path, to: Path) -> None:

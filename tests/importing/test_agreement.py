@@ -151,6 +151,13 @@ def test_a_trip_passes_its_junctions_and_its_stops(imported, ends, inner):
     assert imported(DETOUR, places, trip).summary()["sumo_route_length"] == 6  # and not 5
 
 
+@pytest.mark.parametrize(("direct", "is_close"), [(1950, True), (1000, False)])
+def test_a_close_choice_of_routes_gets_a_warning(imported, direct, is_close):
+    net = DETOUR | {"direct": Edge("x", "y", direct)}
+    result = imported(net, '<flow id="f" from="in" to="out" end="900" number="100"/>')
+    assert ("'in to out' have another route" in warnings(result)) == is_close
+
+
 def test_a_stop_that_no_file_defines_gets_a_warning(imported):
     trip = '<trip id="t" depart="0" from="in" to="out"><stop busStop="halt"/></trip>'
     assert "without their stop at 'halt'" in warnings(imported(DETOUR, trip))
@@ -320,6 +327,6 @@ def test_sumos_tools_get_no_output_that_the_files_ask_for(tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     before = sorted(os.listdir())
     lwr_gym.import_sumo(*files)
-    assert len(given) == 2
+    assert len(given) == 3
     assert not any(out.name in text for text in given)
     assert (out.read_text(), sorted(os.listdir())) == ("kept", before)
