@@ -51,7 +51,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--cases", type=int, default=200)
-    arguments, verdicts = parser.parse_args(), []
+    arguments, verdicts = parser.parse_args(), list[Verdict]()
     seeds = count(arguments.first)
     while len(verdicts) < arguments.cases:
         with tempfile.TemporaryDirectory() as folder:
