@@ -1,5 +1,7 @@
 """Random corridors, and their dynamics in plain NumPy, in vehicles over all lanes."""
 
+from dataclasses import replace
+
 import numpy as np
 from oracles import FLUXES
 
@@ -50,6 +52,11 @@ def random_corridor(rng, drop=True, **keywords):
         preview=[1, 4, 30][rng.integers(3)],
         action_mode="density",
     )
+    # Every other road's first drop reads a length, which mostly cuts a cell.
+    if drop and cells % 2:
+        first, second = scenario.bottlenecks
+        reach = min(first.position - inlet, dx * (1 + steps / 10))
+        scenario = scenario.override(bottlenecks=[replace(first, reach=reach), second])
     start, length = inlet + dx * rng.uniform(0, cells - 4), dx * rng.uniform(0.5, 4)
     inside = integral(scenario, initial**2, start, start + length)
     stretch = Barrier(start, start + length, np.sqrt(inside + length / 3) * 1.3)
@@ -137,7 +144,11 @@ def corridor_step(scenario, substeps, u, queues, step, action, counts=None):
         sent = np.minimum(send, (room - merging) / kept)
         for bottleneck in scenario.bottlenecks:
             face = np.abs(faces - bottleneck.position).argmin()
-            left_over = np.interp(u[face - 1], [critical, 1.5 * critical], [1, 1 - bottleneck.drop])
+            start = max(faces[face] - (bottleneck.reach or scenario.dx), inlet)
+            crowd = integral(scenario, u, start, faces[face]) / integral(
+                scenario, u**0, start, faces[face]
+            )
+            left_over = np.interp(crowd, [critical, 1.5 * critical], [1, 1 - bottleneck.drop])
             sent[face] = min(
                 sent[face], lanes[face - 1 : face + 1].min() * flux.capacity * left_over
             )

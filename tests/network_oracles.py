@@ -133,6 +133,9 @@ def random_road(rng, network=True, surprises=True, longest=25, **keywords):
         preview=[1, 4, 30][rng.integers(3)],
         action_mode="density",
     )
+    # On every other road the drops read a length, which may reach back over other links.
+    necks = scenario.with_reaches(scenario.bottlenecks, dx * (1 + steps / 10))
+    scenario = scenario.override(bottlenecks=necks) if cells % 2 else scenario
     first = links[0]
     stretch = place(first.name, 0.0), place(first.name, first.length * rng.uniform(0.3, 1))
     whole = np.sqrt(scenario.cell_lanes @ (initial**2 + 0.03) * dx)
@@ -247,6 +250,24 @@ class Reference:
         for name in self.u:
             self.u[name] = self.u[name] + dt * change[name] / (self.lanes[name] * self.dx)
 
+    def mean_before(self, name, cell, reach):
+        """Back along the main road: at a merge the link without a meter, or else the wider."""
+        cell, vehicles, room = cell % len(self.u[name]), 0.0, 0.0
+        while reach > 1e-9 * self.dx:
+            part = min(reach, self.dx) * self.lanes[name][cell]
+            vehicles, room, reach = (
+                vehicles + part * self.u[name][cell],
+                room + part,
+                reach - self.dx,
+            )
+            if (cell := cell - 1) < 0:
+                start = next(link.start for link in self.links if link.name == name)
+                if not (before := [link for link in self.links if link.end == start]):
+                    break
+                name = min(before, key=lambda k: (k.metered, -self.lanes[k.name][-1])).name
+                cell = len(self.u[name]) - 1
+        return vehicles / room
+
     def pass_on(self, senders, face, signals, meters, send, room, change):
         s, dt, (name, cell) = self.s, self.s.control_interval / self.substeps, face
         demands, lanes = (np.array([of[k][i] for k, i in senders]) for of in (send, self.lanes))
@@ -268,7 +289,9 @@ class Reference:
                 limits.append((min(lanes.sum(), ahead) - closed) * capacity / kept)
         for neck in s.bottlenecks:
             if self.face(neck.position) == face:
-                crowd = self.u[senders[0][0]][senders[0][1]] / s.flux.critical_density
+                crowd = (
+                    self.mean_before(*senders[0], neck.reach or self.dx) / s.flux.critical_density
+                )
                 left = capacity * np.interp(crowd, [1, 1.5], [1, 1 - neck.drop])
                 limits += [lanes.sum() * left, max(ahead * left - merging, 0) / kept]
         total = min(limits)

@@ -58,6 +58,15 @@ Steps = Annotated[
 Threads = Annotated[
     int, option("N", "Cores to use. They change no score but the time per decision.")
 ]
+Robust = Annotated[
+    bool,
+    typer.Option(
+        "--robust",
+        help="Use roads that differ from the model, seen by noisy sensors. Without an uncertainty "
+        "of yours, the capacity is up to 8% off, the speed 10%, and each drop 0.3 to 1.3 times the "
+        "model's.",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 

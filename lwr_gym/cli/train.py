@@ -44,6 +44,7 @@ def train(
     ] = None,
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,
+    robust: common.Robust = False,
     resume: Annotated[
         bool, typer.Option("--resume", help="Finish an interrupted run from its last checkpoint.")
     ] = False,
@@ -60,7 +61,9 @@ def train(
     path = folder or out
     if not resume:
         algo = "ppo" if algo is None else algo.lower()
-        run = describe_run(env or DEFAULT_ID, algo, steps, seed or 0, hyperparameters, keywords)
+        run = describe_run(
+            env or DEFAULT_ID, algo, steps, seed or 0, hyperparameters, keywords, robust
+        )
         path = runs.create(run, out)
     elif path is None:
         raise ValueError("--resume needs the run folder: lwr-gym train --resume runs/NAME")
@@ -77,7 +80,8 @@ def train(
             run.steps if steps is None else steps,
             run.seed if seed is None else seed,
             (run.hyperparameters if algo in (None, run.algo) else {}) | hyperparameters,
-            kept | keywords,
+            kept | {"observe_readings": run.scenario.observe_readings} | keywords,
+            robust,
         )
         if differences := unlike(run, asked):
             raise ValueError(

@@ -24,6 +24,7 @@ def tune(
     episodes: Annotated[int, option("N", "Episodes to score the candidates on.")] = TUNING_EPISODES,
     shield: Annotated[str | None, option("KIND", common.SHIELD_HELP, "predictive")] = None,
     settings: common.Settings = None,
+    robust: common.Robust = False,
     as_json: common.AsJson = False,
 ) -> None:
     """Find a baseline's best options for a road.
@@ -32,7 +33,7 @@ def tune(
     evaluate takes.
     """
     options = comparison.tune(
-        policy, env, episodes=episodes, **common.env_keywords(settings, shield)
+        policy, env, episodes=episodes, robust=robust, **common.env_keywords(settings, shield)
     )
     text = policy_text(policy.partition(":")[0], options)
     if as_json:

@@ -37,7 +37,9 @@ def moment_of(roads: Roads, road: int) -> Moment:
     state, report = roads.state, roads.observe()[1][road]
     info = {key: report[column] for key, column in (roads.numbers | roads.arrays).items()}
     cells = known = state.u[road, 1 : roads.plant.cells + 1]
-    if isinstance(roads, SensedRoads):
+    if roads.scenario.truth is not None:  # its cells need not divide the model's
+        cells = roads.density[road]
+    elif isinstance(roads, SensedRoads):
         cells = roads.truth.arrays.u[road, 1 : roads.truth.plant.cells + 1]
     now, info["applied"] = int(state.clock[road]), state.applied[road]
-    return Moment(now, cells, known, info, state.signals[road, :, max(now - 1, 0)])
+    return Moment(now, cells, known, info, roads.signals[road, :, max(now - 1, 0)])

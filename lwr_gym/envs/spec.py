@@ -47,8 +47,8 @@ def storable(spec: EnvSpec | None, scenario: Scenario) -> EnvSpec | None:
 
 def revive(value: Any) -> Any:
     """The parts that a keyword from a stored spec describes. Any other value stays as it is."""
-    if isinstance(value, dict) and "type" in value:
-        return from_json(value)
+    if isinstance(value, dict):
+        return from_json(value) if "type" in value else {k: revive(v) for k, v in value.items()}
     return [revive(item) for item in value] if isinstance(value, list) else value
 
 

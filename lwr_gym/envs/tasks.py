@@ -96,7 +96,7 @@ def _corridor() -> Scenario:
         cells=20,
         lanes=[(0, 3), (9, 2)],
         ramps=[*map(merging, (2, 4.5, 7)), *(OffRamp(km, 0.12) for km in (1.5, 4, 6.5, 8.5))],
-        bottlenecks=[Bottleneck(9, drop=0.1)],
+        bottlenecks=[Bottleneck(9, drop=0.1, reach=0.5)],
         initial=(28 / lanes).tolist(),
         demand=_rush(3000, (3900, 4500)),
         horizon=2.5,
@@ -111,11 +111,20 @@ def _merge() -> Scenario:
         cells=12,
         lanes=[(0, 3), (5, 4), (5.5, 3)],
         ramps=[ramp],
-        bottlenecks=[Bottleneck(5.5, drop=0.1)],
+        bottlenecks=[Bottleneck(5.5, drop=0.1, reach=0.5)],
         speed_limits=[SpeedLimit(3, 4, lowest=40)],
         initial=12,
         demand=_rush(3500, (5000, 5500)),
         u_bar=45 * math.sqrt(18.5),
+    )
+
+
+def _unknown_motorway(env_id: str) -> Scenario:
+    road = TASKS[env_id]()
+    return road.override(
+        sensors=Sensors(sections=road.cells, error=2, delay=1),
+        uncertainty=Uncertainty(speed=0.08, jam_density=0.04, drop=(0.03, 0.13), refine=2),
+        observe_readings=True,
     )
 
 
@@ -157,7 +166,7 @@ def _interchange() -> Scenario:
             "north": (0, 3),
         },
         ramps=[merging(("a1", 1)), merging(("a3", 1))],
-        bottlenecks=[Bottleneck(("a4", 0), drop=0.1)],
+        bottlenecks=[Bottleneck(("a4", 0), drop=0.1, reach=0.5)],
         initial=8,
         u_bar=24 * math.sqrt(37),
     )
@@ -208,6 +217,8 @@ TASKS: dict[str, Callable[[], Scenario]] = {
     "LWR/Merge-v0": _merge,
     "LWR/Beltway-v0": _beltway,
     "LWR/Interchange-v0": _interchange,
+    "LWR/CorridorUncertain-v0": partial(_unknown_motorway, "LWR/Corridor-v0"),
+    "LWR/MergeUncertain-v0": partial(_unknown_motorway, "LWR/Merge-v0"),
 }
 
 
@@ -253,10 +264,11 @@ def task_id(scenario: Scenario) -> str | None:
     alike = {
         env_id: task
         for env_id, task in ((env_id, make()) for env_id, make in TASKS.items())
-        if all(getattr(task, keyword) == getattr(scenario, keyword) for keyword in PROBLEM)
+        if not set(task._differences(scenario)) & set(PROBLEM)
     }
     # A task and its uncertain twin differ only in what is known of the road.
-    certain = scenario.uncertainty is None
+    spread = scenario.uncertainty or Uncertainty()
+    certain = spread == Uncertainty(refine=spread.refine)
     return min(alike, key=lambda i: (alike[i].uncertainty is None) != certain, default=None)
 
 

@@ -36,7 +36,7 @@ def lower_bound(
 
     Args:
         env: A corridor or a network, as an env id, a scenario file or a `Scenario`. Uncertainty,
-            SUMO and Rusanov's scheme are refused.
+            `truth`, SUMO and Rusanov's scheme are refused.
         episodes: How many episodes to bound.
         seed: The first episode's seed. The others count up from it.
         progress: Whether to show a progress bar.
@@ -81,6 +81,7 @@ def lower_bound(
 def _check(scenario: Scenario) -> None:
     refused = {
         "uncertainty": (scenario.uncertainty is not None, "uncertainty=None"),
+        "truth": (scenario.truth is not None, "its keywords outside truth"),
         f"plant={scenario.plant!r}": (scenario.plant != "lwr", "plant='lwr'"),
         f"scheme={scenario.scheme!r}": (scenario.scheme != "godunov", "scheme='godunov'"),
     }

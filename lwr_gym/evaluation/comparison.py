@@ -24,6 +24,7 @@ from lwr_gym.pictures.routes import Route
 from lwr_gym.policies.loading.agents import Stored
 from lwr_gym.policies.loading.resolve import is_run_folder
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.robust import made_robust
 from lwr_gym.threads import check_threads
 
 TEST_EPISODES = 100
@@ -266,6 +267,7 @@ def tune(
     *,
     episodes: int = TUNING_EPISODES,
     progress: bool = True,
+    robust: bool = False,
     **keywords: Any,
 ) -> dict[str, Any]:
     """Search for the options that give a baseline its best main score on a road.
@@ -278,6 +280,7 @@ def tune(
         env: As for `evaluate`, but the search plays without your wrappers. None is "LWR/Ramp-v0".
         episodes: How many episodes to score the candidates on.
         progress: Whether to show a progress bar.
+        robust: Whether to tune on roads that differ from the model, as `train` does with it.
         **keywords: Fields of `Scenario` to override. The shield is on unless `shield=None`.
 
     Returns:
@@ -287,5 +290,8 @@ def tune(
     checks.choice("the policy to tune", entry.source, TUNABLE)
     comparison = prepare([policy], env, episodes, 0, keywords)
     comparison.warn_of_bare_tuning()
+    scenario = (
+        made_robust(comparison.scenario) if checks.flag("robust", robust) else comparison.scenario
+    )
     with progress_bar(None, progress, "Tuning") as tick:
-        return search_options(entry, comparison.scenario, episodes, tick)[0]
+        return search_options(entry, scenario, episodes, tick)[0]

@@ -49,6 +49,8 @@ class Rollout:
         by_ramp: "longest_queue" and "longest_wait" as arrays by episode and on-ramp, for the ramps
             with a queue, from upstream.
         policy: The policy's label.
+        draws: With `uncertainty`, what each episode drew, as arrays by name: the factors "speed",
+            "jam_density" and "capacity", and the "drop", or "drop_0", "drop_1", … for several.
     """
 
     scenario: Scenario
@@ -60,6 +62,7 @@ class Rollout:
     repeats: Integers
     by_ramp: dict[str, Floats] = field(default_factory=dict)
     policy: str = "policy"
+    draws: dict[str, Floats] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         overall, units = self.summary(), score_units(self.scenario)
@@ -113,6 +116,7 @@ class Played(NamedTuple):
 
     scores: dict[str, Floats]
     traces: dict[str, np.ndarray]
+    draws: dict[str, Floats]
     episodes: list[said.Identity]
     lengths: list[int]
     training: said.Training
@@ -168,11 +172,12 @@ def run_matches(matches: Sequence[Match], advance: Advance) -> list[Rollout]:
 
 
 def play(match: Match, advance: Advance = _unheard) -> Played:
-    scores, traces, episodes, lengths, extremes = [], [], [], [], []
+    scores, traces, draws, episodes, lengths, extremes = [], [], [], [], [], []
     for tape in match.tapes(advance):
         taken, recorded = tape.finish()
         scores.append(measure(taken, match.scenario))
         traces.append(recorded)
+        draws.append(tape.draws)
         episodes += tape.episodes
         lengths += [tape.length] * len(tape.episodes)
         extremes += [taken["action"].min(), taken["action"].max()]
@@ -181,7 +186,9 @@ def play(match: Match, advance: Advance = _unheard) -> Played:
     knows_unit = knows_unit or (match.own is not None and match.own.changes_actions)
     like_densities = not knows_unit and min(extremes) >= 0 and max(extremes) > 0
     about = _training(policy), like_densities, match.notes()
-    return Played(_concatenate(scores), _concatenate(traces), episodes, lengths, *about)
+    return Played(
+        _concatenate(scores), _concatenate(traces), _concatenate(draws), episodes, lengths, *about
+    )
 
 
 def _training(policy: Any) -> said.Training:
@@ -214,7 +221,8 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
     # Sensor errors must not turn a few recorded days into a large sample of days.
     repeats, traffic = _numbered(episodes), _numbered([episode.traffic for episode in episodes])
     groups = traffic if traffic.any() else repeats
-    return Rollout(scenario, seeds, scores, traces, groups, notes, repeats, by_ramp)
+    draws = _concatenate([part.draws for part in parts])
+    return Rollout(scenario, seeds, scores, traces, groups, notes, repeats, by_ramp, draws=draws)
 
 
 def _numbered(items: Sequence[Any]) -> Integers:

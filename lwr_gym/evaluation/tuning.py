@@ -124,7 +124,7 @@ def _mpc(search: _Search) -> Options:
     search.seeds = search.seeds[::_SCREENING]
     choices: dict[str, list[float]] = {
         "lookahead": [math.ceil(n * scenario.crossing_steps - 1e-9) for n in (3, 1.5, 4.5)],
-        "caution": [30.0, 3.0, 0.0],
+        "caution": [30.0, 3.0, 0.0] if scenario.exact_model else [30.0, 3.0, 300.0, 3000.0],
         "penalty": [1e3, 3e4],
     }
     options: Options = {key: choices[key][0] for key in choices if key in search.tunable}
@@ -154,7 +154,7 @@ def _feedback(search: _Search) -> Options:
     free = [k for k in ranges if k in search.tunable and k not in search.given]
     # A generation at once is several times as fast, but leads to other candidates. Corridors with
     # many episodes, where it gains least, keep the search that their stored options came from.
-    together = bool(scenario.links) or len(search.seeds) < _SCREENING
+    together = bool(scenario.links) or scenario.sensed or len(search.seeds) < _SCREENING
 
     def options(point: Any, places: Options) -> Options:
         pairs = zip(free, point, strict=True)

@@ -83,7 +83,8 @@ def _objective(scenario: Scenario, trace: Trace) -> list[Panel]:
 
 def _safety(scenario: Scenario, trace: Trace) -> list[Panel]:
     levels = [Level("B = 0", 0.0, palette.VERMILION)]
-    if scenario.barriers and scenario.uncertainty and scenario.uncertainty.refine > 1:
+    finer = scenario.truth or (scenario.uncertainty and scenario.uncertainty.refine > 1)
+    if scenario.barriers and finer:
         # The recorded cells are means, which understate each stretch's squares.
         curves = [Curve("tightest stretch", trace["B"])]
         return [Panel("B", "functional", curves, levels, marked=True)]

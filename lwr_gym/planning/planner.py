@@ -5,13 +5,14 @@ import numpy as np
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters, holding_cells
+from lwr_gym.flux.kernel import scaled
 from lwr_gym.jit import undispatched
 from lwr_gym.planning.planner_kernel import plan_cost
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import RIGHT
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.kernel import ANNOUNCED
-from lwr_gym.scenario.lowering import lower, reference_cost
+from lwr_gym.scenario.lowering import bottleneck_rows, lower, reference_cost
 
 # At û the flow is flat in the density, and a plan that got there would have no gradient back.
 _CLEARANCE = 0.01
@@ -22,9 +23,13 @@ _plan_cost = undispatched(plan_cost)
 class Planner:
     """L-BFGS-B with adjoint gradients. The cost is not convex, so a plan is a local optimum."""
 
-    def __init__(self, scenario: Scenario, steps: int, caution: float = 0.0) -> None:
+    def __init__(
+        self, scenario: Scenario, steps: int, caution: float = 0.0, haste: float = 1.0
+    ) -> None:
         self._caution = float(caution)
-        self._plant, self._task = lower(scenario)
+        self._plant, self._task = lower(scenario, haste=haste)
+        self._model, self._necks = self._plant.flux, bottleneck_rows(scenario, self._plant)
+        self._speed = 1.0  # the factor on the model's
         rows, width = steps * self._plant.substeps + 1, state_size(self._plant)
         limits.check_values(rows * width, "lookahead, control_interval and cells")
         self._history = np.zeros((rows, width))
@@ -41,6 +46,11 @@ class Planner:
             outlet = np.equal(self._controls, RIGHT)
             self._low += gap * outlet
             self._high -= gap * ~outlet
+
+    def assume(self, speed: float, jam: float, drops: Floats) -> None:
+        """Plan with these factors on the model's speeds and densities, and with these drops."""
+        self._plant = self._plant._replace(flux=scaled(self._model, speed, jam))
+        self._plant.junctions["drop"][self._necks], self._speed = drops, speed
 
     def forecast(self, signals: Floats, steps: int) -> Floats:
         """The plant's inputs per step: `signals` while they last, and then their last value.
@@ -86,6 +96,7 @@ class Planner:
         meters, plan = self._meters, plan.copy()
         if meters:
             arrived = u[meters.queues] / self._interval + inputs[:, meters.sources].cumsum(axis=0)
+            arrived /= self._speed  # on a faster road, a meter's setting lets more by
             allowed = meters.rates(plan[:, meters.columns]).cumsum(axis=0)
             unused = np.maximum.accumulate(np.maximum(allowed - arrived, 0.0))
             rates = np.diff(allowed - unused, axis=0, prepend=0.0)
@@ -105,7 +116,9 @@ class Planner:
         states = self._history[: len(plan) * self._plant.substeps, 1:]
         for column, cells in self._holding.items():
             free = states[:, cells].reshape(len(plan), -1).clip(_SLACK * critical, critical)
-            needed = self._flux(free) / free if self._kinds[column] == "sign" else free
+            needed = (
+                self._speed * self._flux(free) / free if self._kinds[column] == "sign" else free
+            )
             idle[:, column] = np.minimum(needed.max(axis=1), self._open[column])
         return idle
 

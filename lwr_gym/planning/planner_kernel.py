@@ -1,25 +1,10 @@
 """The cost of a plan of boundary densities, and its gradient."""
 
 from lwr_gym.arrays import Floats
-from lwr_gym.flux.kernel import CRITICAL
 from lwr_gym.jit import kernel
 from lwr_gym.plant.adjoint_kernel import pull_back, record
 from lwr_gym.plant.kernel import SPARE, Plant, copy
-from lwr_gym.scenario.kernel import Task, measure, objective, pull_back_goal
-
-_BRINK = 0.9  # of û
-
-
-@kernel(inline=True)
-def _crowding(plant: Plant, u: Floats, caution: float, adjoint: Floats) -> float:
-    """The price of nearing a capacity drop. Its gradient is added to `adjoint`."""
-    cost, critical = 0.0, plant.flux[CRITICAL]
-    for junction in plant.junctions:
-        if junction.drop > 0:
-            excess = max(0.0, u[junction.sender] / critical - _BRINK)
-            cost += caution * junction.drop * excess * excess
-            adjoint[junction.sender] += 2 * caution * junction.drop * excess / critical
-    return cost
+from lwr_gym.scenario.kernel import Task, crowding, measure, objective, pull_back_goal
 
 
 @kernel()
@@ -54,7 +39,7 @@ def plan_cost(
         V, _, margin = measure(plant, task, after)
         excess = max(0.0, spare - margin)
         cost += weight * objective(plant, task, after, V) + penalty * excess * excess
-        cost += _crowding(plant, after, caution, adjoint)
+        cost += crowding(plant, after, caution, True, adjoint)
         pull_back_goal(plant, task, after, weight, -2 * penalty * excess, adjoint)
         pull_back(plant, history[step * substeps :], inputs[step], adjoint, gradient[step])
     return cost

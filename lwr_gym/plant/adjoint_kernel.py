@@ -3,7 +3,12 @@
 from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import CAPACITY, CRITICAL, flows, slopes
 from lwr_gym.jit import kernel
-from lwr_gym.plant.junction_adjoint_kernel import BY_SPEED, pull_back_face, pull_back_junction
+from lwr_gym.plant.junction_adjoint_kernel import (
+    BY_SPEED,
+    pull_back_face,
+    pull_back_junction,
+    pull_back_reach,
+)
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import (
     AHEAD,
@@ -60,6 +65,8 @@ def _pull_back_substep(
         _pull_back_plain(plant, state[: last + 1], adjoint)
     for junction in plant.junctions:
         pull_back_junction(plant, junction, state, inputs, adjoint, by_inputs)
+    for junction in plant.junctions:
+        pull_back_reach(plant, junction, adjoint)
     for i in range(last - 1):
         adjoint[i + 1] += by_ahead[i] + by_behind[i + 1]
 

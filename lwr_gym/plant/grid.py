@@ -12,7 +12,16 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, table
 from lwr_gym.flux.kernel import FORM, QUADRATIC, TRIANGLE
 from lwr_gym.plant import kernel
-from lwr_gym.plant.junction_kernel import EXIT, FORK, JUNCTION, MERGE, NONE, PLAIN, SimpleRamp
+from lwr_gym.plant.junction_kernel import (
+    EXIT,
+    FORK,
+    JUNCTION,
+    MERGE,
+    NONE,
+    PLAIN,
+    UPSTREAM,
+    SimpleRamp,
+)
 from lwr_gym.plant.node_kernel import FACE_LIMIT, LIMIT_ROWS, NO_LIMIT, ZONE
 
 SCHEMES = {"godunov": kernel.GODUNOV, "rusanov": kernel.RUSANOV}
@@ -62,6 +71,10 @@ def build_plant(
     junctions = _junctions(widths, parts)
     work = np.zeros((kernel.WORK_ROWS, cells + 2 + (junctions["queue"] != NONE).sum()))
     work[:LIMIT_ROWS] = NO_LIMIT
+    work[UPSTREAM] = np.arange(work.shape[1]).clip(min=1) - 1
+    passing, forks = junctions[junctions["kind"] != EXIT], junctions[junctions["kind"] == FORK]
+    work[UPSTREAM, passing["face"] + 1] = passing["sender"]
+    work[UPSTREAM, forks["other"]] = forks["sender"]
     if uses_nodes:
         work[FACE_LIMIT, _faces_of(parts)] = work[FACE_LIMIT, junctions["face"]] = 0.0
     plant = kernel.Plant(

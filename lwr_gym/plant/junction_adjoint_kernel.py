@@ -15,12 +15,14 @@ from lwr_gym.plant.junction_kernel import (
     FORK,
     MERGE,
     NONE,
+    crowd,
     demand,
     dropped_capacities,
     offers,
+    pull_back_crowd,
     supply,
 )
-from lwr_gym.plant.kernel import AHEAD, BEHIND, FACES, Plant
+from lwr_gym.plant.kernel import AHEAD, BEHIND, FACES, OTHER, Plant
 from lwr_gym.plant.node_kernel import (
     FACE_LIMIT,
     FREE,
@@ -36,6 +38,7 @@ from lwr_gym.plant.node_kernel import (
 )
 
 BY_SPEED = FACES  # the row of the gradient by each cell's speed limit
+BY_CROWD = OTHER  # that by the `crowd` of each bottleneck that reads several cells, by its sender
 
 
 @kernel()
@@ -185,8 +188,11 @@ def pull_back_junction(
         kept, critical = 1 - share, flux[CRITICAL]
         offered, left = kept * (sending + joining), min(room - merging, most)
         taken = passing = passed = min(offered, left)
-        if junction.drop > 0 and u[sender] > critical:
-            taken, passing = dropped_capacities(flux, junction, u[sender], merging)
+        crowded = work[BY_CROWD, sender] = 0.0
+        if junction.drop > 0:
+            crowded = crowd(junction.reach, sender, plant.lanes, work, u)
+        if crowded > critical:
+            taken, passing = dropped_capacities(flux, junction, crowded, merging)
             taken *= kept
         dropped, passed = min(taken, passing) < passed, min(min(taken, passing), passed)
         if junction.kind == MERGE:
@@ -196,12 +202,14 @@ def pull_back_junction(
         by_passed, pushed = gain - loss / kept, taken <= passing if dropped else offered <= left
         if dropped:
             full = (kept * junction.behind if pushed else junction.ahead) * flux[CAPACITY]
-            if passed > 0 and u[sender] < (1 + DROP_SPAN) * critical:
+            if passed > 0 and crowded < (1 + DROP_SPAN) * critical:
                 by_sender = -by_passed * full * junction.drop / (DROP_SPAN * critical)
+                if junction.reach > 1:
+                    work[BY_CROWD, sender], by_sender = by_sender, 0.0
             if passed > 0 and not pushed:
                 by_merging -= by_passed
             if passed > 0:
-                by_drop = -by_passed * full * min((u[sender] / critical - 1) / DROP_SPAN, 1.0)
+                by_drop = -by_passed * full * min((crowded / critical - 1) / DROP_SPAN, 1.0)
                 by_full = by_passed * full + by_drop * junction.drop
                 by_behind, by_ahead = (by_full, 0.0) if pushed else (0.0, by_full)
         elif pushed:
@@ -236,3 +244,11 @@ def pull_back_junction(
     if junction.kind != EXIT:
         work[AHEAD, taker - 1] = _by_supply(flux, work, u, taker, by_room * junction.ahead)
     return by_behind + by_sending * sending, by_ahead + by_room * room, by_drop
+
+
+@kernel(inline=True)
+def pull_back_reach(plant: Plant, junction: Any, adjoint: Floats) -> None:
+    """Once every junction has read `adjoint`, add what this one's drop owes to its cells."""
+    if junction.reach > 1:
+        worth = plant.work[BY_CROWD, junction.sender]
+        pull_back_crowd(junction.reach, junction.sender, plant.lanes, plant.work, worth, adjoint)

@@ -12,8 +12,9 @@ from lwr_gym.jit import kernel
 NONE = -1
 # Through a FACE one cell sends to one other. A MERGE has two senders, and a FORK two takers.
 FACE, MERGE, FORK, EXIT = range(4)
-# A bottleneck has lost all of its drop once the cell before it is this much above û.
+# A bottleneck has lost all of its drop once the road before it is this much above û.
 DROP_SPAN = 0.5
+UPSTREAM = 0  # the row of a plant's scratch that holds the place before each, along the main road
 JUNCTION = np.dtype(
     [
         ("face", np.uint64),  # the place in the state before that of the cell which it feeds
@@ -23,6 +24,7 @@ JUNCTION = np.dtype(
         ("per_lane_ahead", np.float64),
         ("share", np.float64),  # of the flow that leaves by an off-ramp
         ("drop", np.float64),  # of a bottleneck's capacity
+        ("reach", np.float64),  # the cells before it whose mean density brings on that drop
         ("source", np.int64),  # the input that holds the flow that arrives from outside
         ("meter", np.int64),  # the input whose demand, times meter_lanes, caps that flow
         ("meter_lanes", np.float64),
@@ -68,6 +70,7 @@ class SimpleRamp(NamedTuple):
     per_lane_ahead: float = 1.0
     share: float = 0.0
     drop: float = 0.0
+    reach: float = 0.0
     meter: int = NONE
     meter_lanes: float = 1.0
     capacity: float = math.inf
@@ -116,6 +119,41 @@ def merging_flow(
 
 
 @kernel(inline=True)
+def within_reach(
+    reach: float, last: Any, lanes: Floats, work: Floats, u: Floats
+) -> tuple[float, float]:
+    """The sums of lanes · u, and of the lanes, over so many cells that end at the place `last`."""
+    total = size = 0.0
+    place, left = np.uint64(last), reach
+    while left > 0:
+        weight = min(left, 1.0) * lanes[place]
+        total, size = total + weight * u[place], size + weight
+        place, left = np.uint64(work[UPSTREAM, place]), left - 1
+    return total, size
+
+
+@kernel(inline=True)
+def crowd(reach: float, last: Any, lanes: Floats, work: Floats, u: Floats) -> float:
+    """The mean density before a bottleneck."""
+    if reach <= 1:
+        return u[last]
+    total, size = within_reach(reach, last, lanes, work, u)
+    return total / size
+
+
+@kernel(inline=True)
+def pull_back_crowd(
+    reach: float, last: Any, lanes: Floats, work: Floats, worth: float, adjoint: Floats
+) -> None:
+    """Add the gradient of `worth` · `crowd`."""
+    place, left = np.uint64(last), max(reach, 1.0)
+    worth /= within_reach(left, last, lanes, work, adjoint)[1]
+    while left > 0:
+        adjoint[place] += worth * min(left, 1.0) * lanes[place]
+        place, left = np.uint64(work[UPSTREAM, place]), left - 1
+
+
+@kernel(inline=True)
 def dropped_capacities(
     flux: Floats, junction: Any, behind: float, merging: float
 ) -> tuple[float, float]:
@@ -139,15 +177,20 @@ def mainline_flows(
     room: float,
     merging: float,
     share: float,
-    behind: float,
-    judged: float,
+    sender: Any,
+    lanes: Floats,
+    work: Floats,
+    u: Floats,
+    judge: Floats,
 ) -> tuple[float, float]:
     """What the cell behind sends, and what of it the cell ahead gets, over all lanes.
 
-    The first suffers the drop of the density `behind`, and the second that of the `judged` one.
+    The first suffers the drop of the state `u`, and the second that of the state `judge`.
     """
     sent = _limited(sending, room, share)
     if junction.drop > 0:
+        behind = crowd(junction.reach, sender, lanes, work, u)
+        judged = crowd(junction.reach, sender, lanes, work, judge)
         own = _limited(*dropped_capacities(flux, junction, behind, merging), share)
         other = _limited(*dropped_capacities(flux, junction, judged, merging), share)
         return min(sent, own), min(sent, other) * (1 - share)

@@ -95,6 +95,14 @@ def with_flux(plant: Plant, flux: Floats) -> Plant:
 
 
 @kernel(inline=True)
+def as_drawn(plant: Plant, fluxes: Floats, drops: Floats, road: int) -> Plant:
+    """With one road's flux, and its drop at each junction. Those stay in the plant's junctions."""
+    for index in range(drops.shape[1]):
+        plant.junctions[index].drop = drops[road, index]
+    return with_flux(plant, fluxes[road % len(fluxes)])
+
+
+@kernel(inline=True)
 def _face(flux: Any, behind: Any, ahead: Any) -> Any:
     if flux[FORM] == TRIANGLE:
         return min(min(flux[BODY] * behind, flux[CAPACITY]), flux[BODY + 1] * (flux[U_MAX] - ahead))
@@ -227,7 +235,17 @@ def _meet_faces(
         if not junction.inlet:
             offered, left = junction.behind * sending, room - merging
             sent, passed = mainline_flows(
-                flux, junction, offered, left, merging, share, u[face], judge[face]
+                flux,
+                junction,
+                offered,
+                left,
+                merging,
+                share,
+                face,
+                plant.lanes,
+                plant.work,
+                u,
+                judge,
             )
         plain = min(sending, taking)
         behind[index] = plain - sent * junction.per_lane_behind
@@ -258,7 +276,7 @@ def _meet_nodes(plant: Plant, flux: Any, u: Floats, inputs: Floats, judge: Float
     for index in range(len(plant.junctions)):
         junction = plant.junctions[index]
         sent, passed, other, merging, exiting = node_flows(
-            flux, junction, work, u, judge, inputs, dt
+            flux, junction, plant.lanes, work, u, judge, inputs, dt
         )
         work[BEHIND, index] = -sent * junction.per_lane_behind
         work[AHEAD, index] = (passed + merging) * junction.per_lane_ahead

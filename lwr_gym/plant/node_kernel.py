@@ -16,6 +16,7 @@ from lwr_gym.plant.junction_kernel import (
     FORK,
     MERGE,
     NONE,
+    UPSTREAM,
     demand,
     mainline_flows,
     merging_flow,
@@ -25,9 +26,9 @@ from lwr_gym.plant.junction_kernel import (
 FREE = -1.0  # as the density beyond an end: that of the cell inside it
 # As a fork's share: nobody knows it, and each flow takes the end of its range that does this.
 FULLEST, EMPTIEST = -1.0, -2.0
-# The first rows of a plant's scratch. By place: the speed limit, and the capacity under it. By
+# The next rows of a plant's scratch. By place: the speed limit, and the capacity under it. By
 # face: 0 at a junction. Each is NO_LIMIT elsewhere.
-SPEED, MOST, FACE_LIMIT, LIMIT_ROWS = range(4)
+SPEED, MOST, FACE_LIMIT, LIMIT_ROWS = range(UPSTREAM + 1, UPSTREAM + 5)
 NO_LIMIT = 1e200  # infinity times an empty cell would be NaN
 ZONE = np.dtype(
     [
@@ -119,7 +120,14 @@ def face_inputs(flux: Floats, junction: Any, inputs: Floats) -> tuple[float, flo
 
 @kernel(inline=True)
 def node_flows(
-    flux: Floats, junction: Any, work: Floats, u: Floats, judge: Floats, inputs: Floats, dt: float
+    flux: Floats,
+    junction: Any,
+    lanes: Floats,
+    work: Floats,
+    u: Floats,
+    judge: Floats,
+    inputs: Floats,
+    dt: float,
 ) -> tuple[float, float, float, float, float]:
     """What the sender loses, and the taker and the other cell gain, from the mainline. Then what
     merges from outside, and what leaves by an off-ramp.
@@ -153,7 +161,7 @@ def node_flows(
     share, most = face_inputs(flux, junction, inputs)
     left = min(room - merging, most)
     sent, passed = mainline_flows(
-        flux, junction, sending + joining, left, merging, share, u[sender], judge[sender]
+        flux, junction, sending + joining, left, merging, share, sender, lanes, work, u, judge
     )
     if junction.kind == MERGE:
         own = min(sending, max(sent * junction.sender_lanes / junction.behind, sent - joining))

@@ -8,8 +8,13 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import CRITICAL, flow, slope
 from lwr_gym.jit import kernel
 from lwr_gym.plant.adjoint_kernel import record
-from lwr_gym.plant.junction_adjoint_kernel import pull_back_face, pull_back_junction
-from lwr_gym.plant.junction_kernel import demand, supply
+from lwr_gym.plant.junction_adjoint_kernel import (
+    BY_CROWD,
+    pull_back_face,
+    pull_back_junction,
+    pull_back_reach,
+)
+from lwr_gym.plant.junction_kernel import crowd, demand, pull_back_crowd, supply
 from lwr_gym.plant.kernel import AHEAD, BEHIND, RIGHT, Plant, copy
 
 # A reading holds the density and the flow at each station, over all lanes, and then the queues.
@@ -70,6 +75,12 @@ def _pull_back_substep(
         by_road[BY_FLUX, face] += behind
         by_road[BY_FLUX, face + 1] += ahead
         by_road[BY_DROP, face] += drop
+    for junction in plant.junctions:
+        pull_back_reach(plant, junction, adjoint)
+        if junction.reach > 1:  # a factor on the density of one cell is one on its lanes
+            reach, sender, lanes, work = junction.reach, junction.sender, plant.lanes, plant.work
+            worth = work[BY_CROWD, sender] * crowd(reach, sender, lanes, work, u)
+            pull_back_crowd(reach, sender, lanes, work, worth, by_road[BY_DENSITY])
     for place in range(1, last + 1):
         adjoint[place] += by_ahead[place - 1] + by_behind[place]
         _by_cell(plant, place, u[place], by_ahead[place - 1], by_road)

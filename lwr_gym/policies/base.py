@@ -15,6 +15,11 @@ from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
 
 _PARTS = {"end": "end", "meter": "ramp meter", "link": "metered link", "sign": "sign"}
+OTHER_ENV = (
+    "this policy reads the env it was loaded with, and this observation is not that env's. If you "
+    "step another env, the actions are wrong: call load_policy with the env that you step, "
+    "wrappers included."
+)
 
 
 class Policy(ABC):
@@ -26,7 +31,7 @@ class Policy(ABC):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[np.ndarray, None]:
+    ) -> tuple[np.ndarray, Any]:
         """The action for one observation, or the actions for a batch of them."""
         seen = np.asarray(observation)
         if seen.ndim < 2:

@@ -8,11 +8,12 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
+from lwr_gym.control.detectors import Detectors, detector_at, detectors_along
 from lwr_gym.policies.base import per_control
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.placement import check_on_road
-from lwr_gym.scenario.places import check_place
+from lwr_gym.scenario.places import Place, check_place
 
 # For the least time spent, traffic should run just short of breaking down.
 _NEARLY_CRITICAL = 0.95
@@ -60,7 +61,7 @@ class Memory:
 class DensityLoop:
     """ki (setpoint − ρ) − kp (ρ − previous ρ), a change of flow per lane, for each control.
 
-    ρ is read at `position`, or else in that cell of the control's stretch which lies furthest above
+    ρ is read at `position`, or else in that part of the control's stretch which lies furthest above
     its setpoint. The options' names begin with `prefix`, and `each` is the word for a control.
     """
 
@@ -77,29 +78,32 @@ class DensityLoop:
         self._roads, self._name = roads, f"{prefix}reading"
         self._kp = option(checks.number, f"{prefix}kp", kp, 0.0) * flux.derivative(0.0)
         self._ki = option(checks.number, f"{prefix}ki", ki, 0.0) * flux.derivative(0.0)
-        if position is not None:
-            stretches = _detectors(f"{prefix}position", position, scenario, count, each)
-        longest = max(map(len, stretches))
-        self._watched = np.array([[*s, *[s[-1]] * (longest - len(s))] for s in stretches])
-        setpoints = scenario.target[self._watched]
+        if position is None:
+            groups = [detectors_along(scenario, stretch) for stretch in stretches]
+        else:
+            places = _places(f"{prefix}position", position, scenario, count, each)
+            groups = [[detector_at(scenario, place)] for place in places]
+        self._detectors = Detectors(scenario, groups)
+        setpoints = self._detectors.read(scenario.target)
+        shape = roads.count, *setpoints.shape
         if setpoint is not None:
             given = option(per_control, f"{prefix}setpoint", setpoint, count, 0.0, flux.u_max, each)
             setpoints = given[..., None]
         elif scenario.objective == "time_spent":
-            setpoints = _NEARLY_CRITICAL * _critical_densities(scenario)[self._watched]
-        self._setpoints = np.broadcast_to(setpoints, (roads.count, *self._watched.shape))
+            setpoints = _NEARLY_CRITICAL * self._detectors.read(_critical_densities(scenario))
+        self._setpoints = np.broadcast_to(setpoints, shape)
 
     def step(self, memory: Memory) -> tuple[Floats, Floats]:
         """By road and control: the change, and the setpoint behind it."""
-        readings = self._roads.state.u[:, self._watched + 1]
+        readings = self._detectors.read(self._roads.state.u[:, 1:])
         worst = (readings - self._setpoints).argmax(axis=2)
-        chosen = np.arange(len(worst))[:, None], np.arange(len(self._watched)), worst
+        chosen = np.arange(len(worst))[:, None], np.arange(worst.shape[1]), worst
         reading, setpoint = readings[chosen], self._setpoints[chosen]
         rise = reading - memory.exchange(self._name, reading)
         return self._ki * (setpoint - reading) - self._kp * rise, setpoint
 
 
-def _detectors(name: str, given: Any, scenario: Scenario, count: int, each: str) -> list[list[int]]:
+def _places(name: str, given: Any, scenario: Scenario, count: int, each: str) -> list[Place]:
     listed = np.iterable(given) and not any(isinstance(part, str) for part in [*given][:1])
     places = [check_place(name, place) for place in (given if listed else [given] * count)]
     if len(places) != count:
@@ -109,7 +113,7 @@ def _detectors(name: str, given: Any, scenario: Scenario, count: int, each: str)
         )
     for place in places:
         check_on_road(scenario, name, place)
-    return [[scenario.cell_at(place)] for place in places]
+    return places
 
 
 def _critical_densities(scenario: Scenario) -> Floats:

@@ -5,14 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.policies.base import check_count
+from lwr_gym.policies.base import OTHER_ENV, check_count
 from lwr_gym.roads.batch import Roads
-
-OTHER_ENV = (
-    "this policy reads the env it was loaded with, and this observation is not that env's. If you "
-    "step another env, the actions are wrong: call load_policy with the env that you step, "
-    "wrappers included."
-)
 
 
 class Frames:

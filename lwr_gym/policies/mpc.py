@@ -10,7 +10,10 @@ from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.planning.planner import Planner
 from lwr_gym.policies.base import ModelBased
+from lwr_gym.policies.estimator import Estimator
+from lwr_gym.policies.notes import note
 from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.sensed import SensedRoads
 
 
 class MPC(ModelBased):
@@ -25,6 +28,9 @@ class MPC(ModelBased):
     A breakdown costs most after the plan has ended, and once it is complete no gradient leads out
     of it. So each step also costs `caution` · drop · max(0, ρ/û − 0.9)², for the density ρ before
     each bottleneck. The default is 30 for time spent, and 0 for V.
+
+    If it is `adaptive`, it fits the model's speed, jam density and drops to the sensors' readings,
+    together with the state, and plans with those.
     """
 
     def __init__(
@@ -34,6 +40,7 @@ class MPC(ModelBased):
         iterations: int = 10,
         penalty: float = 1000.0,
         caution: float | None = None,
+        adaptive: bool = False,
     ) -> None:
         super().__init__(roads)
         scenario = roads.scenario
@@ -46,10 +53,21 @@ class MPC(ModelBased):
             caution = 30.0 * (scenario.objective == "time_spent")
         elif not scenario.bottlenecks:
             raise ValueError("caution needs bottlenecks, and this scenario has none. Leave it out.")
-        self._planner = Planner(scenario, self._lookahead, checks.number("caution", caution, 0.0))
+        self._estimator, haste = None, 1.0
+        if checks.flag("adaptive", adaptive) and isinstance(roads, SensedRoads):
+            self._estimator = Estimator(scenario, roads.count)
+            haste = self._estimator.haste
+            self._applied = np.zeros((roads.count, scenario.steps, roads.width))
+        elif adaptive:
+            self.notes = [
+                note("exact_model", "The road is its model, so there is nothing to adapt.")
+            ]
+        caution = checks.number("caution", caution, 0.0)
+        self._planner = Planner(scenario, self._lookahead, caution, haste)
         links = np.equal(scenario.control_kinds, "link")
         self._first = np.where(links, scenario.open_settings, scenario.target_settings)
         self._plans = np.full((roads.count, self._lookahead, roads.width), self._first)
+        self._starts = self._plans.copy()  # what this step's plans were improved from
         self._clock = np.zeros(roads.count, dtype=np.int64)
 
     def _act(self, observations: np.ndarray) -> np.ndarray:
@@ -66,18 +84,40 @@ class MPC(ModelBased):
                 plan[:] = self._first
             elif now > self._clock[road]:
                 plan[:-1] = plan[1:]
+            elif now == self._clock[road]:  # asked again, it gives the same answer
+                plan[:] = self._starts[road]
+            self._starts[road] = plan
             steps = max(1, min(self._lookahead, scenario.steps - now))
             known = state.signals[road, :, now : now + scenario.preview]
             inputs = self._planner.forecast(known, steps)
             self._planner.heed_incidents(inputs, state.signals[road], now)
             # The first plan has no earlier one to start from.
             iterations = self._iterations * (5 if now == 0 else 1)
-            plan[:steps] = self._planner.improve(
-                state.u[road], inputs, plan[:steps], self._penalty, iterations
-            )
-            settings[road] = self._planner.loosen(state.u[road], inputs, plan)
+            u = self._adapt(self._estimator, road, now) if self._estimator else state.u[road]
+            plan[:steps] = self._planner.improve(u, inputs, plan[:steps], self._penalty, iterations)
+            settings[road] = self._planner.loosen(u, inputs, plan)
         self._clock = state.clock.copy()
         return settings
+
+    def _adapt(self, estimator: Estimator, road: int, now: int) -> Floats:
+        """Take in the reading that has arrived, and pass the model on. Returns the state."""
+        roads: Any = self._roads
+        last, delay = int(self._clock[road]), estimator.delay
+        if now == 0 or now < last:
+            estimator.reset(road)
+            last = 0
+        self._applied[road, last:now] = roads.state.applied[road]
+        first, read = max(last - delay, 0), max(now - delay, 0)
+        known = roads.state.signals[road, :, first : now if self._scenario.preview else first]
+        inputs = self._planner.forecast(known, now - first)
+        inputs[:, self._scenario.controls] = self._applied[road, first:now]
+        for row in inputs[: read - first]:
+            estimator.predict(road, row)
+        if now >= delay and (now > last or now == 0):
+            estimator.update(road, roads.arrived(road))
+        speed, jam, *drops = estimator.parameters(road)
+        self._planner.assume(speed, jam, np.array(drops))
+        return estimator.state_after(road, inputs[read - first :])
 
 
 @cache

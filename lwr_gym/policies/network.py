@@ -54,16 +54,21 @@ class Network(Policy):
         self.stride = checks.integer("stride", stride, 1, _LONGEST_STRIDE)
         if self.history.shape[1:] != (seen,):
             raise ValueError(f"its 'history' is not rows of {seen} numbers")
-        seen, given = seen + self.history.size, self._layers[-1][1].size
-        if (taken, given) != (seen, low.size):
+        given = self._layers[-1][1].size
+        seen, width = self._sizes(seen + self.history.size, low.size)
+        if (taken, given) != (seen, width):
             raise ValueError(
                 f"it turns {taken} inputs into {given} actions, but its scenario has {seen} and "
-                f"{low.size}. It may be another run's"
+                f"{width}. It may be another run's"
             )
         if not (low <= high).all():
             raise ValueError("its 'low' lies above its 'high'")
         if not np.isfinite(self._outputs(np.ones((1, taken), dtype=np.float32))).all():
             raise ValueError("its weights do not give a finite action")
+
+    def _sizes(self, seen: int, width: int) -> tuple[int, int]:
+        """The inputs and outputs that it must have, for observations and actions of these sizes."""
+        return seen, width
 
     def _outputs(self, observations: np.ndarray) -> np.ndarray:
         x = (observations - self._mean) * self._scale
@@ -79,8 +84,10 @@ class Network(Policy):
                 f"this policy takes observations of shape {self._mean.shape[1:]}, "
                 f"not {observations.shape[1:]}"
             )
+        return self._actions(self._outputs(observations))
+
+    def _actions(self, x: np.ndarray) -> np.ndarray:
         low, high = self._range
-        x = self._outputs(observations)
         if self._squash:
             x = low + (np.tanh(x) + 1) / 2 * (high - low)
         return np.minimum(np.maximum(x, low), high).astype(low.dtype, copy=False)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Collection
-from dataclasses import fields
 from typing import Any
 
 from lwr_gym.scenario import Scenario
@@ -11,7 +10,7 @@ Note = dict[str, Any]
 # These change neither the traffic nor what a policy sees of it.
 _INCIDENTAL = ("shield", "shield_penalty", "split", "units", "nodes", "violation_weight")
 # A baseline reads the roads and names densities, so it does not depend on these.
-AGENTS_ONLY = ("action_mode", "sections", "noise", "observe_margin")
+AGENTS_ONLY = ("action_mode", "sections", "noise", "observe_margin", "observe_readings")
 
 
 def note(kind: str, text: str, **facts: Any) -> Note:
@@ -26,12 +25,7 @@ def alarm(kind: str, text: str) -> Note:
 
 def differences(one: Scenario, other: Scenario, ignored: Collection[str] = ()) -> list[str]:
     """The keywords in which two scenarios pose different problems."""
-    keywords = (f.name for f in fields(Scenario) if f.compare)
-    return [
-        key
-        for key in keywords
-        if key not in (*_INCIDENTAL, *ignored) and getattr(one, key) != getattr(other, key)
-    ]
+    return [key for key in one._differences(other) if key not in (*_INCIDENTAL, *ignored)]
 
 
 def other_scenario(

@@ -26,7 +26,7 @@ def _floats(array: Any, *shape: int) -> Floats:
 
 
 def check_differentiable(scenario: Scenario, subject: str) -> None:
-    exact = {"sensors": None, "uncertainty": None, "plant": "lwr"}
+    exact = {"sensors": None, "uncertainty": None, "truth": None, "plant": "lwr"}
     if unlike := [name for name, value in exact.items() if getattr(scenario, name) != value]:
         remedy = ", ".join(f"{name}={exact[name]!r}" for name in unlike)
         raise ValueError(

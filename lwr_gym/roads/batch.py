@@ -46,7 +46,7 @@ class Share(NamedTuple):
 class Roads:
     """What the envs, the baselines, evaluation and training know of the roads.
 
-    `state` is all that a controller may read. `density` and the reports are true.
+    `state` is all that a controller may read. `density`, `signals` and the reports are true.
     """
 
     too_early: type[Exception] = RuntimeError  # raised by a step that must wait for a reset
@@ -99,6 +99,11 @@ class Roads:
     @property
     def density(self) -> Floats:
         return self.state.u[:, 1 : self.plant.cells + 1].copy()
+
+    @property
+    def signals(self) -> Floats:
+        """The true values of `state.signals`."""
+        return self.state.signals
 
     @property
     def memory(self) -> dict[str, np.ndarray]:

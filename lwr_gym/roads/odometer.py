@@ -3,13 +3,12 @@
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.flux.kernel import CAPACITY, U_MAX
 from lwr_gym.jit import undispatched
 from lwr_gym.roads import odometer_kernel
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.roads.truth import ModelledTruth, SumoTruth
-from lwr_gym.scenario.lowering import with_own_scratch
+from lwr_gym.scenario.lowering import inputs_at, with_own_scratch
 
 _retrace = undispatched(odometer_kernel.retrace)
 
@@ -22,22 +21,23 @@ class Odometer:
     """
 
     def __init__(self, roads: Roads) -> None:
-        scenario, self._state = roads.scenario, roads.state
-        truth = roads.truth if isinstance(roads, SensedRoads) else None
+        self._state, road = roads.state, roads.scenario.true_road
+        truth = self._truth = roads.truth if isinstance(roads, SensedRoads) else None
         self._u = truth.arrays.u if truth else roads.state.u
         self._before = self._u.copy()
         self.plant, self._task = with_own_scratch((truth or roads).plant, roads.task)
-        model = self.plant.flux
-        self._fluxes = truth.fluxes if isinstance(truth, ModelledTruth) else model[None].copy()
+        self._drawn = self.plant.flux[None].copy(), np.zeros((0, 0))
+        if isinstance(truth, ModelledTruth):
+            self._drawn = truth.fluxes, truth.drops
         self._cars = truth if isinstance(truth, SumoTruth) else None
         if self._cars:
             self._cars.watched = True
-        haste = self._fluxes[:, [CAPACITY]] / self._fluxes[:, [U_MAX]] * model[U_MAX]
-        links = scenario.network.link_of if scenario.links else []
+        haste = truth.draws().get("speed", np.ones(1)) if truth else np.ones(1)
+        links = road.network.link_of if road.links else []
         limits = np.array([link.speed_limit or np.inf for link in links] or [np.inf])
         # By road and cell. A sign does not lower it, and a link's fixed limit does.
         self.free_speeds = np.minimum(
-            haste / model[CAPACITY] * scenario.flux.derivative(0.0),
+            haste[:, None] * road.flux.derivative(0.0),
             limits.repeat(self.plant.cells // len(limits)),
         )
 
@@ -49,6 +49,13 @@ class Odometer:
             speeds[:] = self.free_speeds
             np.divide(flows, densities, out=speeds, where=densities > 0)
         else:
-            road = self.plant, self._task, self._fluxes, self._state
-            _retrace(*road, self._before, self._u, densities, speeds)
+            step = self._inputs(), self._before, self._u
+            _retrace(self.plant, *self._drawn, *step, densities, speeds)
         return densities, speeds, self._u[:, self.plant.cells + 2 :].sum(axis=1)
+
+    def _inputs(self) -> Floats:
+        if self._truth:
+            return self._truth.arrays.inputs
+        return inputs_at(
+            self._task, self._state.signals, self._state.clock - 1, self._state.applied
+        )

@@ -4,10 +4,8 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import U_MAX, slope
 from lwr_gym.jit import kernel
 from lwr_gym.plant.junction_kernel import MERGE
-from lwr_gym.plant.kernel import FACES, Plant, copy, plain_faces, run, set_ghosts, with_flux
+from lwr_gym.plant.kernel import FACES, Plant, as_drawn, copy, plain_faces, run, set_ghosts
 from lwr_gym.plant.node_kernel import SPEED, node_flows, set_limits
-from lwr_gym.roads.kernel import State
-from lwr_gym.scenario.kernel import Task, fill_inputs
 
 _EMPTY = 1e-7  # of the jam density; below it, flow over density would be all rounding
 
@@ -19,7 +17,7 @@ def _count_leaving(plant: Plant, u: Floats, inputs: Floats) -> None:
     set_ghosts(plant, u, inputs)
     plain_faces(plant, u, True)
     for junction in plant.junctions:
-        sent, _, other, _, _ = node_flows(plant.flux, junction, work, u, u, inputs, dt)
+        sent, _, other, _, _ = node_flows(plant.flux, junction, plant.lanes, work, u, u, inputs, dt)
         work[FACES, junction.sender] = sent * junction.per_lane_behind
         if junction.kind == MERGE:
             work[FACES, junction.other] = -other * junction.per_lane_other
@@ -28,9 +26,9 @@ def _count_leaving(plant: Plant, u: Floats, inputs: Floats) -> None:
 @kernel()
 def retrace(
     model: Plant,
-    task: Task,
     fluxes: Floats,
-    state: State,
+    drops: Floats,
+    all_inputs: Floats,
     before: Floats,
     after: Floats,
     densities: Floats,
@@ -38,10 +36,8 @@ def retrace(
 ) -> None:
     """Write each cell's means over the step from `before` to `after`. `before` becomes `after`."""
     for road in range(len(before)):
-        plant, u = with_flux(model, fluxes[road % len(fluxes)]), before[road]
-        density, speed, inputs = densities[road], speeds[road], task.inputs
-        step = state.clock[road] - 1
-        fill_inputs(task, state.signals[road], step, True, state.applied[road], 1.0)
+        plant, u = as_drawn(model, fluxes, drops, road), before[road]
+        density, speed, inputs = densities[road], speeds[road], all_inputs[road]
         set_limits(plant.flux, plant.zones, inputs, plant.work)
         for cell in range(plant.cells):
             density[cell] = speed[cell] = 0.0

@@ -1,24 +1,29 @@
 """Roads whose true state nobody sees: with sensors, an uncertain flux or another simulator."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from lwr_gym import limits
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
 from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.roads.batch import Roads, Share
 from lwr_gym.roads.truth import make_truth
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.episode import initial_bounds
-from lwr_gym.scenario.lowering import with_own_scratch
-from lwr_gym.shields.belief import Beliefs, place_sensors, sensors_of
+from lwr_gym.scenario.episode import draw_true_signals, initial_bounds
+from lwr_gym.scenario.lowering import inputs_at, with_own_scratch
+from lwr_gym.shields.belief import Beliefs, nearest_sensors, place_sensors, sensors_of
 
 # A sensor that reads high adds this share of the jam density, or of a jammed cell to a queue.
 _HIGH = (0.1, 0.5)
 _acts = undispatched(kernel.act), undispatched(kernel.act)  # with a guard, and without
 _conclude, _sense = undispatched(kernel.conclude), undispatched(kernel.sense)
-_report_truth = undispatched(kernel.report_truth)
+_report_truth, _show_readings = (
+    undispatched(kernel.report_truth),
+    undispatched(kernel.show_readings),
+)
 
 
 class SensedRoads(Roads):
@@ -29,15 +34,26 @@ class SensedRoads(Roads):
         beliefs = self._beliefs = Beliefs(scenario, count)
         self.truth = make_truth(scenario, count)
         sensors = sensors_of(scenario)
-        self._sensing = kernel.Sensing(
+        road = scenario.true_road
+        self.sensing = kernel.Sensing(
             beliefs.watch,
-            *place_sensors(scenario, self.truth.plant.cells // scenario.cells),
+            *place_sensors(scenario, road, self.truth.plant.cells // road.cells),
             error=sensors.error,
             dropout=sensors.dropout,
             belief=beliefs.arrays,
             readings=np.zeros((count, sensors.delay + 1, len(beliefs.watch.spans))),
             faults=np.zeros((count, kernel.FAULT_COLUMNS)),
         )
+        # What the observation shows with `observe_readings`, and the sensor behind each place.
+        self.shown = self.state._replace(u=np.zeros_like(self.state.u))
+        self.nearest = nearest_sensors(scenario)
+        # The signals that act on the true roads, and the inputs that the model takes them to have.
+        self.true_signals, self._inputs = self.state.signals, self.truth.arrays.inputs
+        if road is not scenario:
+            shape = count, len(road.varying), scenario.steps + scenario.preview
+            limits.check_values(math.prod(shape), "num_envs, horizon and the truth's signals")
+            self.true_signals = np.zeros(shape)
+            self._inputs = np.zeros((count, len(self.task.bounds)))
         self._prior = initial_bounds(scenario)
         self._half_done: set[int] = set()  # the roads of a step or a reset that was cut short
         self._shares = [
@@ -48,30 +64,55 @@ class SensedRoads(Roads):
     @property
     def density(self) -> Floats:
         """The true means over the scenario's cells."""
-        fine = self.truth.arrays.u[:, 1 : self.truth.plant.cells + 1]
-        return fine.reshape(self.count, self.plant.cells, -1).mean(axis=2)
+        return self.truth.on_model_grid(self.truth.arrays.u[:, 1 : self.truth.plant.cells + 1])
+
+    @property
+    def signals(self) -> Floats:
+        if (road := self.truth.road) is self.scenario:
+            return self.state.signals
+        rows = {road.inputs[index].name: row for row, index in enumerate(road.varying)}
+        signals = np.zeros_like(self.state.signals)
+        for row, index in enumerate(self.scenario.varying):
+            if (name := self.scenario.inputs[index].name) in rows:
+                signals[:, row] = self.true_signals[:, rows[name]]
+            elif isinstance(constant := road.signals.get(name), float):
+                signals[:, row] = constant
+        return signals
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
         known = {
             key: getattr(self._beliefs.arrays, key) for key in ("pairs", "past", "fits", "bans")
         }
-        known |= {"readings": self._sensing.readings, "faults": self._sensing.faults}
+        known |= {"readings": self.sensing.readings, "faults": self.sensing.faults}
+        known |= {"shown": self.shown.u, "true_signals": self.true_signals}
         return super().memory | known | self.truth.memory
+
+    def arrived(self, road: int) -> Floats:
+        """The readings that reach a controller in this step, once the first have."""
+        under_way = self.sensing.readings[road]
+        return under_way[(self.state.clock[road] + 1) % len(under_way)].copy()
 
     def close(self) -> None:
         self.truth.close()
 
     def reset(self, road: int, rng: np.random.Generator, initial: Any = None) -> None:
         self._half_done.add(road)
+        if self.scenario.truth is not None:
+            for row, signal in enumerate(draw_true_signals(self.scenario, rng)):
+                self.true_signals[road, row] = signal
         super().reset(road, rng, initial)
         cells = self.state.u[road, 1 : self.plant.cells + 1].copy()
         key, watch = int(self.state.noise_keys[road]), self._beliefs.watch
         self.truth.reset(road, key, cells)
         if watch.faulty:
-            self._sensing.faults[road] = _draw_fault(self.scenario, len(watch.spans), key)
-        self._beliefs.reset(road, *(self._prior if initial is None else (cells, cells)))
-        _sense(self._beliefs.plant, self.state, self._sensing, self.truth.arrays.u[road], road)
+            self.sensing.faults[road] = _draw_fault(self.scenario, len(watch.spans), key)
+        low, high = self._prior if initial is None else (cells, cells)
+        self._beliefs.reset(road, low, high)
+        if self.scenario.observe_readings:
+            self.shown.u[road] = 0.0
+            self.shown.u[road, 1 : self.plant.cells + 1] = (low + high) / 2
+        _sense(self._beliefs.plant, self.state, self.sensing, self.truth.arrays.u[road], road)
         self._half_done.remove(road)
 
     def step(self, actions: Any) -> tuple[Singles, Floats, int]:
@@ -98,24 +139,37 @@ class SensedRoads(Roads):
     def observe(self) -> tuple[Singles, Floats]:
         seen, report = super().observe()
         _report_truth(self.truth.plant, self.truth.task, self.truth.arrays.u, report)
+        if self.scenario.observe_readings:
+            self._show_readings(seen, 0, self.count)
         return seen, report
+
+    def _show_readings(self, seen: Singles, first: int, stop: int) -> None:
+        road = self.plant, self.task, self.interface, self.shown
+        _show_readings(*road, self.sensing, self.nearest, seen, first, stop)
 
     def _step_share(self, share: Share, actions: Floats, seen: Singles, report: Floats) -> int:
         first, stop, plant, task = share
         guard, view, state, truth = self.guard, self.interface, self.state, self.truth
-        sensing, roads = self._sensing, truth.arrays
+        sensing, roads = self.sensing, truth.arrays
         # Each array that is handed over costs a hundredth of a single env's step.
-        ranges, watch, belief, inputs = view.ranges, sensing.watch, sensing.belief, roads.inputs
+        ranges, watch, belief, inputs = view.ranges, sensing.watch, sensing.belief, self._inputs
         refused = _acts[guard is None].entry(
             plant, task, guard, ranges, state, watch, belief, inputs, actions, report, first, stop
         )
         if refused:
             return refused
+        if inputs is not roads.inputs:
+            own, settings = slice(first, stop), truth.settings(state.applied[first:stop])
+            steps = state.clock[own].clip(max=task.steps - 1)
+            roads.inputs[own] = inputs_at(truth.task, self.true_signals[own], steps, settings)
         truth.advance(state.clock, first, stop)
         fine, goal = truth.plant, truth.task
-        return _conclude.entry(
+        ended = _conclude.entry(
             plant, task, fine, goal, view, state, sensing, roads, seen, report, first, stop
         )
+        if self.scenario.observe_readings:
+            self._show_readings(seen, first, stop)
+        return ended
 
 
 def _draw_fault(scenario: Scenario, sensors: int, key: int) -> tuple[float, float, float, float]:

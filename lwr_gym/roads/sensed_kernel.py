@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from lwr_gym.arrays import Floats, Integers, Singles
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.jit import frame, kernel
-from lwr_gym.plant.kernel import SPARE, Plant, advance, copy, with_flux
+from lwr_gym.plant.junction_kernel import NONE
+from lwr_gym.plant.kernel import SPARE, Plant, advance, as_drawn, copy
 from lwr_gym.roads.kernel import (
     NOT_FINITE,
     Interface,
@@ -90,26 +91,28 @@ def act(
 
 @kernel()
 def advance_truth(
-    fine: Plant, fluxes: Floats, truth: TrueRoads, clock: Any, steps: int, first: int, stop: int
+    fine: Plant,
+    fluxes: Floats,
+    drops: Floats,
+    truth: TrueRoads,
+    clock: Any,
+    steps: int,
+    first: int,
+    stop: int,
 ) -> None:
     for road in range(first, stop):
         if clock[road] < steps:
-            plant = with_flux(fine, fluxes[road % len(fluxes)])
+            plant = as_drawn(fine, fluxes, drops, road)
             flows = advance(plant, truth.u[road], truth.inputs[road])
             for index in range(len(flows)):
                 truth.flows[road, index] = flows[index]
 
 
-@kernel()
-def sense(plant: Plant, state: State, sensing: Sensing, u: Floats, road: int) -> None:
-    """Measure the true road `u`, take in the reading that is due, and estimate the road."""
-    watch, readings, now = sensing.watch, sensing.readings[road], state.clock[road]
-    queues, count = len(state.u[road]) - plant.cells - 2, len(watch.spans)
-    reading, key, fault = (
-        readings[now % len(readings)],
-        state.noise_keys[road],
-        sensing.faults[road],
-    )
+@kernel(inline=True)
+def take_readings(sensing: Sensing, u: Floats, queues: int, road: int, key: Any, now: int) -> None:
+    """Measure the true road `u`. The readings arrive `delay` steps later."""
+    watch, readings, fault = sensing.watch, sensing.readings[road], sensing.faults[road]
+    reading, count = readings[now % len(readings)], len(watch.spans)
     for sensor in range(count):
         first, stop = sensing.spans[sensor, 0], sensing.spans[sensor, 1]
         counter = -2 * (now * count + sensor + 1)  # the agent's noise counts upward
@@ -122,7 +125,47 @@ def sense(plant: Plant, state: State, sensing: Sensing, u: Floats, road: int) ->
             value = fault[GAIN] * value + fault[OFFSET]
         missing = sensing.dropout > 0 and uniform(key, counter + 1) < sensing.dropout
         reading[sensor] = math.nan if missing else value
-    read(plant, watch, sensing.belief, road, now, readings[(now + 1) % len(readings)])
+
+
+@kernel(inline=True)
+def hold_readings(
+    plant: Plant, sensing: Sensing, nearest: Integers, road: int, now: int, shown: Floats
+) -> None:
+    """Give each place of `shown` what its `nearest` sensor reports now, unless that is missing."""
+    readings = sensing.readings[road]
+    arrived = readings[(now + 1) % len(readings)]
+    for place in range(len(shown) if now >= sensing.watch.delay else 0):
+        if nearest[place] != NONE and not math.isnan(arrived[nearest[place]]):
+            most = plant.flux[U_MAX] if place <= plant.cells else math.inf
+            shown[place] = min(max(arrived[nearest[place]], 0.0), most)
+
+
+@kernel()
+def show_readings(
+    plant: Plant,
+    task: Task,
+    view: Interface,
+    shown: State,
+    sensing: Sensing,
+    nearest: Integers,
+    seen: Singles,
+    first: int,
+    stop: int,
+) -> None:
+    """Observe the roads as the sensors tell them, which `shown.u` keeps."""
+    for road in range(first, stop):
+        hold_readings(plant, sensing, nearest, road, shown.clock[road], shown.u[road])
+        show(plant, task, view, shown, road, margin(plant, task, shown.u[road]), seen[road])
+
+
+@kernel()
+def sense(plant: Plant, state: State, sensing: Sensing, u: Floats, road: int) -> None:
+    """Measure the true road `u`, take in the reading that is due, and estimate the road."""
+    readings, now = sensing.readings[road], state.clock[road]
+    take_readings(
+        sensing, u, len(state.u[road]) - plant.cells - 2, road, state.noise_keys[road], now
+    )
+    read(plant, sensing.watch, sensing.belief, road, now, readings[(now + 1) % len(readings)])
 
     estimate, upper = state.u[road], plant.work[SPARE + 2]
     envelope(sensing.belief.pairs[road], estimate, upper)

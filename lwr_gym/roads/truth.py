@@ -7,13 +7,15 @@ import numpy as np
 
 from lwr_gym import checks, extras, limits
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.flux.kernel import U_MAX, scaled
+from lwr_gym.flux.kernel import CAPACITY, U_MAX, scaled
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.scenario import Scenario, Uncertainty
-from lwr_gym.scenario.lowering import lower, with_own_scratch
+from lwr_gym.scenario.coverage import means_between
+from lwr_gym.scenario.lowering import bottleneck_rows, lower, with_own_scratch
+from lwr_gym.scenario.truth import faces_on
 from lwr_gym.sumo.caveats import warn_of_approximations
 from lwr_gym.sumo.network import describe
 from lwr_gym.sumo.process import Process
@@ -24,11 +26,12 @@ _advance = undispatched(kernel.advance_truth)
 
 
 class Truth(ABC):
-    """`count` true roads. They are sensed and scored on a grid `refine` times the scenario's."""
+    """`count` true roads. They are sensed and scored on a grid `refine` times the true road's."""
 
     def __init__(self, scenario: Scenario, count: int, refine: int = 1, haste: float = 1.0) -> None:
-        limits.check_values(count * scenario.cells * refine, "num_envs, cells and refine")
-        self.plant, self.task = lower(scenario, refine, haste)
+        road = self.road = scenario.true_road
+        limits.check_values(count * road.cells * refine, "num_envs, cells and refine")
+        self.plant, self.task = lower(road, refine, haste)
         # The cells that each episode was to begin from. Cars, or a lower jam density, alter them.
         self.first = np.zeros((count, scenario.cells))
         self.arrays = kernel.TrueRoads(
@@ -36,6 +39,21 @@ class Truth(ABC):
             inputs=np.zeros((count, len(self.task.bounds))),
             flows=np.zeros((count, 5)),
         )
+        self._model = scenario
+        self._model_faces = refine * faces_on(scenario, road)
+        self._own_faces = None if road is scenario else faces_on(road, scenario)
+
+    def on_model_grid(self, cells: Floats) -> Floats:
+        """The means over the model's cells, of values for the plant's along the last axis."""
+        return means_between(cells, self.plant.lanes[1:-1], self._model_faces)
+
+    def _on_own_grid(self, cells: Floats) -> Floats:
+        return cells if self._own_faces is None else means_between(cells, 1.0, self._own_faces)
+
+    def settings(self, applied: Floats) -> Floats:
+        """A control that is wide open on the model is so on a road with another flux too."""
+        top, own = self._model.action_ranges[:, 1], self.road.action_ranges[:, 1]
+        return np.where(applied >= top * (1 - 1e-6), np.maximum(applied, own), applied)
 
     @abstractmethod
     def reset(self, road: int, key: int, cells: Floats) -> None:
@@ -56,43 +74,64 @@ class Truth(ABC):
         """As `Roads.memory`."""
         return {"truth": self.arrays.u}
 
+    def draws(self) -> dict[str, Floats]:
+        """What each road's episode drew unseen, by name."""
+        return {}
+
     def close(self) -> None:  # noqa: B027 (most plants hold nothing)
         pass
 
 
 class ModelledTruth(Truth):
-    """Our own plant, with a flux drawn for each episode."""
+    """Our own plant, with a flux and drops drawn for each episode."""
 
     def __init__(self, scenario: Scenario, count: int) -> None:
-        spread = self._spread = scenario.uncertainty or Uncertainty()
+        road = scenario.true_road
+        spread = self._spread = road.uncertainty or Uncertainty()
         super().__init__(scenario, count, spread.refine, 1 + spread.speed)
-        self._drawn = bool(spread.speed or spread.jam_density)
-        rows = count if self._drawn else 1
+        self._draws_flux = bool(spread.speed or spread.jam_density or spread.capacity)
+        rows = count if self._draws_flux else 1
         limits.check_values(rows * len(self.plant.flux), "num_envs and the uncertain flux")
         self.fluxes = np.tile(self.plant.flux, (rows, 1))
+        # By road and junction, if they are drawn.
+        self.drops = np.zeros((count, len(self.plant.junctions) * (spread.drop is not None)))
+        self._necks = bottleneck_rows(road, self.plant)
         self._plants: dict[int, Plant] = {}  # with scratch for each share of the roads
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
-        return super().memory | {"fluxes": self.fluxes}
+        return super().memory | {"fluxes": self.fluxes, "drops": self.drops}
+
+    def draws(self) -> dict[str, Floats]:
+        found = {}
+        if self._draws_flux:
+            jam, capacity = (self.fluxes[:, at] / self.plant.flux[at] for at in (U_MAX, CAPACITY))
+            found = {"speed": capacity / jam, "jam_density": jam, "capacity": capacity}
+        for number, row in enumerate(self._necks if self.drops.size else ()):
+            found["drop" if len(self._necks) == 1 else f"drop_{number}"] = self.drops[:, row].copy()
+        return found
 
     def reset(self, road: int, key: int, cells: Floats) -> None:
         spread, u = self._spread, self.arrays.u[road]
         self.first[road] = cells
-        if self._drawn:
+        if self._draws_flux or self.drops.size:
             # A generator of its own leaves a seed the disturbances that it draws without this.
-            draws = np.random.default_rng(key).uniform(-1, 1, 2)
-            speed, jam = 1 + draws * [spread.speed, spread.jam_density]
-            self.fluxes[road] = scaled(self.plant.flux, speed, jam)
+            rng = np.random.default_rng(key)
+            speed, jam = spread._flux_factors(rng.uniform(-1, 1, 2))
+            if self._draws_flux:
+                self.fluxes[road] = scaled(self.plant.flux, speed, jam)
+            if self.drops.size:
+                self.drops[road, self._necks] = rng.uniform(*self.road.drop_ranges.T)
         u_max = self.fluxes[road % len(self.fluxes), U_MAX]
         u[:] = 0.0
-        u[1 : self.plant.cells + 1] = np.minimum(cells, u_max).repeat(spread.refine)
+        cells = np.minimum(self._on_own_grid(cells), u_max)
+        u[1 : self.plant.cells + 1] = cells.repeat(spread.refine)
 
     def advance(self, clock: Integers, first: int, stop: int) -> None:
         if first not in self._plants:
             self._plants[first] = with_own_scratch(self.plant, self.task)[0]
-        plant = self._plants[first]
-        _advance.entry(plant, self.fluxes, self.arrays, clock, self.task.steps, first, stop)
+        drawn = self._plants[first], self.fluxes, self.drops
+        _advance.entry(*drawn, self.arrays, clock, self.task.steps, first, stop)
 
 
 class SumoTruth(Truth):
@@ -105,17 +144,18 @@ class SumoTruth(Truth):
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         checks.integer("num_envs with plant='sumo', a process each,", count, 1, _MOST_PROCESSES)
-        self._description = describe(scenario)
+        road = scenario.true_road
+        self._description = describe(road)
         extras.require("sumo")
-        warn_of_approximations(scenario)
+        warn_of_approximations(road)
         super().__init__(scenario, count)
-        self._translation = Translation(scenario, self.plant, self._description["step"])
+        self._translation = Translation(road, self.plant, self._description["step"])
         self._keys = np.zeros(count, np.uint64)
         inputs = self.arrays.inputs.shape[1]
         limits.check_values(count * scenario.steps * inputs, "num_envs and horizon")
         self._history = np.zeros((count, scenario.steps, inputs))
         # While it is `watched`: each cell's mean density and flow per lane during the last step.
-        self.watched, self.sightings = False, np.zeros((2, count, scenario.cells))
+        self.watched, self.sightings = False, np.zeros((2, count, road.cells))
         self._processes: dict[int, Process] = {}
         self._reached: dict[int, tuple[bytes, Count]] = {}  # by each process that is at rest
 
@@ -163,7 +203,8 @@ class SumoTruth(Truth):
             return self._reached[road][1]
         del self._reached[road]
         seed = int(self._keys[road]) % 2**31
-        process.send(["reset", seed, self._translation.cars(self.first[road])])
+        cells = self._on_own_grid(self.first[road]).clip(max=self.road.flux.u_max)
+        process.send(["reset", seed, self._translation.cars(cells)])
         count = process.receive()
         for step in range(1, steps + 1):
             process.send(["advance", self._translation.orders(self._history[road, :step])])

@@ -8,7 +8,7 @@ from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.scenario.disturbances import Signal, check_share, check_signal
 from lwr_gym.scenario.places import Place, check_place, check_stretch
-from lwr_gym.scenario.units import Flow, Position, Speed, Time
+from lwr_gym.scenario.units import Flow, Length, Position, Speed, Time
 
 
 @dataclass(frozen=True)
@@ -86,16 +86,21 @@ class Bottleneck:
         position: Where it is, moved to the nearest boundary between cells. On a network, (link,
             distance).
         drop: The share of its capacity that it loses, from 0 to below 1. The loss grows linearly as
-            the cell before it goes from the critical density to 1.5 times that.
+            the road before it goes from the critical density to 1.5 times that.
+        reach: The length of road before it whose mean density counts. 500 m is usual. None is one
+            cell, so that a finer grid is another road.
     """
 
     position: Position[Place]
     drop: float = 0.1
+    reach: Length[float | None] = None
 
     def __post_init__(self) -> None:
         position = check_place("a Bottleneck's position", self.position)
         drop = check_share("a Bottleneck's drop", checks.number("a Bottleneck's drop", self.drop))
         checks.settle(self, position=position, drop=drop)
+        if self.reach is not None:
+            checks.settle(self, reach=checks.scale("a Bottleneck's reach", self.reach))
 
 
 @dataclass(frozen=True)

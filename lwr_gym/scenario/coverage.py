@@ -1,6 +1,6 @@
 """Stretches of road on the grid. A cell that a stretch cuts counts with the part inside."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,3 +30,17 @@ def cover(lanes: Floats, ends: ArrayLike, refine: int = 1) -> Cover:
     cells = spans[:, :1] + np.arange(widest)
     shares = np.minimum(end[:, None], cells + 1) - np.maximum(start[:, None], cells)
     return Cover(spans, shares.clip(min=0) * lanes.take(cells // refine, mode="clip"))
+
+
+def means_between(values: Floats, weights: Any, faces: Floats) -> Floats:
+    """Of the cells along the last axis, between neighbouring `faces`, which count in such cells."""
+    weights, widths = np.broadcast_to(weights, values.shape[-1]), np.diff(faces)
+    if widths[0] % 1 == 0 and (widths == widths[0]).all():
+        groups = weights.reshape(len(widths), -1)
+        if (groups == groups[:, :1]).all():
+            return values.reshape(*values.shape[:-1], *groups.shape).mean(axis=-1)
+    cuts = np.union1d(faces, np.arange(len(weights) + 1))
+    cells, firsts = cuts[:-1].astype(np.int64), cuts.searchsorted(faces[:-1])
+    pieces = np.diff(cuts) * weights[cells]
+    shares = pieces / np.add.reduceat(pieces, firsts).repeat(np.diff(firsts, append=len(pieces)))
+    return np.add.reduceat(values[..., cells] * shares, firsts, axis=-1)

@@ -2,17 +2,18 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from lwr_gym import checks
 from lwr_gym.scenario.keywords import KEYWORDS, Keywords
 from lwr_gym.scenario.placement import ON_A_NETWORK
 from lwr_gym.scenario.summary import summarise
+from lwr_gym.scenario.truth import check_truth
 from lwr_gym.scenario.validation import validate
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Scenario(Keywords):
     """The full description of a task: the road, its traffic, the goal and what the agent sees.
 
@@ -53,6 +54,8 @@ class Scenario(Keywords):
         scheme: The numerical method: "godunov", or "rusanov" to reproduce the paper.
         uncertainty: An `Uncertainty`, by which the true road differs from the model. With None the
             model is exact.
+        truth: Keywords for the true road alone, such as `dict(cells=80)`. Controllers and the
+            shield keep the scenario as their model, and learn of the truth only through sensors.
         control_interval: The time of one step, for which an action is held.
         horizon: The time that an episode lasts.
         starts: The times on each `Schedule` at which an episode may begin. Each episode draws one.
@@ -78,6 +81,8 @@ class Scenario(Keywords):
             road with queues, links or incidents has at least 1.
         noise: The standard deviation of Gaussian noise on the densities that the agent observes.
         observe_margin: Whether the observation ends with B / u_bar².
+        observe_readings: Whether the observation shows the sensors' latest readings, in place of
+            the shield's estimate of the road.
         shield: What corrects unsafe actions: "predictive", which simulates ahead, the paper's
             filters "cbf" and "clf-cbf", or None.
         shield_margin: A reserve from 0 to 1. The shield keeps B at or above this share of u_bar².
@@ -91,9 +96,38 @@ class Scenario(Keywords):
 
     def __post_init__(self) -> None:
         validate(self)
+        if self.truth is not None:
+            vars(self)["_true_road"] = check_truth(self)
+
+    @property
+    def true_road(self) -> "Scenario":
+        """The scenario that the plant plays: this one, with its `truth` applied."""
+        road: Scenario = vars(self).get("_true_road", self)
+        return road
+
+    @property
+    def nominal(self) -> "Scenario":
+        """This scenario on a road that is just its model, and is seen without error."""
+        return self.override(sensors=None, uncertainty=None, truth=None, plant="lwr")
 
     def __repr__(self) -> str:
         return summarise(self)
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or (type(other) is type(self) and not self._differences(other))
+
+    def __hash__(self) -> int:
+        keys = (f.name for f in fields(self) if f.compare and f.name != "bottlenecks")
+        return hash(tuple(getattr(self, key) for key in keys))
+
+    def _differences(self, other: "Scenario") -> list[str]:
+        """The keywords that the two do not share. A reach of one cell is like none."""
+        keys = [f.name for f in fields(self) if f.compare]
+        unlike = [key for key in keys if getattr(self, key) != getattr(other, key)]
+        if "bottlenecks" in unlike:
+            own, theirs = (road.with_reaches(road.bottlenecks) for road in (self, other))
+            return [key for key in unlike if key != "bottlenecks" or own != theirs]
+        return unlike
 
     def override(self, **keywords: Any) -> "Scenario":
         """Make a changed copy, which is checked anew.
@@ -131,8 +165,8 @@ class Scenario(Keywords):
         if widened and "u_bar" not in keywords:
             warnings.warn(
                 f"u_bar bounds ∫u² over all lanes, so with these lanes and cells it allows an RMS "
-                f"density of {changed.u_bar / changed.lane_length**0.5:.4g}, in place of "
-                f"{self.u_bar / self.lane_length**0.5:.4g}. Give u_bar too.",
+                f"density of {changed.bound_density:.4g}, in place of "
+                f"{self.bound_density:.4g}. Give u_bar too.",
                 stacklevel=2,
             )
         return changed

@@ -64,7 +64,7 @@ class Schedule:
 
     def _highest(self, start: float, dt: float, steps: int) -> Floats:
         """For each step, a value that no draw of `_sample` exceeds."""
-        return self._means(start + np.arange(steps) * dt, dt)
+        return self._means(start + np.arange(steps, dtype=np.float64) * dt, dt)
 
     def _rows(self, begins: Floats, dt: float) -> tuple[Integers, Integers]:
         """The first and the last row that holds during each step from these times."""
@@ -116,7 +116,7 @@ class WeightedShare:
         return self._highest(start, dt, steps)
 
     def _highest(self, start: float, dt: float, steps: int) -> Floats:
-        begins, values = start + np.arange(steps) * dt, self.share._arrays[1]
+        begins, values = start + np.arange(steps, dtype=np.float64) * dt, self.share._arrays[1]
         means, mixed = self.share._means(begins, dt), np.less(*self.share._rows(begins, dt))
         if mixed.any():
             taking, total = (part._means(begins[mixed], dt) for part in self._parts)

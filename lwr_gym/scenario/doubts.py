@@ -9,10 +9,11 @@ from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Schedule
 from lwr_gym.scenario.moves import describe_moves
 from lwr_gym.scenario.places import spell
-from lwr_gym.scenario.units import spell_time
+from lwr_gym.scenario.units import amount, spell_time, usual_reach
 
 _MOST_PER_LANE = 3000.0  # veh/h; no motorway's lane has been seen to carry that
 _FEWEST_STEPS = 4
+_SHORTEST_REACH = 0.5999  # of the usual one: 300 m
 
 
 def find_doubts(scenario: Scenario) -> list[str]:
@@ -69,6 +70,13 @@ def _of_sizes(scenario: Scenario) -> Iterator[str]:
             f"u_bar={scenario.u_bar:g} is the default, which suits the paper's road without units. "
             "Give u_bar, objective and control_interval, or write a scenario file, for which they "
             "are chosen."
+        )
+    reads_a_cell = any(neck.drop and neck.reach is None for neck in scenario.bottlenecks)
+    usual, cell = usual_reach(scenario.units), amount(scenario, scenario.dx, "position")
+    if reads_a_cell and usual and scenario.dx < _SHORTEST_REACH * usual:
+        yield (
+            f"a Bottleneck without a reach reads one cell, here {cell}, so results depend on the "
+            f"grid. Give it reach={usual:.4g}, which is 500 m."
         )
     # A measured corridor without a count of lanes has the flux of a whole cross-section.
     capacity = scenario.flux.capacity * (scenario.cell_lanes.max() >= 2)

@@ -1,5 +1,6 @@
 """Drawing one episode from a scenario."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,14 @@ def draw_episode(
     scenario: Scenario, rng: np.random.Generator, start: float | None = None
 ) -> tuple[Any, list[Floats]]:
     """The initial cells, and each varying signal per step, on to the last step's preview."""
+    start, initial = _draw_beginning(scenario, rng, start)
+    dt = scenario.control_interval
+    return _episode(scenario, initial, lambda signal, steps: signal._sample(rng, start, dt, steps))
+
+
+def _draw_beginning(
+    scenario: Scenario, rng: np.random.Generator, start: float | None = None
+) -> tuple[float, Any]:
     if start is None:
         starts = (scenario.split == "test" and scenario.held_out_starts) or scenario.starts
         start = starts[int(rng.integers(len(starts)))] if len(starts) > 1 else starts[0]
@@ -21,8 +30,25 @@ def draw_episode(
     initial: Any = scenario.initial if scenario.fixed_cells is None else scenario.fixed_cells
     if isinstance(initial, Wave):
         initial = initial._cells(rng.random(3).tolist(), scenario.centres)
-    dt = scenario.control_interval
-    return _episode(scenario, initial, lambda signal, steps: signal._sample(rng, start, dt, steps))
+    return start, initial
+
+
+def draw_true_signals(scenario: Scenario, rng: np.random.Generator) -> list[Floats]:
+    """The true road's in the episode that `draw_episode` will draw next. `rng` stays as it is.
+
+    Each has the chances of the model's signal of its name, so a higher peak comes at the same time.
+    """
+    rng, road, chances = copy.deepcopy(rng), scenario.true_road, {}
+    start = _draw_beginning(scenario, rng)[0]
+    when = start, scenario.control_interval, scenario.steps + scenario.preview
+    for index in scenario.varying:
+        chances[scenario.inputs[index].name] = copy.deepcopy(rng)
+        scenario._drawn_signals[index]._sample(rng, *when)
+    rng = np.random.default_rng(rng.integers(2**63))
+    return [
+        road._drawn_signals[index]._sample(chances.get(road.inputs[index].name, rng), *when)
+        for index in road.varying
+    ]
 
 
 def worst_episode(scenario: Scenario, start: float) -> tuple[Any, list[Floats]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lwr_gym.plant.junction_kernel import EXIT, FORK, MERGE, NONE
 from lwr_gym.plant.kernel import LEFT
-from lwr_gym.scenario.corridor import OffRamp, OnRamp
+from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import signal_range
 
@@ -29,7 +29,8 @@ def junctions_of(scenario: Scenario, refine: int) -> list[Fields]:
             }
             at_face[face + _finer_cell(scenario, ramp, refine)] |= fields
     for bottleneck in scenario.bottlenecks:
-        at_face[refine * scenario.face_of(bottleneck)]["drop"] = bottleneck.drop
+        reach = _reach(scenario, bottleneck, refine)
+        at_face[refine * scenario.face_of(bottleneck)] |= {"drop": bottleneck.drop, "reach": reach}
     for index, incident in enumerate(scenario.incidents):
         at_face[refine * scenario.face_of(incident)]["incident"] = inputs[f"incidents[{index}]"]
     if scenario.demand is not None:
@@ -39,6 +40,16 @@ def junctions_of(scenario: Scenario, refine: int) -> list[Fields]:
     nodes = _nodes(scenario, refine, inputs) if scenario.links else []
     joined = [n if n.get("kind") == EXIT else n | at_face.pop(n["face"], {}) for n in nodes]
     return joined + [{"face": face} | fields for face, fields in at_face.items()]
+
+
+def _reach(scenario: Scenario, bottleneck: Bottleneck, refine: int) -> float:
+    """In fine cells. The grid may have moved it nearer to the road's start than its reach."""
+    wanted = refine * (bottleneck.reach or scenario.dx)
+    cells, face = scenario.cells_in(wanted), scenario.face_of(bottleneck)
+    there, before = 0, scenario.cells_before(face)
+    while before and there < cells:
+        there, before = there + refine, scenario.cells_before(before[0])
+    return min(cells, there)
 
 
 def _on_ramp(scenario: Scenario, ramp: OnRamp) -> Fields:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
+from lwr_gym.flux.kernel import CRITICAL
 from lwr_gym.jit import kernel
-from lwr_gym.plant.junction_kernel import NONE
+from lwr_gym.plant.junction_kernel import NONE, crowd, pull_back_crowd
 from lwr_gym.plant.kernel import Plant
 
 FIRST, STOP, BOUND, WEIGHTS = range(4)
@@ -15,6 +16,7 @@ BACKUP, WORTH = range(2)
 MILDEST, ANNOUNCED = range(2)
 # A vehicle beyond a ramp's storage counts this many times more.
 SPILLBACK_WEIGHT = 2.0
+_BRINK = 0.9  # of û: from here on, crowding before a bottleneck has a price
 
 
 class Task(NamedTuple):
@@ -151,6 +153,30 @@ def objective(plant: Plant, task: Task, u: Floats, V: float) -> float:
         return V
     vehicles, spillback = occupancy(plant, u)
     return vehicles + SPILLBACK_WEIGHT * spillback
+
+
+@kernel(entry=False)
+def crowding(plant: Plant, u: Floats, weight: float, squared: bool, adjoint: Floats) -> float:
+    """The price of nearing a capacity drop. Its gradient is added to `adjoint`.
+
+    It is `weight` · drop · max(0, ρ/û − 0.9), or that excess `squared`, for the density ρ before
+    each bottleneck. A breakdown shows its cost long after the action that caused it, and once it is
+    complete no small change leads out of it. This price answers at once. No score includes it.
+    """
+    price, critical, lanes, work = 0.0, plant.flux[CRITICAL], plant.lanes, plant.work
+    for junction in plant.junctions:
+        if junction.drop > 0:
+            reach, sender = junction.reach, junction.sender
+            excess = crowd(reach, sender, lanes, work, u) / critical - _BRINK
+            if excess > 0:
+                rate = weight * junction.drop * (excess if squared else 1.0)
+                price += rate * excess
+                slope = (2 * rate if squared else rate) / critical
+                if reach > 1:
+                    pull_back_crowd(reach, sender, lanes, work, slope, adjoint)
+                else:
+                    adjoint[sender] += slope
+    return price
 
 
 @kernel(entry=False)

@@ -1,7 +1,7 @@
 """A scenario's keywords and what follows from them, before any check."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -42,6 +42,7 @@ class Keywords(Layout):
     plant: str = "lwr"
     scheme: str = "godunov"
     uncertainty: Uncertainty | None = None
+    truth: Mapping[str, Any] | None = None
 
     # Episodes
     control_interval: float = 0.015
@@ -67,6 +68,7 @@ class Keywords(Layout):
     preview: int = 0
     noise: float = 0.0
     observe_margin: bool = True
+    observe_readings: bool = False
 
     # The shield
     shield: str | None = None
@@ -104,6 +106,14 @@ class Keywords(Layout):
     def reference_V(self) -> float:
         """V of a road that is a tenth of u_max off its target throughout."""
         return self.lane_length * (0.1 * self.flux.u_max) ** 2 / 2
+
+    @property
+    def bound_density(self) -> float:
+        """The highest safe root-mean-square density, which `u_bar` stands for."""
+        return self.u_bar / math.sqrt(self.lane_length)
+
+    def u_bar_for(self, bound_density: float) -> float:
+        return bound_density * math.sqrt(self.lane_length)
 
     @property
     def target(self) -> Floats:
@@ -147,7 +157,23 @@ class Keywords(Layout):
     @property
     def sensed(self) -> bool:
         """Whether the true state is known only through readings."""
-        return self.sensors is not None or self.uncertainty is not None or self.plant != "lwr"
+        return self.sensors is not None or not self.exact_model
+
+    @property
+    def exact_model(self) -> bool:
+        return self.uncertainty is None and self.truth is None and self.plant == "lwr"
+
+    @property
+    def drop_ranges(self) -> Floats:
+        """For each bottleneck, the least and the most that its true drop can be."""
+        drawn = self.uncertainty and self.uncertainty.drop
+        ranges = drawn or [[neck.drop] * 2 for neck in self.bottlenecks]
+        return np.broadcast_to(np.reshape(ranges, (-1, 2)), (len(self.bottlenecks), 2))
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether a fuller road stays fuller in every cell. Drops and forks break that."""
+        return not (any(link.share is not None for link in self.links) or self.drop_ranges.any())
 
     # Inputs
 

@@ -1,7 +1,7 @@
 """The keywords that say where everything is, and the grid that follows from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -95,6 +95,33 @@ class Layout:
         ends = [(self.network.cells[k.name][-1], k.metered) for k in self.network.before(link)]
         return [cell for cell, _ in sorted(ends, key=lambda e: (e[1], -self.cell_lanes[e[0]]))]
 
+    def room_before(self, place: Place) -> float:
+        """The length of the main road up to it: from the inlet, a source, or once around a loop."""
+        if not isinstance(place, tuple):
+            return place - self.domain[0]
+        link, room, passed = self.network.links[place[0]], place[1], set[str]()
+        while link.name not in passed and self.network.before(link):
+            passed.add(link.name)
+            link = self.network.link_of[self.cell_before(self.network.cells[link.name][0])]
+            again = link.name == place[0]
+            room += link.length - place[1] if again else link.length * (link.name not in passed)
+        return room
+
+    def with_reaches(
+        self, bottlenecks: Sequence[Bottleneck], length: float | None = None
+    ) -> tuple[Bottleneck, ...]:
+        """Those without a reach get this length, or else a cell's, as far as there is road."""
+
+        def reach(neck: Bottleneck) -> float:
+            return neck.reach or min(length or self.dx, self.room_before(neck.position) or self.dx)
+
+        return tuple(replace(neck, reach=reach(neck)) for neck in bottlenecks)
+
+    def cells_in(self, reach: float | None) -> float:
+        """How many cells a reach reads: at least one."""
+        count = (reach or 0.0) / self.dx
+        return max(1.0, round(count) if abs(count - round(count)) < 1e-6 else count)
+
     def lanes_through(self, face: int) -> float:
         return float(min(self.cell_lanes[self.cells_before(face)].sum(), self.cell_lanes[face]))
 
@@ -154,9 +181,3 @@ class Layout:
         """Whether the plant's faster junctions, its patches, cannot serve this road."""
         varying = any(not isinstance(ramp.share, float) for ramp in self.off_ramps)
         return bool(self.links or self.speed_limits or self.incidents or varying)
-
-    @property
-    def keeps_order(self) -> bool:
-        """Whether a fuller road stays fuller in every cell. Drops and forks break that."""
-        forks = any(link.share is not None for link in self.links)
-        return not (forks or any(bottleneck.drop for bottleneck in self.bottlenecks))

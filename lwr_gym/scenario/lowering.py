@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lwr_gym.arrays import Floats
+from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import scaled
 from lwr_gym.plant.grid import build_plant, new_scratch
 from lwr_gym.plant.kernel import Plant
@@ -60,11 +60,30 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
 
 
 def lower_models(scenario: Scenario) -> tuple[Plant, Task, Floats]:
-    """As `lower`, and the fluxes that a shield reckons with: one row for each extreme."""
+    """As `lower` with the largest drops, and the fluxes that a shield reckons with: a row for each
+    extreme."""
     corners = scenario.uncertainty._models if scenario.uncertainty else [(1.0, 1.0)]
     plant, task = lower(scenario, haste=max(corners)[0])
+    plant.junctions["drop"][bottleneck_rows(scenario, plant)] = scenario.drop_ranges[:, 1]
     fluxes = [plant.flux if corner == (1, 1) else scaled(plant.flux, *corner) for corner in corners]
     return plant, task, np.array(fluxes)
+
+
+def bottleneck_rows(scenario: Scenario, plant: Plant) -> Integers:
+    """Those of the plant's junctions, in the order of the scenario's bottlenecks."""
+    rows = {
+        int(plant.junctions["face"][row]): row for row in np.flatnonzero(plant.junctions["reach"])
+    }
+    refine = plant.cells // scenario.cells
+    return np.array([rows[refine * scenario.face_of(n)] for n in scenario.bottlenecks], np.int64)
+
+
+def inputs_at(task: Task, signals: Floats, steps: Integers, settings: Floats) -> Floats:
+    """The plant's inputs, by road: each road's `signals` in its step, and its `settings`."""
+    inputs = task.bounds[None].repeat(len(steps), axis=0)
+    inputs[:, task.varying] = signals[np.arange(len(steps)), :, steps]
+    inputs[:, task.controls] = settings
+    return inputs
 
 
 def with_own_scratch(plant: Plant, task: Task) -> tuple[Plant, Task]:
@@ -72,7 +91,8 @@ def with_own_scratch(plant: Plant, task: Task) -> tuple[Plant, Task]:
     # The padding keeps two threads' inputs off one cache line.
     inputs = np.zeros(len(task.inputs) + 32)[16:-16]
     inputs[:] = task.inputs
-    return plant._replace(work=new_scratch(plant)), task._replace(inputs=inputs)
+    own = plant._replace(work=new_scratch(plant), junctions=plant.junctions.copy())
+    return own, task._replace(inputs=inputs)
 
 
 def reference_cost(scenario: Scenario) -> float:

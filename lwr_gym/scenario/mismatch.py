@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks
+from lwr_gym.arrays import Floats
+from lwr_gym.scenario.disturbances import check_share
 from lwr_gym.scenario.places import Place, check_place
 from lwr_gym.scenario.units import Density, Position, Steps
 
@@ -71,20 +73,26 @@ class Sensors:
 class Uncertainty:
     """How the true road differs from the model that the shield and the baselines use.
 
-    With the scenario's flux f, the true one is s · j · f(u / j). Every episode draws s and j, and
-    tells nobody. The shield reckons with their extremes.
+    With the scenario's flux f, the true one is s · j · f(u / j). Every episode draws s, j and the
+    drops, and tells nobody. The shield reckons with the extremes of s and j, and the largest drops.
 
     Args:
         speed: s is uniform within 1 ± this share, which is at most 0.9.
         jam_density: The same for j.
         refine: The true road has this many cells for each of the model's.
         narrow: Whether the shield reckons only with those fluxes that fit the recent readings.
+        drop: The range (least, most) from which each bottleneck's true drop is drawn, or a list
+            with such a range for each. None keeps the model's.
+        capacity: In place of `jam_density`: the capacity's factor, s · j, is uniform within 1 ±
+            this share.
     """
 
     speed: float = 0.0
     jam_density: float = 0.0
     refine: int = 1
     narrow: bool = False
+    drop: Any = None
+    capacity: float = 0.0
 
     def __post_init__(self) -> None:
         checks.settle(
@@ -93,7 +101,12 @@ class Uncertainty:
             jam_density=checks.number("jam_density", self.jam_density, 0.0, 0.9),
             refine=checks.integer("refine", self.refine, 1, _FINEST),
             narrow=checks.flag("narrow", self.narrow),
+            drop=None if self.drop is None else _drop_ranges(self.drop),
+            capacity=checks.number("capacity", self.capacity, 0.0, 0.9),
         )
+        if self.capacity and (self.jam_density or self.narrow):
+            other = "jam_density" if self.jam_density else "narrow"
+            raise ValueError(f"Uncertainty cannot take both capacity and {other}. Leave one out.")
         if self.narrow and not (self.speed or self.jam_density):
             raise ValueError("narrow=True has nothing to narrow. Give speed or jam_density.")
 
@@ -107,4 +120,21 @@ class Uncertainty:
     def _models(self) -> list[tuple[float, float]]:
         """Their pairs (s, j)."""
         speeds, jams = self._levels
+        if self.capacity:
+            return [(s, (1 + side * self.capacity) / s) for s in speeds for side in (-1, 1)]
         return [(speed, jam) for speed in speeds for jam in jams]
+
+    def _flux_factors(self, draws: Floats) -> tuple[Any, Any]:
+        """s and j, from two numbers between −1 and 1."""
+        speed, other = 1 + draws[0] * self.speed, 1 + draws[1] * (self.capacity or self.jam_density)
+        return speed, other / speed if self.capacity else other
+
+
+def _drop_ranges(given: Any) -> Any:
+    def checked(pair: Any) -> tuple[float, float]:
+        least, most = checks.span("the drop of Uncertainty", pair, low=0.0)
+        check_share("the drop of Uncertainty", most)
+        return least, most
+
+    listed = isinstance(given, list | tuple | np.ndarray) and any(map(np.iterable, given))
+    return tuple(map(checked, given)) if listed else checked(given)

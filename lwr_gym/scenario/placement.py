@@ -129,6 +129,12 @@ def check_parts(s: Keywords) -> None:
                 f"the min_rate of the OnRamp at {spell(meter.position)}, {meter.min_rate:g}, must "
                 f"lie below its capacity, {most:g}, or there is nothing to meter. Lower it."
             )
+    for neck in s.bottlenecks:
+        if neck.reach and neck.reach > max(room := s.room_before(neck.position), s.dx) * (1 + 1e-9):
+            raise ValueError(
+                f"the reach of the Bottleneck at {spell(neck.position)}, {neck.reach:g}, leaves "
+                f"the road, of which {room:g} lies before it. Shorten it, and check its unit."
+            )
     for incident in s.incidents:
         _incident(s, incident)
     _signs(s, finer)

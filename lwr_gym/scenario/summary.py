@@ -37,7 +37,7 @@ def summarise(scenario: Keywords) -> str:
     controls += [counted(kinds[kind], name) for kind, name in _CONTROLS.items() if kinds[kind]]
     goal = f"least V, the distance from u_star={_spell(scenario.u_star)}"
     goal = goal if scenario.objective == "V" else "least time spent"
-    bound = amount(scenario, scenario.u_bar / scenario.lane_length**0.5, "density")
+    bound = amount(scenario, scenario.bound_density, "density")
     starts = len(scenario.starts), len(scenario.held_out_starts)
     topics = {
         "flux": _spell(scenario.flux),
@@ -76,13 +76,19 @@ def _others(scenario: Keywords) -> list[str]:
     return [f"{name}={_spell(value)}" for name, value in values.items() if value != defaults[name]]
 
 
+def _same(value: Any, default: Any) -> bool:
+    return not isinstance(value, np.ndarray) and bool(value == default)
+
+
 def _spell(value: Any) -> str:
     """As its repr, but rounded, without defaults, and with long lists counted."""
     if isinstance(value, Schedule):
         return glued(f"Schedule({counted(len(value.values), 'value')} up to {max(value.values):g})")
+    if isinstance(value, dict):
+        return f"dict({', '.join(f'{key}={_spell(item)}' for key, item in value.items())})"
     if is_dataclass(value):
         defaults: dict[str, Any] = {f.name: f.default for f in fields(value) if f.repr}
-        given = (n for n in defaults if not np.array_equal(getattr(value, n), defaults[n]))
+        given = (n for n in defaults if not _same(getattr(value, n), defaults[n]))
         inner = ", ".join(f"{name}={_spell(getattr(value, name))}" for name in given)
         return f"{type(value).__name__}({inner})"
     value = value.tolist() if isinstance(value, np.ndarray) else value  # in a user's own flux

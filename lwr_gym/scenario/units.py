@@ -71,6 +71,11 @@ def spell_time(scenario: Any, time: float) -> str:
     return f"{time:.4g} {name}".strip() + f" ({time * 3600:,.6g} s)" * (name == "h")
 
 
+def usual_reach(units: Units | None) -> float | None:
+    """Of a bottleneck: 500 m, if the unit of length is known."""
+    return 500 / _METRES[units.length] if units and units.length in _METRES else None
+
+
 def si_units(units: Units | None, purpose: str = "plant='sumo'") -> tuple[float, float]:
     """The unit of length in metres, and that of time in seconds."""
     if units is None or units.length not in _METRES or units.time not in _SECONDS:

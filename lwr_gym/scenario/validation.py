@@ -57,8 +57,10 @@ def validate(scenario: Keywords) -> None:
     except (AttributeError, TypeError, ValueError):
         raise TypeError("assumed must be pairs of texts. A scenario file sets it.") from None
     checks.settle(scenario, assumed=assumed)
-    for check in (_grid, _lanes, check_parts, _traffic, _starts, _goal, _interface, _combinations):
+    for check in (_grid, _lanes, check_parts, _traffic, _starts, _goal, _interface):
         check(scenario)
+    _drops(scenario)
+    _combinations(scenario)
     if scenario.plant == "sumo":
         _sumo(scenario)
 
@@ -115,6 +117,21 @@ def _lanes(s: Keywords) -> None:
             )
         lanes.append((position, checks.scale("each count of lanes", pair[1])))
     checks.settle(s, lanes=tuple(lanes))
+
+
+def _drops(s: Keywords) -> None:
+    if s.uncertainty is None or (ranges := s.uncertainty.drop) is None:
+        return
+    if not s.bottlenecks:
+        raise ValueError(
+            "the drop of Uncertainty needs a Bottleneck, and this road has none. Add one, or leave "
+            "drop out."
+        )
+    if np.ndim(ranges) == 2 and len(ranges) != len(s.bottlenecks):
+        raise ValueError(
+            f"the drop of Uncertainty must be one range, or one for each Bottleneck "
+            f"({len(s.bottlenecks)}), not {len(ranges)}"
+        )
 
 
 def _traffic(s: Keywords) -> None:
@@ -181,6 +198,7 @@ def _interface(s: Keywords) -> None:
         preview=max(preview, 1) if told else preview,
         noise=checks.number("noise", s.noise, 0.0, s.flux.u_max),
         observe_margin=checks.flag("observe_margin", s.observe_margin),
+        observe_readings=checks.flag("observe_readings", s.observe_readings),
     )
     if s.sections is not None:
         checks.settle(s, sections=checks.integer("sections", s.sections, 1, s.cells))

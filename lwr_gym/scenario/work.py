@@ -33,7 +33,9 @@ def _views(scenario: Scenario) -> int:
 def check_step(scenario: Scenario, count: int) -> None:
     """One control step of `count` roads, without the shield."""
     spread, keywords = scenario.uncertainty or Uncertainty(), "cells and control_interval"
-    work = scenario.cells * spread.refine * _substeps(scenario, spread.refine)
+    road = scenario.true_road
+    refine = road.uncertainty.refine if road.uncertainty else 1
+    work = road.cells * refine * _substeps(road, refine)
     if scenario.sensed:  # two roads for each model, from the step of the last reading
         steps = max(scenario.sensors.delay if scenario.sensors else 0, 1)
         pairs = len(spread._models) * _views(scenario)

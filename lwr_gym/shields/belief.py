@@ -7,12 +7,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from lwr_gym import limits
-from lwr_gym.arrays import Floats
+from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.plant.grid import state_size
+from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
 from lwr_gym.scenario.coverage import Cover, cover
 from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.scenario.truth import faces_on
 from lwr_gym.shields.belief_kernel import ANCHOR, LOWER, NOW, ROUNDING, UPPER, Belief, Watch
 from lwr_gym.shields.narrowing_kernel import FIT_ROWS
 
@@ -26,29 +28,44 @@ def sensors_of(scenario: Scenario) -> Sensors:
     return scenario.sensors or default
 
 
-def place_sensors(scenario: Scenario, refine: int = 1) -> Cover:
-    """The places in a state that each sensor averages, and then each queue's own."""
+def place_sensors(scenario: Scenario, road: Scenario, refine: int = 1) -> Cover:
+    """The places that each sensor averages in a state of `road`, and then each queue's own."""
     sensors, cells = sensors_of(scenario), scenario.cells
     if sensors.positions is None:
         count = sensors.sections or cells
         ends = sliding_window_view(np.arange(count + 1) * cells / count, 2)
     else:
         ends = np.add.outer([scenario.cell_at(x) for x in sensors.positions], [0.0, 1.0])
-    spans, weights = cover(scenario.cell_lanes, ends, refine)
-    queues = np.add.outer(cells * refine + 2 + np.arange(len(scenario.queues)), [0, 1])
+    if road is not scenario:
+        ends = np.interp(ends, np.arange(cells + 1), faces_on(scenario, road))
+    spans, weights = cover(road.cell_lanes, ends, refine)
+    queues = np.add.outer(road.cells * refine + 2 + np.arange(len(scenario.queues)), [0, 1])
     counted = np.eye(1, weights.shape[1]).repeat(len(queues), axis=0)
     # With weights of 1, the mean of one cell is that cell to the last bit.
     weights /= weights.max(axis=1, keepdims=True)
     return Cover(np.vstack([spans + 1, queues]), np.vstack([weights, counted]))
 
 
+def nearest_sensors(scenario: Scenario) -> Integers:
+    """For each place in a state. The ghosts have none."""
+    sensors, middles = sensors_of(scenario), np.arange(scenario.cells) + 0.5
+    if sensors.positions is None:
+        count = sensors.sections or scenario.cells
+        nearest = (middles * count / scenario.cells).astype(np.int64)
+    else:
+        cells = np.array([scenario.cell_at(x) for x in sensors.positions])
+        count, order = len(cells), cells.argsort(kind="stable")
+        nearest = order[((cells[order][1:] + cells[order][:-1] + 1) / 2).searchsorted(middles)]
+    return np.r_[NONE, nearest, NONE, count + np.arange(len(scenario.queues))].astype(np.int64)
+
+
 def _watch(scenario: Scenario, fluxes: Floats) -> Watch:
-    sensors, (spans, weights) = sensors_of(scenario), place_sensors(scenario)
+    sensors, (spans, weights) = sensors_of(scenario), place_sensors(scenario, scenario)
     u_max, queue = scenario.flux.u_max, spans[:, 0] > scenario.cells
     # Dividing by a small weight magnifies rounding, and each section hands that on to the next.
     uneven = ((weights > 0) & (weights < 1)).any(axis=1)
     spread = scenario.uncertainty or Uncertainty()
-    exact = scenario.plant == "lwr" and not (scenario.uncertainty or scenario.shield_margin)
+    exact = scenario.exact_model and not scenario.shield_margin
     return Watch(
         spans=spans,
         weights=weights,

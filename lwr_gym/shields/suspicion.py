@@ -30,7 +30,9 @@ class Suspicion:
 
     def __init__(self, scenario: Scenario, watch: Watch) -> None:
         spread, queue = scenario.uncertainty or Uncertainty(), watch.spans[:, 0] > scenario.cells
-        flow = (_NOTABLE + spread.speed + spread.jam_density) * scenario.flux.capacity
+        flow = (
+            _NOTABLE + spread.speed + spread.jam_density + spread.capacity
+        ) * scenario.flux.capacity
         lengths = np.where(queue, 1.0, watch.weights.sum(axis=1) * scenario.dx)
         self._faulty, count = watch.faulty, len(queue)
         self._feeds = ~np.eye(count, dtype=bool) if watch.faulty else np.ones((1, count), bool)

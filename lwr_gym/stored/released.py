@@ -1,4 +1,4 @@
-"""The settings of runs that releases 1.0 and 1.1 began. Such a run goes on as it started."""
+"""The settings of runs that earlier releases began. Such a run goes on as it started."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,6 +17,8 @@ _IMPLIED = {
     "tightening": 0.0,
     "sees_preview": 1,
     "log_std_fall": 0.0,
+    "memory": 0,
+    "memory_units": 0,
 }
 _PPO = {"num_envs": 64, "log_std_init": -0.9, "n_steps": 100, "batch_size": 800, "n_epochs": 5}
 _PPO |= {"gamma": 0.98, "gae_lambda": 0.9}
@@ -36,11 +38,14 @@ def settings_of(run: Run) -> dict[str, Any]:
 
 def unlike(stored: Run, asked: Run) -> list[str]:
     """How a stored run differs from what its own release would have made of a request."""
-    return stored.differences(asked if stored.given is not None else _as_released(asked))
+    asked = asked if stored.given is not None else _as_released(asked)
+    wanted = {*stored.hyperparameters, *(asked.given or ())}
+    known = {k: v for k, v in asked.hyperparameters.items() if k in wanted or k not in _IMPLIED}
+    return stored.differences(replace(asked, hyperparameters=known))
 
 
 def _as_released(run: Run) -> Run:
     given = run.given or ()
     defaults = {k: v for k, v in _DEFAULTS.get(run.algo, {}).items() if k not in given}
-    known = {k: v for k, v in run.hyperparameters.items() if k in given or k not in _IMPLIED}
-    return replace(run, steps=defaults.pop("steps", run.steps), hyperparameters=known | defaults)
+    steps = defaults.pop("steps", run.steps)
+    return replace(run, steps=steps, hyperparameters=run.hyperparameters | defaults)

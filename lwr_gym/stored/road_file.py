@@ -17,6 +17,7 @@ from lwr_gym.flux.sampled import Sampled
 from lwr_gym.scenario import Scenario, Units
 from lwr_gym.scenario.keywords import Keywords
 from lwr_gym.scenario.placement import ON_A_NETWORK
+from lwr_gym.scenario.units import usual_reach
 from lwr_gym.scenario.validation import lay_out
 from lwr_gym.stored.road_columns import Columns
 from lwr_gym.stored.road_defaults import (
@@ -174,7 +175,10 @@ def _parts(file: Table, grid: Keywords) -> dict[str, Any]:
             parts.setdefault(keyword, []).extend(file.parts(name, grid))
         elif name in file:
             parts[keyword] = file.table(name).build(part, grid)
-    return parts
+    usual = usual_reach(Units(file.content.get("length_unit", "km"), "h"))
+    # Before format 4, a drop read one cell.
+    reach = usual if file.source.version >= 4 else grid.dx
+    return parts | {"bottlenecks": grid.with_reaches(parts["bottlenecks"], reach)}
 
 
 def _ends(road: Table, ends: Table, grid: Keywords) -> dict[str, Any]:

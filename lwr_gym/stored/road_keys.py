@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, get_args, get_origin
 from lwr_gym import scenario
 from lwr_gym.scenario.disturbances import Signal
 
-FORMAT = 3
+FORMAT = 4
 _RENAMED = {"u_bar": "bound_density", "u_star": "target_density", "u_max": "jam_density"}
 _RENAMED |= {"initial": "initial_density", "control_interval": "interval", "horizon": "duration"}
 _SUFFIXES = {"time": "_s", "steps": "_steps", "rate": "_per_h"}
@@ -48,12 +48,12 @@ PARTS = {
     "links": Part(scenario.Link, 3),
     "ramps": Part(scenario.OnRamp, 1, metered=2, capacity=2, storage=2, min_rate=3),
     "off_ramps": Part(scenario.OffRamp, 2, keyword="ramps"),
-    "bottlenecks": Part(scenario.Bottleneck, 2),
+    "bottlenecks": Part(scenario.Bottleneck, 2, reach=4),
     "speed_limits": Part(scenario.SpeedLimit, 3),
     "incidents": Part(scenario.Incident, 3),
     "barriers": Part(scenario.Barrier, 2),
     "sensors": Part(scenario.Sensors, 2, faulty=3),
-    "uncertainty": Part(scenario.Uncertainty, 2),
+    "uncertainty": Part(scenario.Uncertainty, 2, drop=4, capacity=4),
 }
 # Values that are tables, as in `flow.peak = {...}`.
 SHAPES = {
@@ -98,6 +98,7 @@ OWN = {
         Key("beta", "rate", comment="gain of the paper's constraint on B"),
         *(Key(name, since=3) for name in ("shield", "shield_penalty", "violation_weight")),
         *(Key(name, since=3) for name in ("action_mode", "observe_margin")),
+        Key("observe_readings", since=4),
     ],
     "episodes": [
         *(Key(name, "time") for name in ("horizon", "start_every", "training", "held_out")),

@@ -3,7 +3,7 @@
 import json
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from lwr_gym.checks import printable
 from lwr_gym.flux import Polynomial
 from lwr_gym.flux.sampled import Sampled
-from lwr_gym.scenario import Scenario, Schedule, Units, Wave
+from lwr_gym.scenario import Bottleneck, Scenario, Schedule, Units, Wave
 from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import si_units
 from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
@@ -69,11 +69,24 @@ class _Writer:
         }
 
     def text(self) -> str:
+        if self.road.truth is not None:
+            raise ValueError("a scenario file cannot hold truth. Give it with --set.")
+        # Before format 4, and only then, a bottleneck without a reach reads one cell.
+        reaching = self.road.with_reaches(self.road.bottlenecks)
+        bare = [replace(neck, reach=None) for neck in reaching]
+        if self.road.with_reaches(bare) == reaching:
+            text = self._text(bare)
+            if self.format < 4:
+                return text
+        return self._text(reaching)
+
+    def _text(self, bottlenecks: Sequence[Bottleneck]) -> str:
         own = self._own_values()
         tables = [self._table(f"[{name}]", name, own) for name in OWN]
         ends = tables.pop()  # with its long series, it comes last
         for name, part in PARTS.items():
             held = getattr(self.road, keyword := part.keyword or name)
+            held = tuple(bottlenecks) if name == "bottlenecks" else held
             for index, each in enumerate(held if isinstance(held, tuple) else [held]):
                 if isinstance(each, part.kind):
                     place = name if each is held else f"{keyword}[{index}]"

@@ -13,7 +13,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
@@ -28,7 +28,8 @@ from lwr_gym.stored.values import from_json, to_json
 
 # Each format only adds keys. 2: scenario keywords, `exported`, and optional arrays of a policy.
 # 3: `given`, hyperparameters, and fields of the scenario's parts.
-FORMAT = 3
+# 4: more of those, and a policy's memory. A bottleneck of an earlier format reaches over one cell.
+FORMAT = 4
 DESCRIPTION, POLICY, CHECKPOINT, RESULT = "run.json", "policy.npz", "checkpoint.npz", "result.json"
 CURVE = "learning_curve.png"
 _Policy = TypeVar("_Policy")
@@ -68,10 +69,8 @@ class Run:
 
     def differences(self, other: "Run") -> list[str]:
         names = [f.name for f in fields(Run) if f.compare and f.name != "scenario"]
-        keywords = [f.name for f in fields(Scenario) if f.compare]
-        return [name for name in names if getattr(self, name) != getattr(other, name)] + [
-            key for key in keywords if getattr(self.scenario, key) != getattr(other.scenario, key)
-        ]
+        unlike = [name for name in names if getattr(self, name) != getattr(other, name)]
+        return unlike + self.scenario._differences(other.scenario)
 
 
 def installed_versions() -> dict[str, str]:
@@ -125,11 +124,14 @@ class RunFolder:
             raise ValueError(f"{self.path} is not a run folder, or is damaged: {cause}")
         # Also those that are not read now, or not written yet: a run needs them all.
         note_inputs(*(self.path / n for n in (DESCRIPTION, POLICY, CHECKPOINT, RESULT, CURVE)))
-        content = self.read_json(DESCRIPTION)
+        content, stored = self._read_json(DESCRIPTION)
         with self.reading(DESCRIPTION):
             scenario = from_json(content.pop("scenario"))
             if not isinstance(scenario, Scenario):
                 raise TypeError("it holds no scenario")
+            if stored < 4 and scenario.bottlenecks:
+                reaching = scenario.with_reaches(scenario.bottlenecks)
+                scenario = replace(scenario, bottlenecks=reaching)
             return Run(scenario=scenario, **content)
 
     def read_policy(self, build: Callable[[Any, Scenario], _Policy], scenario: Scenario) -> _Policy:
@@ -147,6 +149,10 @@ class RunFolder:
         write_atomically(self.path / name, text, overwrite=overwrite)
 
     def read_json(self, name: str) -> dict[str, Any]:
+        return self._read_json(name)[0]
+
+    def _read_json(self, name: str) -> tuple[dict[str, Any], int]:
+        """And its format."""
         with self.reading(name):
             limits.check_file_size(self.path / name, limits.MAX_SCENARIO_BYTES)
             try:
@@ -155,8 +161,7 @@ class RunFolder:
                 raise ValueError(f"it is cut short, or is not JSON ({error})") from None
             if not isinstance(content, dict):
                 raise TypeError("it holds no JSON object")
-        self._check_format(name, content)
-        return content
+        return content, self._check_format(name, content)
 
     def write_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
         buffer = io.BytesIO()
@@ -170,7 +175,7 @@ class RunFolder:
         self._check_format(name, arrays)
         return arrays
 
-    def _check_format(self, name: str, content: Any) -> None:
+    def _check_format(self, name: str, content: Any) -> int:
         with self.reading(name):
             stored = checks.integer("format", content.pop("format"), 1)
         if stored > FORMAT:
@@ -178,6 +183,7 @@ class RunFolder:
                 f"{self.path / name} has format {stored}, newer than format {FORMAT}, which this "
                 "version of lwr-gym reads. Upgrade lwr-gym."
             )
+        return stored
 
     @contextmanager
     def reading(self, name: str) -> Iterator[None]:

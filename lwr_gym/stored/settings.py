@@ -51,6 +51,10 @@ def _read(node: ast.expr) -> Any:
             return -_number(operand)
         case ast.BinOp(left, ast.Div(), right):
             return _number(left) / _number(right)
+        case ast.Call(ast.Name("dict"), [], keywords):
+            return {str(k.arg): _read(k.value) for k in keywords}
+        case ast.Dict(keys, values) if None not in keys:
+            return {_read(k): _read(v) for k, v in zip(keys, values, strict=True) if k}
         case ast.Call(ast.Name(name), arguments, keywords):
             kind = CLASSES[checks.choice("the class", name, CLASSES)]
             return kind(*map(_read, arguments), **{str(k.arg): _read(k.value) for k in keywords})

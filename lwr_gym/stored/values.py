@@ -19,6 +19,8 @@ def to_json(value: Any) -> Any:
         return [to_json(item) for item in value]
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, dict):  # the keywords of `truth`
+        return {key: to_json(item) for key, item in value.items()}
     name = type(value).__name__
     if CLASSES.get(name) is not type(value) or not is_dataclass(value):
         raise TypeError(f"a {name} cannot be stored. Wrap a flux with lwr_gym.flux.from_function.")
@@ -30,6 +32,8 @@ def from_json(value: Any) -> Any:
         return [from_json(item) for item in value]
     if not isinstance(value, dict):
         return value
+    if "type" not in value:
+        return {key: from_json(item) for key, item in value.items()}
     kind = CLASSES[checks.choice("type", value.get("type"), CLASSES)]
     arguments = {key: from_json(item) for key, item in value.items() if key != "type"}
     checks.refuse_unknown(f"{kind.__name__} argument", arguments, [f.name for f in fields(kind)])

@@ -11,7 +11,7 @@ import numpy as np
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.pictures.sketch import stretches
 from lwr_gym.roads.interface import to_action
-from lwr_gym.scenario import Scenario
+from lwr_gym.scenario import Scenario, Uncertainty
 from lwr_gym.shields.shield_kernel import CORRECTED
 from lwr_gym.shields.windows import keep_recoverable_starts
 
@@ -48,9 +48,7 @@ def needed_widening(scenario: Scenario, seeds: Sequence[int]) -> float | None:
     """About the least factor on every bound that saves all these starts, if there is one."""
     if scenario.shield_margin == 1:
         return None
-    jam = scenario.flux.u_max * (
-        1 + (scenario.uncertainty.jam_density if scenario.uncertainty else 0)
-    )
+    jam = scenario.flux.u_max * max(j for _, j in (scenario.uncertainty or Uncertainty())._models)
     tightest = min(stretch.bound for stretch in stretches(scenario))
     low, high = 1.0, _CLOSE_ENOUGH * jam / tightest / math.sqrt(1 - scenario.shield_margin)
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.scenario import Scenario, Schedule
+from lwr_gym.plant.kernel import Plant
+from lwr_gym.scenario import Scenario, Schedule, Uncertainty
 from lwr_gym.scenario.disturbances import signal_range
-from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.scenario.lowering import lower, lower_models
 from lwr_gym.training.reach import first_actions
 
 DERIVED = "derived"
@@ -40,7 +41,7 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     settle("log_std_init", np.log(_EXPLORATION * scale))
     settle("action_noise", 0.2 * scale)
     timed = scenario.objective == "time_spent"
-    breaks_down = timed and any(bottleneck.drop for bottleneck in scenario.bottlenecks)
+    breaks_down = timed and bool(scenario.true_road.drop_ranges.any())
     # Holding back a link also delays those behind it, which hides the gain from a low price.
     caution = (10.0 if algo == "apg" else 5.0) * (4 if scenario.metered_links else 1)
     settle("caution", caution * (breaks_down and (algo == "apg" or not _jams_come_in(scenario))))
@@ -50,9 +51,13 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     )
     settle("episode_clip", 100.0 if breaks_down else 2.0)
     episode = scenario.steps
+    settle("memory", max(1, episode // 8) * (scenario.sensed and scenario.observe_readings))
     if algo == "apg":
         affordable = _BUDGET / (12 + 0.03 * _cell_updates(scenario))
-        settle("steps", int(max(1_920_000, min(600 * 16 * episode, affordable))))
+        if scenario.sensed:  # each episode is another road, so there is more to learn
+            affordable = _SENSED_BUDGET / (8 + 0.012 * _plant_work(_true_plant(scenario)))
+        updates = 1200 if scenario.sensed else 600
+        settle("steps", int(max(1_920_000, min(updates * 16 * episode, affordable))))
     if "hold" not in found:
         return found
 
@@ -109,11 +114,22 @@ def _affordable_steps(scenario: Scenario, hold: int) -> int:
 
 
 def _cell_updates(scenario: Scenario) -> float:
-    """The work of one step, over all the roads that stand for one. A junction counts as cells."""
+    """The work of one step, over all the roads that stand for one."""
     plant, _, fluxes = lower_models(scenario)
-    one = plant.substeps * (plant.cells + 20 * len(plant.junctions))
-    refine = scenario.uncertainty.refine if scenario.uncertainty else 1
+    one = _plant_work(plant)
+    road = scenario.true_road
+    refine = road.cells / scenario.cells * (road.uncertainty.refine if road.uncertainty else 1)
     return one * (len(fluxes) + refine**2 / 8 if scenario.sensed else 1)
+
+
+def _plant_work(plant: Plant) -> int:
+    """Of one step. A junction counts as cells."""
+    return plant.substeps * (plant.cells + 20 * len(plant.junctions))
+
+
+def _true_plant(scenario: Scenario) -> Plant:
+    spread = scenario.true_road.uncertainty or Uncertainty()
+    return lower(scenario.true_road, spread.refine, 1 + spread.speed)[0]
 
 
 def _largest_divisor(number: int, most: int) -> int:

@@ -7,13 +7,20 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters
+from lwr_gym.plant.grid import state_size
+from lwr_gym.policies.memory import memory_rates
 from lwr_gym.policies.network import for_action_mode
-from lwr_gym.roads.adjoint import DifferentiableRoads
+from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.sensed import SensedRoads
+from lwr_gym.roads.truth import ModelledTruth
+from lwr_gym.scenario.lowering import with_own_scratch
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
-from lwr_gym.training.caution import Caution
+from lwr_gym.training import gradient_kernel as kernel
+from lwr_gym.training.caution import caution_left
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.perceptron import Perceptron, before_tanh
@@ -22,6 +29,7 @@ from lwr_gym.training.reach import OnTheRoad, first_actions
 _INPUT_SPREAD = 0.3  # of each input of the network; at 1 its actions were jerkier
 _LEAST_SPREAD = 0.05  # keeps an entry of the observation that hardly varies from being blown up
 _WARM_UP = 10  # updates over which the learning rate rises, while the optimiser knows little
+_OUTPUT_SPREAD = 0.5  # of an output that the network remembers
 
 
 class GradientLearner:
@@ -29,34 +37,38 @@ class GradientLearner:
 
     def __init__(self, run: Run) -> None:
         self._run, self._settings = run, settings_of(run)
-        self._scenario = scenario = run.scenario.override(action_mode="normalized")
-        count = self._settings["num_envs"]
-        self._roads = DifferentiableRoads(scenario, count)
+        self._scenario = scenario = run.scenario.override(action_mode="normalized", shield=None)
+        count, width = self._settings["num_envs"], len(scenario.controls)
+        self._roads = (SensedRoads if scenario.sensed else Roads)(scenario, count)
+        self._episodes = _lay_out_episodes(self._roads)
         self.steps, self.stride = 0, count * scenario.steps
-        self._states = np.zeros((scenario.steps + 1, count, self._roads.size))
-        self._actions = np.zeros((scenario.steps, count, len(scenario.controls)))
-        self._objectives, self._margins = np.zeros((2, scenario.steps, count))
 
         rng = np.random.default_rng([run.seed, 0, 1])
-        seen = self._survey(rng)
-        sizes = [seen.shape[1], *self._settings["layers"], len(scenario.controls)]
-        self.network = Perceptron(sizes, scenario.steps, count, rng)
-        self.network.mean[:] = seen.mean(axis=0)
-        self.network.scale[:] = _INPUT_SPREAD / np.maximum(seen.std(axis=0), _LEAST_SPREAD)
-        self.network.matrices[-1][-1] = before_tanh(self._settings["first_action"] or 0.0)
-        self._caution = Caution(scenario, self._settings["caution"], run.steps)
+        seen, rates = self._survey(rng), memory_rates(self._settings["memory"])
+        mean, spread = seen.mean(axis=0), np.maximum(seen.std(axis=0), _LEAST_SPREAD)
+        self._observed, outputs = (
+            len(mean),
+            width + self._settings["memory_units"] * bool(len(rates)),
+        )
+        if len(rates):
+            mean = np.tile(np.r_[mean, np.zeros(outputs)], 1 + len(rates))
+            spread = np.tile(np.r_[spread, np.full(outputs, _OUTPUT_SPREAD)], 1 + len(rates))
+        sizes = [len(mean), *self._settings["layers"], outputs]
+        self.network = Perceptron(sizes, rates, scenario.steps, count, rng)
+        self.network.mean[:], self.network.scale[:] = mean, _INPUT_SPREAD / spread
+        self.network.matrices[-1][-1, :width] = before_tanh(self._settings["first_action"] or 0.0)
         self._meters, self._scales = Meters(scenario, inlet=True), first_actions(scenario)[1]
         self._on_the_road = OnTheRoad(scenario)
         self._optimiser = Soap(self.network.matrices)
 
     def _survey(self, rng: np.random.Generator) -> Floats:
         """Observations under random constant actions, to standardise the network's inputs by."""
-        actions, seen = rng.uniform(-1, 1, self._actions.shape[1:]), []
-        states = self._roads.reset(rng.spawn(self._roads.count))
-        for now in range(self._scenario.steps):
-            states = self._roads.step(states, actions, now)
-            seen.append(self._roads.observe(states, now + 1)[0])
-        return np.concatenate(seen)
+        roads = self._roads
+        actions = rng.uniform(-1, 1, (roads.count, roads.width))
+        for road, own in enumerate(rng.spawn(roads.count)):
+            roads.reset(road, own)
+        seen = [roads.step(actions)[0] for _ in range(self._scenario.steps)]
+        return np.concatenate(seen, dtype=np.float64)
 
     def learn(self, steps: int, number: int, on_progress: Callable[[int], None]) -> Experience:
         rng = np.random.default_rng([self._run.seed, number, 2])
@@ -76,58 +88,49 @@ class GradientLearner:
 
     def play(self, generators: Sequence[np.random.Generator]) -> float:
         """Play an episode from each generator. Returns the mean loss of a step."""
-        roads, states, actions = self._roads, self._states, self._actions
-        states[0] = roads.reset(generators)
-        seen = roads.observe(states[0], 0)[0]
-        for now in range(len(actions)):
-            actions[now] = self.network.act(now, seen)
-            after = states[now + 1] = roads.step(states[now], actions[now], now)
-            seen, self._objectives[now], self._margins[now] = roads.observe(after, now + 1)
-        lack = np.maximum(self._scenario.shield_margin - self._margins, 0)
-        losses = self._objectives + self._scenario.violation_weight * lack
-        if self._caution.lasts(self.steps):
-            losses += self._caution.cost(states[1:, :, roads.cells], self.steps)
-        return float(losses.mean())
+        roads, state = self._roads, self._roads.state
+        for road, rng in zip(range(roads.count), generators, strict=True):
+            roads.reset(road, rng)
+        self._episodes.states[:, 0] = (
+            roads.truth.arrays.u if isinstance(roads, SensedRoads) else state.u
+        )
+        state = roads.shown if isinstance(roads, SensedRoads) else state
+        kernel.play(roads.plant, roads.task, roads.interface, state, *self._arguments())
+        return float(self._episodes.scores[..., kernel.LOSS].mean())
 
     def walk_back(self) -> None:
-        """Leave the network with the gradients of what `play` last returned."""
-        roads, states, actions, scenario = self._roads, self._states, self._actions, self._scenario
-        share = 1 / self.stride
-        by_margins = -share * scenario.violation_weight * (self._margins < scenario.shield_margin)
-        by_states = np.zeros(states[0].shape)
-        by_seen = np.zeros((roads.count, len(self.network.mean)))
-        by_cells = None
-        if self._caution.lasts(self.steps):
-            by_cells = share * self._caution.slope(states[1:, :, roads.cells], self.steps)
-        pulls = self._pulls()
+        """Leave the network with the gradients of the losses of `play`, summed over its steps."""
+        roads = self._roads
         self.network.begin_backwards()
-        for now in reversed(range(len(actions))):
-            if by_cells is not None:
-                by_states[:, roads.cells] += by_cells[now]
-            by_states += roads.observe_back(states[now + 1], by_seen, share, by_margins[now])
-            by_states, by_actions = roads.step_back(states[now], actions[now], now, by_states)
-            by_seen = self.network.pull_back(now, by_actions + pulls[now])
+        arguments = *self._arguments(), self._pulls()
+        kernel.walk_back(roads.plant, roads.task, roads.interface, *arguments)
+
+    def _arguments(self) -> tuple[Any, ...]:
+        roads = self._roads
+        sensors = (roads.sensing, roads.nearest) if isinstance(roads, SensedRoads) else (None, None)
+        caution = caution_left(self._settings["caution"], self.steps, self._run.steps)
+        return *sensors, self.network.net, self._observed, self._episodes, float(caution)
 
     def _pulls(self) -> Floats:
         """By each action: a slight pull on a meter that is open wider than there are vehicles.
 
         There it has no gradient, and would stay open for good. The pull changes no flow.
         """
-        scenario, meters, pulls = self._scenario, self._meters, np.zeros(self._actions.shape)
+        scenario, meters, actions = self._scenario, self._meters, self._episodes.actions
+        pulls, states = np.zeros(actions.shape), self._episodes.shown
         if not self._settings["tightening"]:
             return pulls
-        signals, (low, high) = self._roads.roads.state.signals, scenario.action_ranges.T
-        settings = low + (self._actions + 1) / 2 * (high - low)
+        signals, (low, high) = self._roads.signals, scenario.action_ranges.T
+        settings = low + (actions + 1) / 2 * (high - low)
         if meters:
-            arrivals = meters.arrivals(signals[..., : scenario.steps]).swapaxes(0, 1)
-            offered = meters.offered(arrivals, self._states[:-1])
+            offered = meters.offered(meters.arrivals(signals[..., : scenario.steps]), states)
             wide = meters.rates(settings[..., meters.columns]) > offered
             # Below its least rate, no setting would ever end the pull.
             pulls[..., meters.columns] = wide & (offered >= meters.rates(low[meters.columns]))
         if road := self._on_the_road:
-            enough = road.enough(self._states[:-1, :, self._roads.cells])
+            enough = road.enough(states[..., 1 : scenario.cells + 1])
             pulls[..., road.columns] = road.links & (settings[..., road.columns] > enough)
-        return pulls * self._settings["tightening"] / self._scales / self.stride
+        return pulls * self._settings["tightening"] / self._scales
 
     def _update(self) -> float:
         """Returns the gradient's length. It varies by orders of magnitude, so it is not used."""
@@ -138,13 +141,11 @@ class GradientLearner:
             rate = self._settings["learning_rate"] * max(0.02, 1 - self.steps / self._run.steps)
             rate *= min(1, (self._optimiser.updates + 1) / _WARM_UP)
             self._optimiser.step(self.network.matrices, [part / length for part in gradients], rate)
-        return length
+        return length / self.stride
 
     def _tally(self) -> dict[str, Any]:
-        scenario = self._scenario
-        errors = self._states[1:, :, self._roads.cells] - scenario.target
-        V = (errors**2).sum(axis=(0, 1)) @ scenario.cell_lanes * scenario.dx / 2
-        return {"steps": self.stride, "V": float(V), "cost": int((self._margins < 0).sum())}
+        V, margins = (self._episodes.scores[..., at] for at in (kernel.V_AFTER, kernel.MARGIN))
+        return {"steps": self.stride, "V": float(V.sum()), "cost": int((margins < 0).sum())}
 
     def policy(self) -> dict[str, Any]:
         return for_action_mode(self.network.arrays(), self._run.scenario)
@@ -165,4 +166,28 @@ class GradientLearner:
         self.steps = state["steps"]
 
     def close(self) -> None:
-        self._roads.roads.close()
+        self._roads.close()
+
+
+def _lay_out_episodes(roads: Roads) -> kernel.Episodes:
+    plant, task, signals = roads.plant, roads.task, roads.state.signals
+    drawn = plant.flux[None].copy(), np.zeros((0, 0))
+    if isinstance(roads, SensedRoads) and isinstance(truth := roads.truth, ModelledTruth):
+        plant, task = with_own_scratch(truth.plant, truth.task)
+        drawn, signals = (truth.fluxes, truth.drops), roads.true_signals
+    count, steps, size, shown = roads.count, task.steps, state_size(plant), state_size(roads.plant)
+    limits.check_values(count * steps * size, "num_envs, horizon and the true road's cells")
+    limits.check_values(plant.substeps * size, "a gradient's cells and control_interval")
+    return kernel.Episodes(
+        *(plant, task, *drawn, signals),
+        states=np.zeros((count, steps + 1, size)),
+        shown=np.zeros((count, steps, shown)),
+        actions=np.zeros((count, steps, roads.width)),
+        scores=np.zeros((count, steps, kernel.SCORES)),
+        spare=roads.scenario.shield_margin,
+        history=np.zeros((plant.substeps, size)),
+        by_inputs=np.zeros(len(task.bounds)),
+        by_states=np.zeros((steps + 1, size)),
+        by_shown=np.zeros(shown),
+        by_action=np.zeros(roads.width),
+    )

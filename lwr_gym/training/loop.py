@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.evaluation.episodes import run_episodes
-from lwr_gym.policies.network import Network
+from lwr_gym.policies.memory import stored_network
 from lwr_gym.stored import checkpoint
 from lwr_gym.stored.run_folder import CHECKPOINT, POLICY, Run, RunFolder
 from lwr_gym.training.learner import Learner
@@ -80,7 +80,7 @@ def _play_round(
     sums, extras, losses = learner.learn(steps, len(rounds), on_progress)
 
     policy = learner.policy()
-    scores = validate(Network(policy, run.scenario), run)
+    scores = validate(stored_network(policy, run.scenario), run)
     record: Round = {
         "step": learner.steps,
         "seconds": time.perf_counter() - began,

@@ -34,7 +34,7 @@ _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "
 _OURS = (
     *("num_envs", "layers", "activation", "optimiser", "group_size", "hold", "first_action"),
     *("action_scale", "caution", "log_std_init", "log_std_fall", "action_noise", "learning_rate"),
-    *("cost_limit", "multiplier_rate", "tightening", "sees_preview"),
+    *("cost_limit", "multiplier_rate", "tightening", "sees_preview", "memory"),
 )
 
 
@@ -115,6 +115,7 @@ class SB3Learner:
         arrays = network_arrays(self.model, self.model.get_vec_normalize_env())
         arrays = rescale_outputs(arrays, self._env.first, self._env.scale, dtype=np.float32)
         arrays["scale"] *= self._env.shown
+        arrays |= {"memory": self._env.rates} if len(self._env.rates) else {}
         return for_action_mode(arrays, self._run.scenario) if self._normalised else arrays
 
     def state(self) -> dict[str, Any]:
@@ -153,6 +154,8 @@ class SB3Learner:
             "returns": (env.ret_rms, ("mean", "var", "count")),
             "env": (self._env, ("_returns",)),
         }
+        if len(self._env.rates):
+            holders["memory"] = (self._env, ("features",))
         if hasattr(model, "replay_buffer"):
             holders["replay"] = (model.replay_buffer, ("pos", "full"))
         if isinstance(self._env, Lagrangian):

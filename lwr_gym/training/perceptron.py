@@ -1,12 +1,15 @@
-"""A network that is differentiated through an episode, in NumPy.
+"""A network that is differentiated through whole episodes, in compiled code.
 
-On batches this small, torch spends several times as long on bookkeeping as on arithmetic.
+On batches this small, torch or NumPy spend several times as long on bookkeeping as on arithmetic.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+
+from lwr_gym.training.perceptron_kernel import Net
 
 
 def before_tanh(actions: Any) -> np.ndarray:
@@ -14,57 +17,58 @@ def before_tanh(actions: Any) -> np.ndarray:
     return np.arctanh(np.clip(actions, -0.99, 0.99)).astype(np.float32)
 
 
+def _side_by_side(array: np.ndarray, widths: Sequence[int]) -> list[np.ndarray]:
+    return np.split(array, np.cumsum(widths)[:-1], axis=-1)
+
+
 class Perceptron:
     """ReLU layers and a tanh. It keeps every step's activations for the pass backwards."""
 
-    def __init__(self, sizes: list[int], steps: int, count: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, sizes: list[int], rates: Any, steps: int, count: int, rng: np.random.Generator
+    ) -> None:
         # A layer's last row is its bias, which meets a column of ones.
-        self.matrices = [np.zeros((n + 1, m), np.float32) for n, m in pairwise(sizes)]
+        shapes = [(n + 1, m) for n, m in pairwise(sizes)]
+        self._heights, self._widths = zip(*shapes, strict=True)
+        self.net = net = Net(
+            sizes=np.array(sizes, np.int64),
+            weights=np.zeros(sum(n * m for n, m in shapes), np.float32),
+            transposed=np.zeros(sum((n - 1) * m for n, m in shapes), np.float32),
+            mean=np.zeros(sizes[0], np.float32),
+            scale=np.ones(sizes[0], np.float32),
+            rates=np.array(rates, np.float32),
+            features=np.zeros(sizes[0], np.float32),
+            inputs=np.ones((count, steps, sum(self._heights)), np.float32),
+            by_outputs=np.zeros((count, steps, sum(self._widths)), np.float32),
+            outputs=np.zeros((count, steps, sizes[-1]), np.float32),
+        )
+        flat = _side_by_side(net.weights, [n * m for n, m in shapes])
+        self.matrices = [part.reshape(shape) for part, shape in zip(flat, shapes, strict=True)]
         for matrix in self.matrices:
             matrix[:-1] = rng.normal(0, (2 / (len(matrix) - 1)) ** 0.5, matrix[:-1].shape)
         self.matrices[-1] *= 0.01
-        self.mean, self.scale = np.zeros(sizes[0], np.float32), np.ones(sizes[0], np.float32)
-        self._inputs = [np.ones((steps, count, size + 1), np.float32) for size in sizes[:-1]]
-        self._by_outputs = [np.zeros((steps, count, size), np.float32) for size in sizes[1:]]
-        self.outputs = np.zeros((steps, count, sizes[-1]), np.float32)  # before the tanh
-
-    def act(self, step: int, seen: np.ndarray) -> np.ndarray:
-        np.multiply(seen - self.mean, self.scale, out=self._inputs[0][step, :, :-1])
-        for matrix, (given, made) in zip(self.matrices, pairwise(self._inputs), strict=False):
-            np.maximum(given[step].dot(matrix), 0, out=made[step, :, :-1])
-        self.outputs[step] = self._inputs[-1][step].dot(self.matrices[-1])
-        return np.tanh(self.outputs[step])
+        self.mean, self.scale = net.mean, net.scale
 
     def begin_backwards(self) -> None:
-        self._slopes = 1 - np.tanh(self.outputs) ** 2
-        self._active = [np.sign(inputs[:, :, :-1]) for inputs in self._inputs[1:]]
-        self._transposed = [matrix[:-1].T.copy() for matrix in self.matrices]
-        self._transposed[0] *= self.scale
-
-    def pull_back(self, step: int, by_action: np.ndarray) -> np.ndarray:
-        """From the gradient by a step's action to that by its observation."""
-        by = np.multiply(by_action, self._slopes[step], out=self._by_outputs[-1][step])
-        for layer in range(len(self.matrices) - 1, 0, -1):
-            by_input, earlier = by.dot(self._transposed[layer]), self._by_outputs[layer - 1]
-            by = np.multiply(by_input, self._active[layer - 1][step], out=earlier[step])
-        return by.dot(self._transposed[0])
+        transposed = [matrix[:-1].T for matrix in self.matrices]
+        transposed[0] = transposed[0] * self.scale
+        self.net.transposed[:] = np.concatenate(transposed, axis=None)
 
     def clip_episodes(self, most: float) -> None:
         """Let no episode pull on the outputs more than `most` times as hard as the median one."""
-        pulls = np.linalg.norm(self._by_outputs[-1].astype(np.float64), axis=(0, 2))
+        by = self.net.by_outputs
+        pulls = np.linalg.norm(by[..., -self._widths[-1] :].astype(np.float64), axis=(1, 2))
         if not (pulls > 0).any():
             return
         limit = most * np.median(pulls[pulls > 0])
-        shares = (limit / np.maximum(pulls, limit)).astype(np.float32)
-        for by in self._by_outputs:
-            by *= shares[:, None]
+        for episode in np.flatnonzero(pulls > limit):
+            by[episode] *= np.float32(limit / pulls[episode])
 
     def gradients(self) -> list[np.ndarray]:
         """By `matrices`, once every step is pulled back."""
-        return [
-            (given.reshape(-1, given.shape[2]).T @ by.reshape(-1, by.shape[2])).astype(np.float64)
-            for given, by in zip(self._inputs, self._by_outputs, strict=True)
-        ]
+        given, by = (a.reshape(-1, a.shape[2]) for a in (self.net.inputs, self.net.by_outputs))
+        layers = _side_by_side(given, self._heights), _side_by_side(by, self._widths)
+        return [(x.T @ y).astype(np.float64) for x, y in zip(*layers, strict=True)]
 
     def arrays(self) -> dict[str, Any]:
         """Those that `lwr_gym.policies.network.Network` takes."""
@@ -72,4 +76,5 @@ class Perceptron:
         for index, matrix in enumerate(self.matrices):
             arrays[f"weight_{index}"] = matrix[:-1].T.copy()
             arrays[f"bias_{index}"] = matrix[-1].copy()
+        arrays |= {"memory": self.net.rates.copy()} if len(self.net.rates) else {}
         return arrays | {"activation": np.array("relu"), "squash": np.array(True)}

@@ -8,10 +8,16 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from lwr_gym.arrays import Floats
+from lwr_gym.jit import undispatched
+from lwr_gym.policies.memory import memory_rates, remember
 from lwr_gym.roads.interface import observation_size
+from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.sb3 import LWRVecEnv
 from lwr_gym.scenario import Scenario
-from lwr_gym.training.caution import Caution
+from lwr_gym.training.caution import caution_left
+from lwr_gym.training.gradient_kernel import price_crowding
+
+_price_crowding = undispatched(price_crowding)
 
 
 def _shown(scenario: Scenario, preview: int) -> np.ndarray:
@@ -28,9 +34,16 @@ class Practice(LWRVecEnv):
 
     def __init__(self, scenario: Scenario, settings: Mapping[str, Any], length: int) -> None:
         super().__init__(scenario, settings["num_envs"])
-        self._settings, self._caution = settings, Caution(scenario, settings["caution"], length)
+        self._settings, self._length = settings, length
         self.first, self.scale = np.zeros(self.roads.width), np.ones(self.roads.width)
         self.shown = _shown(scenario, settings["sees_preview"])
+        self.rates, self.features = memory_rates(settings["memory"]), np.zeros(0, np.float32)
+        if len(self.rates):
+            self.shown = np.tile(
+                np.r_[self.shown, np.ones(self.roads.width, np.float32)], len(self.rates) + 1
+            )
+            self.features = np.zeros((self.num_envs, len(self.shown)), np.float32)
+            self.observation_space = Box(-1.0, 1.0, self.shown.shape)
         self.steps = 0
         self.sums: Counter[str] = Counter()
 
@@ -40,19 +53,36 @@ class Practice(LWRVecEnv):
         self.first, self.scale, self.action_space = first, scale, Box(low, high)
 
     def _restart(self, chosen: np.ndarray, seeds: Any, options: dict[str, Any]) -> np.ndarray:
-        seen: np.ndarray = super()._restart(chosen, seeds, options) * self.shown
-        return seen
+        seen = super()._restart(chosen, seeds, options)
+        if len(self.rates):
+            none = np.zeros((self.num_envs, self.roads.width))
+            self.features[chosen] = remember(self.rates, self.features, seen, none, chosen)[chosen]
+            seen = self.features
+        shown: np.ndarray = seen * self.shown
+        return shown
 
     def _advance(self, actions: np.ndarray) -> Any:
-        seen, rewards, ended, info = super()._advance(self.first + self.scale * actions)
-        if self._caution.lasts(self.steps):
-            price = self._caution.cost(self.roads.density, self.steps)
-            rewards = rewards - self.roads.interface.step_weight * price
+        actions = self.first + self.scale * actions
+        seen, rewards, ended, info = super()._advance(actions)
+        if len(self.rates):
+            seen = self.features = remember(
+                self.rates, self.features, seen, actions.clip(-1, 1), False
+            )
+        if caution := caution_left(self._settings["caution"], self.steps, self._length):
+            rewards = rewards - self.roads.interface.step_weight * self._crowding(caution)
         self.steps += self.num_envs
         self.sums["steps"] += self.num_envs
         for key in ("V", "cost", "intervened"):
             self.sums[key] += info[key].sum().item()
         return seen * self.shown, rewards, ended, info
+
+    def _crowding(self, caution: float) -> Floats:
+        roads, prices = self.roads, np.empty(self.num_envs)
+        plant, u = roads.plant, roads.state.u
+        if isinstance(roads, SensedRoads):
+            plant, u = roads.truth.plant, roads.truth.arrays.u
+        _price_crowding(plant, u, caution, prices)
+        return prices
 
 
 class Lagrangian(Practice):

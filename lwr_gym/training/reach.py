@@ -93,7 +93,7 @@ def _arrivals(scenario: Scenario, meters: Meters) -> Floats:
 
 def _uncontrolled(scenario: Scenario, road: OnTheRoad) -> Floats:
     """The flows past its controls when nothing is held back, by episode, step and control."""
-    exact = scenario.override(sensors=None, uncertainty=None, plant="lwr", shield=None)
+    exact = scenario.nominal.override(shield=None)
     action, flows = np.tile(to_action(exact, exact.open_settings), (_SURVEYED, 1)), []
     with closing(Roads(exact, _SURVEYED)) as roads:
         for index, rng in enumerate(np.random.default_rng(0).spawn(_SURVEYED)):

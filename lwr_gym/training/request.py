@@ -14,15 +14,15 @@ from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.tuning import VALIDATION_SEED
 from lwr_gym.extras import require
-from lwr_gym.roads.adjoint import check_differentiable
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.robust import made_robust
 from lwr_gym.stored.run_folder import Run, installed_versions
 from lwr_gym.training.derived import derive
 
 DEFAULTS = tomllib.loads(files(__package__).joinpath("hyperparameters.toml").read_text())
 VALIDATION_EPISODES = 32
 _CHOICES = {"activation": ("relu", "tanh"), "optimiser": ("soap", "adam")}
-_LEAST_WHOLE = {"learning_starts": 0, "batch_size": 2, "n_steps": 2}
+_LEAST_WHOLE = {"learning_starts": 0, "batch_size": 2, "n_steps": 2, "memory": 0, "memory_units": 0}
 _LEAST_WHOLE |= dict.fromkeys(("num_envs", "group_size", "hold"), 1)
 _RANGES = {
     **dict.fromkeys(("gamma", "gae_lambda", "tau"), (0.0, 1.0)),
@@ -43,6 +43,7 @@ def describe_run(
     seed: int,
     hyperparameters: Mapping[str, Any],
     keywords: Mapping[str, Any],
+    robust: bool = False,
 ) -> Run:
     settings = dict(DEFAULTS[checks.choice("algo", algo, DEFAULTS)])
     settings = DEFAULTS.get(settings.pop("like", None), {}) | settings
@@ -53,6 +54,11 @@ def describe_run(
     seed = checks.integer("seed", seed, 0, 2**32 - 1)
 
     scenario = make_scenario(env, **keywords)
+    if checks.flag("robust", robust):
+        scenario = made_robust(scenario)
+    # The estimate is the middle of what the shield cannot rule out, which hides the true capacity.
+    if scenario.sensed and (robust or algo == "apg" or scenario.true_road.drop_ranges.any()):
+        preferred = preferred | {"observe_readings": True}
     for key, value in preferred.items():
         if key not in keywords and getattr(scenario, key) == getattr(Scenario, key):
             scenario = scenario.override(**{key: value})
@@ -65,8 +71,19 @@ def describe_run(
             "Change one of them, or leave it out."
         )
     seen = observation_space(scenario).shape[0]
+    if settings["memory"]:
+        seen = 3 * (seen + len(scenario.controls) + settings.get("memory_units", 0))
     if algo == "apg":
-        check_differentiable(scenario, "algo='apg'")
+        if scenario.plant != "lwr":
+            raise ValueError(
+                "algo='apg' follows gradients through our own plant, so it cannot be combined "
+                f"with plant={scenario.plant!r}. Train with plant='lwr', and evaluate it here."
+            )
+        if scenario.sensed and not scenario.observe_readings:
+            raise ValueError(
+                "algo='apg' has no gradient through the shield's estimate of the road, so with "
+                "sensors, uncertainty or truth it needs observe_readings=True. Leave that out."
+            )
         if scenario.shield_penalty:
             raise ValueError(
                 "algo='apg' trains without the shield, so shield_penalty would have no effect. "
@@ -130,7 +147,7 @@ def _check_against(scenario: Scenario, given: Mapping[str, Any]) -> None:
             )
     if given.get("hold", 1) > scenario.steps:
         raise ValueError(f"hold must be at most an episode, {scenario.steps:,} steps")
-    if given.get("caution") and not any(neck.drop for neck in scenario.bottlenecks):
+    if given.get("caution") and not scenario.true_road.drop_ranges.any():
         raise ValueError("caution needs a capacity drop, and this scenario has none. Leave it out.")
 
 

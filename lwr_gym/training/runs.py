@@ -21,7 +21,7 @@ from lwr_gym.extras import require
 from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
 from lwr_gym.pictures import palette
 from lwr_gym.policies import load_policy
-from lwr_gym.policies.network import Network
+from lwr_gym.policies.memory import stored_network
 from lwr_gym.policies.notes import Note
 from lwr_gym.stored.run_folder import CHECKPOINT, CURVE, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
@@ -44,6 +44,7 @@ def train(
     hyperparameters: Mapping[str, Any] | None = None,
     progress: bool = True,
     callback: Callback | None = None,
+    robust: bool = False,
     **keywords: Any,
 ) -> Path:
     """Train an agent, and compare it with the baselines. It needs the `train` extra.
@@ -64,6 +65,9 @@ def train(
             once its checkpoint is written. If it returns False, the run ends there, with its best
             policy and final table. If it raises, the folder keeps its best policy and can be
             resumed.
+        robust: Whether to train on roads that differ from the model. Without an `uncertainty` of
+            yours, the capacity is up to 8% off, the speed 10%, and each drop 0.3 to 1.3 times the
+            model's. Without `sensors`, readings are up to 5% of the critical density off.
         **keywords: Fields of `Scenario` to override. Where neither they nor the scenario say
             otherwise, the `shield` is the predictive one, with a `shield_penalty` of 1 for "ppo"
             and 0.5 for "sac" and "td3". "ppo-lagrangian" has no shield, and a `violation_weight` of
@@ -73,7 +77,9 @@ def train(
         The path of the run folder, which `evaluate` and `load_policy` take as a policy.
     """
     _check_callback(callback)
-    folder = create(describe_run(env, algo, steps, seed, hyperparameters or {}, keywords), out)
+    folder = create(
+        describe_run(env, algo, steps, seed, hyperparameters or {}, keywords, robust), out
+    )
     return resume(folder, progress=progress, callback=callback)
 
 
@@ -164,7 +170,7 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     )
     own = own_scores(run, scores)
     distinct = next(note["distinct"] for note in own["notes"] if note["kind"] == "episodes")
-    own["notes"] += judge(run, folder.read_policy(Network, run.scenario), distinct)
+    own["notes"] += judge(run, folder.read_policy(stored_network, run.scenario), distinct)
     own["notes"] += against_today(run.scenario, own, scores)
     untuned = {row["policy"] for row in scores if is_untuned(row)}
     lines = {name + ", untuned" * (name in untuned): validate(name, run) for name in names}

@@ -49,7 +49,14 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     first = run.test_seeds["first"]
     room = max(1, batch_size(scenario) // (_LEVELS + 2))  # all constants play side by side
     seeds = list(range(first, first + (1 if distinct == 1 else min(_EPISODES, room))))
-    steps = list(_play(scenario, seeds, lambda seen: agent.predict(seen)[0]))
+    memory = None
+
+    def act(seen: Any) -> Any:
+        nonlocal memory
+        actions, memory = agent.predict(seen, memory)
+        return actions
+
+    steps = list(_play(scenario, seeds, act))
     own_cost, own_unsafe = reduce(np.add, (step.costs for step in steps)).mean(axis=1)
     proposed = reduce(np.add, (step.proposed for step in steps)) / len(steps)
     constants = _constants(scenario, proposed.mean(axis=0))

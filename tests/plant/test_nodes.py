@@ -110,6 +110,7 @@ def test_a_finer_true_grid_is_the_same_road_with_shorter_cells(seed, network):
     scenario = random_road(rng, network, barriers=[])
     # The ramps lie 0.4 into their cells, so both grids put them in the first half.
     finer = {"cell_length": scenario.dx / 2} if network else {"cells": 2 * scenario.cells}
+    finer["bottlenecks"] = scenario.with_reaches(scenario.bottlenecks)
     fine = scenario.override(**finer, initial=np.repeat(scenario.initial, 2), u_bar=scenario.u_bar)
     envs = LWREnv(scenario, uncertainty=Uncertainty(refine=2)), LWREnv(fine)
     for env in envs:

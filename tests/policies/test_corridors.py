@@ -106,7 +106,7 @@ def test_a_batch_acts_like_single_roads_and_forgets_each_episode(name):
         seen, actions = env.reset(seed=seed)[0], []
         for _ in range(12):
             actions.append(policy.predict(seen)[0])
-            assert name == "mpc" or (policy.predict(seen)[0] == actions[-1]).all()
+            assert (policy.predict(seen)[0] == actions[-1]).all()
             seen = env.step(actions[-1])[0]
         return np.array(actions)
 

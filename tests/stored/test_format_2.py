@@ -102,7 +102,8 @@ def test_the_shorter_forms(tmp_path):
         )
     )
     assert (road.lanes, road.initial, road.u_star) == (((0, 3),), "ends", pytest.approx(16))
-    assert (road.downstream, road.bottlenecks) == (Schedule([0, 0.5], [5, 50]), (Bottleneck(3),))
+    assert road.downstream == Schedule([0, 0.5], [5, 50])
+    assert road.bottlenecks == (Bottleneck(3, reach=road.dx),)
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,8 @@ def leaves(value, path=""):
 
 
 def assert_same(ours, theirs):
+    # A file's bottleneck always has a reach.
+    theirs = replace(theirs, bottlenecks=theirs.with_reaches(theirs.bottlenecks))
     for (path, value), (other, expected) in zip(leaves(ours), leaves(theirs), strict=True):
         near = isinstance(expected, float) and math.isclose(value, expected, rel_tol=1e-11)
         assert path == other
@@ -204,7 +206,10 @@ def test_a_users_own_flux_is_read_back(read):
 def test_every_keyword_has_a_key():
     held = {key.field for table in OWN.values() for key in table}
     held |= {part.keyword or name for name, part in PARTS.items()}
-    assert {f.name for f in fields(Scenario) if f.compare} - held == {"flux", "domain", "units"}
+    lacking = {f.name for f in fields(Scenario) if f.compare} - held
+    assert lacking == {"flux", "domain", "units", "truth"}
+    with pytest.raises(ValueError, match="cannot hold truth"):
+        RoadFile(make_scenario("LWR/Merge-v0", truth={"cells": 24})).toml()
 
 
 def test_a_road_without_units_is_refused():

@@ -77,8 +77,8 @@ def test_the_policy_of_another_road_is_called_so(folder, stored_run):
 
 
 def test_a_newer_format_asks_for_an_upgrade(folder):
-    (folder / "run.json").write_text('{"format": 4, "anything": "else"}')
-    with pytest.raises(ValueError, match=r"format 4, newer.*Upgrade"):
+    (folder / "run.json").write_text('{"format": 5, "anything": "else"}')
+    with pytest.raises(ValueError, match=r"format 5, newer.*Upgrade"):
         load(folder)
 
 

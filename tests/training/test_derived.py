@@ -14,9 +14,10 @@ import lwr_gym
 from lwr_gym import Link, OnRamp, Scenario, Schedule, SpeedLimit
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.policies.network import Network
+from lwr_gym.scenario.lowering import lower
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import RunFolder
-from lwr_gym.training.caution import Caution
+from lwr_gym.training.gradient_kernel import price_crowding
 from lwr_gym.training.loop import build_learner
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.reach import first_actions
@@ -108,9 +109,9 @@ def test_an_agent_on_a_road_of_many_recorded_series_acts_on_the_traffic_alone():
 def test_caution_looks_before_a_drop_along_the_links_and_not_along_the_axis():
     road = make_scenario("LWR/Interchange-v0")
     road = road.override(links=road.links[::-1])
-    crowded = np.full(road.cells, 30.0)
-    priced = np.flatnonzero(Caution(road, 1.0, 100).slope(crowded, 0))
-    assert priced.tolist() == [road.network.cells["a3"][-1]]
+    plant, prices = lower(road)[0], np.zeros(road.cells)
+    price_crowding(plant, 30 * np.eye(road.cells, plant.work.shape[1], 1), 1.0, prices)
+    assert np.flatnonzero(prices).tolist() == [road.network.cells["a3"][-1]]
 
 
 def test_exploration_is_on_the_scale_of_each_ramps_peak_and_narrows():

@@ -7,7 +7,7 @@ import pytest
 pytest.importorskip("stable_baselines3")
 
 import lwr_gym
-from lwr_gym.policies.network import Network
+from lwr_gym.policies.memory import stored_network
 from lwr_gym.training.gradient import GradientLearner
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.request import describe_run
@@ -26,6 +26,16 @@ CASES = {
         {"horizon": 0.6, "action_mode": "density", "incidents": [lwr_gym.Incident(2, 1, 0.1, 0.1)]},
     ),
     "network": ("LWR/Interchange-v0", {"horizon": 0.4}),
+    "memory": ("LWR/CorridorUncertain-v0", {"horizon": 0.5, "demand": 5900}),
+    "another truth": (
+        "LWR/Merge-v0",
+        {
+            "horizon": 0.4,
+            "action_mode": "density",
+            "sensors": lwr_gym.Sensors(5, error=1, delay=2),
+            "truth": {"cells": 31, "demand": 6100},
+        },
+    ),
 }
 
 
@@ -44,7 +54,7 @@ def test_the_loss_is_the_envs_return_and_the_gradient_is_its_slope(case):
     rng, matrices = np.random.default_rng(1), learner.network.matrices
     matrices[-1] += rng.normal(0, 0.2, matrices[-1].shape)
     loss, tally = play(learner), learner._tally()
-    policy = Network(learner.policy(), run.scenario)
+    policy = stored_network(learner.policy(), run.scenario)
     true = lwr_gym.rollout(policy, run.scenario, episodes=3, shield=None, record=True)
     assert -100 * loss == pytest.approx(true.scores["return"].mean(), rel=1e-4)
     assert tally["V"] == pytest.approx(true.traces["V"].sum(), rel=1e-4)
@@ -57,7 +67,7 @@ def test_the_loss_is_the_envs_return_and_the_gradient_is_its_slope(case):
 def test_the_price_of_caution_is_in_the_loss_and_its_gradient_until_it_has_faded():
     road = ("LWR/Corridor-v0", {"horizon": 0.8, "demand": 5900})
     run, learner = learner_for(*road, steps=1000, caution=7, first_action=-0.7, tightening=0)
-    policy = Network(learner.policy(), run.scenario)
+    policy = stored_network(learner.policy(), run.scenario)
     true = lwr_gym.rollout(policy, run.scenario, episodes=3, shield=None, record=True)
     price = 7 * 0.1 * np.maximum(true.traces["density"][:, :, 17] / 20 - 0.9, 0).mean()
     assert price > 0.1
@@ -71,7 +81,7 @@ def test_the_tightening_pulls_on_an_idle_link_but_not_on_a_sign_or_below_a_least
     def pulled(env, keywords, first_action):
         _, learner = learner_for(env, keywords | {"horizon": 0.12}, first_action=first_action)
         play(learner)
-        return learner._pulls()[-1, 0].astype(bool).tolist()
+        return learner._pulls()[0, -1].astype(bool).tolist()
 
     # About 540 veh/h turn onto the link, which lets by 2,000 at the action 1.
     assert pulled("LWR/Interchange-v0", {}, [-0.9, 0, -0.3]) == [False, True, True]
@@ -98,6 +108,7 @@ def check_slopes(learner):
     learner.walk_back()
     matrices = learner.network.matrices
     for matrix, gradient in zip(matrices, learner.network.gradients(), strict=True):
+        gradient /= learner.stride
         length, before, losses = np.linalg.norm(gradient), matrix.copy(), []
         assert length > 0
         for step in (3e-4, -3e-4):
@@ -110,15 +121,14 @@ def check_slopes(learner):
 def test_a_few_updates_beat_the_tuned_alinea():
     run, learner = learner_for("LWR/Ramp-v0", {"cells": 20}, 48_000, num_envs=4, layers=[32])
     learner.learn(run.steps, 0, lambda steps: None)
-    policies = Network(learner.policy(), run.scenario), "alinea"
+    policies = stored_network(learner.policy(), run.scenario), "alinea"
     ours, theirs = (lwr_gym.rollout(p, run.scenario, episodes=10).scores for p in policies)
     assert ours["integral_V"].mean() < 0.8 * theirs["integral_V"].mean()
 
 
 def test_an_episode_that_pulls_too_hard_is_cut_down_to_the_limit():
     network = learner_for("LWR/Ramp-v0", SHORT, num_envs=5)[1].network
-    network.begin_backwards()
-    network.pull_back(0, np.array([[0.0], [0.0], [1.0], [-2.0], [1000.0]]))
+    network.net.by_outputs[:, 0, -1] = 0, 0, 1, -2, 1000
     network.clip_episodes(2.0)
     assert network.gradients()[-1][-1] == pytest.approx(1 - 2 + 4)  # by the output's bias
 

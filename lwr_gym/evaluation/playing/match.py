@@ -16,6 +16,7 @@ from lwr_gym.evaluation.playing.effects import Effects, replaced
 from lwr_gym.evaluation.playing.tape import Tape
 from lwr_gym.evaluation.resolving.envs import OwnEnv
 from lwr_gym.policies.base import ModelBased, Policy
+from lwr_gym.policies.loading.agents import shown_as_trained
 from lwr_gym.policies.loading.attached import Attached, Recipe
 from lwr_gym.policies.loading.custom import Function, Own
 from lwr_gym.policies.loading.models import Model, is_sb3
@@ -72,6 +73,8 @@ class Match:
 
     def __post_init__(self) -> None:
         self.ours = not isinstance(self.recipe, Own)  # and so made for the bare env
+        if self.own is None:
+            self.scenario = shown_as_trained(self.recipe, self.scenario)
         if self.scenario.shield_penalty:
             self.scenario = self.scenario.override(shield_penalty=0.0)
 

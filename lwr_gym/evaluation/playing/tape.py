@@ -20,12 +20,15 @@ class Tape:
     def __init__(self, roads: Roads, seen: Singles, record: bool) -> None:
         self._roads, self._record = roads, record
         self._steps = roads.scenario.steps
-        self._signals = roads.state.signals[:, :, : self._steps].copy()
-        first = roads.truth.first if isinstance(roads, SensedRoads) else roads.density
+        self._signals = self._true_signals = roads.signals[:, :, : self._steps].copy()
+        first, self.draws = roads.density, {}
+        if isinstance(roads, SensedRoads):
+            first, self.draws = roads.truth.first, roads.truth.draws()
+            self._true_signals = roads.true_signals[:, :, : self._steps].copy()
         keys = roads.state.noise_keys * draws_more_than_traffic(roads.scenario)
         self.episodes = [
             Identity(fingerprint(roads.scenario, cells, signals), key)
-            for cells, signals, key in zip(first, self._signals, keys.tolist(), strict=True)
+            for cells, signals, key in zip(first, self._true_signals, keys.tolist(), strict=True)
         ]
         self._seen = seen.copy() if record else seen  # a policy may write to its own
         self._arrays: dict[str, np.ndarray] = {}
@@ -61,7 +64,7 @@ class Tape:
         # Contiguous rows, so that an episode sums to the same digits in a batch of any size.
         taken = {key: array[: self.length].swapaxes(0, 1).copy() for key, array in steps.items()}
         if "queues" in taken:
-            taken |= ramp_traces(self._roads, self._signals, taken.pop("queues"))
+            taken |= ramp_traces(self._roads, self._true_signals, taken.pop("queues"))
         if not self._record:
             return taken, {}
         traces = {key: array.swapaxes(0, 1) for key, array in self._arrays.items()}

@@ -7,6 +7,7 @@ from lwr_gym.evaluation.scoring.scores import CRAWL
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.odometer import Odometer
+from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.scenario import Scenario
 
 _AT_ONCE = 2**14  # densities; step by step, NumPy's calls would cost as much as the road
@@ -24,9 +25,10 @@ class Traffic:
     """Follows a batch of episodes that have just been reset. With `record` it keeps each speed."""
 
     def __init__(self, roads: Roads, record: bool) -> None:
-        self._cells, self._record, self._odometer = roads.scenario.cells, record, Odometer(roads)
-        plant = self._odometer.plant
-        self._lengths = _mainline(roads.scenario).repeat(plant.cells // self._cells) * plant.dx
+        self._record, self._odometer = record, Odometer(roads)
+        self._truth = roads.truth if isinstance(roads, SensedRoads) else None
+        plant, road = self._odometer.plant, roads.scenario.true_road
+        self._lengths = _mainline(road).repeat(plant.cells // road.cells) * plant.dx
         self._lane_lengths = plant.lanes[1 : plant.cells + 1] * plant.dx
         self._most_pending = _AT_ONCE / (roads.count * plant.cells)
         self._pending: list[tuple[Floats, ...]] = []
@@ -55,7 +57,7 @@ class Traffic:
             "standstill": ((speeds < least) & (self._lengths > 0)).any(axis=2),
         }
         if self._record:
-            coarse = speeds.reshape(*speeds.shape[:2], self._cells, -1).mean(axis=3)
+            coarse = self._truth.on_model_grid(speeds) if self._truth else speeds
             part["speed"] = coarse.clip(min=0).astype(np.float32)  # Rusanov's flows can go back
         self._parts.append(part)
         self._pending = []
@@ -64,10 +66,11 @@ class Traffic:
 def ramp_traces(roads: Roads, signals: Floats, queues: Floats) -> dict[str, Floats]:
     """By road, step and on-ramp with a queue: its length, and how long its first has waited.
 
-    The longest at an inlet comes with them. `signals` is by road, row and step, and `queues` by
-    road, step and queue.
+    The longest at an inlet comes with them. `signals` are the true road's, by road, row and step,
+    and `queues` by road, step and queue.
     """
-    scenario, junctions, varying = roads.scenario, roads.plant.junctions, list(roads.task.varying)
+    true = roads.truth if isinstance(roads, SensedRoads) else roads
+    scenario, junctions, varying = roads.scenario, true.plant.junctions, list(true.task.varying)
     queued = np.sort(junctions[junctions["queue"] != NONE], order="queue")
     lengths = queues[..., ~queued["inlet"]]
     if not lengths.size:
@@ -77,7 +80,7 @@ def ramp_traces(roads: Roads, signals: Floats, queues: Floats) -> dict[str, Floa
     for ramp, source in enumerate(queued["source"][~queued["inlet"]]):
         arrived = np.zeros((count, steps + 1))
         steady = source not in varying
-        flows = roads.task.bounds[source] if steady else signals[:, varying.index(source), :steps]
+        flows = true.task.bounds[source] if steady else signals[:, varying.index(source), :steps]
         arrived[:, 1:] = flows * scenario.control_interval
         for road, total in enumerate(arrived.cumsum(axis=1)):
             # Rounding, or in SUMO a part of a car, must not wait for ever once no more arrive.

@@ -43,7 +43,7 @@ def episode_rows(results: Results) -> list[Row]:
     return [
         {"policy": label, "shield": run.scenario.shield or "none", "seed": seed}
         | {"episode": int(run.repeats[index])}
-        | {key: float(values[index]) for key, values in run.scores.items()}
+        | {key: float(values[index]) for key, values in (run.scores | run.draws).items()}
         for label, run in results
         for index, seed in enumerate(run.seeds)
     ]

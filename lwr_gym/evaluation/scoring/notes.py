@@ -39,7 +39,7 @@ def draws_more_than_traffic(scenario: Scenario) -> bool:
 
     This names what draws nothing, so that any other setting counts as random.
     """
-    sensors, spread = scenario.sensors or Sensors(), scenario.uncertainty or Uncertainty()
+    sensors, spread = scenario.sensors or Sensors(), scenario.true_road.uncertainty or Uncertainty()
     return not (
         scenario.plant == "lwr"
         and scenario.noise == 0
@@ -143,9 +143,8 @@ def starts_notes(scenario: Scenario) -> list[Note]:
 
 def scenario_notes(scenario: Scenario) -> list[Note]:
     notes = []
-    exact_model = scenario.uncertainty is None and scenario.plant == "lwr"
     foreseen = scenario.preview > 0 or not scenario.varying
-    known = exact_model and foreseen and scenario.fixed_cells is not None
+    known = scenario.exact_model and foreseen and scenario.fixed_cells is not None
     # With a margin, no lie is set aside.
     if scenario.sensors and known and not (scenario.sensors.faulty and scenario.shield_margin):
         text = (
@@ -166,13 +165,19 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "holds from each state that can be saved, until the next such surprise."
         )
         notes.append(note("surprise", text))
+    if scenario.truth:
+        text = (
+            f"The true road differs from the model in {', '.join(scenario.truth)}. Controllers and "
+            "the shield keep the model, with its preview of the traffic."
+        )
+        notes.append(note("truth", text, keywords=list(scenario.truth)))
     if assumed := describe_assumed(scenario):
         notes.append(note("assumed", assumed, keywords=list(dict(scenario.assumed))))
     if moved := describe_moves(scenario):
         notes.append(note("moved", moved))
     notes += [note("doubt", text[0].upper() + text[1:]) for text in find_doubts(scenario)]
     if scenario.plant == "sumo":
-        notes += [note("sumo", text) for text in caveats(scenario)]
+        notes += [note("sumo", text) for text in caveats(scenario.true_road)]
     return notes
 
 
@@ -196,7 +201,7 @@ def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[i
             text += (
                 f" In {uncertain:,} it reported 'uncertain': not even its backup passed its test."
             )
-        if scenario.uncertainty is not None or scenario.plant != "lwr":
+        if not scenario.exact_model:
             text += (
                 " The plant is not the shield's model, so safety rests on shield_margin. certify "
                 "finds one."

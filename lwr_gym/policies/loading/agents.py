@@ -8,6 +8,7 @@ from lwr_gym.envs.spaces import action_space
 from lwr_gym.envs.tasks import TASKS
 from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.attached import Built
+from lwr_gym.policies.memory import stored_network
 from lwr_gym.policies.network import Network
 from lwr_gym.policies.notes import differences, other_scenario
 from lwr_gym.roads.batch import Roads
@@ -15,7 +16,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import RunFolder
 
 _TRAINED = Path(__file__).parents[1] / "trained"
-_KNOWLEDGE = {"sensors", "uncertainty", "shield_margin", "plant"}
+_KNOWLEDGE = {"sensors", "uncertainty", "shield_margin", "plant", "truth", "observe_readings"}
 _DISTINCTIVE = ("links", "speed_limits")  # an agent that knows these fits no road without them
 
 
@@ -32,8 +33,9 @@ class Stored:
         _check_fit(self._folder, trained, scenario)
         actions = repr(action_space(scenario))
         if actions not in self._networks:
-            self._networks[actions] = self._folder.read_policy(Network, scenario)
-        notes = other_scenario(self._origin, trained, scenario)
+            self._networks[actions] = self._folder.read_policy(stored_network, scenario)
+        ignored = () if scenario.sensed else ["observe_readings"]
+        notes = other_scenario(self._origin, trained, scenario, ignored)
         network = self._networks[actions]
         frames = Frames(roads, network.history, network.stride) if len(network.history) else None
         return Built(network, notes, self.run, frames)
@@ -44,11 +46,23 @@ class Shipped:
 
     _stored: Stored | None = None
 
-    def __call__(self, roads: Roads) -> Built:
+    def stored_for(self, scenario: Scenario) -> Stored:
         if self._stored is None:
-            task, folder = trained_agent(roads.scenario)
+            task, folder = trained_agent(scenario)
             self._stored = Stored(folder, f"Trained on {task}")
-        return self._stored(roads)
+        return self._stored
+
+    def __call__(self, roads: Roads) -> Built:
+        return self.stored_for(roads.scenario)(roads)
+
+
+def shown_as_trained(recipe: Any, scenario: Scenario) -> Scenario:
+    """An agent that learned from raw readings gets them. That changes nothing on the road."""
+    if scenario.sensed and not scenario.observe_readings and isinstance(recipe, Stored | Shipped):
+        stored = recipe.stored_for(scenario) if isinstance(recipe, Shipped) else recipe
+        if stored.run.scenario.observe_readings:
+            return scenario.override(observe_readings=True)
+    return scenario
 
 
 def trained_agent(scenario: Scenario) -> tuple[str, Path]:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from lwr_gym.policies.base import ModelBased, Policy, check_count
-from lwr_gym.policies.frames import OTHER_ENV, Frames
+from lwr_gym.policies.base import OTHER_ENV, ModelBased, Policy, check_count
+from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.wrappers import holds_policy, inspect_wrappers
+from lwr_gym.policies.memory import Recollection, RecurrentNetwork
 from lwr_gym.policies.notes import AGENTS_ONLY, Note, alarm, note, other_scenario
 from lwr_gym.policies.simple import Open, Random
 from lwr_gym.roads.batch import Roads
@@ -40,6 +41,8 @@ class Attached:
         roads = env.unwrapped.roads
         self._recipe, self._scenario = recipe, roads.scenario
         self.policy, self.notes, self.run, self._frames = recipe(roads)
+        recurrent = isinstance(self.policy, RecurrentNetwork)
+        self._recollection = Recollection(roads) if recurrent else None
         self._wrapping = wrapping = inspect_wrappers(env)
         self._rank = len(env.observation_space.shape or ()) if isinstance(env, gym.Env) else -1
         observes, reads = self.run is not None, isinstance(self.policy, ModelBased)
@@ -102,7 +105,10 @@ class Attached:
             observation = self._bare(observation)
         if self._frames:
             observation = self._frames(observation)
-        action, _ = self.policy.predict(observation, *arguments, **keywords)
+        if self._recollection:
+            action = self._recollection.predict(self.policy, observation)
+        else:
+            action, _ = self.policy.predict(observation, *arguments, **keywords)
         return self._wrapping.outer_action(action), None
 
     def _bare(self, observation: Any) -> np.ndarray:
