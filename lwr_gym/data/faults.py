@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import binary_closing, uniform_filter1d
 
-from lwr_gym.arrays import Floats
+from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.flux_fit import CONGESTED_SPEED
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.roads.ramps import Ramp, find_ramps
@@ -131,11 +131,12 @@ def _find_faults(
     faults, measured = list[tuple[int, Fault]](), np.isfinite(flow)
     tests: dict[str, Callable[[int], Any]] = {}
     if periods is not None:
+        days = np.repeat(np.arange(len(periods)), [p.stop - p.start for p in periods])
         hours = stretch.slots * stretch.interval // HOUR
         tests["frozen"] = lambda s: _frozen(flow, speed, s, stretch.interval)
         tests["always slow"] = lambda s: _always_slow(flow, speed, s)
-        tests["another road's"] = lambda s: _foreign(flow, s, hours, periods)
-        tests[LANE_MISSING] = lambda s: _lane_lost(flow, s, stretch.lanes, periods)
+        tests["another road's"] = lambda s: _foreign(flow, s, hours, days)
+        tests[LANE_MISSING] = lambda s: _lane_lost(flow, s, stretch.lanes, days)
     tests["wrong speeds"] = lambda s: _wrong_speeds(flow, speed, s, stretch)
     tests["wrong counts"] = lambda s: _wrong_counts(flow, ramps, s, stretch.interval)
     for kind, test in tests.items():
@@ -206,12 +207,13 @@ def _always_slow(flow: Floats, speed: Floats, station: int) -> bool:
     return bool(light.sum() >= _FROZEN_SAMPLES and own.quantile(0.98) < CONGESTED_SPEED * fast)
 
 
-def _foreign(flow: Floats, station: int, hours: np.ndarray, periods: Sequence[slice]) -> bool:
+def _foreign(flow: Floats, station: int, hours: np.ndarray, days: Integers) -> bool:
     """Its traffic comes at other hours than that of its neighbours, who agree among themselves."""
     table = pd.DataFrame(np.c_[flow[:, station], _others(flow, station)])
-    days = (table[period].groupby(hours[period]).mean().dropna() for period in periods)
-    # Each period has its own scale, so that a lane lost for a day is not taken for this.
-    hourly = pd.concat(day * (day.iloc[:, 1:].sum().median() / day.sum()) for day in days).dropna()
+    hourly = table.groupby([days, hours]).mean().dropna()
+    # Each day has its own scale, so that a lane lost for a day is not taken for this.
+    totals = hourly.groupby(level=0).transform("sum")
+    hourly = (hourly / totals).mul(totals.iloc[:, 1:].median(axis=1), axis=0).dropna()
     if hourly.shape[1] < 3 or len(hourly) < 3:
         return False
     shapes = (hourly / hourly.sum()).to_numpy()
@@ -220,20 +222,18 @@ def _foreign(flow: Floats, station: int, hours: np.ndarray, periods: Sequence[sl
     return bool(own > max(least, 3 * float(np.median(others))))
 
 
-def _lane_lost(flow: Floats, station: int, lanes: Floats, periods: Sequence[slice]) -> np.ndarray:
-    """In some periods it counts a lane less than it usually does, beside each of its neighbours.
+def _lane_lost(flow: Floats, station: int, lanes: Floats, days: Integers) -> np.ndarray:
+    """On some days it counts a lane less than it usually does, beside each of its neighbours.
 
     One that always does is found by the balance.
     """
-    lost = np.zeros(len(flow), dtype=bool)
-    if 0 < station < flow.shape[1] - 1:
-        others = _others(flow, station)
-        table = pd.DataFrame(flow[:, [station]] / np.where(others > 0, others, np.nan))
-        ratios = pd.DataFrame([table[period].median() for period in periods])
-        short = (ratios / ratios.quantile(0.75)).max(axis=1) < 1 - lane_share(lanes)[station]
-        for period in np.flatnonzero(short).tolist():
-            lost[periods[period]] = True
-    return lost
+    if not 0 < station < flow.shape[1] - 1:
+        return np.zeros(len(flow), dtype=bool)
+    others = _others(flow, station)
+    table = pd.DataFrame(flow[:, [station]] / np.where(others > 0, others, np.nan))
+    ratios = table.groupby(days).median()
+    short = (ratios / ratios.quantile(0.75)).max(axis=1) < 1 - lane_share(lanes)[station]
+    return short.to_numpy()[days]
 
 
 def _wrong_speeds(

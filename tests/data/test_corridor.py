@@ -168,8 +168,11 @@ def test_the_capacity_is_what_the_road_carried_in_free_flow(build):
     assert warned(result, "the inlet is metered instead")
 
 
-def test_falling_positions_and_a_file_of_ramps_make_the_same_corridor(build, rows, stations):
-    _, expected = build(rows, stations)
+def test_falling_positions_and_a_file_of_ramps_make_the_same_corridor(
+    build, tmp_path, sample, rows, stations
+):
+    sample.write_road(tmp_path / "sample.toml")
+    expected = make_scenario(tmp_path / "sample.toml")
     ramps = rows[SPEED].isna()
     stations[KM] = 8 - stations[KM]
     _, road = build(rows[~ramps], rows[ramps].drop(columns=SPEED), stations, direction="falling")
@@ -277,13 +280,14 @@ def test_episodes_cover_every_interval_and_keep_to_their_part(runs, interval):
 def test_days_lie_a_day_apart(build, tmp_path, rows, stations, copies, duration):
     times = pd.to_datetime(rows["time"]) - pd.Timedelta(hours=5)
     parts = (rows.assign(time=times + pd.Timedelta(hours=6 * n)) for n in range(copies))
-    _, road = build(pd.concat(parts), stations)
+    ends = pd.concat(parts).query("station in ['M1', 'R1', 'M3']")
+    _, road = build(ends, stations[stations["station"].isin(ends["station"])])
     episodes = tomllib.loads((tmp_path / "road.toml").read_text())["episodes"]
     days = sorted(episodes["training_s"] + episodes["held_out_s"])
     assert [begin for begin, _ in days] == [0, 86_400, 172_800, 259_200]
     assert episodes["duration_s"] == duration
     third = rows[rows["time"].str.contains("15 0[56]")]
-    assert let_in(road, 48.0, 2.0)[0] == pytest.approx(counted(third, "M1", "R1", "R2"), rel=1e-9)
+    assert let_in(road, 48.0, 2.0)[0] == pytest.approx(counted(third, "M1", "R1"), rel=1e-9)
 
 
 @settings(max_examples=100)

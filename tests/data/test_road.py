@@ -16,6 +16,7 @@ import pandas as pd
 
 import lwr_gym  # noqa: F401  (registers the environments)
 from lwr_gym.data import calibrate
+from lwr_gym.data.roads import plain
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.road_file import read_road
 
@@ -131,7 +132,8 @@ def test_windows_avoid_gaps_and_each_other(tmp_path, rows):
 
 @pytest.mark.parametrize("flux", ["greenshields", "greenberg", "newell", "triangular"])
 @pytest.mark.parametrize("stations", [{}, {"11": None}], ids=["measured", "synthetic"])
-def test_the_road_stays_safe_behind_the_shield(tmp_path, flux, stations):
+def test_the_road_stays_safe_behind_the_shield(tmp_path, monkeypatch, flux, stations):
+    monkeypatch.setattr(plain, "_MOST_STARTS", 6)  # each is rolled out, and one is played
     warnings = calibrate(SAMPLE, flux=flux, stations=stations).write_road(tmp_path / "road.toml")
     assert any("synthetic" in warning for warning in warnings) == bool(stations)
     road = {"scenario": str(tmp_path / "road.toml"), "shield": "predictive"}
