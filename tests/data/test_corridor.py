@@ -269,11 +269,17 @@ def test_episodes_cover_every_interval_and_keep_to_their_part(runs, interval):
     assert 0 < sum(plan.held_out) < len(plan.held_out)
     firsts = [period.start for period in plan.periods]
     assert plan.times[firsts] == pytest.approx((slots[firsts] - slots[0]) * interval)
-    owners = np.repeat(np.arange(len(firsts)), np.diff([*firsts, len(slots)]))
-    since = plan.times[:, None] - (plan.starts(False) + plan.starts(True)) + 1e-6
-    seen = (since >= 0) & (since < plan.duration + PREVIEW * plan.control)
-    assert seen.any(axis=1).all()
-    assert all(len(set(owners[episode])) == 1 for episode in seen.T)
+    seen = np.zeros(len(slots), dtype=bool)
+    for held_out in (False, True):
+        starts = np.array(plan.starts(held_out)) - 1e-6
+        begins = np.searchsorted(plan.times, starts)
+        ends = np.searchsorted(plan.times, starts + plan.duration + PREVIEW * plan.control)
+        owners = np.searchsorted(firsts, [begins, ends - 1], "right") - 1
+        assert (owners[0] == owners[1]).all()
+        assert (np.array(plan.held_out)[owners] == held_out).all()
+        for begin, end in zip(begins, ends, strict=True):
+            seen[begin:end] = True
+    assert seen.all()
 
 
 @pytest.mark.parametrize(("copies", "duration"), [(1, 10_800), (4, 10_500)], ids=["dawn", "whole"])
