@@ -81,7 +81,9 @@ _OTHER_QUANTITY = {
     "ramp", "onramp", "offramp", "error", "lane", "lanes", "sample", "samples", "reference", "wind",
 }  # fmt: skip
 _LANE_NUMBER = re.compile(r"\b(?:lane|ln|l) (\d+)\b")
-_AFFIXES = re.compile(r"(?:(.*)(?: [-–|]|:) )?(.*?)(?:[._ ](?:[1236]0|15) ?(?:min)?)?")
+_AFFIXES = re.compile(
+    r"(.*(?: [-–|]|:) |[A-Za-z]+\d+[ _]+)?(.*?)(?:[._ ](?:[1236]0|15) ?(?:min)?)?"
+)
 _LANE_PLACES = {"left", "right", "middle", "centre", "center", "slow", "fast", "inner", "outer"}
 _PERIOD_AS_TIME = re.compile(r"\d+ (?:minutes?|seconds?)")  # PeMS heads its times "5 Minutes"
 

@@ -154,7 +154,7 @@ CASES = {
     ),
     **{
         name: ([table(**{name.format("Flow"): Q, name.format("Speed"): V})], UNITS, 1, "")
-        for name in ("Site7 - Total {} Value", "Mill Lane: {}", "{}.15")
+        for name in ("Site7 - Total {} Value", "Site7_{}", "Mill Lane: {}", "{}.15")
     },
     "another class": ([LANE.assign(**{"Trucks - Flow": 9, "A4 - Speed": 9})], {}, 1, ""),
     "a road called Lane": ([table(**{"Flow (veh/h) Mill Lane": Q, SPEED: V})], {}, 1, ""),
