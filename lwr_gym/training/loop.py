@@ -19,6 +19,7 @@ from lwr_gym.training.logs import write_scalars
 Round = dict[str, Any]
 _ROUNDS = 20
 _LONGEST_ROUND = 51_200  # decisions
+_GRADIENT_HASTE = 10  # apg's decisions are about so many times as cheap
 
 
 def learn(
@@ -75,6 +76,7 @@ def _play_round(
 ) -> None:
     began, began_cpu, rounds = time.perf_counter(), time.process_time(), progress["rounds"]
     longest = _LONGEST_ROUND * run.hyperparameters.get("hold", 1)
+    longest *= _GRADIENT_HASTE if run.algo == "apg" else 1
     length = learner.stride * math.ceil(min(run.steps / _ROUNDS, longest) / learner.stride)
     steps = min(length, run.steps - learner.steps)
     sums, extras, losses = learner.learn(steps, len(rounds), on_progress)
