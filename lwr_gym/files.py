@@ -88,6 +88,8 @@ def write_atomically(path: Path, content: bytes, *, overwrite: bool = True) -> N
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if _ledger:  # a later file may be given the inode of the one that this replaces
+            _ledger.outputs.pop(_identity(path), None)
         if overwrite:
             partial.replace(path)
         else:
