@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -112,11 +113,27 @@ def _kind(value: Any) -> Any:
     return numba.types.CPointer(numba.types.Tuple([*map(_kind, value)]))
 
 
+def _outline(value: Any) -> Any:
+    """All that decides its `_kind`, and far quicker to find."""
+    if isinstance(value, tuple):
+        return type(value), *map(_outline, value)
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    return type(value)
+
+
+_addresses: dict[Any, Address] = {}
+
+
 def address(function: Any, *arguments: Any) -> Any:
     """Of a kernel that takes the `frame` of such arguments. A tuple among them is a frame too."""
     if numba.config.DISABLE_JIT:
         return function
-    return _locate(function.__module__, function.__name__, (_kind(arguments),))
+    key = function, _outline(arguments)
+    if key not in _addresses:
+        _addresses[key] = _locate(function.__module__, function.__name__, (_kind(arguments),))
+    return _addresses[key]
 
 
 @intrinsic

@@ -15,7 +15,7 @@ from lwr_gym.scenario.disturbances import signal_range
 from lwr_gym.scenario.doubts import warn_of_doubts
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.initial import check_profile
-from lwr_gym.scenario.kernel import ANNOUNCED
+from lwr_gym.scenario.kernel import ANNOUNCED, CLOSURE
 from lwr_gym.scenario.keywords import SHIELDS, Input
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields import filter_kernel
@@ -138,7 +138,7 @@ class SafetyFilter:
         if len(waiting) != count:
             raise ValueError(f"queues must have {count} values, one per queue, not {len(waiting)}")
         self._beliefs.reset(0, low, high, waiting)
-        self._hints, self._now = np.zeros(HINTS), 0
+        self._hints, self._now = np.zeros(HINTS + CLOSURE * len(scenario.incidents)), 0
         self._suspicion = Suspicion(scenario, self._beliefs.watch)
 
     def filter(self, proposed: Any, reading: Any = None, forecast: Any = None) -> Decision:
@@ -171,6 +171,7 @@ class SafetyFilter:
         np.copyto(signals, self._bounds, where=np.isnan(signals))
         calm = int(above[-1]) + 1 if len(above) else 0
         outlook = Outlook(signals, 0, signals.shape[1], calm, ENDLESS, wanted)
+        self._hints[HINTS:] = 0.0  # each forecast has its own closures
 
         beliefs, belief = self._beliefs, self._beliefs.arrays
         applied, bounds = np.empty_like(wanted), np.empty((2, belief.pairs.shape[-1]))

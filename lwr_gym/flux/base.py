@@ -88,6 +88,14 @@ class Flux(ABC):
         """The density below û that carries `flow`."""
         return _edge(lambda u: self(u) < flow, 0.0, self.critical_density)
 
+    def _peak(self, speed_limit: float | None) -> tuple[float, float]:
+        """The critical density and the capacity under a limit, which raises the one and lowers the
+        other."""
+        if speed_limit is None or speed_limit * self.critical_density >= self.capacity:
+            return self.critical_density, self.capacity
+        flow = kernel.limited_capacity(self._packed, float(speed_limit), self.capacity)
+        return flow / speed_limit, flow
+
     def convexity_intervals(self, u_star: float) -> Convexity:
         """Find the densities on which the problems of the paper's controller are convex.
 

@@ -110,6 +110,22 @@ def slope(flux: Floats, u: float) -> float:
     return total
 
 
+@kernel(inline=True, entry=True)
+def limited_capacity(flux: Floats, speed: float, unlimited: float) -> float:
+    """The peak of min(f(u), speed · u), or `unlimited` if that is the peak of f."""
+    if speed * flux[CRITICAL] >= flux[CAPACITY]:
+        return unlimited
+    if flux[FORM] == TRIANGLE:
+        return speed * flux[BODY + 1] * flux[U_MAX] / (speed + flux[BODY + 1])
+    u = flux[U_MAX]
+    for _ in range(60):  # f is concave, so Newton's method nears the crossing from above
+        step = (flow(flux, u) - speed * u) / (slope(flux, u) - speed)
+        u -= step
+        if step <= 1e-15 * u:
+            break
+    return speed * u
+
+
 @kernel(inline=True)
 def slopes(flux: Floats, u: Floats, out: Floats) -> None:
     """f′ of every density."""

@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.arrays import Floats
-from lwr_gym.flux.kernel import BODY, CAPACITY, CRITICAL, FORM, TRIANGLE, U_MAX, flow, slope
+from lwr_gym.flux.kernel import (
+    CAPACITY,
+    U_MAX,
+    limited_capacity,
+)
 from lwr_gym.jit import kernel
 from lwr_gym.plant.junction_kernel import (
     EXIT,
@@ -42,28 +46,12 @@ ZONE = np.dtype(
 
 
 @kernel(inline=True)
-def _limited_capacity(flux: Floats, speed: float) -> float:
-    """The peak of min(f(u), speed · u)."""
-    if speed * flux[CRITICAL] >= flux[CAPACITY]:
-        return NO_LIMIT
-    if flux[FORM] == TRIANGLE:
-        return speed * flux[BODY + 1] * flux[U_MAX] / (speed + flux[BODY + 1])
-    u = flux[U_MAX]
-    for _ in range(60):  # f is concave, so Newton's method nears the crossing from above
-        step = (flow(flux, u) - speed * u) / (slope(flux, u) - speed)
-        u -= step
-        if step <= 1e-15 * u:
-            break
-    return speed * u
-
-
-@kernel(inline=True)
 def set_limits(flux: Floats, zones: Any, inputs: Floats, work: Floats) -> None:
     for zone in zones:
         speed = min(zone.fixed, NO_LIMIT)
         if zone.sign != NONE and inputs[zone.sign] < zone.top:
             speed = inputs[zone.sign]
-        most = _limited_capacity(flux, speed)
+        most = limited_capacity(flux, speed, NO_LIMIT)
         for place in range(zone.first, zone.stop):
             work[SPEED, place], work[MOST, place] = speed, most
 

@@ -118,11 +118,7 @@ def _places(name: str, given: Any, scenario: Scenario, count: int, each: str) ->
 
 def _critical_densities(scenario: Scenario) -> Floats:
     """By cell. Under a link's speed limit, the flow peaks at a higher density."""
-    flux = scenario.flux
-    critical = np.full(scenario.cells, flux.critical_density)
-    u = np.linspace(flux.critical_density, flux.u_max, 1025)
+    critical = np.full(scenario.cells, scenario.flux.critical_density)
     for link in scenario.links:
-        if link.speed_limit:
-            peak = np.interp(0.0, link.speed_limit * u - flux(u), u)
-            critical[scenario.network.cells[link.name]] = peak
+        critical[scenario.network.cells[link.name]] = scenario.flux._peak(link.speed_limit)[0]
     return critical

@@ -18,7 +18,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.doubts import warn_of_doubts
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
-from lwr_gym.scenario.kernel import Task
+from lwr_gym.scenario.kernel import CLOSURE, Task
 from lwr_gym.scenario.lowering import lower, with_own_scratch
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import build_guard
@@ -31,7 +31,7 @@ _CORRIDOR_MEASURES = ("off_ramp_flow", "vehicles", "spillback")
 KNOWN_AT_RESET = MEASURES[:3]
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)  # quicker than their classes
 _observe = undispatched(kernel.observe)
-_steps = [undispatched(kernel.step) for _ in range(3)]  # with a guard, without one, and brief
+_steps = [undispatched(kernel.step) for _ in range(3)]  # with a guard, without one, in one sweep
 
 
 class Share(NamedTuple):
@@ -62,7 +62,7 @@ class Roads:
         check_step(scenario, self.count)
         self.plant, self.task = lower(scenario)
         self.guard = build_guard(scenario)
-        self._brief = is_one_sweep(self.plant) or None
+        self._one_sweep = is_one_sweep(self.plant) or None
         self.interface = build_interface(scenario)
         self.state = kernel.State(
             u=np.zeros((count, state_size(self.plant))),
@@ -70,7 +70,7 @@ class Roads:
             clock=np.zeros(count, dtype=np.int64),
             noise_keys=np.zeros(count, dtype=np.uint64),
             applied=np.zeros((count, self.width)),
-            hints=np.zeros((count, HINTS)),
+            hints=np.zeros((count, HINTS + CLOSURE * len(scenario.incidents))),
         )
         self.started = False
         self.generators: list[Any] = [None] * count  # a single env brings its own
@@ -108,6 +108,7 @@ class Roads:
     @property
     def memory(self) -> dict[str, np.ndarray]:
         """The arrays that episodes under way depend on. Writing to them restores a checkpoint."""
+        self.state.hints[:, HINTS:] = 0.0  # the closures follow the signals, which may be written
         return {key: getattr(self.state, key) for key in ("u", "signals", "clock", "noise_keys")}
 
     def seed(self, road: int, seed: int | None) -> None:
@@ -135,6 +136,8 @@ class Roads:
             state.u[road, cells + 2 :] = 0.0
         for row, signal in enumerate(signals):
             state.signals[road, row] = signal
+        if self.scenario.incidents:
+            state.hints[road, HINTS:] = 0.0
         state.clock[road] = 0
         # Drawn even without noise, so that noise changes no later episode.
         state.noise_keys[road] = rng.bit_generator.random_raw()
@@ -169,9 +172,9 @@ class Roads:
     def _step_share(self, share: Share, actions: Floats, seen: Singles, report: Floats) -> int:
         first, stop, plant, task = share
         guard, view, state = self.guard, self.interface, self.state
-        brief = self._brief if guard is None else None
-        return _steps[2 if brief else guard is None].entry(
-            plant, task, guard, brief, view, state, actions, seen, report, first, stop
+        one_sweep = self._one_sweep if guard is None else None
+        return _steps[2 if one_sweep else guard is None].entry(
+            plant, task, guard, one_sweep, view, state, actions, seen, report, first, stop
         )
 
     def _flatten(self, actions: Any) -> Floats:

@@ -22,10 +22,11 @@ from lwr_gym.scenario.kernel import (
     occupancy,
 )
 from lwr_gym.shields.rollout_kernel import Outlook, take_first_step
+from lwr_gym.shields.search_kernel import HINTS
 from lwr_gym.shields.shield_kernel import CORRECTED, OFF, RESOLUTION, shield
 
 # The columns of a report. The proposed and the applied densities follow, one of each per control;
-# on a corridor, then its own three, and each queue.
+# on a road with parts, then three more, and each queue.
 V_AFTER, B_AFTER, COST, INFLOW, OUTFLOW, RAMP_INFLOW, TURNED_AWAY = range(7)
 REWARD, INTERVENED, STATUS, PROPOSED = range(7, 11)
 OFF_RAMP_FLOW, VEHICLES, SPILLBACK, QUEUES = range(4)
@@ -54,7 +55,7 @@ class State(NamedTuple):
     clock: Integers
     noise_keys: NDArray[np.uint64]
     applied: Floats
-    hints: Floats  # from one of the shield's searches to the next; they affect speed alone
+    hints: Floats  # what spares a search: the shield's HINTS, then each incident's `closure`
 
 
 @kernel(inline=True)
@@ -110,7 +111,8 @@ def show(
             shown[ahead] = min(coming[ahead] * scale, 1.0)
     for incident in range(task.incidents):
         row, times = rows - task.incidents + incident, sections + queues + rows * task.preview
-        begin, end = known_incident(task, state.signals[road], row, now)
+        closures, from_last = state.hints[road][HINTS:], task.incidents - 1 - incident
+        begin, end = known_incident(task, state.signals[road], closures, from_last, now)
         for ahead in range(task.preview if begin == end else 0):
             seen[sections + queues + row * task.preview + ahead] = 0.0
         seen[times + 2 * incident] = min((begin - now) / task.steps, 1.0)
@@ -181,7 +183,7 @@ def decide(
         proposed[entry] = applied[entry] = out[np.uint64(PROPOSED + width + entry)] = density
     out[STATUS], out[INTERVENED], out[REWARD] = OFF, False, 0.0
     if guard is not None:
-        outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0)
+        outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0, out[:0])
         out[STATUS] = shield(guard, fixed, outlook, lower, upper, state.hints[road], applied)
         for entry in range(width):
             change = abs(applied[entry] - proposed[entry]) * task.levers[WORTH, entry]
@@ -216,7 +218,7 @@ def step(
     plant: Plant,
     task: Task,
     guard: Any,
-    brief: Any,
+    one_sweep: Any,
     view: Interface,
     state: State,
     actions: Floats,
@@ -228,8 +230,8 @@ def step(
     """Step the roads from `first` to before `stop` whose episode has not ended.
 
     Returns how many of them have ended afterwards. `actions` is flat, road by road. If one is not
-    finite, nothing changes. Without a guard, no shield is even compiled. `brief` is None unless the
-    plant `is_one_sweep`.
+    finite, nothing changes. Without a guard, no shield is even compiled. `one_sweep` is None unless
+    the plant `is_one_sweep`.
     """
     if not all_finite(actions):
         return NOT_FINITE
@@ -240,7 +242,7 @@ def step(
             decide(plant, task, guard, fixed, view.ranges, state, road, known, known, actions, out)
             if guard is not None and guard.rehearses and out[STATUS] <= CORRECTED:
                 flows = take_first_step(plant.work, u)
-            elif brief is not None:
+            elif one_sweep is not None:
                 flows = sweep_once(plant, u, task.inputs)
             else:
                 flows = run_framed(plant.code, frame((framed, u, task.inputs, u, plant.substeps)))

@@ -14,6 +14,7 @@ from lwr_gym.plant.kernel import Plant
 FIRST, STOP, BOUND, WEIGHTS = range(4)
 BACKUP, WORTH = range(2)
 MILDEST, ANNOUNCED = range(2)
+BEGIN, CHANGE, END, TIMED, CLOSURE = range(5)  # what is kept of a `closure`, and its length
 # A vehicle beyond a ramp's storage counts this many times more.
 SPILLBACK_WEIGHT = 2.0
 _BRINK = 0.9  # of û: from here on, crowding before a bottleneck has a price
@@ -60,15 +61,44 @@ def fill_inputs(
         inputs[np.uint64(task.controls[entry])] = blend(task, entry, action[entry], share)
 
 
+@kernel()
+def _time_closure(closed: Floats, times: Floats) -> None:
+    begin = 0
+    while begin < len(closed) and closed[begin] <= 0:
+        begin += 1
+    change, end = begin, len(closed)
+    while change < end and closed[change] == closed[begin]:
+        change += 1
+    while end > 0 and closed[end - 1] <= 0:
+        end -= 1
+    times[BEGIN], times[CHANGE], times[END], times[TIMED] = begin, change, end, True
+
+
 @kernel(inline=True)
-def known_incident(task: Task, signals: Floats, row: int, now: int) -> tuple[int, int]:
-    """Its first step from `now` on, and the one after its last. Both are `now` if none is known."""
-    closed, begin, end = signals[row], now, now
-    if now < len(closed) and (task.foresight[ANNOUNCED, row] or closed[now] > 0):
-        for step in range(now, len(closed)):
-            if closed[step] > 0:
-                begin, end = (step if end == now else begin), step + 1
-    return begin, end
+def closure(closed: Floats, closures: Floats, incident: int) -> tuple[int, int, int]:
+    """The first step with lanes `closed`, the next with another number, and the one after the last.
+
+    They are looked for once, and kept in `closures`, which must be zeroed when the signals change.
+    """
+    times = closures[CLOSURE * incident :]
+    if not times[TIMED]:
+        _time_closure(closed, times)
+    return int(times[BEGIN]), int(times[CHANGE]), int(times[END])
+
+
+@kernel(inline=True)
+def known_incident(
+    task: Task, signals: Floats, closures: Floats, incident: int, now: int
+) -> tuple[int, int]:
+    """Its first step from `now` on, and the one after its last. Both are `now` if none is known.
+
+    Incidents are counted from the last row of the signals.
+    """
+    row = len(task.varying) - 1 - incident
+    begin, _, end = closure(signals[row], closures, incident)
+    if now < end and (task.foresight[ANNOUNCED, row] or begin <= now):
+        return max(begin, now), end
+    return now, now
 
 
 @kernel(reorder=True)

@@ -8,13 +8,15 @@ docs/explanations/shield.md has the proof.
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.flux.lanes_kernel import ENABLED
 from lwr_gym.jit import frame, kernel
 from lwr_gym.plant import simd_kernel as simd
 from lwr_gym.plant.kernel import SPARE, Flows, Plant, copy, run, run_framed
-from lwr_gym.scenario.kernel import BACKUP, Task, fill_inputs, known_incident, margin
+from lwr_gym.scenario.kernel import BACKUP, Task, closure, fill_inputs, known_incident, margin
 
 # Order holds only up to rounding, so an action must leave this share of ū² to spare.
 MARGIN = 1e-11
@@ -41,6 +43,7 @@ class Outlook(NamedTuple):
     end: int
     proposed: Floats
     heeded: int = 0  # a bit for each incident that is reckoned with; they end before `calm`
+    closures: Floats = np.zeros(0)  # as `closure` keeps them, if any incident is heeded
 
 
 class Lookout(NamedTuple):
@@ -70,14 +73,14 @@ class Wait(NamedTuple):
 
 
 @kernel(inline=True)
-def heeding(task: Task, outlook: Outlook, until: int) -> Outlook:
+def heeding(task: Task, outlook: Outlook, closures: Floats, until: int) -> Outlook:
     """With the known incidents that begin no later than that step."""
-    signals, now, known, calm, last, proposed, heeded = outlook
+    signals, now, known, calm, last, proposed, heeded, _ = outlook
     for incident in range(task.incidents):
-        begin, end = known_incident(task, signals, len(task.varying) - 1 - incident, now)
+        begin, end = known_incident(task, signals, closures, incident, now)
         if begin < end and begin <= until:
             heeded, calm = heeded | 1 << incident, max(calm, end)
-    return Outlook(signals, now, known, calm, last, proposed, heeded)
+    return Outlook(signals, now, known, calm, last, proposed, heeded, closures)
 
 
 @kernel(inline=True)
@@ -149,10 +152,14 @@ def _end_of_wait(task: Task, outlook: Outlook, step: int) -> int:
     end = outlook.calm
     for incident in range(task.incidents):
         if outlook.heeded >> incident & 1:
-            closed, later = outlook.signals[len(task.varying) - 1 - incident], step + 1
-            while later < end and closed[later] == closed[step]:
-                later += 1
-            end = later
+            closed = outlook.signals[len(task.varying) - 1 - incident]
+            begin, change, over = closure(closed, outlook.closures, incident)
+            if step < over:
+                later = begin if step < begin else max(change, step + 1)
+                # Only a forecast's closure changes more than once.
+                while later < end and closed[later] == closed[step]:
+                    later += 1
+                end = min(end, later)
     return end
 
 

@@ -102,7 +102,7 @@ def _highest_share(
         critical = min(critical, guard.fluxes[model, CRITICAL])
     ladder = search.build_ladder(plant, task, outlook.proposed, critical)
     if not guard.ordered:  # then the answer would depend on where the search begins
-        for hint in range(len(hints)):
+        for hint in range(search.HINTS):
             hints[hint] = 0.0
 
     rung, row, unchecked = ladder.top, int(hints[search.BINDING]) - 1, len(upper)
@@ -136,7 +136,8 @@ def _highest_share(
 def _predict(given: Any) -> int:
     fixed, told, lower, upper, hints, applied = unframe(given)
     plant, task, guard = unframe(fixed)
-    outlook, status = heeding(task, told, ENDLESS), SAFE
+    closures = hints[search.HINTS :]
+    outlook, status = heeding(task, told, closures, ENDLESS), SAFE
     while True:
         share = _highest_share(plant, task, guard, outlook, upper, hints)
         if share >= 0 or status != SAFE:
@@ -145,7 +146,7 @@ def _predict(given: Any) -> int:
         status = UNRECOVERABLE if lost else UNCERTAIN
         # The road forgets, so the backup would gain nothing against an incident that is far off.
         # But among several views, the one that failed may be a liar's, and the guarantee intact.
-        near = heeding(task, told, told.now + guard.notice)
+        near = heeding(task, told, closures, told.now + guard.notice)
         if near.heeded == outlook.heeded or not (lost or len(upper) == len(guard.fluxes)):
             break
         outlook = near
@@ -174,6 +175,7 @@ def shield(
     """Write the densities to apply in place of the proposed ones, and return a status.
 
     `fixed` is the frame of (plant, task, guard). The road lies between some row of `lower` and
-    that row of `upper`. The rows go through the models in turn, once or several times.
+    that row of `upper`. The rows go through the models in turn, once or several times. `hints`
+    holds the search's, and then each incident's `closure`.
     """
     return _call(guard.code, frame((fixed, outlook, lower, upper, hints, applied)))

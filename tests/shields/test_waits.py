@@ -9,6 +9,7 @@ from network_oracles import random_road
 
 from lwr_gym import Incident
 from lwr_gym.envs.vector import LWRVectorEnv
+from lwr_gym.scenario.kernel import CLOSURE
 from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, Lookout, Outlook, roll_out
 
@@ -22,7 +23,8 @@ def backup_of(env):
     signals, u = state.signals[0], state.u[0]
     calm = int(signals[-task.incidents :].any(axis=0).nonzero()[0].max(initial=-1)) + 1
     heeded = 2**task.incidents - 1
-    outlook = Outlook(signals, 0, 1, calm, scenario.steps, scenario.backup, heeded)
+    closures = np.zeros(CLOSURE * task.incidents)
+    outlook = Outlook(signals, 0, 1, calm, scenario.steps, scenario.backup, heeded, closures)
 
     def rollout(reach, judge=0, spare=0.0):
         judged = np.full_like(u, judge * scenario.flux.u_max)
@@ -77,3 +79,22 @@ def test_a_rollout_takes_no_more_steps_in_a_longer_episode(task, incident, safe)
         return taken
 
     assert max(steps(30), steps(300)) < 400  # of 3,600 and 36,000
+
+
+def test_an_incidents_times_follow_each_reset_and_a_restored_checkpoint():
+    incident = Incident(8, 1, (0.1, 1.5), (0.1, 0.4), announced=True, probability=0.7)
+    env, other = (LWRVectorEnv(8, "LWR/Corridor-v0", incidents=[incident]) for _ in range(2))
+
+    def check(seen):
+        steps = env.scenario.steps
+        for closed, times in zip(env.roads.signals[:, -1], seen[:, -3:-1], strict=True):
+            during = np.flatnonzero(closed)
+            expected = (during[0], during[-1] + 1) if len(during) else (0, 0)
+            assert times * steps == pytest.approx(np.minimum(expected, steps))
+
+    for seed in (0, 100):
+        check(env.reset(seed=seed)[0])
+    other.reset(seed=200)
+    for name, array in env.roads.memory.items():
+        array[:] = other.roads.memory[name]
+    check(env.roads.observe()[0])
