@@ -1,6 +1,5 @@
 """The traffic model as a torch function, to train any network by gradient. Needs torch."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from lwr_gym import checks
 from lwr_gym.envs import spaces
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.extras import require
+from lwr_gym.notes import warn
 from lwr_gym.roads.adjoint import DifferentiableRoads
 
 try:
@@ -85,7 +85,8 @@ class DifferentiableEnv:
                 "shield=None, and evaluate that policy behind the shield."
             )
         if self.scenario.scheme == "rusanov":
-            warnings.warn(
+            warn(
+                "approximate_gradient",
                 "with scheme='rusanov' the gradient is approximate: wave speeds count as constants",
                 stacklevel=2,
             )

@@ -1,6 +1,5 @@
 """A shield for any simulator or road."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,13 +9,14 @@ from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.envs.tasks import open_scenario
 from lwr_gym.jit import undispatched
+from lwr_gym.notes import warn
 from lwr_gym.scenario import OnRamp, Scenario, Schedule
 from lwr_gym.scenario.disturbances import signal_range
-from lwr_gym.scenario.doubts import warn_of_doubts
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.initial import check_profile
 from lwr_gym.scenario.kernel import ANNOUNCED, CLOSURE
 from lwr_gym.scenario.keywords import SHIELDS, Input
+from lwr_gym.scenario.notes import warn_of_doubts
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields import filter_kernel
 from lwr_gym.shields.belief import Beliefs
@@ -100,7 +100,8 @@ class SafetyFilter:
         status = self.filter(scenario.backup, forecast=self._bounds[:, :0]).status
         may_narrow = scenario.uncertainty is not None and scenario.uncertainty.narrow
         if status == "unrecoverable" or (status == "uncertain" and not may_narrow):
-            warnings.warn(
+            warn(
+                "always_backup",
                 "this filter will apply the backup at every step: with the disturbances at their "
                 "upper bounds for ever, it cannot show even an empty road to be safe. Raise u_bar, "
                 "or lower those bounds, shield_margin or the uncertainty.",
@@ -162,7 +163,8 @@ class SafetyFilter:
         known = signals[:, 0].copy() if signals.size else np.full(len(signals), np.nan)
         above = np.flatnonzero(((signals < self._lowest) | (signals > self._highest)).any(axis=0))
         if len(above):
-            warnings.warn(
+            warn(
+                "forecast_exceeds",
                 "the forecast exceeds a disturbance's upper_bound, or leaves a share's range. This "
                 "step allows for it, but earlier ones relied on that bound, so the guarantee is "
                 "void. Raise upper_bound, or widen the range.",
@@ -212,7 +214,8 @@ class SafetyFilter:
         rows = len(self._bounds)
         if forecast is None:
             if any(incident.announced for incident in self._scenario.incidents):
-                warnings.warn(
+                warn(
+                    "no_forecast",
                     "a SafetyFilter has no clock, so it learns even of an announced Incident only "
                     "from forecast. Give the closed lanes of each step there.",
                     stacklevel=3,

@@ -9,7 +9,7 @@ import lwr_gym
 PACKAGE = Path(lwr_gym.__file__).parent
 HELPERS = ["arrays", "files", "limits", "checks", "text", "extras", "compiling", "jit", "threads"]
 ORDER = [
-    *HELPERS,
+    *(*HELPERS, "notes"),
     *("flux", "plant", "scenario", "tables", "stored"),
     *("pictures", "control", "shields", "planning", "sumo"),
     *("roads", "envs", "safety_filter", "multi_agent", "policies", "sb3", "differentiable"),

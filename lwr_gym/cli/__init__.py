@@ -21,6 +21,7 @@ from lwr_gym.cli.sweep import sweep
 from lwr_gym.cli.train import train
 from lwr_gym.cli.tune import tune
 from lwr_gym.files import sparing_inputs
+from lwr_gym.notes import warn
 
 
 class OnceEach(TyperCommand):
@@ -37,10 +38,10 @@ class OnceEach(TyperCommand):
                 continue
             if not option.is_flag or option.secondary_opts:
                 names = " or ".join([*option.opts, *option.secondary_opts])
-                warnings.warn(
+                warn(
+                    "given_twice",
                     f"{names} is given {count} times, and takes one value. Only the last counts: "
                     f"{values[option.name]}",
-                    stacklevel=1,
                 )
         return super().parse_args(ctx, args)
 

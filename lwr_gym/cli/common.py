@@ -1,7 +1,6 @@
 """Options and output that several commands share."""
 
 import sys
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +9,7 @@ from rich.console import Console, RenderableType
 
 from lwr_gym import checks
 from lwr_gym.files import json_bytes, note_inputs
+from lwr_gym.notes import warn
 from lwr_gym.pictures import palette
 from lwr_gym.scenario.keywords import KEYWORDS, SHIELDS
 from lwr_gym.stored.settings import parse_settings
@@ -75,9 +75,7 @@ def env_keywords(settings: list[str] | None, shield: str | None) -> dict[str, An
     checks.refuse_unknown("keyword", keywords, [*KEYWORDS, "scenario"])
     if shield is not None:
         if "shield" in keywords:
-            warnings.warn(
-                f"shield is set twice. Only its own option counts: {shield}", stacklevel=1
-            )
+            warn("given_twice", f"shield is set twice. Only its own option counts: {shield}")
         checks.choice("--shield", shield.lower(), [*SHIELDS[1:], "none"])
         keywords["shield"] = None if shield.lower() == "none" else shield.lower()
     return keywords

@@ -1,6 +1,5 @@
 """The attributes that the single and the vector env share, and what assigning to them does."""
 
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -9,6 +8,7 @@ from gymnasium.envs.registration import EnvSpec
 from lwr_gym import checks
 from lwr_gym.envs.rendering import Renderer
 from lwr_gym.envs.spec import storable
+from lwr_gym.notes import warn
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.scenario import Scenario
@@ -43,7 +43,7 @@ class RoadAttributes:
     def scenario(self, scenario: Any) -> None:
         # A subclass may note its scenario before it builds the roads.
         if hasattr(self, "roads") and scenario != self.roads.scenario:
-            warnings.warn(f"assigning env.scenario has no effect. {FIXED}", stacklevel=2)
+            warn("no_effect", f"assigning env.scenario has no effect. {FIXED}", stacklevel=2)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -67,4 +67,4 @@ def warn_of_idle_settings(env: Any) -> None:
         # On a user's own class, these names may well mean something else.
         ours = type(env).__module__.startswith("lwr_gym.")
         if ours and not (name == "scenario" and env.scenario == env.unwrapped.scenario):
-            warnings.warn(f"assigning env.{name} has no effect. {FIXED}", stacklevel=3)
+            warn("no_effect", f"assigning env.{name} has no effect. {FIXED}", stacklevel=3)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 from lwr_gym import checks
 from lwr_gym.envs.spec import revive
 from lwr_gym.flux import Greenberg, Polynomial, Triangular
+from lwr_gym.notes import warn
 from lwr_gym.scenario import (
     Bottleneck,
     Link,
@@ -28,7 +28,7 @@ from lwr_gym.scenario import (
     Units,
     Wave,
 )
-from lwr_gym.scenario.assumed import describe_assumed
+from lwr_gym.scenario.notes import assumed_notes
 from lwr_gym.shields.bound import with_chosen_bound
 from lwr_gym.shields.windows import keep_recoverable_starts
 from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
@@ -254,8 +254,8 @@ def open_scenario(source: Any, keywords: dict[str, Any], all_starts: bool) -> Sc
 
     road = Scenario(**read_road(path))
     road = (road if "u_bar" in keywords else with_chosen_bound(road)).override(**keywords)
-    if text := describe_assumed(road):
-        warnings.warn(text, stacklevel=1)  # from this one place, Python shows it once
+    for chosen in assumed_notes(road):
+        warn(**chosen)
     return road.override(dropped_starts=None) if all_starts else keep_recoverable_starts(road)
 
 

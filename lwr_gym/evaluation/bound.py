@@ -1,6 +1,5 @@
 """The time cost that no policy can beat, on the episodes that policies are scored on."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from lwr_gym.compiling import heeds_progress
 from lwr_gym.evaluation.comparison import TEST_EPISODES, seed_range
 from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.resolving.envs import resolve_env
+from lwr_gym.notes import warn
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.places import spell
@@ -69,7 +69,8 @@ def lower_bound(
             bound, gap = solved[key]
             bounds.append(bound)
             if gap > _NOTABLE_GAP:
-                warnings.warn(
+                warn(
+                    "weak_bound",
                     f"the solver stopped early on seed {own_seed}. Its lower bound holds, "
                     "but is weaker than the linear program's optimum.",
                     stacklevel=3,
@@ -100,7 +101,8 @@ def _check(scenario: Scenario) -> None:
     if scenario.demand is None and 0 not in scenario.controlled and scenario.upstream != 0:
         free.insert(0, "the inlet")
     if free:
-        warnings.warn(
+        warn(
+            "weak_bound",
             f"this lower bound is weak: it leaves out the traffic of {' and '.join(free)}, where "
             "no queue forms. Give the inlet a demand, and each ramp a meter or storage.",
             stacklevel=4,

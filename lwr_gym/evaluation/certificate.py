@@ -1,7 +1,6 @@
 """The least shield margin at which few episodes are unsafe, with a stated confidence."""
 
 import math
-import warnings
 from bisect import bisect
 from collections.abc import Sequence
 from contextlib import closing
@@ -14,7 +13,7 @@ from lwr_gym.compiling import heeds_progress
 from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.playing.workers import can_fork, cores, globals_kept, in_order, seed_globals
 from lwr_gym.evaluation.subjects import Part, Subject, subject_of
-from lwr_gym.policies.notes import Note, note
+from lwr_gym.notes import Note, note, warn
 from lwr_gym.text import summary
 from lwr_gym.threads import check_threads
 
@@ -135,7 +134,8 @@ def certify(
         try:
             trials, parts = _descend(subject, ladder, seeds, allowed, workers, progress)
         except _Unrepeatable:
-            warnings.warn(
+            warn(
+                "one_core",
                 "certify is using one core: your code played one seed in two ways. If it draws "
                 "from a generator that runs on between episodes, workers would all draw the same "
                 "from their copies. Make one from each episode's seed, or leave out threads.",
@@ -243,7 +243,9 @@ def _workers(threads: int | None, subject: Subject) -> int:
     workers = usual if threads is None else check_threads(threads)
     if workers > 1 and not can_fork():
         if threads is not None:
-            warnings.warn("threads has no effect: this process cannot fork workers", stacklevel=4)
+            warn(
+                "one_core", "threads has no effect: this process cannot fork workers", stacklevel=4
+            )
         return 1
     return workers
 

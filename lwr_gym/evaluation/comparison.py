@@ -1,7 +1,6 @@
 """Several policies on the same seeds, with the shield on and off."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +18,7 @@ from lwr_gym.evaluation.resolving.contenders import Contender, contender, conten
 from lwr_gym.evaluation.resolving.envs import OwnEnv, resolve_env
 from lwr_gym.evaluation.scoring.notes import shielded_open_notes
 from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, search_options
+from lwr_gym.notes import Note, warn
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.routes import Route
 from lwr_gym.policies.loading.agents import Stored
@@ -75,21 +75,18 @@ class Comparison:
     def tuned(self, progress: bool) -> "Comparison":
         """With each baseline tuned on the scenario's training part."""
         contenders = list(self.contenders)
-        self.warn_of_bare_tuning()
+        bare = self.warn_of_bare_tuning()
         with progress_bar(None, progress, "Tuning") as tick:
             for index, entry in enumerate(contenders):
                 if entry.name in TUNABLE:
                     options, said = search_options(entry, self.scenario, TUNING_EPISODES, tick)
                     options |= {"tuned": False}
-                    contenders[index] = replace(entry, options=options, notes=[said])
+                    contenders[index] = replace(entry, options=options, notes=[said, *bare])
         return replace(self, contenders=contenders)
 
-    def warn_of_bare_tuning(self) -> None:
-        if self.own is not None and not self.own.plain:
-            text = (
-                "Tuning plays without your env's wrappers, so other options may suit them better."
-            )
-            warnings.warn(text, stacklevel=1)
+    def warn_of_bare_tuning(self) -> list[Note]:
+        text = "Tuning plays without your env's wrappers, so other options may suit them better."
+        return [] if self.own is None or self.own.plain else [warn("tuned_bare", text)]
 
     def first_episodes(self, progress: bool = False) -> Results:
         """Each policy's recording of the first seed."""

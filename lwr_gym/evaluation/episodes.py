@@ -16,13 +16,15 @@ from lwr_gym.evaluation.playing.match import Advance, Match
 from lwr_gym.evaluation.playing.workers import can_fork, in_order, seed_globals
 from lwr_gym.evaluation.scoring import notes as said
 from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score, measure, score_units
+from lwr_gym.notes import Note
 from lwr_gym.pictures import palette
 from lwr_gym.policies.loading.attached import Attached
 from lwr_gym.policies.loading.models import Model
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.network import Network
-from lwr_gym.policies.notes import Note
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.notes import scenario_notes, starts_notes
+from lwr_gym.sumo.caveats import caveats
 from lwr_gym.text import counted, summary
 
 if TYPE_CHECKING:
@@ -211,10 +213,11 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
     like_densities = all(part.like_densities for part in parts)
     notes = [
         said.episodes_note(scenario, seeds, episodes, parts[0].training),
-        *said.starts_notes(scenario),
+        *starts_notes(scenario),
         *parts[0].notes,
         *said.action_notes(scenario, scores["clipped_actions"].mean(), like_densities),
-        *said.scenario_notes(scenario),
+        *scenario_notes(scenario),
+        *(caveats(scenario.true_road) if scenario.plant == "sumo" else ()),
         *said.outcome_notes(scenario, scores, [n for part in parts for n in part.lengths]),
         *said.traffic_notes(scenario, measured),
     ]

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 from lwr_gym import checks
 from lwr_gym.evaluation.comparison import prepare
 from lwr_gym.evaluation.episodes import join, play
+from lwr_gym.notes import Note, note
 from lwr_gym.policies.loading.attached import Attached
 from lwr_gym.policies.loading.custom import Own, import_policy
 from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
-from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.simple import Random
 from lwr_gym.scenario import Scenario
 

@@ -14,10 +14,10 @@ from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.evaluation.playing.match import Advance, Match, batch_size
 from lwr_gym.evaluation.resolving.contenders import Contender
 from lwr_gym.evaluation.scoring.scores import main_score
+from lwr_gym.notes import Note, note
 from lwr_gym.policies.feedback import ByRoad
 from lwr_gym.policies.loading.baselines import tunable
 from lwr_gym.policies.loading.resolve import resolve_policy
-from lwr_gym.policies.notes import Note, note
 from lwr_gym.scenario import Scenario
 
 Options = dict[str, Any]

@@ -9,7 +9,7 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.policies.notes import Note, note
+from lwr_gym.notes import Note, note
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
@@ -20,6 +20,11 @@ OTHER_ENV = (
     "step another env, the actions are wrong: call load_policy with the env that you step, "
     "wrappers included."
 )
+
+# These change neither the traffic nor what a policy sees of it.
+_INCIDENTAL = ("shield", "shield_penalty", "split", "units", "nodes", "violation_weight")
+# A baseline reads the roads and names densities, so it does not depend on these.
+AGENTS_ONLY = ("action_mode", "sections", "noise", "observe_margin", "observe_readings")
 
 
 class Policy(ABC):
@@ -104,3 +109,24 @@ class ModelBased(Policy):
     @abstractmethod
     def _densities(self) -> Floats:
         """One row per road, one column per control. A sign's holds a speed."""
+
+
+def differences(one: Scenario, other: Scenario, ignored: Collection[str] = ()) -> list[str]:
+    """The keywords in which two scenarios pose different problems."""
+    return [key for key in one._differences(other) if key not in (*_INCIDENTAL, *ignored)]
+
+
+def other_scenario(
+    origin: str, theirs: Scenario, ours: Scenario, ignored: Collection[str] = ()
+) -> list[Note]:
+    """A note if the policy was made for `theirs`, and `ours` differs. `origin` opens its text."""
+
+    def contrast(key: str) -> str:
+        there, here = getattr(theirs, key), getattr(ours, key)
+        if not isinstance(there, int | float | str) or not isinstance(here, int | float | str):
+            return key
+        return f"{key} ({there} there, {here} here)"
+
+    keys = differences(theirs, ours, ignored)
+    text = f"{origin}, which differs in {', '.join(map(contrast, keys))}."
+    return [note("other_scenario", text, keywords=keys)] if keys else []

@@ -1,10 +1,10 @@
 """The latest observations side by side, as Stable-Baselines3's `VecFrameStack` gives them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from lwr_gym.notes import warn
 from lwr_gym.policies.base import OTHER_ENV, check_count
 from lwr_gym.roads.batch import Roads
 
@@ -32,7 +32,7 @@ class Frames:
         passed, cells = state.clock - self._clock, state.u.tobytes()
         stood = not passed.any() and cells == self._cells
         if not self._roads.started or (stood and not np.allclose(seen, kept[:, -1])):
-            warnings.warn(OTHER_ENV, stacklevel=1)
+            warn("wrappers", OTHER_ENV)
         # Behind a wrapper that skips steps, each observation is still one frame.
         for shift in range(self._stride):
             kept[passed > shift, :-1] = kept[passed > shift, 1:]

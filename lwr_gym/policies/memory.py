@@ -3,13 +3,13 @@
 A road's true capacity shows only over time, and a single reading is noisy.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from lwr_gym.arrays import Singles
+from lwr_gym.notes import warn
 from lwr_gym.policies.base import OTHER_ENV, Policy, check_count
 from lwr_gym.policies.network import Network
 from lwr_gym.roads.batch import Roads
@@ -95,7 +95,7 @@ class Recollection:
         if self._after is not None and again.any():
             stood = again.all() and cells == self._cells
             if stood and not np.allclose(seen, self._after[0][:, : seen.shape[1]]):
-                warnings.warn(OTHER_ENV, stacklevel=1)
+                warn("wrappers", OTHER_ENV)
             pairs = zip(self._before or self._after, self._after, strict=True)
             before = [np.where(again[:, None], earlier, later) for earlier, later in pairs]
             starting = np.where(again, self._starting, starting)

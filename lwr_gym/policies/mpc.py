@@ -8,10 +8,10 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
+from lwr_gym.notes import note
 from lwr_gym.planning.planner import Planner
 from lwr_gym.policies.base import ModelBased
 from lwr_gym.policies.estimator import Estimator
-from lwr_gym.policies.notes import note
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
 

@@ -8,9 +8,9 @@ from lwr_gym.arrays import Floats
 from lwr_gym.control.controller import BoundaryController, Gain
 from lwr_gym.control.local_meters import LocalMeters
 from lwr_gym.control.meters import Branch
+from lwr_gym.notes import note
 from lwr_gym.plant.kernel import FREE, LEFT
 from lwr_gym.policies.base import ModelBased, idle_notes
-from lwr_gym.policies.notes import note
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario.kernel import functionals
 from lwr_gym.scenario.validation import refuse_own_goals

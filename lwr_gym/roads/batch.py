@@ -1,6 +1,5 @@
 """A batch of roads. The single env is a batch of one, so both run the same code."""
 
-import warnings
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,11 +14,11 @@ from lwr_gym.plant.kernel import Plant, is_one_sweep
 from lwr_gym.roads import kernel
 from lwr_gym.roads.interface import build_interface, observation_size
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.doubts import warn_of_doubts
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import CLOSURE, Task
 from lwr_gym.scenario.lowering import lower, with_own_scratch
+from lwr_gym.scenario.notes import warn_of_doubts
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import build_guard
 from lwr_gym.shields.search_kernel import HINTS
@@ -81,7 +80,6 @@ class Roads:
         ]
         self._observation_shape = (self.count, observation_size(scenario))
         self._lay_out_reports()
-        _warn_of_free_delay(scenario)
         warn_of_doubts(scenario)
 
     def _lay_out_reports(self) -> None:
@@ -189,20 +187,3 @@ class Roads:
             shape = (width,) if count == 1 else (count, width)
             raise ValueError(f"action must have shape {shape}, not {array.shape}")
         return array.ravel()
-
-
-def _warn_of_free_delay(scenario: Scenario) -> None:
-    if scenario.objective != "time_spent":
-        return
-    if 0 in scenario.controlled and scenario.demand is None:
-        warnings.warn(
-            "objective='time_spent' without demand=: vehicles that the inlet holds back form no "
-            "queue, so shutting it is free. Give the inlet a demand.",
-            stacklevel=2,
-        )
-    if not all(ramp._queued for ramp in scenario.on_ramps):
-        warnings.warn(
-            "objective='time_spent' does not count vehicles that a plain OnRamp turns away. Give "
-            "each ramp a meter or storage, so that they queue.",
-            stacklevel=2,
-        )

@@ -1,7 +1,6 @@
 """From a Stable-Baselines3 model to a run folder, which holds no pickle and needs no torch."""
 
 import os
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
@@ -19,6 +18,7 @@ from lwr_gym import checks
 from lwr_gym.envs.spaces import action_space, observation_space
 from lwr_gym.envs.tasks import task_id
 from lwr_gym.envs.wrapper import Shield
+from lwr_gym.notes import warn
 from lwr_gym.policies.loading.models import (
     APPLIED,
     LOST_NORMALISER,
@@ -55,7 +55,8 @@ def export(model: Any, folder: str | os.PathLike[str]) -> Path:
     scenario, stages = _scenario(model), recoders(model.get_env())
     normalised = lost_normaliser(model, model.get_env())
     if normalised is None:
-        warnings.warn(
+        warn(
+            "wrappers",
             f"a loaded {type(model).__name__} does not tell whether it was trained under "
             "VecNormalize. If it was, load it with env=VecNormalize.load(file, venv) instead.",
             stacklevel=2,

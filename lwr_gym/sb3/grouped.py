@@ -1,6 +1,5 @@
 """Roads that play the same episode, so that their rewards differ by their actions alone."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -9,6 +8,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 
 from lwr_gym import checks
+from lwr_gym.notes import warn
 from lwr_gym.sb3.vec_env import LWRVecEnv, Step, repeat_step
 
 
@@ -86,7 +86,8 @@ class Grouped(VecEnv):
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         # `evaluate_policy` and `VecMonitor` ask this before they sum up episodes.
         if wrapper_class is Monitor and self.size > 1:
-            warnings.warn(
+            warn(
+                "grouped",
                 f"Grouped is not for scoring: each {self.size} roads play the same episode, and "
                 "their rewards add up to 0. Score on an env without it, or with size=1.",
                 stacklevel=2,

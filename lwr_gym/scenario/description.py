@@ -1,16 +1,19 @@
 """One frozen, validated description serves the envs, the shields, MPC and the run folder."""
 
 import math
-import warnings
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from lwr_gym import checks
+from lwr_gym.notes import warn
 from lwr_gym.scenario.keywords import KEYWORDS, Keywords
 from lwr_gym.scenario.placement import ON_A_NETWORK
 from lwr_gym.scenario.summary import summarise
 from lwr_gym.scenario.truth import check_truth
 from lwr_gym.scenario.validation import validate
+
+# The kinds of notes that `assumed` keeps, since no other keyword shows how a scenario came about.
+REMARKS = ("columns", "bound_changed", "no_effect")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -91,7 +94,8 @@ class Scenario(Keywords):
         alpha: The gain on V of the paper's controller and of "clf-cbf": how fast V must fall.
         beta: The gain on B of that controller and of both filters: how fast B may fall.
         assumed: What was chosen for the keys that a scenario file leaves out, as pairs of a keyword
-            and the missing line. The file's reader sets it.
+            and the missing line. Notes on how the scenario came about, such as a gap in a file of
+            counts, follow as pairs of a kind and a text. The file's reader and `override` set it.
     """
 
     def __post_init__(self) -> None:
@@ -152,21 +156,33 @@ class Scenario(Keywords):
         if "links" in keywords:
             keywords.setdefault("nodes", ())
         changed = replace(self, **keywords)
-        replaced = changed.demand is not None and changed.initial != "ends"
-        if replaced and changed.upstream != self.upstream:
-            warnings.warn(
-                "upstream has no effect beside demand, which feeds the inlet in its place. "
-                "Change demand, or set demand=None.",
-                stacklevel=2,
-            )
-        # Other cells move a change of lanes to another face.
-        relaid = "lanes" in keywords or ("cells" in keywords and "domain" not in keywords)
-        widened = relaid and not math.isclose(changed.lane_length, self.lane_length)
-        if widened and "u_bar" not in keywords:
-            warnings.warn(
-                f"u_bar bounds ∫u² over all lanes, so with these lanes and cells it allows an RMS "
-                f"density of {changed.bound_density:.4g}, in place of "
-                f"{self.bound_density:.4g}. Give u_bar too.",
-                stacklevel=2,
-            )
+        checks.settle(changed, assumed=_with_side_effects(self, changed, keywords))
         return changed
+
+
+def _with_side_effects(
+    before: Scenario, changed: Scenario, keywords: dict[str, Any]
+) -> tuple[tuple[str, str], ...]:
+    """`changed.assumed` with what an override did unasked, and without what no longer holds."""
+    replaced = changed.demand is not None and changed.initial != "ends"
+    widened = not math.isclose(changed.lane_length, before.lane_length)
+    holds = {"no_effect": replaced, "bound_changed": not widened and "u_bar" not in keywords}
+    assumed = [pair for pair in changed.assumed if holds.get(pair[0], True)]
+    said = []
+    if replaced and changed.upstream != before.upstream:
+        text = (
+            "upstream has no effect beside demand, which feeds the inlet in its place. "
+            "Change demand, or set demand=None."
+        )
+        said.append(warn("no_effect", text, stacklevel=3))
+    # Other cells move a change of lanes to another face.
+    relaid = "lanes" in keywords or ("cells" in keywords and "domain" not in keywords)
+    if relaid and widened and "u_bar" not in keywords:
+        text = (
+            f"u_bar bounds ∫u² over all lanes, so with these lanes and cells it allows an RMS "
+            f"density of {changed.bound_density:.4g}, in place of {before.bound_density:.4g}. "
+            "Give u_bar too."
+        )
+        said.append(warn("bound_changed", text, stacklevel=3))
+    pairs = [(own["kind"], own["text"]) for own in said]
+    return (*assumed, *(pair for pair in pairs if pair not in assumed))

@@ -77,7 +77,7 @@ class Keywords(Layout):
     alpha: float = 0.5
     beta: float = 1.0
 
-    # What was chosen for a scenario file: pairs of a keyword, and the line that the file lacks.
+    # Pairs of a keyword and the line that a scenario file lacks, or of a note's kind and its text.
     assumed: Sequence[tuple[str, str]] = field(default=(), repr=False, compare=False)
 
     @cached_property

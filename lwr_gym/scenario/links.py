@@ -1,15 +1,15 @@
 """A network: links between named nodes, with their cells end to end on one axis."""
 
 import re
-import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 from lwr_gym import checks, limits
+from lwr_gym.notes import Note, warn
 from lwr_gym.scenario.coverage import ON_A_FACE
 from lwr_gym.scenario.disturbances import Signal, check_share, check_signal
 from lwr_gym.scenario.units import Density, Flow, Length, Speed
@@ -123,7 +123,7 @@ class Network:
         for name, node in self.nodes.items():
             node.leaving.sort(key=lambda link: link.share is not None)
             _check_node(name, node, self.nodes)
-        _warn_of_stray_exits(self.nodes)
+        self.notes = list(_warn_of_stray_exits(self.nodes))
         faces = [0, *accumulate(int(link.length / dx + 0.5 + ON_A_FACE) for link in links)]
         self.size = checks.integer("the links' cells", faces[-1], 2, limits.MAX_CELLS)
         self.cells = {name: range(*faces[i : i + 2]) for i, name in enumerate(self.links)}
@@ -200,7 +200,7 @@ class Network:
         return route
 
 
-def _warn_of_stray_exits(nodes: dict[str, Node]) -> None:
+def _warn_of_stray_exits(nodes: dict[str, Node]) -> Iterator[Note]:
     """Misspell the end of a link that should merge, and the network is valid all the same: that
     link is an exit, and the merge a join. Any other misspelt node fails `_check_node`."""
     joins = defaultdict(list)
@@ -209,11 +209,11 @@ def _warn_of_stray_exits(nodes: dict[str, Node]) -> None:
     for name, node in nodes.items():
         if node.kind == "exit" and (link := node.entering[0]).downstream is None:
             for meant in (join for join in joins[_labels(name)] if _one_slip_apart(name, join)):
-                warnings.warn(
+                yield warn(
+                    "stray_exit",
                     f"link {link.name!r} ends at {name!r}, where no link starts, so its traffic "
                     f"leaves the network. Did you mean {meant!r}? If it is an exit, give it "
                     "downstream = 0.",
-                    stacklevel=1,  # from this one place, Python shows it once
                 )
 
 

@@ -11,9 +11,9 @@ from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant, run
 from lwr_gym.scenario import Incident, Scenario
-from lwr_gym.scenario.assumed import assumption
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.scenario.notes import assumption
 from lwr_gym.shields.windows import drops_starts, keep_recoverable_starts
 
 _HEADROOM = 1.05

@@ -4,13 +4,13 @@ On a real plant most readings miss the model a little, to either side. A faulty 
 missing to one side, as if vehicles were made or lost at it.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.jit import undispatched
+from lwr_gym.notes import warn
 from lwr_gym.scenario import Scenario, Uncertainty
 from lwr_gym.shields import suspicion_kernel as kernel
 from lwr_gym.shields.belief_kernel import Watch
@@ -94,7 +94,8 @@ class Suspicion:
         remedy = "Sensors(faulty=1) stays safe with one faulty sensor."
         if self._faulty:
             remedy = "Leaving out any one sensor does not end the contradictions."
-        warnings.warn(
+        warn(
+            "suspect_sensor",
             f"sensor {self._blamed} keeps contradicting the model, and the filter believes it, so "
             "safety is not assured. It or a neighbour is broken, or the model is wrong there. "
             f"Give NaN as a broken sensor's reading. {remedy}",

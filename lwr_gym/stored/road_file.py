@@ -5,7 +5,6 @@ import math
 import os
 import re
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Polynomial, Triangular
 from lwr_gym.flux.sampled import Sampled
+from lwr_gym.notes import warn
 from lwr_gym.scenario import Scenario, Units
 from lwr_gym.scenario.keywords import Keywords
 from lwr_gym.scenario.placement import ON_A_NETWORK
@@ -88,10 +88,12 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     keywords |= _episodes(episodes, control, grid) | _control(control, grid)
     starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
     chosen = "training_s" in episodes or "starts_s" in episodes
-    for warning in columns.warnings(HOUR * np.array(starts), HOUR * keywords["horizon"], chosen):
-        warnings.warn(warning, stacklevel=3)
+    assumed = file.source.assumed
+    for text in columns.warnings(HOUR * np.array(starts), HOUR * keywords["horizon"], chosen):
+        warn("columns", text, stacklevel=3)
+        assumed.append(("columns", text))
     units = Units(length=unit, time="h")
-    return keywords | {"units": units, "dropped_starts": (0, 0), "assumed": file.source.assumed}
+    return keywords | {"units": units, "dropped_starts": (0, 0), "assumed": assumed}
 
 
 def _open(document: dict[str, Any]) -> Table:

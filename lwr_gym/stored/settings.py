@@ -1,11 +1,11 @@
 """Keyword values as typed on a command line. Nothing is evaluated: the syntax tree is only read."""
 
 import ast
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from lwr_gym import checks
+from lwr_gym.notes import warn
 from lwr_gym.stored.values import CLASSES
 
 _WORDS = {"none": None, "true": True, "false": False}
@@ -19,7 +19,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
         if not (key and equals and text):
             raise ValueError(f"expected KEY=VALUE, such as cells=200, not {setting!r}")
         if key in keywords:
-            warnings.warn(f"{key} is set twice. Only the last counts: {text}", stacklevel=1)
+            warn("given_twice", f"{key} is set twice. Only the last counts: {text}")
         keywords[key] = _parse_value(key, text)
     return keywords
 

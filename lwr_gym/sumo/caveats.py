@@ -1,9 +1,8 @@
 """Where SUMO's road is not the scenario's, in words."""
 
-import warnings
-
 import numpy as np
 
+from lwr_gym.notes import Note, note, warn
 from lwr_gym.scenario import Scenario
 from lwr_gym.sumo.drivers import drivers_for, triangle_of
 from lwr_gym.sumo.lanes import merges_by_turns, most_released, whole_lanes
@@ -14,15 +13,14 @@ _UNLIKE = 0.1
 _BY_TURNS = 0.5
 
 
-def caveats(scenario: Scenario) -> list[str]:
-    """For the notes beside a result."""
+def caveats(scenario: Scenario) -> list[Note]:
     found = (check(scenario) for check in (_drop, _other_shape, _rounded_lanes, _narrow_ramps))
-    return list(filter(None, found))
+    return [note("sumo", text) for text in found if text]
 
 
 def warn_of_approximations(scenario: Scenario) -> None:
     for text in filter(None, (_other_shape(scenario), _rounded_lanes(scenario))):
-        warnings.warn(text, stacklevel=2)
+        warn("sumo", text, stacklevel=2)
 
 
 def _drop(scenario: Scenario) -> str | None:

@@ -8,10 +8,11 @@ from gymnasium.utils import seeding
 
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.comparison import TEST_EPISODES
-from lwr_gym.evaluation.scoring.notes import draws_more_than_traffic, fingerprint, starts_notes
+from lwr_gym.evaluation.scoring.notes import draws_more_than_traffic, fingerprint
 from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.notes import starts_notes
 from lwr_gym.scenario.summary import outline
 from lwr_gym.scenario.units import amount, label, unit
 from lwr_gym.survey.entries import Group, action_entries, observation_entries

@@ -17,6 +17,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from threadpoolctl import threadpool_limits
 
 from lwr_gym.evaluation.playing.workers import globals_kept
+from lwr_gym.notes import warn
 from lwr_gym.policies.network import for_action_mode, rescale_outputs
 from lwr_gym.sb3 import Grouped
 from lwr_gym.sb3.exporting import network_arrays
@@ -60,7 +61,8 @@ class SB3Learner:
         self._run, self._normalised = run, normalised
         scenario = run.scenario.override(action_mode="normalized") if normalised else run.scenario
         if scenario.action_mode == "density":
-            warnings.warn(
+            warn(
+                "old_run",
                 "this run began in an older version, which learns badly with "
                 "action_mode='density' in physical units. Start a new run instead.",
                 stacklevel=2,

@@ -1,7 +1,6 @@
 """Starting, resuming and finishing a run."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -19,10 +18,10 @@ from lwr_gym.evaluation.playing.progress import new_bar
 from lwr_gym.evaluation.reports.rows import is_untuned
 from lwr_gym.extras import require
 from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
+from lwr_gym.notes import Note, warn
 from lwr_gym.pictures import palette
 from lwr_gym.policies import load_policy
 from lwr_gym.policies.memory import stored_network
-from lwr_gym.policies.notes import Note
 from lwr_gym.stored.run_folder import CHECKPOINT, CURVE, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
 from lwr_gym.training.verdict import VERDICTS, against_today, judge
@@ -120,7 +119,7 @@ def resume(
     complete(folder, progress, callback)
     said = verdicts(folder)
     if any(note["kind"] == "no_better" for note in said):
-        warnings.warn(" ".join(note["text"] for note in said), stacklevel=3)
+        warn("no_better", " ".join(note["text"] for note in said), stacklevel=3)
     return folder.path
 
 

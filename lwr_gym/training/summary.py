@@ -10,7 +10,7 @@ from lwr_gym.evaluation.comparison import rollout
 from lwr_gym.evaluation.reports.rows import Row
 from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score
 from lwr_gym.evaluation.scoring.statistics import estimate
-from lwr_gym.policies.notes import note
+from lwr_gym.notes import note
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import Run, RunFolder
 from lwr_gym.training.runs import verdicts

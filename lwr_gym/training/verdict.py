@@ -17,9 +17,9 @@ from lwr_gym.evaluation.playing.match import batch_size
 from lwr_gym.evaluation.reports.rows import Row
 from lwr_gym.evaluation.scoring.notes import describe_today
 from lwr_gym.evaluation.scoring.scores import main_score
+from lwr_gym.notes import Note, note
 from lwr_gym.pictures.names import place_name, short
 from lwr_gym.policies.base import Policy
-from lwr_gym.policies.notes import Note, note
 from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower

@@ -11,7 +11,7 @@ from lwr_gym import Barrier, Bottleneck, OffRamp, OnRamp, SafetyFilter, Sensors,
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import TASKS, make_scenario
 from lwr_gym.pictures.sketch import stretches
-from lwr_gym.scenario.moves import find_moves
+from lwr_gym.scenario.notes import find_moves
 
 
 @pytest.mark.parametrize(

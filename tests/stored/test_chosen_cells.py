@@ -3,7 +3,7 @@
 import pytest
 
 from lwr_gym import Scenario
-from lwr_gym.scenario.moves import find_moves
+from lwr_gym.scenario.notes import find_moves
 from lwr_gym.stored.road_file import KM_PER_UNIT, read_road
 
 ROAD = """format = {version}

@@ -243,5 +243,5 @@ def test_the_results_say_what_sumo_does_not_take_as_given():
     assert "whatever the cars produce" in drop
     assert "rounds lanes" in lanes
     (by_turns,) = caveats(motorway(**road, lanes=3, ramps=[meter(0.3, 300)]))
-    assert "by turns" in by_turns
+    assert "by turns" in by_turns["text"]
     assert not caveats(motorway(**road, lanes=3, ramps=[meter(0.3, 300, capacity=900)]))

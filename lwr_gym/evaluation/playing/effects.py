@@ -11,8 +11,8 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from lwr_gym.evaluation.scoring.scores import share
+from lwr_gym.notes import Note, note
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, steers
-from lwr_gym.policies.notes import Note, note
 
 
 @contextmanager

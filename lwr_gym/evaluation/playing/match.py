@@ -15,13 +15,13 @@ from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation.playing.effects import Effects, replaced
 from lwr_gym.evaluation.playing.tape import Tape
 from lwr_gym.evaluation.resolving.envs import OwnEnv
+from lwr_gym.notes import Note, note
 from lwr_gym.policies.base import ModelBased, Policy
 from lwr_gym.policies.loading.agents import shown_as_trained
 from lwr_gym.policies.loading.attached import Attached, Recipe
 from lwr_gym.policies.loading.custom import Function, Own
 from lwr_gym.policies.loading.models import Model, is_sb3
 from lwr_gym.policies.loading.resolve import load
-from lwr_gym.policies.notes import Note, note
 from lwr_gym.policies.simple import Constant, Random
 from lwr_gym.scenario import Scenario
 

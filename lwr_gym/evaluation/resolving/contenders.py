@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from lwr_gym.notes import Note
 from lwr_gym.policies.loading.attached import Attached, Recipe
 from lwr_gym.policies.loading.custom import Own
 from lwr_gym.policies.loading.models import Model
 from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
-from lwr_gym.policies.notes import Note
 from lwr_gym.policies.simple import Open
 from lwr_gym.stored.settings import parse_settings
 

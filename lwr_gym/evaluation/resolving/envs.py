@@ -13,8 +13,8 @@ from lwr_gym import checks
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import ROAD_ID, TASKS, make_scenario
 from lwr_gym.envs.wrapper import Shield
+from lwr_gym.notes import Note, note
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers, steers
-from lwr_gym.policies.notes import Note, note
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import KEYWORDS
 

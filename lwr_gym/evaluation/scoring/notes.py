@@ -1,4 +1,4 @@
-"""The notes on a scenario and its episodes. A policy brings its own."""
+"""The notes on played episodes. The scenario and the policy bring their own."""
 
 import hashlib
 from collections.abc import Sequence
@@ -8,15 +8,11 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.scoring.scores import CRAWL, figure, main_score, share
-from lwr_gym.policies.notes import Note, alarm, note
+from lwr_gym.notes import Note, note, warn
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
-from lwr_gym.scenario.assumed import describe_assumed
-from lwr_gym.scenario.doubts import find_doubts
 from lwr_gym.scenario.episode import draw_episode
-from lwr_gym.scenario.moves import describe_moves
 from lwr_gym.scenario.units import unit
 from lwr_gym.stored.run_folder import Run
-from lwr_gym.sumo.caveats import caveats
 
 
 class Identity(NamedTuple):
@@ -115,70 +111,10 @@ def action_notes(scenario: Scenario, clipped: float, like_densities: bool) -> li
         reading += " If yours are densities, set action_mode='density'."
     if clipped:
         text = f"{share(clipped)} of the actions were out of range, and were clipped. {reading}"
-        return [(alarm if clipped > 0.5 else note)("action_mode", text)]
+        return [warn("action_mode", text) if clipped > 0.5 else note("action_mode", text)]
     if like_densities and mode != "density":
         return [note("action_mode", f"No action was negative. {reading}")]
     return []
-
-
-def starts_notes(scenario: Scenario) -> list[Note]:
-    kept = [len(scenario.starts), len(scenario.held_out_starts)]
-    if scenario.dropped_starts is None:
-        if scenario.initial != "ends" or scenario.is_corridor or sum(kept) == 1:
-            return []
-        text = (
-            f"{kept[0]:,} training and {kept[1]:,} held-out starts. Whether others were dropped "
-            "as unsafe is not recorded."
-        )
-        return [note("starts", text, kept=kept, total=None)]
-    total = [count + lost for count, lost in zip(kept, scenario.dropped_starts, strict=True)]
-    if sum(total) == 1:  # a file without periods has no starts to choose from
-        return []
-    text = f"Kept {kept[0]:,} of {total[0]:,} training starts"
-    text += f" and {kept[1]:,} of {total[1]:,} held-out starts." if total[1] else "."
-    if kept != total:
-        text += " The others cannot be kept safe, and no score covers them."
-    return [note("starts", text, kept=kept, total=total)]
-
-
-def scenario_notes(scenario: Scenario) -> list[Note]:
-    notes = []
-    foreseen = scenario.preview > 0 or not scenario.varying
-    known = scenario.exact_model and foreseen and scenario.fixed_cells is not None
-    # With a margin, no lie is set aside.
-    if scenario.sensors and known and not (scenario.sensors.faulty and scenario.shield_margin):
-        text = (
-            "The sensors change nothing here: the first state is fixed, the model exact and every "
-            "disturbance known, so the road is known without readings. To put them to the test, "
-            "add uncertainty or a random initial state."
-        )
-        notes.append(note("sensors_idle", text))
-    if scenario.barriers:
-        text = (
-            "With barriers, B is that of the stretch with the least B/ū². Its sign compares "
-            "across episodes and policies; its size may belong to different stretches."
-        )
-        notes.append(note("barriers", text))
-    if scenario.shield and any(not i.announced and i.probability for i in scenario.incidents):
-        text = (
-            "The shield learns of an unannounced Incident only when it begins. So its guarantee "
-            "holds from each state that can be saved, until the next such surprise."
-        )
-        notes.append(note("surprise", text))
-    if scenario.truth:
-        text = (
-            f"The true road differs from the model in {', '.join(scenario.truth)}. Controllers and "
-            "the shield keep the model, with its preview of the traffic."
-        )
-        notes.append(note("truth", text, keywords=list(scenario.truth)))
-    if assumed := describe_assumed(scenario):
-        notes.append(note("assumed", assumed, keywords=list(dict(scenario.assumed))))
-    if moved := describe_moves(scenario):
-        notes.append(note("moved", moved))
-    notes += [note("doubt", text[0].upper() + text[1:]) for text in find_doubts(scenario)]
-    if scenario.plant == "sumo":
-        notes += [note("sumo", text) for text in caveats(scenario.true_road)]
-    return notes
 
 
 def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[int]) -> list[Note]:
@@ -237,7 +173,7 @@ def traffic_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]
         notes.append(note("route", text, links=[link.name for link in route]))
     free = ["the inlet"] * (scenario.demand is None and 0 in scenario.controlled)
     free += ["a ramp without a meter or storage"] * any(not r._queued for r in scenario.on_ramps)
-    if free:
+    if free and scenario.objective != "time_spent":  # else the scenario's own note says more
         text = (
             f"No queue forms at {' or at '.join(free)}, so delay omits whoever is kept out there."
         )

@@ -6,11 +6,11 @@ from typing import Any
 
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.envs.tasks import TASKS
+from lwr_gym.policies.base import differences, other_scenario
 from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.attached import Built
 from lwr_gym.policies.memory import stored_network
 from lwr_gym.policies.network import Network
-from lwr_gym.policies.notes import differences, other_scenario
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import RunFolder

@@ -1,17 +1,23 @@
 """One of the package's policies, attached to an env and to whatever wraps it."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from lwr_gym.policies.base import OTHER_ENV, ModelBased, Policy, check_count
+from lwr_gym.notes import Note, note, warn
+from lwr_gym.policies.base import (
+    AGENTS_ONLY,
+    OTHER_ENV,
+    ModelBased,
+    Policy,
+    check_count,
+    other_scenario,
+)
 from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.wrappers import holds_policy, inspect_wrappers
 from lwr_gym.policies.memory import Recollection, RecurrentNetwork
-from lwr_gym.policies.notes import AGENTS_ONLY, Note, alarm, note, other_scenario
 from lwr_gym.policies.simple import Open, Random
 from lwr_gym.roads.batch import Roads
 from lwr_gym.stored.run_folder import Run
@@ -63,14 +69,14 @@ class Attached:
                 f"{', '.join(holders)} holds a policy. If that adds to the actions, as in a "
                 "residual, it adds to this policy's too."
             )
-            self.notes.append(alarm("wrappers", text))
+            self.notes.append(warn("wrappers", text))
         if reads and roads.scenario.noise > 0:
             self.notes.append(_unequal(["noise"]))
 
     def heed(self, on_actions: list[str], on_observations: list[str]) -> None:
         """Note what the wrappers of these names, which change those things, mean for the policy."""
         if on_actions:
-            self.notes.append(alarm("wrappers", _unexpected(on_actions, "actions")))
+            self.notes.append(warn("wrappers", _unexpected(on_actions, "actions")))
         if on_observations and self.run is not None:
             text = _unexpected(on_observations, "observations")
             if self._bypass:
@@ -78,7 +84,7 @@ class Attached:
                     f"Because of {', '.join(self._wrapping.recoding)}, this agent reads the bare "
                     f"env, so {', '.join(on_observations)} has no effect on it."
                 )
-            self.notes.append(alarm("wrappers", text))
+            self.notes.append(warn("wrappers", text))
         if on_observations and isinstance(self.policy, ModelBased):
             self.notes.append(_unequal(on_observations))
 
@@ -98,9 +104,8 @@ class Attached:
     def predict(self, observation: Any, *arguments: Any, **keywords: Any) -> tuple[Any, None]:
         """As `Policy.predict`."""
         if self._doubt and observation is not None and self._is_foreign(observation):
-            self.notes.append(note("wrappers", self._doubt))
+            self.notes.append(warn("wrappers", self._doubt, stacklevel=2))
             self._doubt = None
-            warnings.warn(self.notes[-1]["text"], stacklevel=2)
         if self._bypass:
             observation = self._bare(observation)
         if self._frames:

@@ -11,11 +11,12 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.envs.tasks import PROBLEM, TASKS, task_id
+from lwr_gym.notes import Note, note
 from lwr_gym.policies.alinea import Alinea, Hero
+from lwr_gym.policies.base import AGENTS_ONLY, differences, other_scenario
 from lwr_gym.policies.loading.attached import Built
 from lwr_gym.policies.mpc import MPC
 from lwr_gym.policies.mtfc import AlineaAndMtfc, Mtfc
-from lwr_gym.policies.notes import AGENTS_ONLY, Note, differences, note, other_scenario
 from lwr_gym.policies.paper import Paper
 from lwr_gym.policies.simple import Constant, Open, Random
 from lwr_gym.roads.batch import Roads

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from lwr_gym.notes import Note, note, warn
+from lwr_gym.policies.base import other_scenario
 from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.team import Team, team_layers
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers, single_space
-from lwr_gym.policies.notes import Note, alarm, note, other_scenario
 
 APPLIED = {
     "VecNormalize",
@@ -64,7 +65,7 @@ class Model:
                 "This model was trained under VecNormalize, and has lost its statistics. If "
                 f"observations were normalised, its actions are wrong. {LOST_NORMALISER}."
             )
-            self.notes.append(alarm("wrappers", text))
+            self.notes.append(warn("wrappers", text))
         return frames
 
     def _compare_wrappers(self, env: Any, frames: int) -> None:
@@ -83,7 +84,7 @@ class Model:
                 f"This env and the model's own differ in {', '.join(unlike)}, so its actions may "
                 "be wrong. Make the env as in training; evaluate takes a function that does."
             )
-            self.notes.append(alarm("wrappers", text))
+            self.notes.append(warn("wrappers", text))
         if not self._team and (absent := sorted({*there.unknown} - {*here.unknown})):
             text = (
                 f"Trained behind {', '.join(absent)}, which this env lacks. That matters only if "

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.envs.spaces import observation_space
+from lwr_gym.notes import Note, note, warn
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers
-from lwr_gym.policies.notes import Note, alarm, note
 
 _HOLDING = "frame_skip_par"  # SuperSuit's
 
@@ -55,7 +55,7 @@ class Team:
                 f"This model was trained with {', '.join(wrappers) or 'another action_mode'}, "
                 "which this env lacks, so its actions may be wrong."
             )
-            self.notes.append(alarm("wrappers", text))
+            self.notes.append(warn("wrappers", text))
         if _HOLDING in names:
             text = "This model was trained with frame_skip. Here it acts at every step."
             self.notes.append(note("wrappers", text))
