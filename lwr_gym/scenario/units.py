@@ -17,6 +17,7 @@ Density = Annotated[T, "density"]
 Flow = Annotated[T, "flow"]
 Level = Annotated[T, "level"]
 
+USUAL_REACH_M = 500
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 _UNITS = {
@@ -73,7 +74,7 @@ def spell_time(scenario: Any, time: float) -> str:
 
 def usual_reach(units: Units | None) -> float | None:
     """Of a bottleneck: 500 m, if the unit of length is known."""
-    return 500 / _METRES[units.length] if units and units.length in _METRES else None
+    return USUAL_REACH_M / _METRES[units.length] if units and units.length in _METRES else None
 
 
 def si_units(units: Units | None, purpose: str = "plant='sumo'") -> tuple[float, float]:

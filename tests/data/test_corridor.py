@@ -1,6 +1,7 @@
 """From stations and ramps to the corridor as it was counted, and its scenario file."""
 
 import json
+import re
 import runpy
 import tomllib
 from dataclasses import replace
@@ -101,6 +102,16 @@ def test_a_simulated_corridor_is_recovered(tmp_path, sample, unit, km):
     assert (exit_ramp.position * km, exit_ramp.share) == pytest.approx((2.8, 0.15), rel=0.01)
     assert (road.objective, road.side) == ("time_spent", None)
     assert sample.warnings == []
+
+
+def test_the_commented_bottleneck_reads_500_m_in_any_unit(tmp_path, sample):
+    sample.write_road(file := tmp_path / "road.toml", "mi")
+    text = re.sub(
+        r"(?m)^format = \d", re.search("set (format = .)", file.read_text())[1], file.read_text()
+    )
+    example = re.search(r"# \[\[bottlenecks\]\]\n(# .*\n)+", text)[0]
+    file.write_text(text.replace(example, example.replace("# ", "").replace("...", "1.5")))
+    assert make_scenario(file).bottlenecks[0].reach == pytest.approx(500 / 1609.344)
 
 
 def test_the_replay_finds_the_queue_that_neither_end_sees(sample):

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -51,6 +52,15 @@ def quick(tmp_path, monkeypatch, truth):
     return run
 
 
+@pytest.fixture
+def fits(monkeypatch):
+    made = []
+    monkeypatch.setattr(
+        findings, "fit_corridor", lambda *a: made.append(stages.fit_corridor(*a)) or made[-1]
+    )
+    return made
+
+
 def changed(rows, station, column, change, day=""):
     rows, theirs = rows.copy(), (rows["station"] == station) & on(rows, day)
     rows.loc[theirs, column] = change(rows.loc[theirs, column].to_numpy())
@@ -63,6 +73,16 @@ def on(rows, day):
 
 def by_name(entries):
     return {entry["station"]: entry for entry in entries}
+
+
+def play(road):
+    """Each interval's densities over all lanes, under open meters."""
+    env, states = gym.make("LWR/Road-v0", scenario=road), []
+    env.reset(seed=0)
+    for _ in range(road.steps):
+        env.step(np.ones(len(road.controls), dtype=np.float32))
+        states.append(env.get_wrapper_attr("density") * road.cell_lanes)
+    return np.reshape(states, (36, 10, -1)).mean(axis=1)
 
 
 def test_the_truth_is_found(truth, fitted):
@@ -106,14 +126,8 @@ def test_the_exit_holds_a_queue_that_has_its_head_in_the_last_cell(truth, quick,
 def test_the_reported_errors_are_those_of_the_file_in_an_env(truth, fitted):
     summary, road = fitted[0], make_scenario(fitted[1])
     assert summary["corridor"]["held_out"][0].startswith(HELD_OUT)
-    env = gym.make("LWR/Road-v0", scenario=road, split="test")
-    env.reset(seed=0)
-    states = []
-    for _ in range(road.steps):
-        env.step(np.ones(2, dtype=np.float32))
-        states.append(env.get_wrapper_attr("density") * road.cell_lanes)
     cells = [road.cell_at(km) for km in TRUTH.stations.values()]
-    played = np.reshape(states, (36, 10, -1)).mean(axis=1)[:, cells]
+    played = play(road.override(split="test"))[:, cells]
     day = spoil(truth[0], [*TRUTH.ramps], {"M2": 0.88}).loc[lambda rows: on(rows, HELD_OUT)]
     measured = day.assign(k=day[FLOW] / day[SPEED]).pivot(
         index="time", columns="station", values="k"
@@ -122,6 +136,28 @@ def test_the_reported_errors_are_those_of_the_file_in_an_env(truth, fitted):
     reported = summary["refined"]["scores"]["held_out"]["density_error"]
     assert reported == pytest.approx(error, abs=0.0015)  # the file rounds its lanes and drops
     assert error < 0.1
+
+
+@pytest.mark.parametrize("first", ["M0", "M5"])
+def test_a_drop_reads_the_same_length_in_the_fit_and_in_its_file(truth, quick, fits, first):
+    kept = truth[1]["station"][truth[1]["position (km)"] >= TRUTH.stations[first]]
+    road = quick(*(table[table["station"].isin(kept)] for table in truth), drop=0.1)[1]
+    reaches = [neck.reach for neck in road.bottlenecks]
+    assert reaches == pytest.approx([min(0.5, neck.position) for neck in road.bottlenecks])
+    assert (min(reaches) < 0.5) == (first == "M5")
+    fit, day = fits[0], fits[0].days[0]
+    flows = day.flows.changed(day.knots)
+    replayed = fit.model.replay(fit.road, day.period, flows, np.arange(road.cells) + 1).density
+    lanes = [(cell * road.dx, n) for cell, n in enumerate(fit.model.lanes(fit.road))]
+    unrounded = road.override(
+        starts=[0.0], lanes=lanes, flux=fit.model.flux(fit.road), u_bar=road.u_bar
+    )
+
+    def miss(**keywords):
+        return np.abs(play(unrounded.override(**keywords)) - replayed).max()
+
+    one_cell = [replace(neck, reach=road.dx) for neck in road.bottlenecks]
+    assert miss() < 0.5 < 10 < miss(bottlenecks=one_cell)  # veh/km; the file rounds its flows
 
 
 def test_the_report_opens_with_its_verdict_and_fits_a_screen(fitted):
@@ -230,16 +266,13 @@ def test_the_command_holds_a_drop_and_draws_the_speeds(truth, cli, tmp_path, mon
 @pytest.mark.parametrize(
     ("flux", "pull", "jams"), [("triangular", 0, 1), ("triangular", 20, 0), ("greenshields", 0, 0)]
 )
-def test_gradients_agree_with_finite_differences(truth, quick, monkeypatch, flux, pull, jams):
-    fits = []
-    monkeypatch.setattr(
-        findings, "fit_corridor", lambda *a: fits.append(stages.fit_corridor(*a)) or fits[0]
-    )
+def test_gradients_agree_with_finite_differences(truth, quick, fits, flux, pull, jams):
     jam = truth[0]["time"].dt.strftime("%H:%M").between("07:00", "07:25")
     rows = spoil(truth[0], DEAD, {})
     rows.loc[jam & (truth[0]["station"] == "M7"), SPEED] = 30.0
     quick(rows, flux=flux)
     model, rng = fits[0].model, np.random.default_rng(0)
+    assert model._plant.junctions["reach"].max() == pytest.approx(5 / 3)  # it cuts a cell
     model.measured[0, 0] = 0.0  # an empty road, since the first state counts as given
     day = Day.guessed(model, fits[0].days[0].period)
     day.knots += rng.uniform(0.002, 0.01, day.knots.shape)

@@ -44,7 +44,7 @@ def design_as_fitted(fit: Fit, plan: Timetable, replayed: Replayed, notes: Notes
         demand=flows[:, INLET],
         ends=model.ends(flux, lanes, slice(None), flows),
         balance=balance_of(stretch, counted, replayed.flow[:, model.places - 1]),
-        bottlenecks=[Bottleneck(face * grid.dx, drop) for face, drop in dropping],
+        bottlenecks=[Bottleneck(face * grid.dx, drop, grid.reach(face)) for face, drop in dropping],
         remarks={"ends.demand": _inlet(flows[:, INLET], stretch.flow[:, 0])},
         comments={"road.lanes": "[position, lanes]; fitted: a capacity over that of the flux"},
     )

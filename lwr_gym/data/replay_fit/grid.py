@@ -11,6 +11,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.replay_fit.measurements import SLOW, Measurements
 from lwr_gym.data.roads.placement import LEAST_CELLS, junctions_on
 from lwr_gym.scenario.coverage import ON_A_FACE
+from lwr_gym.scenario.units import USUAL_REACH_M
 
 # Halving the cells makes a fit four times as slow, and stations lie further apart than these.
 _CELLS, _CELL_KM = 32, (0.3, 0.55)
@@ -26,6 +27,10 @@ class Grid(NamedTuple):
 
     def cells_at(self, distances: Floats) -> Integers:
         return np.minimum((distances / self.dx + ON_A_FACE).astype(np.int64), len(self.lanes) - 1)
+
+    def reach(self, face: int) -> float:
+        """Of a bottleneck there, in km: the usual one, as far as there is road."""
+        return min(USUAL_REACH_M / 1000, face * self.dx)
 
 
 def lay_out(data: Measurements) -> Grid:

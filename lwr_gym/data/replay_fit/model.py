@@ -1,7 +1,7 @@
 """A road with free parameters, how far its replay is from the detectors, and the gradient."""
 
 from dataclasses import fields, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +79,8 @@ class Model:
         for given, (ramp, face) in enumerate(ramps, RIGHT + FIRST_RAMP):
             joins = {"source": given, "queued": True}
             parts[face] |= joins if ramp.enters else {"share_input": given}
+        for face in chain(*grid.bottlenecks):
+            parts[face]["reach"] = max(grid.reach(face) / grid.dx, 1.0)
         self._plant = build_plant(start, "godunov", cells, grid.dx, self.control, 1.0, parts)
 
     def first_road(self) -> Floats:

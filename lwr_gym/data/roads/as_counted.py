@@ -21,10 +21,12 @@ from lwr_gym.data.roads.stretch import (
 )
 from lwr_gym.data.roads.timetable import Timetable
 from lwr_gym.flux import Flux
+from lwr_gym.scenario.units import USUAL_REACH_M
 from lwr_gym.tables.notes import Notes, listing
 
 _NO_DROP = [
-    "Capacity drops are not calibrated. To state one, add:",
+    f"Capacity drops are not calibrated. To state one, which reads the {USUAL_REACH_M} m before "
+    "it, set format = 4 above and add:",
     *("[[bottlenecks]]", "position = ...", "drop = 0.1"),
 ]
 
