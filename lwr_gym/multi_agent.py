@@ -5,8 +5,7 @@ from lwr_gym.extras import require
 
 require("multi-agent")
 
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import partial
 from itertools import groupby, islice
@@ -21,10 +20,15 @@ from pettingzoo import ParallelEnv
 from lwr_gym import checks
 from lwr_gym.arrays import Singles
 from lwr_gym.control.ways import Ways
-from lwr_gym.envs import spaces
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import ROAD_ID
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import (
+    controls_of,
+    observation_entries,
+    observation_size,
+    section_edges,
+)
 
 __all__ = ["parallel_env"]
 ByAgent = dict[str, Any]
@@ -69,14 +73,14 @@ class LWRParallelEnv(ParallelEnv):
         single: Any = LWREnv(keywords.pop("scenario", env) if env == ROAD_ID else env, **keywords)
         self._env, self.state_space, joint = single, single.observation_space, single.action_space
         self.scenario: Scenario = single.scenario
-        self.possible_agents = _names(self.scenario)
+        self.possible_agents = list(single.action_entries)
         self.agents: list[str] = []
         self.max_episode_steps = self.scenario.steps
         if max_episode_steps not in (None, -1):
             limit = checks.integer("max_episode_steps", max_episode_steps, 1)
             self.max_episode_steps = min(limit, self.scenario.steps)
         if reach is not None:
-            checks.integer("reach", reach, 0, self.scenario.sections or self.scenario.cells)
+            checks.integer("reach", reach, 0, len(single.observation_entries["density"].indices))
         self._reach = reach
         self._places = dict(zip(self.possible_agents, self.views(self.scenario), strict=True))
         low = np.append(self.state_space.low, np.float32(0))
@@ -100,7 +104,7 @@ class LWRParallelEnv(ParallelEnv):
         """
         if self._reach is not None:
             return np.array(_local_places(scenario, self._reach))
-        whole = np.arange(spaces.observation_space(scenario).shape[0])
+        whole = np.arange(observation_size(scenario))
         return np.tile(whole, (len(scenario.controls), 1))
 
     def observation_space(self, agent: str) -> Box:
@@ -188,50 +192,24 @@ def parallel_env(
     return LWRParallelEnv(env, reach=reach, **keywords)
 
 
-def _names(scenario: Scenario) -> list[str]:
-    names, counts = [], Counter[str]()
-    for control, kind in zip(scenario.controls, scenario.control_kinds, strict=True):
-        names.append(("inlet", "exit")[control] if kind == "end" else f"{kind}_{counts[kind]}")
-        counts[kind] += 1
-    return names
-
-
-def _sources(scenario: Scenario) -> list[tuple[int | None, str]]:
-    """For each agent: the cell that its queue feeds, if it has one, and the name of its demand."""
-    inlet = 0 if scenario.demand is not None else None, "demand"
-    ramps = [(scenario.face_of(r), f"ramps[{scenario.ramps.index(r)}]") for r in scenario.meters]
-    links = [
-        (None if k.demand is None else scenario.network.cells[k.name][0], f"links[{k.name}].demand")
-        for k in scenario.metered_links
-    ]
-    left, right = (end in scenario.controlled for end in (0, 1))
-    nothing = [(None, "")]
-    return [*[inlet] * left, *ramps, *nothing * right, *links, *nothing * len(scenario.signs)]
-
-
 def _local_places(scenario: Scenario, reach: int) -> list[np.ndarray]:
     """For each agent, where its own entries stand in the single env's observation."""
-    sections, preview = scenario.sections or scenario.cells, scenario.preview
-    edges, ways = np.arange(sections + 1) * scenario.cells // sections, Ways(scenario)
-    section_of = np.repeat(np.arange(sections), np.diff(edges)).tolist()
+    entries, edges, ways = observation_entries(scenario), section_edges(scenario), Ways(scenario)
+    section_of = np.repeat(entries["density"].indices, np.diff(edges)).tolist()
 
     def sections_from(cell: int, upstream: bool) -> list[int]:
         passed = groupby(section_of[other] for other in ways.walk(cell, upstream))
         found = [section for section, _ in islice(passed, reach + 1)]
         return found + [_BLANK] * (reach + 1 - len(found))
 
-    signals = list(scenario.signals)
-    previewed = [signals[index] for index in scenario.varying]
-    first_preview = sections + len(scenario.queues)
-    (size,) = spaces.observation_space(scenario).shape
-    shared = range(first_preview + len(previewed) * preview, size)  # the incidents and the margin
+    def own(name: str, count: int) -> Sequence[int]:
+        return entries[name].indices if name in entries else [_BLANK] * count
+
+    shared = [e.indices[0] for e in entries.values() if e.kind in ("incident", "margin")]
     places = []
-    for position, (fed, demand) in zip(scenario.control_positions, _sources(scenario), strict=True):
-        own = scenario.cell_at(position)
-        near = [*sections_from(own, True)[:0:-1], *sections_from(own, False)]
-        waiting = _BLANK if fed is None else sections + scenario.queue_cells.index(fed)
-        coming = np.full(preview, _BLANK)
-        if demand in previewed:
-            coming = first_preview + previewed.index(demand) * preview + np.arange(preview)
-        places.append(np.array([*near, waiting, *coming, *shared]))
+    for control in controls_of(scenario):
+        near = [*sections_from(control.cell, True)[:0:-1], *sections_from(control.cell, False)]
+        waiting = own(f"{control.source}.queue", 1)
+        coming = own(f"{control.source}.preview", scenario.preview)
+        places.append(np.array([*near, *waiting, *coming, *shared]))
     return places

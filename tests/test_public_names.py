@@ -272,6 +272,35 @@ def test_agent_names(env_id, keywords, names):
     assert multi_agent.parallel_env(env_id, **keywords).possible_agents == names.split()
 
 
+@pytest.mark.parametrize(
+    ("env_id", "observed", "actions"),
+    [
+        ("LWR/Jam-v0", "density downstream.preview margin", "inlet"),
+        (
+            "LWR/Merge-v0",
+            "density demand.queue ramps[0].queue ramps[0].preview demand.preview margin",
+            "meter_0 sign_0",
+        ),
+    ],
+)
+def test_entry_names(env_id, observed, actions):
+    env = gym.make(env_id).unwrapped
+    assert list(env.observation_entries) == observed.split()
+    assert list(env.action_entries) == actions.split()
+    for field in [
+        "name",
+        "kind",
+        "indices",
+        "scale",
+        "offset",
+        "label",
+        "known_from",
+        "positions",
+        "read",
+    ]:
+        assert hasattr(env.action_entries[actions.split()[0]], field)
+
+
 def test_what_an_import_gives():
     pytest.importorskip("sumolib")
     imported = lwr_gym.import_sumo(*(ROOT / f"examples/motorway.{x}.xml" for x in ("net", "rou")))

@@ -1,5 +1,6 @@
 """The attributes that the single and the vector env share, and what assigning to them does."""
 
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ from lwr_gym.notes import warn
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import Entry, action_entries, observation_entries
 from lwr_gym.scenario.keywords import KEYWORDS
 from lwr_gym.shields.shield_kernel import STATUSES
 
@@ -24,8 +26,21 @@ def status_values(codes: bool) -> tuple[Any, ...]:
     return tuple(range(len(STATUSES))) if checks.flag("status_codes", codes) else STATUSES
 
 
-class RoadAttributes:
+class NamedEntries:
     roads: Roads
+
+    @cached_property
+    def observation_entries(self) -> dict[str, Entry]:
+        """The parts of one road's observation by name, in their order."""
+        return observation_entries(self.roads.scenario)
+
+    @cached_property
+    def action_entries(self) -> dict[str, Entry]:
+        """The controls of one road's action by name, in their order."""
+        return dict(action_entries(self.roads.scenario))
+
+
+class RoadAttributes(NamedEntries):
     render_mode: str | None
     _renderer = Renderer(None)  # older Gymnasium closes even an env whose constructor raised
     _spec: EnvSpec | None = None

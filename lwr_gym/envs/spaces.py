@@ -3,8 +3,8 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from lwr_gym.roads.interface import observation_size
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import observation_size
 
 
 def action_space(scenario: Scenario) -> Box:

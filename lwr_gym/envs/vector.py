@@ -26,6 +26,7 @@ from lwr_gym.roads.batch import KNOWN_AT_RESET
 from lwr_gym.roads.kernel import INTERVENED, REWARD, STATUS
 from lwr_gym.shields.shield_kernel import OFF
 
+_SHARED = ("scenario", "spec", "metadata", "render_mode", "observation_entries", "action_entries")
 _SEPARATE = "For separate envs, pass vectorization_mode='sync' to gym.make_vec."
 
 
@@ -236,7 +237,7 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
             return [_seed_of(generator) for generator in self.roads.generators]
         if name in ("action_space", "observation_space"):
             return [getattr(self, f"single_{name}")] * self.num_envs
-        if name in ("scenario", "spec", "metadata", "render_mode"):
+        if name in _SHARED:
             return [getattr(self, name)] * self.num_envs
         raise AttributeError(f"the roads of this vector env have no {name!r}. {_SEPARATE}")
 

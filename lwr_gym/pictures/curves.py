@@ -9,16 +9,15 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
-from lwr_gym.pictures.names import (
-    controls_of,
+from lwr_gym.pictures.sketch import stretches
+from lwr_gym.scenario import Barrier, Scenario
+from lwr_gym.scenario.entries import controls_of, in_own_units
+from lwr_gym.scenario.names import (
     distance,
     feeder_names,
-    in_own_units,
     input_names,
     place_name,
 )
-from lwr_gym.pictures.sketch import stretches
-from lwr_gym.scenario import Barrier, Scenario
 
 Trace = dict[str, np.ndarray]
 _RAMP_COLOURS = (palette.GREEN, palette.ORANGE, palette.PURPLE, palette.SKY, palette.VERMILION)
@@ -110,14 +109,14 @@ def _action(scenario: Scenario, trace: Trace) -> list[Panel]:
         in_own_units(scenario, controls, trace[k]) for k in ("applied", "proposed")
     )
     curves, least = defaultdict(list), defaultdict(list)
-    for entry, (control, kind) in enumerate(zip(controls, scenario.control_kinds, strict=True)):
-        if kind in others:
+    for entry, control in enumerate(controls):
+        if (kind := control.kind) in others:
             colour = next(others[kind])
         else:
             end = "black" if control.cell else palette.BLUE
             colour = feeders[control.cell] if kind == "meter" else end
         wish = proposed[:, entry] if scenario.shield else None
-        curves[control.quantity].append(Curve(control.name, applied[:, entry], colour, wish))
+        curves[control.quantity].append(Curve(control.label, applied[:, entry], colour, wish))
         if control.min_rate:
             least[control.quantity].append(Level("least rate", control.min_rate, colour))
     return [

@@ -12,10 +12,10 @@ from lwr_gym.pictures import palette
 from lwr_gym.pictures.curves import Panel, Trace, panels_of
 from lwr_gym.pictures.figure import Picture
 from lwr_gym.pictures.moment import closed_lanes
-from lwr_gym.pictures.names import short
 from lwr_gym.pictures.routes import Route
 from lwr_gym.pictures.sketch import marks_of, sketch_road
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.names import short
 from lwr_gym.scenario.units import label
 
 PANELS = ("density", "V", "B", "action", "queues", "disturbance")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
-from lwr_gym.pictures.names import controls_of, in_own_units
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import controls_of, in_own_units
 from lwr_gym.scenario.units import amount, unit
 from lwr_gym.text import rough
 

@@ -12,8 +12,9 @@ from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant, is_one_sweep
 from lwr_gym.roads import kernel
-from lwr_gym.roads.interface import build_interface, observation_size
+from lwr_gym.roads.interface import build_interface
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import observation_size
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import CLOSURE, Task

@@ -5,14 +5,8 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.roads.kernel import Interface
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import observation_entries, section_edges
 from lwr_gym.scenario.lowering import reference_cost
-
-
-def observation_size(scenario: Scenario) -> int:
-    size = (
-        (scenario.sections or scenario.cells) + len(scenario.queues) + 2 * len(scenario.incidents)
-    )
-    return size + len(scenario.varying) * scenario.preview + scenario.observe_margin
 
 
 def to_action(scenario: Scenario, densities: Floats) -> np.ndarray:
@@ -28,10 +22,9 @@ def build_interface(scenario: Scenario) -> Interface:
     for effective, limits in zip(scenario.action_ranges, scenario.control_limits, strict=True):
         mapping = (*limits, *limits) if scenario.action_mode == "density" else (-1, 1, *effective)
         ranges.append((*mapping, *effective))
-    sections = scenario.sections or scenario.cells
     return Interface(
         ranges=np.array(ranges, dtype=np.float64),
-        edges=np.arange(sections + 1, dtype=np.int64) * scenario.cells // sections,
+        edges=section_edges(scenario),
         scales=_scales(scenario),
         noise=scenario.noise,
         observe_margin=scenario.observe_margin,
@@ -42,12 +35,8 @@ def build_interface(scenario: Scenario) -> Interface:
 
 
 def _scales(scenario: Scenario) -> Floats:
-    """What each previewed signal is multiplied by, and the length at which each queue shows ½."""
-    flux, lanes = scenario.flux, scenario.cell_lanes
-    tops = []
-    for *_, kind, cell in (scenario.inputs[index] for index in scenario.varying):
-        most = {"density": flux.u_max, "flow": flux.capacity * lanes[cell]}.get(kind, 1.0)
-        tops.append(scenario.lanes_through(cell) if kind == "lanes" else most)
-    road = scenario.lane_length * flux.critical_density
-    halves = [(ramp and ramp.storage) or road for ramp in scenario.queues]
-    return np.array([1 / top for top in tops] + halves, dtype=np.float64)
+    """What each varying signal is multiplied by, and the length at which each queue shows ½."""
+    entries = observation_entries(scenario).values()
+    factors = [1 / entry.scale for entry in entries if entry.kind == "preview"]
+    halves = [entry.scale for entry in entries if entry.kind == "queue"]
+    return np.array((factors or [1.0] * len(scenario.varying)) + halves, dtype=np.float64)

@@ -12,6 +12,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
 from lwr_gym import checks
+from lwr_gym.envs.attributes import NamedEntries
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.roads.batch import KNOWN_AT_RESET
@@ -30,7 +31,7 @@ def repeat_step(step: Callable[[], Any], times: int, costs_of: Callable[[Any], A
     return seen, rewards.astype(np.float32), ended, info, costs
 
 
-class LWRVecEnv(VecEnv):
+class LWRVecEnv(NamedEntries, VecEnv):
     """Many roads as a Stable-Baselines3 `VecEnv`, all stepped in one compiled call.
 
     An ended episode restarts within the same step. Its info then holds "terminal_observation",

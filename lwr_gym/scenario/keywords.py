@@ -113,6 +113,7 @@ class Keywords(Layout):
         return self.u_bar / math.sqrt(self.lane_length)
 
     def u_bar_for(self, bound_density: float) -> float:
+        """The `u_bar` under which this root-mean-square density is the highest safe one."""
         return bound_density * math.sqrt(self.lane_length)
 
     @property

@@ -16,11 +16,11 @@ from scipy.sparse.linalg import splu
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux
-from lwr_gym.pictures.names import feeder_names, input_names, place_name, short
 from lwr_gym.scenario import OffRamp, Scenario
 from lwr_gym.scenario.disturbances import signal_range
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.keywords import Input
+from lwr_gym.scenario.names import feeder_names, input_names, place_name, short
 
 _LEAK = 1e-12  # of the flow at each face, so that a loop without a way out has a solution
 

@@ -15,7 +15,7 @@ from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.notes import starts_notes
 from lwr_gym.scenario.summary import outline
 from lwr_gym.scenario.units import amount, label, unit
-from lwr_gym.survey.entries import Group, action_entries, observation_entries
+from lwr_gym.survey.entries import Group, action_groups, observation_groups
 from lwr_gym.survey.keeping import loses_all_starts, needed_widening, unsaved_starts
 from lwr_gym.survey.loads import loads_of
 from lwr_gym.survey.stakes import describe_stakes
@@ -161,7 +161,7 @@ def _rounded_up(value: float) -> float:
 def _entries(scenario: Scenario, everything: bool) -> Iterator[str]:
     direct = scenario.action_mode == "density"
     action = "Action, as densities or speeds" if direct else "Action, each entry from −1 to 1"
-    parts = {action: action_entries(scenario), "Observation": observation_entries(scenario)}
+    parts = {action: action_groups(scenario), "Observation": observation_groups(scenario)}
     width = max(len(_indices(group.entries)) for groups in parts.values() for group in groups)
     for title, groups in parts.items():
         yield title

@@ -10,10 +10,10 @@ from gymnasium.spaces import Box
 from lwr_gym.arrays import Floats
 from lwr_gym.jit import undispatched
 from lwr_gym.policies.memory import memory_rates, remember
-from lwr_gym.roads.interface import observation_size
 from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.sb3 import LWRVecEnv
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import observation_entries, observation_size, previews
 from lwr_gym.training.caution import caution_left
 from lwr_gym.training.gradient_kernel import price_crowding
 
@@ -23,9 +23,8 @@ _price_crowding = undispatched(price_crowding)
 def _shown(scenario: Scenario, preview: int) -> np.ndarray:
     """1 for each entry of an observation that the network gets. Closed lanes always show."""
     shown = np.ones(observation_size(scenario), dtype=np.float32)
-    first = (scenario.sections or scenario.cells) + len(scenario.queues)
-    series = [preview or scenario.inputs[index].kind == "lanes" for index in scenario.varying]
-    shown[first : first + len(series) * scenario.preview] = np.repeat(series, scenario.preview)
+    for entry, kind in previews(scenario, observation_entries(scenario)):
+        shown[entry.indices] = preview or kind == "lanes"
     return shown
 
 

@@ -18,10 +18,10 @@ from lwr_gym.evaluation.reports.rows import Row
 from lwr_gym.evaluation.scoring.notes import describe_today
 from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.notes import Note, note
-from lwr_gym.pictures.names import place_name, short
 from lwr_gym.policies.base import Policy
 from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import controls_of
 from lwr_gym.scenario.lowering import lower
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.reach import OnTheRoad, first_actions
@@ -151,11 +151,7 @@ def _no_better(scenario: Scenario, opened: bool, action: Any, own: float, theirs
 
 
 def _idle(scenario: Scenario, idle: np.ndarray, where: str) -> Iterator[Note]:
-    names = ["the inlet"] * (0 in scenario.controlled)
-    names += [f"the meter at {place_name(scenario, ramp.position)}" for ramp in scenario.meters]
-    names += ["the exit"] * (1 in scenario.controlled)
-    names += [f"the meter of link {short(link.name)}" for link in scenario.metered_links]
-    names += [f"the sign at {place_name(scenario, sign.start)}" for sign in scenario.signs]
+    names = [control.phrase for control in controls_of(scenario)]
     if not idle.any():
         return
     listed = " or ".join(names[index] for index in np.flatnonzero(idle))

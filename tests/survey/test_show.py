@@ -28,7 +28,7 @@ from lwr_gym import (
 from lwr_gym.envs.spaces import observation_space
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.roads import sensed
-from lwr_gym.survey.entries import action_entries, observation_entries
+from lwr_gym.survey.entries import action_groups, observation_groups
 from lwr_gym.survey.loads import loads_of
 from lwr_gym.survey.report import describe
 
@@ -198,12 +198,12 @@ def test_the_entries_are_those_of_the_env():
         "incident at 1 mi on out (÷ 2)": [0, 1 / 2],
         "incident at 1 mi on out": [1 / 30, 7 / 30],
     }
-    *groups, margin = observation_entries(env.scenario)
+    *groups, margin = observation_groups(env.scenario)
     found = {name: seen[list(entries)] for group in groups for entries, name in group.members}
     assert found == {name: pytest.approx(values) for name, values in expected.items()}
     assert seen[list(margin.entries)] == pytest.approx([info["B"] / 150**2])
     assert queue == pytest.approx(2 * (1000 - 300) / 120)
-    assert [member.name for group in action_entries(NETWORK) for member in group.members] == [
+    assert [member.name for group in action_groups(NETWORK) for member in group.members] == [
         "ramp at 0.5 mi on out (300 to 900 veh/h)",
         "link slow (0 to 1,800 veh/h)",
         "sign at 0 mi on in (25 to 60 mi/h)",
@@ -216,7 +216,7 @@ def test_on_random_roads_every_entry_is_described_once():
         road = random_road(np.random.default_rng(seed), network=bool(seed % 2))
         road = road.override(sections=[None, 2][seed % 3 > 0], observe_margin=seed % 5 > 0)
         sizes = len(road.controls), *observation_space(road).shape
-        for entries, size in zip((action_entries, observation_entries), sizes, strict=True):
+        for entries, size in zip((action_groups, observation_groups), sizes, strict=True):
             assert [index for group in entries(road) for index in group.entries] == [*range(size)]
 
 

@@ -23,9 +23,9 @@ from lwr_gym.pictures.moment import (
     readouts,
     waiting,
 )
-from lwr_gym.pictures.names import short
 from lwr_gym.pictures.sketch import BANDS, SYMBOLS, marks_of, queue_scale, storages
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.names import short
 from lwr_gym.scenario.units import amount
 from lwr_gym.text import rough
 

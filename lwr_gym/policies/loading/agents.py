@@ -13,6 +13,7 @@ from lwr_gym.policies.memory import stored_network
 from lwr_gym.policies.network import Network
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import observation_entries
 from lwr_gym.stored.run_folder import RunFolder
 
 _TRAINED = Path(__file__).parents[1] / "trained"
@@ -91,14 +92,15 @@ def trained_agent(scenario: Scenario) -> tuple[str, Path]:
 
 def _interface(scenario: Scenario) -> dict[str, Any]:
     """What gives a network's inputs and outputs their meaning."""
-    names = list(scenario.signals)
+    entries = observation_entries(scenario)
+    previewed = [entry.name for entry in entries.values() if entry.kind == "preview"]
     return {
         "side": scenario.side,
         "action_mode": scenario.action_mode,
         "scheme": scenario.scheme,
-        "sections": scenario.sections or scenario.cells,
+        "sections": len(entries["density"].indices),
         "preview": scenario.preview if scenario.varying else 0,
-        "previewed": [names[index] for index in scenario.varying if scenario.preview],
+        "previewed": [name.removesuffix(".preview") for name in previewed],
         "observe_margin": scenario.observe_margin,
         "meters": len(scenario.meters),
         "queues": len(scenario.queues),

@@ -1,11 +1,6 @@
-"""What a road's parts are called, and what a control's setting means, in pictures and in text."""
-
-from typing import Any, NamedTuple
-
-import numpy as np
+"""What a road's parts are called in pictures and in text."""
 
 from lwr_gym import checks
-from lwr_gym.arrays import Floats
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import Input
 from lwr_gym.scenario.places import Place
@@ -13,16 +8,6 @@ from lwr_gym.scenario.units import unit
 from lwr_gym.text import rough
 
 _LONGEST_NAME = 24
-
-
-class Control(NamedTuple):
-    """An entry of the action."""
-
-    name: str
-    quantity: str  # a meter's "flow", a sign's "speed", or the "density" of any other end
-    cell: int
-    lanes: float = 0.0  # of a meter
-    min_rate: float = 0.0
 
 
 def short(name: str) -> str:
@@ -70,30 +55,3 @@ def input_names(scenario: Scenario) -> list[str]:
         return f"turn into {link}" if given.kind == "turn" else f"beyond {link}"
 
     return [*map(name, scenario.inputs)]
-
-
-def controls_of(scenario: Scenario) -> list[Control]:
-    feeders, lanes = feeder_names(scenario), scenario.cell_lanes
-    inlet = Control("left", "density", 0)
-    if scenario.demand is not None:
-        inlet = Control("inlet", "flow", 0, lanes[0])
-    controls = [inlet] * (0 in scenario.controlled)
-    for ramp in scenario.meters:
-        cell = scenario.face_of(ramp)
-        width = scenario.meter_lanes(ramp)
-        controls.append(Control(feeders[cell], "flow", cell, width, ramp.min_rate))
-    controls += [Control("right", "density", scenario.cells - 1)] * (1 in scenario.controlled)
-    for link in scenario.metered_links:
-        last = scenario.network.cells[link.name][-1]
-        controls.append(Control(f"link {short(link.name)}", "flow", last, lanes[last]))
-    for sign in scenario.signs:
-        name = f"sign at {place_name(scenario, sign.start)}"
-        controls.append(Control(name, "speed", scenario.cells_under(sign)[0]))
-    return controls
-
-
-def in_own_units(scenario: Scenario, controls: list[Control], settings: Any) -> Floats:
-    """Settings along the last axis, with each meter's as the most that it lets by."""
-    lanes = np.array([control.lanes for control in controls])
-    densities = np.where(lanes > 0, np.minimum(settings, scenario.action_ranges[:, 1]), 0.0)
-    return np.where(lanes > 0, lanes * scenario.flux(densities), settings)
