@@ -13,7 +13,7 @@ ORDER = [
     *("flux", "plant", "scenario", "tables", "stored"),
     *("pictures", "control", "shields", "planning", "sumo"),
     *("roads", "envs", "safety_filter", "multi_agent", "policies", "sb3", "differentiable"),
-    *("evaluation", "survey", "training", "data", "importing", "__init__", "cli", "__main__"),
+    *("evaluation", "overview", "training", "data", "importing", "__init__", "cli", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -10,10 +10,10 @@ from lwr_gym.cli import common
 from lwr_gym.cli.common import option
 from lwr_gym.envs.tasks import open_scenario
 from lwr_gym.files import note_outputs
+from lwr_gym.overview import PLAYED_EPISODES
+from lwr_gym.overview.keeping import loses_all_starts
 from lwr_gym.pictures import palette
 from lwr_gym.shields.windows import keep_recoverable_starts
-from lwr_gym.survey import PLAYED_EPISODES
-from lwr_gym.survey.keeping import loses_all_starts
 from lwr_gym.text import paragraph
 
 
@@ -31,21 +31,21 @@ def show(
     It tells where demand exceeds capacity, how much control could gain, whether the safety bound
     can be kept, and what each entry of the action and the observation means.
     """
-    from lwr_gym.survey.report import describe  # SciPy is slow to import
+    from lwr_gym.overview.report import describe  # SciPy is slow to import
 
     common.check_picture(plot)
     note_outputs({"--plot": plot})
     checks.integer("episodes", episodes, 1, limits.MAX_ROADS)
     keywords = {"split": "test"} | common.env_keywords(settings, None)
     scenario = open_scenario(road, keywords, all_starts=True)
-    if not loses_all_starts(scenario):  # if it does, the survey says which bound would do
+    if not loses_all_starts(scenario):  # if it does, the overview says which bound would do
         scenario = keep_recoverable_starts(scenario)
     for line in describe(checks.printable(road), scenario, episodes, everything):
         print(line, flush=True)
     text = "Add --plot road.png to draw the road."
     if plot is not None:
+        from lwr_gym.overview.snapshot import fullest_moment
         from lwr_gym.pictures.road import moment_figure
-        from lwr_gym.survey.snapshot import fullest_moment
 
         palette.save(moment_figure(scenario.override(plant="lwr"), fullest_moment(scenario)), plot)
         text = f"{plot} shows the first episode at its fullest, open and without a shield."

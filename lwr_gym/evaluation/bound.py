@@ -92,7 +92,7 @@ def _check(scenario: Scenario) -> None:
                 f"lower_bound cannot take {name}: it holds for Godunov's scheme on the scenario's "
                 f"own flux and grid. Pass {remedy} to bound that road instead."
             )
-    if not scenario.is_corridor:
+    if scenario.is_plain_road:
         raise ValueError(
             "lower_bound bounds the time cost, which only a corridor reports. Give the road a "
             "demand, or objective='time_spent'."

@@ -57,7 +57,7 @@ def comparison_figure(
             columns = [panels_of(name, *pair) for pair in zip(scenarios, traces, strict=True)]
             rows += zip(*columns, strict=True)
     heights = [1.9 if isinstance(row, str) else _height(row[-1]) for row in rows]
-    width = 1.6 + 0.6 * scenarios[0].is_corridor + 3.4 * len(recordings)
+    width = 1.6 + 0.6 * (not scenarios[0].is_plain_road) + 3.4 * len(recordings)
     figure = Picture(figsize=(width, 0.9 + sum(heights)), layout="constrained")
     grid = figure.subplots(
         len(rows), len(recordings), sharex=True, sharey="row", squeeze=False, height_ratios=heights

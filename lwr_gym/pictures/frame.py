@@ -48,7 +48,7 @@ class Frame:
         gauge = self._add_axes(foot, _PROFILE - _AXIS - _TITLE, 0.87, 0.04)
         self._gauge = Gauge(gauge, scenario, self._axes.get_ylim()[1])
         self._readouts: list[Any] = []
-        if scenario.is_corridor:
+        if not scenario.is_plain_road:
             sketch = self._add_axes(foot - _SKETCH + _KEY + 0.06, _SKETCH - _KEY - 0.12)
             sketch_road(sketch, Route(scenario))
             room = _READOUTS * _is_operated(scenario)
@@ -70,7 +70,7 @@ class Frame:
 
     @staticmethod
     def size(scenario: Scenario) -> tuple[float, float]:
-        rows = _SKETCH * scenario.is_corridor + _QUEUES * bool(scenario.queues)
+        rows = _SKETCH * (not scenario.is_plain_road) + _QUEUES * bool(scenario.queues)
         return 6.4, round(_PROFILE + rows + _READOUTS * _is_operated(scenario), 2)
 
     def show(self, moment: Moment) -> None:
@@ -113,7 +113,7 @@ class Frame:
         if scenario.sensed:
             style = {"baseline": None, "color": palette.GREEN, "linewidth": 1.5}
             self._estimate = axes.stairs(empty, edges, label="estimate", **style)
-        if not scenario.is_corridor:
+        if scenario.is_plain_road:
             for index, ramp in enumerate(scenario.ramps):
                 axes.axvline(ramp.position, color=palette.GREY, label=None if index else "on-ramp")
         # A sign's setting is no density. The signs come last.

@@ -24,7 +24,7 @@ SYMBOLS = {
 BANDS = {"fixed limit": ("black", 0), "sign": (palette.PURPLE, 0), "barrier": (palette.ORANGE, 1)}
 
 
-class Stretch(NamedTuple):
+class BoundedPart(NamedTuple):
     """A part of the road with a bound."""
 
     scenario: Scenario
@@ -49,10 +49,10 @@ def faces(scenario: Scenario) -> Floats:
     return np.linspace(*scenario.domain, scenario.cells + 1, dtype=np.float64)
 
 
-def stretches(scenario: Scenario) -> list[Stretch]:
+def stretches(scenario: Scenario) -> list[BoundedPart]:
     """The whole road, and then each barrier."""
     return [
-        Stretch(scenario, scenario.on_axis(b.start), scenario.on_axis(b.end), b.u_bar)
+        BoundedPart(scenario, scenario.on_axis(b.start), scenario.on_axis(b.end), b.u_bar)
         for b in scenario.bounded_stretches
     ]
 

@@ -59,7 +59,7 @@ class Paper(ModelBased):
                     self._senders[row, meter] = sender + 1
                     self._sender_lanes[row, meter] = scenario.cell_lanes[max(sender, 0)]
         self.notes = idle_notes("paper", scenario, self._programs)
-        if scenario.is_corridor:
+        if not scenario.is_plain_road:
             text = (
                 "The paper has no junctions or queues, and steers to u*. This is our reading of "
                 f"its controller for a {'network' if scenario.links else 'corridor'}."
@@ -84,7 +84,7 @@ class Paper(ModelBased):
     def _per_lane(self, cells: np.ndarray, near: int) -> list[tuple[float, float]]:
         """Each road's V and B on a stretch, per lane of the cell `near`."""
         s, stretch = self._scenario, self._roads.state.u.take(cells + 1, axis=1)
-        if not s.is_corridor:
+        if s.is_plain_road:
             return [functionals(u, s.dx, s.u_star, s.u_bar) for u in stretch]
         weights = s.dx * s.cell_lanes[cells] / s.cell_lanes[near]
         V = (weights * (stretch - s.u_star) ** 2).sum(axis=1) / 2

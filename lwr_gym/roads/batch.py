@@ -88,7 +88,7 @@ class Roads:
         # Where each number, and each array, of `info` stands in a report.
         self.numbers = dict(zip(MEASURES, range(len(MEASURES)), strict=True))
         self.arrays = {"proposed": slice(kernel.PROPOSED, applied), "applied": slice(applied, end)}
-        if self.scenario.is_corridor:
+        if not self.scenario.is_plain_road:
             self.numbers |= {key: end + index for index, key in enumerate(_CORRIDOR_MEASURES)}
             end += kernel.QUEUES + len(self.scenario.queues)
             self.arrays["queues"] = slice(end - len(self.scenario.queues), end)

@@ -11,8 +11,8 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.scenario.corridor import Barrier, OnRamp
 from lwr_gym.scenario.disturbances import Schedule, Signal, WeightedShare
+from lwr_gym.scenario.geometry import Geometry
 from lwr_gym.scenario.initial import Initial, Wave
-from lwr_gym.scenario.layout import Layout
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
 
 SIDES: dict[Any, tuple[int, ...]] = {"left": (0,), "right": (1,), "both": (0, 1), None: ()}
@@ -31,7 +31,7 @@ class Input(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Keywords(Layout):
+class Keywords(Geometry):
     # The traffic
     initial: Initial = field(default_factory=lambda: Wave(0.1, -0.1, phase=0.0))
     upstream: Signal | str = 0.1
@@ -150,10 +150,10 @@ class Keywords(Layout):
         return list(self._waiting)
 
     @property
-    def is_corridor(self) -> bool:
-        """Whether it is more than the paper's road with plain on-ramps, and V to minimise."""
+    def is_plain_road(self) -> bool:
+        """Whether it is the paper's road, at most with plain on-ramps, and V is to be minimised."""
         parts = self.lanes or self.queues or self.off_ramps or self.bottlenecks
-        return bool(parts or self.speed_limits or self.incidents) or self.objective != "V"
+        return not (parts or self.speed_limits or self.incidents) and self.objective == "V"
 
     @property
     def sensed(self) -> bool:

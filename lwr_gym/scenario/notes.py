@@ -77,7 +77,7 @@ def _doubts(scenario: Scenario) -> list[str]:
 def starts_notes(scenario: Scenario) -> list[Note]:
     kept = [len(scenario.starts), len(scenario.held_out_starts)]
     if scenario.dropped_starts is None:
-        if scenario.initial != "ends" or scenario.is_corridor or sum(kept) == 1:
+        if scenario.initial != "ends" or not scenario.is_plain_road or sum(kept) == 1:
             return []
         text = (
             f"{kept[0]:,} training and {kept[1]:,} held-out starts. Whether others were dropped "

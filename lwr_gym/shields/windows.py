@@ -13,7 +13,7 @@ from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, Lookout, Outlook, ro
 
 def drops_starts(scenario: Scenario) -> bool:
     """A corridor keeps them all: its congested periods are the ones that matter."""
-    return scenario.initial == "ends" and not scenario.is_corridor
+    return scenario.initial == "ends" and scenario.is_plain_road
 
 
 def keep_recoverable_starts(scenario: Scenario) -> Scenario:

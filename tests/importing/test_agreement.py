@@ -12,7 +12,7 @@ from sumo_files import ROAD, TRAFFIC, Edge, flow, network, play, routes, said, w
 
 import lwr_gym
 from lwr_gym.importing import vehicles
-from lwr_gym.survey.loads import loads_of
+from lwr_gym.overview.loads import loads_of
 
 MOTORWAY, SLIP, TRUNK = "highway.motorway", "highway.motorway_link", "highway.trunk"
 STRAIGHT = {"a": Edge("w", "x", 1500, 2), "b": Edge("x", "e", 1500, 2)}

@@ -9,7 +9,7 @@ from network_oracles import random_road
 
 from lwr_gym import OnRamp, Schedule, Sensors
 from lwr_gym.envs.single import LWREnv
-from lwr_gym.survey.entries import observation_groups
+from lwr_gym.overview.entries import observation_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -32,7 +32,9 @@ class Tape:
         ]
         self._seen = seen.copy() if record else seen  # a policy may write to its own
         self._arrays: dict[str, np.ndarray] = {}
-        self._traffic = Traffic(roads, record) if record or roads.scenario.is_corridor else None
+        self._traffic = (
+            Traffic(roads, record) if record or not roads.scenario.is_plain_road else None
+        )
         self.length = 0
 
     def add(self, step: dict[str, Any], seen: Singles) -> None:
@@ -60,7 +62,7 @@ class Tape:
             unplayed = ((0, self._steps - self.length), (0, 0), (0, 0))
             self._arrays["speed"] = np.pad(traffic.pop("speed"), unplayed)
         steps = {key: self._arrays[key] for key in _SCORED & self._arrays.keys()}
-        steps |= traffic if self._roads.scenario.is_corridor else {}
+        steps |= {} if self._roads.scenario.is_plain_road else traffic
         # Contiguous rows, so that an episode sums to the same digits in a batch of any size.
         taken = {key: array[: self.length].swapaxes(0, 1).copy() for key, array in steps.items()}
         if "queues" in taken:

@@ -27,10 +27,10 @@ from lwr_gym import (
 )
 from lwr_gym.envs.spaces import observation_space
 from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.overview.entries import action_groups, observation_groups
+from lwr_gym.overview.loads import loads_of
+from lwr_gym.overview.report import describe
 from lwr_gym.roads import sensed
-from lwr_gym.survey.entries import action_groups, observation_groups
-from lwr_gym.survey.loads import loads_of
-from lwr_gym.survey.report import describe
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # In miles and hours. A lane carries 1,800 veh/h, and 1,500 under a limit of 30 mi/h.

@@ -1,4 +1,4 @@
-"""A road's survey as lines of text."""
+"""A road's overview as lines of text."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,16 +9,16 @@ from gymnasium.utils import seeding
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.scoring.notes import draws_more_than_traffic, fingerprint
+from lwr_gym.overview.entries import Group, action_groups, observation_groups
+from lwr_gym.overview.keeping import loses_all_starts, needed_widening, unsaved_starts
+from lwr_gym.overview.loads import loads_of
+from lwr_gym.overview.stakes import describe_stakes
 from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.notes import starts_notes
 from lwr_gym.scenario.summary import outline
 from lwr_gym.scenario.units import amount, label, unit
-from lwr_gym.survey.entries import Group, action_groups, observation_groups
-from lwr_gym.survey.keeping import loses_all_starts, needed_widening, unsaved_starts
-from lwr_gym.survey.loads import loads_of
-from lwr_gym.survey.stakes import describe_stakes
 from lwr_gym.text import counted, episodes_of, glued, paragraph, rough, table
 
 _MOST_LOADS, _MOST_MEMBERS = 8, 12

@@ -18,7 +18,7 @@ from lwr_gym.scenario.units import Units
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
+class Geometry:
     """On a network, `domain`, `cells` and `lanes` follow from the links, and describe the axis."""
 
     flux: Flux = field(default_factory=Greenshields)

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from lwr_gym.evaluation.bound import lower_bound
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.evaluation.scoring.scores import figure, main_score, score_units
+from lwr_gym.overview import PLAYED_EPISODES
 from lwr_gym.planning.relaxation import tangents
 from lwr_gym.plant.grid import count_substeps
 from lwr_gym.scenario import Scenario
-from lwr_gym.survey import PLAYED_EPISODES
 from lwr_gym.text import episodes_of, paragraph, table
 
 # Of all the episodes' lower bounds, which take roughly a second for each million.
