@@ -12,11 +12,10 @@ from lwr_gym import flux, load_policy, rollout
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import prepare
 from lwr_gym.overview import PLAYED_EPISODES
-from lwr_gym.overview.report import describe
-from lwr_gym.overview.snapshot import fullest_moment
+from lwr_gym.overview.report import describe, fullest_moment
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.episodes import PANELS, comparison_figure
-from lwr_gym.pictures.road import moment_figure
+from lwr_gym.pictures.screen import moment_figure
 
 PAPER = "paper:tuned=true"
 STANDSTILL = 0.99  # of the jam density

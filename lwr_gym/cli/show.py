@@ -44,8 +44,8 @@ def show(
         print(line, flush=True)
     text = "Add --plot road.png to draw the road."
     if plot is not None:
-        from lwr_gym.overview.snapshot import fullest_moment
-        from lwr_gym.pictures.road import moment_figure
+        from lwr_gym.overview.report import fullest_moment
+        from lwr_gym.pictures.screen import moment_figure
 
         palette.save(moment_figure(scenario.override(plant="lwr"), fullest_moment(scenario)), plot)
         text = f"{plot} shows the first episode at its fullest, open and without a shield."

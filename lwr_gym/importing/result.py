@@ -83,7 +83,7 @@ class Imported:
         Returns:
             A Matplotlib `Figure`, which a notebook shows.
         """
-        from lwr_gym.pictures.road import map_figure
+        from lwr_gym.pictures.maps.frame import map_figure
 
         return palette.offer(map_figure(self.scenario), path)
 

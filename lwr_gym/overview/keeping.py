@@ -10,8 +10,8 @@ import numpy as np
 
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.pictures.sketch import stretches
-from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario, Uncertainty
+from lwr_gym.scenario.entries import to_action
 from lwr_gym.shields.shield_kernel import CORRECTED
 from lwr_gym.shields.windows import keep_recoverable_starts
 

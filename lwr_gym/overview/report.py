@@ -1,20 +1,26 @@
-"""A road's overview as lines of text."""
+"""A road's overview as lines of text, and the moment that its picture shows."""
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import closing
+from copy import deepcopy
 
 import numpy as np
 from gymnasium.utils import seeding
 
 from lwr_gym.arrays import Floats
+from lwr_gym.envs.rendering import moment_of
+from lwr_gym.envs.single import LWREnv
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.scoring.notes import draws_more_than_traffic, fingerprint
 from lwr_gym.overview.entries import Group, action_groups, observation_groups
 from lwr_gym.overview.keeping import loses_all_starts, needed_widening, unsaved_starts
 from lwr_gym.overview.loads import loads_of
 from lwr_gym.overview.stakes import describe_stakes
+from lwr_gym.pictures.moment import Moment
 from lwr_gym.pictures.sketch import stretches
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import to_action
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.notes import starts_notes
 from lwr_gym.scenario.summary import outline
@@ -182,3 +188,18 @@ def _spell(group: Group, everything: bool) -> str:
     if len(names) > _MOST_MEMBERS and not everything:
         names[2:-1] = [glued(f"{len(names) - 3:,} more")]
     return f"{group.meaning}: {', '.join(names)}" if names else group.meaning
+
+
+def fullest_moment(scenario: Scenario) -> Moment:
+    """By its RMS density in the first test episode, on the model, without control or a shield."""
+    scenario = scenario.override(shield=None, plant="lwr")
+    whole = stretches(scenario)[0]
+    action = to_action(scenario, scenario.open_settings)
+    with closing(LWREnv(scenario)) as env:
+        env.reset(seed=0)
+
+        def step() -> Moment:
+            env.step(action)
+            return deepcopy(moment_of(env.roads, 0))
+
+        return max((step() for _ in range(scenario.steps)), key=lambda now: whole.rms(now.cells))

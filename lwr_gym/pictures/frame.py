@@ -6,7 +6,6 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
-from lwr_gym.pictures.gauge import Gauge
 from lwr_gym.pictures.labels import Labels, write
 from lwr_gym.pictures.moment import (
     MOST_READOUTS,
@@ -18,6 +17,7 @@ from lwr_gym.pictures.moment import (
 )
 from lwr_gym.pictures.routes import Route
 from lwr_gym.pictures.sketch import (
+    Gauge,
     faces,
     queue_positions,
     queue_scale,

@@ -40,6 +40,13 @@ class Screen:
             pyplot.close(self.figure)
 
 
+def moment_figure(scenario: Scenario, moment: Moment) -> Any:
+    """A still picture, as an env renders it."""
+    screen = Screen(scenario, window=False)
+    screen.frame.show(moment)
+    return screen.figure
+
+
 def _offscreen(**size: Any) -> Any:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure

@@ -1,4 +1,4 @@
-"""The road from above, with its lanes and parts, as frames and pictures both draw it."""
+"""The road from above, with its lanes and parts, and the gauge of its bound."""
 
 from typing import Any, NamedTuple
 
@@ -138,3 +138,25 @@ def sketch_road(axes: Any, route: Route, upward: bool = False) -> None:
     ranges = route.span, (-0.6, 1.45 if scenario.barriers else 1.05)
     axes.set(**dict(zip(("ylim", "xlim") if upward else ("xlim", "ylim"), ranges, strict=True)))
     axes.set_axis_off()
+
+
+class Gauge:
+    """The bound is on the road's RMS density, not on each cell, so this stands off the road."""
+
+    def __init__(self, axes: Any, scenario: Scenario, top: float) -> None:
+        self._road = stretches(scenario)[0]
+        bound = self._road.bound
+        axes.set(xlim=(0, 1), ylim=(0, top), xticks=[])
+        axes.set_title("RMS density", fontsize="small")
+        axes.yaxis.tick_right()
+        axes.set_yticks([bound], ["bound"])
+        axes.axhline(bound, color="black", linewidth=2)
+        if margin := scenario.shield_margin:
+            kept = bound * np.sqrt(1 - margin)
+            axes.axhline(kept, color="black", linewidth=1, linestyle=":")
+            axes.text(1.27, min(kept, bound - 0.07 * top), "margin", va="center")
+        self._bar = axes.bar(0.5, 0, width=1)[0]
+
+    def show(self, cells: Floats) -> None:
+        level = self._road.rms(cells)
+        self._bar.set(height=level, facecolor=palette.verdict(level > self._road.bound))

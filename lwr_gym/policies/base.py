@@ -11,8 +11,8 @@ from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.notes import Note, note
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import to_action
 
 _PARTS = {"end": "end", "meter": "ramp meter", "link": "metered link", "sign": "sign"}
 OTHER_ENV = (

@@ -8,7 +8,7 @@ from lwr_gym import checks
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.policies.base import Policy, per_control
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.interface import to_action
+from lwr_gym.scenario.entries import to_action
 
 
 class Constant(Policy):

@@ -12,13 +12,12 @@ from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant, is_one_sweep
 from lwr_gym.roads import kernel
-from lwr_gym.roads.interface import build_interface
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.entries import observation_size
+from lwr_gym.scenario.entries import observation_entries, observation_size, section_edges
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import CLOSURE, Task
-from lwr_gym.scenario.lowering import lower, with_own_scratch
+from lwr_gym.scenario.lowering import lower, reference_cost, with_own_scratch
 from lwr_gym.scenario.notes import warn_of_doubts
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import build_guard
@@ -63,7 +62,7 @@ class Roads:
         self.plant, self.task = lower(scenario)
         self.guard = build_guard(scenario)
         self._one_sweep = is_one_sweep(self.plant) or None
-        self.interface = build_interface(scenario)
+        self.interface = _interface(scenario)
         self.state = kernel.State(
             u=np.zeros((count, state_size(self.plant))),
             signals=np.zeros((count, *signals)),
@@ -188,3 +187,28 @@ class Roads:
             shape = (width,) if count == 1 else (count, width)
             raise ValueError(f"action must have shape {shape}, not {array.shape}")
         return array.ravel()
+
+
+def _interface(scenario: Scenario) -> kernel.Interface:
+    ranges = []
+    for effective, widest in zip(scenario.action_ranges, scenario.control_limits, strict=True):
+        mapping = (*widest, *widest) if scenario.action_mode == "density" else (-1, 1, *effective)
+        ranges.append((*mapping, *effective))
+    return kernel.Interface(
+        ranges=np.array(ranges, dtype=np.float64),
+        edges=section_edges(scenario),
+        scales=_scales(scenario),
+        noise=scenario.noise,
+        observe_margin=scenario.observe_margin,
+        objective_weight=1 / reference_cost(scenario),
+        violation_weight=scenario.violation_weight,
+        step_weight=100 / scenario.steps,
+    )
+
+
+def _scales(scenario: Scenario) -> Floats:
+    """What each varying signal is multiplied by, and the length at which each queue shows ½."""
+    entries = observation_entries(scenario).values()
+    factors = [1 / entry.scale for entry in entries if entry.kind == "preview"]
+    halves = [entry.scale for entry in entries if entry.kind == "queue"]
+    return np.array((factors or [1.0] * len(scenario.varying)) + halves, dtype=np.float64)

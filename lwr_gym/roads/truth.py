@@ -13,8 +13,8 @@ from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.scenario import Scenario, Uncertainty
-from lwr_gym.scenario.coverage import means_between
 from lwr_gym.scenario.lowering import bottleneck_rows, lower, with_own_scratch
+from lwr_gym.scenario.places import means_between
 from lwr_gym.scenario.truth import faces_on
 from lwr_gym.sumo.caveats import warn_of_approximations
 from lwr_gym.sumo.network import describe

@@ -183,6 +183,14 @@ def controls_of(scenario: Scenario) -> list[Control]:
     return list(action_entries(scenario).values())
 
 
+def to_action(scenario: Scenario, densities: Floats) -> np.ndarray:
+    """The actions that have the effect of these densities, one column per control."""
+    if scenario.action_mode == "density":
+        return densities
+    low, high = scenario.action_ranges.T
+    return np.clip(2 * (densities - low) / (high - low) - 1, -1, 1).astype(np.float32)
+
+
 def in_own_units(scenario: Scenario, controls: list[Control], settings: Any) -> Floats:
     """Settings along the last axis, with each meter's as the most that it lets by."""
     lanes = np.array([control.lanes for control in controls])

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, Greenshields
 from lwr_gym.scenario.corridor import Bottleneck, Incident, OffRamp, OnRamp, SpeedLimit
-from lwr_gym.scenario.coverage import ON_A_FACE, Cover, cover
 from lwr_gym.scenario.links import Link, Network
-from lwr_gym.scenario.places import Place
+from lwr_gym.scenario.places import ON_A_FACE, Cover, Place, cover
 from lwr_gym.scenario.units import Units
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from lwr_gym import checks, limits
 from lwr_gym.notes import Note, warn
-from lwr_gym.scenario.coverage import ON_A_FACE
 from lwr_gym.scenario.disturbances import Signal, check_share, check_signal
+from lwr_gym.scenario.places import ON_A_FACE
 from lwr_gym.scenario.units import Density, Flow, Length, Speed
 
 

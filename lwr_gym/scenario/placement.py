@@ -6,10 +6,9 @@ from typing import Any
 
 from lwr_gym import checks, limits
 from lwr_gym.scenario.corridor import Barrier, Bottleneck, Incident, OffRamp, OnRamp, SpeedLimit
-from lwr_gym.scenario.coverage import ON_A_FACE
 from lwr_gym.scenario.keywords import UNSAID_SIDE, Keywords
 from lwr_gym.scenario.links import Link
-from lwr_gym.scenario.places import Place, spell
+from lwr_gym.scenario.places import ON_A_FACE, Place, spell
 from lwr_gym.scenario.units import spell_time
 
 # What takes the place of each of a corridor's keywords on a network.

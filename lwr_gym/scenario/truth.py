@@ -8,8 +8,8 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
-from lwr_gym.scenario.coverage import means_between
 from lwr_gym.scenario.keywords import KEYWORDS, Keywords
+from lwr_gym.scenario.places import means_between
 
 _MAY_DIFFER = (
     *("flux", "cells", "cell_length", "lanes", "links", "ramps", "bottlenecks", "incidents"),

@@ -12,8 +12,8 @@ from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.scenario import Scenario, Sensors, Uncertainty
-from lwr_gym.scenario.coverage import Cover, cover
 from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.scenario.places import Cover, cover
 from lwr_gym.scenario.truth import faces_on
 from lwr_gym.shields.belief_kernel import ANCHOR, LOWER, NOW, ROUNDING, UPPER, Belief, Watch
 from lwr_gym.shields.narrowing_kernel import FIT_ROWS

@@ -11,12 +11,11 @@ import numpy as np
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.scenario import Schedule
-from lwr_gym.scenario.coverage import cover
 from lwr_gym.scenario.disturbances import Signal, check_signal
 from lwr_gym.scenario.keywords import Keywords
 from lwr_gym.scenario.notes import assumption
 from lwr_gym.scenario.placement import check_on_road
-from lwr_gym.scenario.places import Place, check_place, spell
+from lwr_gym.scenario.places import Place, check_place, cover, spell
 from lwr_gym.stored.road_keys import KEYS, PARTS, SHAPES, Key, Part
 
 HOUR = 3600.0

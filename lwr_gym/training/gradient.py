@@ -20,8 +20,7 @@ from lwr_gym.scenario.lowering import with_own_scratch
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training import gradient_kernel as kernel
-from lwr_gym.training.caution import caution_left
-from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
+from lwr_gym.training.learner import ONE_AT_A_TIME, Experience, caution_left
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.perceptron import Perceptron, before_tanh
 from lwr_gym.training.reach import OnTheRoad, first_actions

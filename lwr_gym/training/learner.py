@@ -1,4 +1,4 @@
-"""What the training loop asks of an algorithm."""
+"""What the training loop asks of an algorithm, and what the algorithms share."""
 
 import threading
 from collections import Counter
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 # The global generators and the thread counts of BLAS and torch are the whole process's.
 ONE_AT_A_TIME = threading.Lock()
+_FADED = 0.7  # the share of a run after which the true cost alone is learned
 
 
 class Experience(NamedTuple):
@@ -35,3 +36,8 @@ class Learner(Protocol):
     def restore(self, state: dict[str, Any]) -> None: ...
 
     def close(self) -> None: ...
+
+
+def caution_left(weight: float, done: int, steps: int) -> float:
+    """How much of the price on `crowding` before a capacity drop is left, as it fades."""
+    return weight * max(0.0, 1 - done / (_FADED * steps))

@@ -1,20 +1,24 @@
 """The training loop: rounds of learning, each followed by validation and a checkpoint."""
 
 import copy
+import io
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 from lwr_gym.evaluation.episodes import run_episodes
+from lwr_gym.files import write_atomically
 from lwr_gym.policies.memory import stored_network
 from lwr_gym.stored import checkpoint
 from lwr_gym.stored.run_folder import CHECKPOINT, POLICY, Run, RunFolder
 from lwr_gym.training.learner import Learner
-from lwr_gym.training.logs import write_scalars
 
 Round = dict[str, Any]
 _ROUNDS = 20
@@ -121,3 +125,15 @@ def best_round(rounds: Sequence[Round], run: Run) -> Round:
 def validate(policy: Any, run: Run) -> dict[str, float]:
     first, count = run.validation_seeds["first"], run.validation_seeds["count"]
     return run_episodes(policy, run.scenario, range(first, first + count)).summary()
+
+
+def write_scalars(folder: Path, step: int, scalars: Mapping[str, float]) -> None:
+    """One whole file for TensorBoard. Its own writer appends from a thread, which a full disk ends
+    with a traceback and half a record."""
+    values = [{"tag": tag, "simple_value": float(value)} for tag, value in scalars.items()]
+    buffer = io.BytesIO()
+    for content in ({"file_version": "brain.Event:2"}, {"summary": {"value": values}}):
+        event = Event(wall_time=time.time(), step=step, **content)
+        RecordWriter(buffer).write(event.SerializeToString())
+    # TensorBoard reads the files in the order of their names.
+    write_atomically(folder / f"events.out.tfevents.{step:012d}", buffer.getvalue())

@@ -14,8 +14,8 @@ from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.sb3 import LWRVecEnv
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_entries, observation_size, previews
-from lwr_gym.training.caution import caution_left
 from lwr_gym.training.gradient_kernel import price_crowding
+from lwr_gym.training.learner import caution_left
 
 _price_crowding = undispatched(price_crowding)
 

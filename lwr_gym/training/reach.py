@@ -12,8 +12,8 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Branch, Meters, holding_cells
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import to_action
 from lwr_gym.scenario.episode import draw_episode
 
 _SURVEYED = 16  # episodes whose demands are looked at

@@ -19,9 +19,8 @@ from lwr_gym.evaluation.scoring.notes import describe_today
 from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.notes import Note, note
 from lwr_gym.policies.base import Policy
-from lwr_gym.roads.interface import to_action
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.entries import controls_of
+from lwr_gym.scenario.entries import controls_of, to_action
 from lwr_gym.scenario.lowering import lower
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.reach import OnTheRoad, first_actions

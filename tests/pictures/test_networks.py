@@ -12,8 +12,8 @@ from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.episodes import comparison_figure
 from lwr_gym.pictures.maps.courses import lay_on_paper
+from lwr_gym.pictures.maps.frame import map_figure
 from lwr_gym.pictures.maps.nodes import place_nodes
-from lwr_gym.pictures.road import map_figure
 from lwr_gym.pictures.routes import Route
 
 INTERCHANGE = make_scenario("LWR/Interchange-v0")

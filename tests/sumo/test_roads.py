@@ -28,7 +28,7 @@ from lwr_gym.flux import Triangular
 from lwr_gym.sumo.caveats import caveats
 from lwr_gym.sumo.drivers import drivers_for
 from lwr_gym.sumo.graph import Graph
-from lwr_gym.sumo.placement import place
+from lwr_gym.sumo.translation import place
 
 pytestmark = pytest.mark.skipif(not find_spec("libsumo"), reason="needs the sumo extra")
 

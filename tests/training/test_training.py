@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import lwr_gym
 from lwr_gym.policies.network import Network
-from lwr_gym.roads.interface import to_action
+from lwr_gym.scenario.entries import to_action
 from lwr_gym.stored.run_folder import CHECKPOINT, RESULT, RunFolder
 from lwr_gym.training import loop, runs
 from lwr_gym.training.curve import learning_curve

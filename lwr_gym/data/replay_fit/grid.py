@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.replay_fit.measurements import SLOW, Measurements
 from lwr_gym.data.roads.placement import LEAST_CELLS, junctions_on
-from lwr_gym.scenario.coverage import ON_A_FACE
+from lwr_gym.scenario.places import ON_A_FACE
 from lwr_gym.scenario.units import USUAL_REACH_M
 
 # Halving the cells makes a fit four times as slow, and stations lie further apart than these.

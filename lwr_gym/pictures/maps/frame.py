@@ -6,10 +6,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import TwoSlopeNorm
 
 from lwr_gym.pictures import palette
-from lwr_gym.pictures.gauge import Gauge
+from lwr_gym.pictures.figure import Picture
 from lwr_gym.pictures.maps.drawing import Map
 from lwr_gym.pictures.moment import Moment, headline, waiting
-from lwr_gym.pictures.sketch import stretches
+from lwr_gym.pictures.sketch import Gauge, stretches
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import amount, label
 from lwr_gym.text import rough
@@ -62,3 +62,10 @@ class MapFrame:
         bar.ax.yaxis.set_label_position("left")
         top = 2 * stretches(scenario)[0].bound
         self._gauge = Gauge(figure.add_axes((0.88, 0.14, 0.025, 0.22)), scenario, top)
+
+
+def map_figure(scenario: Scenario) -> Picture:
+    """A network's links and parts, without traffic."""
+    figure = Picture(figsize=MapFrame.size(scenario))
+    MapFrame(figure, scenario, live=False)
+    return figure
