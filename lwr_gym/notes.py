@@ -1,7 +1,15 @@
 """The one way to tell the user something. docs/reference/scores.md lists the kinds."""
 
 import warnings
-from typing import Any, TypedDict, Unpack
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Facts(TypedDict, total=False):
@@ -47,3 +55,31 @@ def warn(kind: str, text: str, stacklevel: int = 1, **facts: Unpack[Facts]) -> N
     warning.note = note(kind, text, **facts)
     warnings.warn(warning, stacklevel=stacklevel + 1)
     return warning.note
+
+
+@dataclass
+class Notes:
+    """What the steps that read a file collect for its result: notes, and dropped rows by reason."""
+
+    said: list[Note] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def texts(self) -> list[str]:
+        return [own["text"] for own in self.said]
+
+    def add(self, kind: str, text: str) -> None:
+        if (new := note(kind, text)) not in self.said:
+            self.said.append(new)
+
+    def count(self, reason: str, rows: float) -> None:
+        if rows:
+            self.dropped[reason] += int(rows)
+
+    def drop(self, rows: "pd.DataFrame", reason: str, unwanted: ArrayLike) -> "pd.DataFrame":
+        mask = np.asarray(unwanted, dtype=bool)
+        self.count(reason, int(mask.sum()))
+        return rows[~mask] if mask.any() else rows
+
+    def describe_drops(self) -> str:
+        return ", ".join(f"{reason}: {rows:,}" for reason, rows in self.dropped.most_common())

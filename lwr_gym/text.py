@@ -54,3 +54,9 @@ def counted(count: int, noun: str) -> str:
 
 def episodes_of(seeds: Sequence[int]) -> str:
     return counted(len(seeds), "test episode")
+
+
+def listing(names: Sequence[object], most: int = 12) -> str:
+    """Quoted, so that control characters in a file cannot reach the terminal."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(checks.brief(name) for name in names[:most]) + more

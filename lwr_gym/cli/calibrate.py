@@ -187,8 +187,9 @@ def calibrate(
     )
     summary = result.summary()
     if out:
-        warnings, summary["starts"] = result._write_road(out, out_unit, force)
-        summary["warnings"] += warnings
+        notes, summary["starts"] = result._write_road(out, out_unit, force)
+        summary["warnings"] += notes.texts
+        summary["notes"] += notes.said
     if plot:
         result.plot(plot)
     if as_json:

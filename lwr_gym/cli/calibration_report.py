@@ -62,7 +62,7 @@ def print_report(summary: dict[str, Any], written: list[Path]) -> None:
             f"Traffic runs {road['length']:.4g} km from station {road['upstream']} to "
             f"{road['downstream']}; --direction reverses it."
         )
-    elif any(warning.startswith("The stations make no road") for warning in summary["warnings"]):
+    elif any(note["kind"] == "no_road" for note in summary["notes"]):
         say("No road: the warning below says what is missing.")
     else:
         say("No road: that needs times (--time) and two stations (--position).")

@@ -29,9 +29,10 @@ from lwr_gym.data.roads.timetable import plan_episodes
 from lwr_gym.data.summary import summarise
 from lwr_gym.files import write_output
 from lwr_gym.flux import Flux
+from lwr_gym.notes import Note, Notes
 from lwr_gym.pictures import palette
 from lwr_gym.stored.road_file import KM_PER_UNIT
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.text import listing
 
 if TYPE_CHECKING:
     from lwr_gym.pictures.figure import Picture
@@ -69,6 +70,7 @@ class Calibration:
     _replays: list[Replay]
     _corridor: Corridor | None = None
     _refined: Refined | None = None
+    _notes: Sequence[Note] = ()
 
     def __repr__(self) -> str:
         return summarise(self.summary(), self._sources())
@@ -107,6 +109,7 @@ class Calibration:
             **({"corridor": self._corridor.summary()} if self._corridor else {}),
             **({"refined": copy.deepcopy(self._refined.findings)} if self._refined else {}),
             "warnings": list(self.warnings),
+            "notes": copy.deepcopy(list(self._notes)),
         }
 
     def write_road(self, path: File, length_unit: str = "km", force: bool = False) -> list[str]:
@@ -120,9 +123,9 @@ class Calibration:
         Returns:
             Warnings about what in the file is not as measured.
         """
-        return self._write_road(path, length_unit, force)[0]
+        return self._write_road(path, length_unit, force)[0].texts
 
-    def _write_road(self, path: File, length_unit: str, force: bool) -> tuple[list[str], Starts]:
+    def _write_road(self, path: File, length_unit: str, force: bool) -> tuple[Notes, Starts]:
         """Also counts its starts, since a named pipe cannot be read back."""
         checks.choice("length_unit", length_unit, KM_PER_UNIT)
         path = Path(path)
@@ -132,20 +135,21 @@ class Calibration:
             raise ValueError(f"cannot write {path}: {self._stretch}")
         method = "fitting its replay" if self._refined else f"least squares on {self.fit}"
         source = f"Calibrated from {self._sources()}, by {method}."
-        corridor = self._corridor
-        file, warnings = (corridor.file, []) if corridor else design_road(self.flux, self._stretch)
+        corridor, notes = self._corridor, Notes()
+        file = corridor.file if corridor else design_road(self.flux, self._stretch, notes)
         top = [
             source,
             *file.remarks[""],
             *(remarks_on(self._refined.findings) if self._refined else []),
         ]
-        top += [f"Warning: {warning}" for warning in [*self.warnings, *warnings]]
+        top += [f"Warning: {warning}" for warning in [*self.warnings, *notes.texts]]
         content = replace(file, remarks={**file.remarks, "": top}).toml(length_unit).encode()
         starts = corridor.starts if corridor else count_starts(content)
         write_output(path, content)
         if any(kept < total for kept, total in starts.values()):
-            warnings.append(f"{describe_starts(starts)} From the others no policy keeps it safe.")
-        return warnings, starts
+            text = f"{describe_starts(starts)} From the others no policy keeps it safe."
+            notes.add("starts", text)
+        return notes, starts
 
     def plot(self, path: File | None = None) -> "Picture":
         """Draw the fit over the data, and the model's replay of a station if there is one.
@@ -309,7 +313,8 @@ def calibrate(
         rmse=float(np.sqrt(np.mean(errors**2))),
         rows_used=rows_used,
         dropped=dict(notes.dropped),
-        warnings=notes.warnings,
+        warnings=notes.texts,
+        _notes=notes.said,
         columns=samples.columns,
         points=points,
         _stretch=stretch,
@@ -325,7 +330,7 @@ def _stretch_if_any(
     try:
         return find_stretch(samples, direction, notes)
     except NoStretch as reason:  # the fit stands without a road
-        notes.warn(f"The stations make no road to validate or to write: {reason}")
+        notes.add("no_road", f"The stations make no road to validate or to write: {reason}")
         return reason.with_traceback(None)
 
 

@@ -20,8 +20,9 @@ from lwr_gym.data.roads.stretch import (
     speeds,
 )
 from lwr_gym.data.roads.timetable import plan_episodes
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.notes import Notes
 from lwr_gym.tables.units import DAY, HOUR
+from lwr_gym.text import listing
 
 LANE_MISSING = "a lane missing"
 _LOST_LANE = 0.7  # the lightest lane carries about this much of an even share
@@ -70,7 +71,7 @@ def without_slow_stations(samples: Samples, needed: int, notes: Notes) -> Sample
     )
     if len(samples.stations) - len(faulty) < needed:
         raise ValueError(f"{finding} Too few stations remain: add another.")
-    notes.warn(finding)
+    notes.add("faulty", finding)
     theirs = samples.rows["station"].isin(faulty.index)
     notes.count("always slow", samples.rows["lanes"][theirs].sum())
     stations = {n: station for n, station in samples.stations.items() if n not in faulty.index}
@@ -87,9 +88,10 @@ def without_passing_faults(samples: Samples, direction: str, notes: Notes) -> Sa
         return samples
     faults = _find_faults(stretch, _ramp_flows(samples, stretch), None)
     for fault in faults:
-        notes.warn(
+        notes.add(
+            "faulty",
             f"Left out {listing([fault.station])} as faulty ({fault.kind}), for "
-            f"{fault.slots.mean():.0%} of the time."
+            f"{fault.slots.mean():.0%} of the time.",
         )
     return _without(faults, samples, stretch, notes)
 

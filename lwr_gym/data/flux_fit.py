@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Triangular
-from lwr_gym.tables.notes import Notes
+from lwr_gym.notes import Notes
 
 TARGETS = ("speed", "flow")
 _BINS = 20_000
@@ -91,19 +91,21 @@ def fit_flux(
             return np.append(residuals(logs), _STIFFNESS * y.max() * shortfall)
 
         best = least_squares(held_up, best, bounds=(low, high)).x
-        notes.warn(
+        notes.add(
+            "poor_fit",
             f"Least squares gives a capacity of {capacity:,.0f} veh/h per lane, but the road "
             f"carried {least_capacity:,.0f} without congestion. The fit was held to that, or the "
-            "model would jam where the road did not."
+            "model would jam where the road did not.",
         )
     at_limit = np.minimum(best - low, high - best) < 0.01
     for parameter, stuck in zip(
         ("free-flow speed", "jam density", model.shape), at_limit, strict=False
     ):
         if stuck:
-            notes.warn(
+            notes.add(
+                "poor_fit",
                 f"The {parameter} ended at the limit of the search, so the data does not fix it. "
-                "Try another --flux."
+                "Try another --flux.",
             )
     return model.build(*np.exp(best))
 
@@ -113,14 +115,16 @@ def judge_coverage(flux: Flux, density: Floats, speed: Floats, notes: Notes) -> 
     slow = speed < CONGESTED_SPEED * flux.derivative(0.0)
     congested = int((slow & (density > flux.critical_density)).sum())
     if congested < max(2, _LEAST_CONGESTED_SHARE * len(density)):
-        notes.warn(
+        notes.add(
+            "poor_fit",
             f"Too little congestion to fix the jam density: {congested:,} of {len(density):,} "
             "samples are congested. The jam density, the critical density and the capacity are "
-            "extrapolated. Add data from congested periods."
+            "extrapolated. Add data from congested periods.",
         )
     # The margin keeps rounding in exact data from raising the warning.
     if beyond := int((density > 1.001 * flux.u_max).sum()):
-        notes.warn(
+        notes.add(
+            "poor_fit",
             f"Measured densities exceed the fitted jam density of {flux.u_max:.1f} veh/km in "
-            f"{beyond:,} samples, and reach {density.max():.1f}. Another --flux may fit better."
+            f"{beyond:,} samples, and reach {density.max():.1f}. Another --flux may fit better.",
         )

@@ -8,7 +8,7 @@ import pandas as pd
 from lwr_gym.arrays import Floats
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.flux import Flux
-from lwr_gym.tables.notes import Notes
+from lwr_gym.notes import Notes
 
 _EXPECTED_DROPS = (
     "filtered out",
@@ -39,7 +39,7 @@ def judge_losses(rows_used: int, notes: Notes) -> None:
             f"{notes.describe_drops()}. Check the columns and units behind the first reason."
         )
     if share > 0.2:
-        notes.warn(f"{share:.0%} of the rows could not be used.")
+        notes.add("left_out", f"{share:.0%} of the rows could not be used.")
 
 
 def judge_diagram(flux: Flux) -> None:
@@ -65,10 +65,11 @@ def judge_stations(samples: Samples, notes: Notes) -> None:
         remedy = "--where COLUMN=VALUE"
         if differing := [c for c, at in samples.traits.items() if at.get(low) != at.get(high)]:
             remedy = f"--where {f'{differing[0]}={samples.traits[differing[0]].get(high)}'!r}"
-        notes.warn(
+        notes.add(
+            "implausible",
             f"The stations disagree: busy flows are {busy.min():,.0f} veh/h at {low!r} and "
             f"{busy.max():,.0f} at {high!r}, yet one flux is fitted to all. If some are ramps or "
-            f"carpool lanes, keep the others with {remedy} or --station."
+            f"carpool lanes, keep the others with {remedy} or --station.",
         )
 
 
@@ -97,16 +98,18 @@ def find_outliers(
     )
     impossible = far & (density > 2 * max(jam, density[~far].max()))
     if not impossible.any():
-        notes.warn(
+        notes.add(
+            "implausible",
             f"{far.sum():,} of {len(points):,} samples lie far from the rest and decide the fit. "
             f"The rest alone give {without}. Check them: their densities are "
-            f"{density[far].min():,.0f} to {density[far].max():,.0f} veh/km."
+            f"{density[far].min():,.0f} to {density[far].max():,.0f} veh/km.",
         )
         return none
-    notes.warn(
+    notes.add(
+        "left_out",
         f"Left out {impossible.sum():,} of {len(points):,} samples, whose densities of "
         f"{density[impossible].min():,.0f} veh/km and more are over twice the jam density of the "
-        f"rest. They would decide the fit, and give {with_them}."
+        f"rest. They would decide the fit, and give {with_them}.",
     )
     return points.index[impossible].union(find_outliers(points[~impossible], fit, notes))
 

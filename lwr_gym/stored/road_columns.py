@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from lwr_gym import checks, extras
 from lwr_gym.arrays import Floats
+from lwr_gym.notes import Notes
 from lwr_gym.scenario import Schedule
 from lwr_gym.stored.road_keys import KEYS, Key
 
@@ -33,7 +34,6 @@ class Columns:
                 f"with `format = {SINCE}`."
             )
         extras.require("data")
-        from lwr_gym.tables.notes import Notes
         from lwr_gym.tables.series import line_up
         from lwr_gym.tables.series_reader import Column, SeriesReader
 
@@ -56,7 +56,7 @@ class Columns:
         ):
             table[key.name] = rows.tolist()
             self._series.append((series, origin))
-        self._warnings = notes.warnings
+        self._warnings = notes.texts
 
     def warnings(self, starts_s: Floats, duration_s: float, chosen: bool) -> list[str]:
         """Of episodes that begin at `starts_s`, which the file may have `chosen` for training."""

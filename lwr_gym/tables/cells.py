@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
+from lwr_gym.notes import Notes
 from lwr_gym.tables import units, vocabulary
 from lwr_gym.tables.formats.table import Table
-from lwr_gym.tables.notes import Notes
 
 SUMMARY = r"(?:grand |sub)?(?:totals?|totaal|sum|summe|gesamt|average|mean)\b.*"
 UNREADABLE = np.inf
@@ -149,9 +149,10 @@ def without_error_codes(
     coded &= (written > margins * highest) | (values > units.PLAUSIBLE[role])
     if coded.any():
         codes = ", ".join(f"{code:.10g}" for code in np.unique(written[coded]))
-        notes.warn(
+        notes.add(
+            "read_as",
             f"{place}: {codes} was taken for an error code, and so for a missing value, in "
-            f"{coded.sum():,} of {len(coded):,} rows."
+            f"{coded.sum():,} of {len(coded):,} rows.",
         )
     return np.where(coded, np.nan, values)
 

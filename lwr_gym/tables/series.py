@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lwr_gym.arrays import Floats
+from lwr_gym.notes import Notes
 from lwr_gym.tables import times
-from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.times import Clock
 from lwr_gym.tables.units import DAY
 
@@ -39,7 +39,7 @@ def line_up(all_series: Sequence[Series], notes: Notes) -> list[tuple[Floats, fl
         series.end - series.seconds[0] > DAY and len(series.seconds) > 1 for series in all_series
     ):
         for doubt in (doubt for series in all_series for doubt in series.doubts):
-            notes.warn(doubt)
+            notes.add("columns", doubt)
     clocked = [series for series in all_series if series.clock is not Clock.ELAPSED]
     shifts = iter(_to_common_start(clocked, notes))
     lined_up = []
@@ -47,8 +47,9 @@ def line_up(all_series: Sequence[Series], notes: Notes) -> list[tuple[Floats, fl
         origin = 0.0 if series.clock is Clock.ELAPSED else next(shifts)
         seconds = series.seconds - origin
         if seconds[0] > 0:
-            notes.warn(
-                f"{series.name} begins after {seconds[0]:g} s. Its first value holds before."
+            notes.add(
+                "columns",
+                f"{series.name} begins after {seconds[0]:g} s. Its first value holds before.",
             )
         first = max(0, int(np.searchsorted(seconds, 0, side="right")) - 1)
         rows = np.column_stack([np.r_[0.0, seconds[first + 1 :]], series.values[first:]])
@@ -65,7 +66,10 @@ def _to_common_start(clocked: list[Series], notes: Notes) -> list[float]:
     lead = max(dated or clocked, key=lambda series: series.seconds[0])
     if apart and all(series.end - series.seconds[0] <= DAY for series in dated):
         starts = dict.fromkeys(series.at(series.seconds[0])[:10] for series in dated)
-        notes.warn(f"Columns of different days ({', '.join(starts)}) were lined up by time of day.")
+        notes.add(
+            "columns",
+            f"Columns of different days ({', '.join(starts)}) were lined up by time of day.",
+        )
         dated = []
     shifts = [0.0 if any(s is d for d in dated) else _days_to(lead, s) for s in clocked]
     moved = [
@@ -82,8 +86,9 @@ def _to_common_start(clocked: list[Series], notes: Notes) -> list[float]:
                 "their clocks, so give them a time in common."
             )
         if series.seconds[0] < origin:
-            notes.warn(
-                f"{begins}, so that is time 0. The other columns' earlier rows are left out."
+            notes.add(
+                "columns",
+                f"{begins}, so that is time 0. The other columns' earlier rows are left out.",
             )
     return [origin - shift for shift in shifts]
 

@@ -12,13 +12,14 @@ import pandas as pd
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
+from lwr_gym.notes import Notes
 from lwr_gym.tables import cells, series_units, times, units, vocabulary
 from lwr_gym.tables.formats import open_tables
 from lwr_gym.tables.formats.table import Dialect, Table
-from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.series import Series
 from lwr_gym.tables.times import Clock, Times
 from lwr_gym.tables.units import DAY
+from lwr_gym.text import listing
 
 _TOTAL = rf"(?:[^\W\d]+ )*{cells.SUMMARY}"
 # The readers word their advice for the command line.
@@ -122,9 +123,10 @@ class SeriesReader:
             seconds, clock = _read_times(table, source, rows, clocks, numbers, doubts)
         elif period := unit.period:
             seconds, clock = period * np.arange(len(rows), dtype=np.float64), Clock.ELAPSED
-            notes.warn(
+            notes.add(
+                "columns",
                 f"{table.path} has no column of times, so its rows were taken to be {period:g} s "
-                "apart from the start. `time` names such a column."
+                "apart from the start. `time` names such a column.",
             )
         else:
             raise ValueError(
@@ -145,14 +147,15 @@ class SeriesReader:
                 )
         values = numbers(rows[column], quantity, size)
         if len(unread := rows[column][(values == cells.UNREADABLE) & np.isfinite(seconds)]):
-            notes.warn(
-                f"{name}: {listing(list(unread.unique()), 3)} was taken for a missing value."
+            notes.add(
+                "columns",
+                f"{name}: {listing(list(unread.unique()), 3)} was taken for a missing value.",
             )
         values = _plausible(values, quantity, size, rows[column], name, notes)
         _check_repeats(table, rows.drop(columns=[column, *clocks]), seconds, name, notes)
         if quantity == "density":
             values = values / units.DENSITY[f"veh/{self._length_unit}"]
-        said = [_as_keys(doubt) for doubt in doubts.warnings]
+        said = [_as_keys(doubt) for doubt in doubts.texts]
         return _in_order(Series(name, seconds, values, clock, interval, said), notes)
 
 
@@ -167,7 +170,7 @@ def _plausible(
         problem = f"{name}: {listing(list(column[beyond].unique()), 3)} is more than any road has"
         if beyond.mean() > 0.5:
             raise ValueError(f"{problem}. Check its unit.")
-        notes.warn(f"{problem}, and was taken for a missing value.")
+        notes.add("columns", f"{problem}, and was taken for a missing value.")
     return np.where(beyond, np.nan, values)
 
 
@@ -185,8 +188,9 @@ def _check_repeats(
             "are lanes, sum them first. Or keep one kind of row, as in where = "
             f'{{ "{table.header[column] or column + 1}" = "{others[column].iloc[0]}" }}.'
         )
-    notes.warn(
-        f"{name} has most rows more than once. Each counts once: if they are lanes, sum them."
+    notes.add(
+        "columns",
+        f"{name} has most rows more than once. Each counts once: if they are lanes, sum them.",
     )
 
 
@@ -200,7 +204,7 @@ def _rows(table: Table, source: Column, columns: list[int], notes: Notes) -> pd.
     dropped = Notes()
     rows = table.read(range(len(table.header)), dropped)
     if dropped.dropped:
-        notes.warn(f"Left out rows of {table.path}, with {dropped.describe_drops()}.")
+        notes.add("columns", f"Left out rows of {table.path}, with {dropped.describe_drops()}.")
     for name, wanted in source.where.items() if len(rows) else ():
         column = rows[_locate(table, name)]
         if not (keep := cells.among(column, [wanted])).any():
@@ -223,7 +227,7 @@ def _in_order(series: Series, notes: Notes) -> Series:
     rows = pd.DataFrame({"time": series.seconds, "value": series.values})
     valued = rows["value"].between(0, np.inf, inclusive="left")
     if len(timeless := rows["value"][valued & rows["time"].isna()]):
-        notes.warn(f"{series.name}: left out {len(timeless):,} rows that have no time.")
+        notes.add("columns", f"{series.name}: left out {len(timeless):,} rows that have no time.")
     rows = rows[valued & rows["time"].notna()].drop_duplicates().sort_values("time")
     if rows.empty:
         raise ValueError(f"{series.name} holds no number. Name another column.")
@@ -237,8 +241,9 @@ def _in_order(series: Series, notes: Notes) -> Series:
     gaps = tuple(zip(seconds[before] + series.interval, seconds[before + 1], strict=True))
     # A column that begins with empty cells keeps its file's start, so that its times stay put.
     if (first := np.nanmin(series.seconds)) < seconds[0]:
-        notes.warn(
-            f"{series.name} has no value before {series.at(seconds[0])}. Its first holds there."
+        notes.add(
+            "columns",
+            f"{series.name} has no value before {series.at(seconds[0])}. Its first holds there.",
         )
         seconds = np.r_[first, seconds[1:]]
     end = float(rows["time"].iloc[-1] + series.interval)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lwr_gym.arrays import Floats
+from lwr_gym.notes import Notes
 from lwr_gym.tables import cells, units, vocabulary
 from lwr_gym.tables.formats.table import Table
-from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.units import HOUR, PERCENT, Unit
 
 _FRACTION = Unit("fraction", 1.0)
@@ -37,16 +37,17 @@ class UnitFinder:
         if own and not agrees:
             if own.size:
                 raise self._contradiction(own)
-            notes.warn(f"{self.name} says it is a count, but was read as {self.given}.")
+            notes.add("columns", f"{self.name} says it is a count, but was read as {self.given}.")
         per_lane = unit.per_lane or vocabulary.is_per_lane(self.table.header[self.column])
         if per_lane and self.quantity == "flow":
             raise ValueError(f"{self.name} is per lane, and flows cover all lanes. Sum them first.")
         if self.quantity == "density" and per_lane != wanted_per_lane:
-            notes.warn(
+            notes.add(
+                "columns",
                 f"{self.name} was read as per lane, like all densities beside road.lanes. "
                 f'If it is, write unit = "{unit.name}/lane"; if not, divide it by the lanes.'
                 if wanted_per_lane
-                else f"{self.name} is per lane, but without road.lanes it covers the whole road."
+                else f"{self.name} is per lane, but without road.lanes it covers the whole road.",
             )
         return unit
 
@@ -71,7 +72,7 @@ class UnitFinder:
                 raise ValueError(
                     f'{problem}. Correct the header, or confirm it with unit = "{unit.name}".'
                 )
-            notes.warn(f"{problem}. Each holds until the next.")
+            notes.add("columns", f"{problem}. Each holds until the next.")
         elif len(steps) and (
             steps.min() < 0.8 * covered or np.sum(steps > 1.2 * covered) > max(2, len(steps) / 4)
         ):
@@ -103,7 +104,10 @@ class UnitFinder:
         if given == _FRACTION and own and not small:
             raise self._contradiction(own)
         if given == PERCENT and small and numbers.any():
-            notes.warn(f'{self.name} stays below 1%. If 0.12 means 12%, write unit = "fraction".')
+            notes.add(
+                "columns",
+                f'{self.name} stays below 1%. If 0.12 means 12%, write unit = "fraction".',
+            )
         if given is None and small == bool(own):
             raise self._unclear()
         return given or own or _FRACTION

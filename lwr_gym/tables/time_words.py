@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.notes import Notes
 from lwr_gym.tables.units import HOUR
+from lwr_gym.text import listing
 
 _WEEKDAY = (
     r"(?i)^(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?"
@@ -66,6 +67,8 @@ def _ahead(zones: pd.Series, place: str, notes: Notes) -> Floats | float:
             f"{place} mixes the time zones {listing(names)}, whose difference is not known. Write "
             "them as offsets, such as +01:00."
         )
-    notes.warn(f"{place} has times in {listing(names)}. All were put on the clock of the first.")
+    notes.add(
+        "read_as", f"{place} has times in {listing(names)}. All were put on the clock of the first."
+    )
     hours = (zones.map(_HOURS_EAST) - _HOURS_EAST[names[0]]).fillna(0)
     return np.array(HOUR * hours, dtype=np.float64)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from lwr_gym.arrays import Floats, Integers
+from lwr_gym.notes import Notes
 from lwr_gym.tables import cells, time_words, units
 from lwr_gym.tables.formats.table import Table
-from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.units import DAY, HOUR
+from lwr_gym.text import listing
 
 _SPREADSHEET_DAY_OF_1970 = 25569
 _CLOCK_PART = r"(?:^|[\sT,_]+)\d{1,2}:\d\d.*"
@@ -227,7 +228,9 @@ def _year_last(parts: pd.DataFrame, order: str | None, place: str, notes: Notes)
     doubt = f"{place}: dates such as {text.iloc[0]!r} may be day-first or month-first."
     for name, days in readings.items():
         if (np.diff(np.unique(days[~np.isnan(days)])) == DAY).all():
-            notes.warn(f"{doubt} Read as {name}, which leaves no day out; --dates sets it.")
+            notes.add(
+                "read_as", f"{doubt} Read as {name}, which leaves no day out; --dates sets it."
+            )
             return days
     raise ValueError(f"{doubt} Pass --dates day-first or --dates month-first.")
 

@@ -29,6 +29,8 @@ def test_json_is_alone_on_standard_output_and_holds_the_warnings(tmp_path):
     assert {key: summary[key] for key in expected} == pytest.approx(expected, rel=0.01)
     assert "synthetic" in summary["warnings"][0]
     assert all(warning in result.stderr for warning in summary["warnings"])
+    assert [note["text"] for note in summary["notes"]] == summary["warnings"]
+    assert summary["notes"][0]["kind"] == "not_as_measured"
 
 
 def test_the_report_keeps_names_as_text(tmp_path):

@@ -23,8 +23,8 @@ from lwr_gym.data.roads.ramps import Ramp
 from lwr_gym.data.roads.stretch import MeasuredStretch
 from lwr_gym.data.roads.timetable import PREVIEW, plan_episodes
 from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.notes import Notes
 from lwr_gym.scenario import OffRamp, OnRamp, Scenario
-from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.times import Clock
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -18,7 +18,7 @@ from lwr_gym import limits
 from lwr_gym.data import calibrate
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.samples import read_samples
-from lwr_gym.tables.notes import Notes
+from lwr_gym.notes import Notes
 
 K = np.linspace(15, 120, 24)
 V = 100 * (1 - K / 150)

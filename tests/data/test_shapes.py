@@ -12,9 +12,9 @@ import pandas as pd
 from lwr_gym.data import calibrate
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.samples import read_samples
+from lwr_gym.notes import Notes
 from lwr_gym.tables import times
 from lwr_gym.tables.formats.table import categorical
-from lwr_gym.tables.notes import Notes
 
 K = np.random.default_rng(0).permutation(np.linspace(5, 40, 24))
 V = 100 * (1 - K / 50)

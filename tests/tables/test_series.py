@@ -2,7 +2,7 @@ import pytest
 
 pytest.importorskip("pandas")
 
-from lwr_gym.tables.notes import Notes
+from lwr_gym.notes import Notes
 from lwr_gym.tables.series_reader import Column, SeriesReader
 
 
@@ -38,7 +38,7 @@ def flows(folder, header, cells, times=range(4), **keys):
     (folder / "a.csv").write_text(f"Time,{header}\n{rows}")
     reader = SeriesReader(folder, folder, "km", True, notes := Notes())
     series = reader.read(Column(file="a.csv", column=2, unit="count", **keys), "flow")
-    return series.values.tolist(), " ".join(notes.warnings)
+    return series.values.tolist(), " ".join(notes.texts)
 
 
 ROADS = ["Mill Lane", "Flow Park Ln", "Three Mile Lane", "Count 101 S", "Volume Second Ave"]

@@ -6,7 +6,7 @@ import pandas as pd
 from lwr_gym.data.options import QUANTITIES
 from lwr_gym.data.reading.records import Reader, Records
 from lwr_gym.data.reading.stations import Station
-from lwr_gym.tables.notes import Notes
+from lwr_gym.notes import Notes
 
 _LANE_CAPACITY = 2700.0
 
@@ -50,23 +50,27 @@ def to_whole_road(
         for quantity in () if agree(density_ratio(rows)) else ("density", "flow"):
             if 0.9 < density_ratio(rows.assign(**{quantity: rows[quantity] * lanes})) < 1.1:
                 scaled = {quantity}
-                reader.notes.warn(
+                reader.notes.add(
+                    "read_as",
                     f"The {quantity} was read as per lane. Only then do flow, speed and density "
-                    "agree."
+                    "agree.",
                 )
     if not scaled:
         busy = rows["flow"].quantile(0.99) if "flow" in rows else np.nan
         typical = lanes.median() if lanes.notna().any() else 1
         if typical > 1 and (reader.options.lanes or busy < min(_LANE_CAPACITY, 1200 * typical)):
-            reader.notes.warn(
+            reader.notes.add(
+                "read_as",
                 f"The measurements were taken to cover all {typical:g} lanes. If they are per "
-                "lane, add /lane to the unit, as in --flow-unit veh/h/lane."
+                "lane, add /lane to the unit, as in --flow-unit veh/h/lane.",
             )
         return rows
     if lanes.isna().any():
         if scaled != additive or lanes.notna().any():
             raise ValueError(f"the {min(scaled)} is per lane. Pass --lanes, the number of lanes.")
-        reader.notes.warn("The data is per lane, so the fit describes one lane. Pass --lanes.")
+        reader.notes.add(
+            "one_lane", "The data is per lane, so the fit describes one lane. Pass --lanes."
+        )
         return rows
     return rows.assign(**{quantity: rows[quantity] * lanes for quantity in scaled})
 

@@ -10,10 +10,11 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.options import Options, several
 from lwr_gym.data.reading.roles import Columns, unit_of
 from lwr_gym.data.reading.stations import NO_STATION, Stations
+from lwr_gym.notes import Notes
 from lwr_gym.tables import cells, times, units, vocabulary
-from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.times import Clock, Times
 from lwr_gym.tables.units import DAY, HOUR
+from lwr_gym.text import listing
 
 _ASK_FOR = {
     "flow": "--flow-unit veh/h, or --flow-unit count for vehicles per interval",
@@ -223,9 +224,10 @@ class Reader:
                 f"{spacing.others[0]:g} s. Keep one kind with --where, or give flows in veh/h."
             )
         if counted and spacing.regular_share < 0.9:
-            self.notes.warn(
+            self.notes.add(
+                "read_as",
                 f"{path}: only {spacing.regular_share:.0%} of its times are "
-                f"{spacing.interval:g} s apart. Every count was taken to cover that long."
+                f"{spacing.interval:g} s apart. Every count was taken to cover that long.",
             )
         return spacing.interval
 

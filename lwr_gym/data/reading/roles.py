@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from lwr_gym import checks
 from lwr_gym.data.options import QUANTITIES, ROLES, Options, several
+from lwr_gym.notes import Notes
 from lwr_gym.tables import cells, times, units, vocabulary
 from lwr_gym.tables.formats.table import Table
-from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.units import Unit
+from lwr_gym.text import listing
 
 Lanes = dict[str | None, int]  # the column of each lane, or under None that of the whole road
 _DESCRIBING = ("lanes", "kind", "freeway", "direction")
@@ -83,9 +84,11 @@ def _is_spare(file: Columns, notes: Notes) -> bool:
         return False
     roles = {found.role for name in table.header if (found := vocabulary.meaning(name))}
     if "occupancy" in roles:
-        notes.warn(f"Left out the occupancies in {str(table.path)!r}. {_ASK_FOR_LENGTH}")
+        notes.add("left_out", f"Left out the occupancies in {str(table.path)!r}. {_ASK_FOR_LENGTH}")
     elif table.among_others:
-        notes.warn(f"Left out {str(table.path)!r}, where no flow, speed or density was found.")
+        notes.add(
+            "left_out", f"Left out {str(table.path)!r}, where no flow, speed or density was found."
+        )
     return "occupancy" in roles or table.among_others
 
 
@@ -227,9 +230,10 @@ def _quantities(
         if meanings[columns[0]].doubt == vocabulary.NUMBERED and len(columns) == 1:
             found[role] = {None: columns[0]}
         elif meanings[columns[0]].doubt == vocabulary.NUMBERED and role != "speed":
-            notes.warn(
+            notes.add(
+                "read_as",
                 f"{table.path}: {listing([table.header[c] for c in columns], 4)} were summed as "
-                "the lanes of one station. If they are not, write the station in a column."
+                "the lanes of one station. If they are not, write the station in a column.",
             )
     return found
 
@@ -299,8 +303,9 @@ def unit_of(table: Table, role: str, column: int, options: Options, notes: Notes
     stated = vocabulary.unit_in(role, table.header[column])
     unit, agrees = units.reconcile(stated, units.named(role, name))
     if stated and not agrees:
-        notes.warn(
+        notes.add(
+            "read_as",
             f"{table.path}: {table.name(column)} says {stated.name}, but was read as {name} "
-            f"because of --{role}-unit."
+            f"because of --{role}-unit.",
         )
     return unit

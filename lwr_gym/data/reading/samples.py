@@ -16,11 +16,12 @@ from lwr_gym.data.reading.records import Reader, Records
 from lwr_gym.data.reading.roles import Columns, assign_columns
 from lwr_gym.data.reading.sheets import choose_sheets
 from lwr_gym.data.reading.stations import NO_STATION, Station
+from lwr_gym.notes import Notes
 from lwr_gym.tables import cells, times
 from lwr_gym.tables.formats import open_tables
-from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.units import PLAUSIBLE
 from lwr_gym.tables.vocabulary import MAINLINE, OFF_RAMP, ON_RAMP
+from lwr_gym.text import listing
 
 _KEYS = ["station", "lane", "time"]
 # The hour that repeats when clocks go back is 4% of a day.
@@ -63,9 +64,10 @@ def read_samples(
     if entries:
         records = _as_listed(records, reader, entries)
     elif any(table.single_lanes for table in tables):
-        notes.warn(
+        notes.add(
+            "one_lane",
             "Each loop covers one lane, and so does the fit. To sum the lanes, add a file with "
-            "the columns detector, position (m) and lane."
+            "the columns detector, position (m) and lane.",
         )
     clocks = {record.clock for record in records}
     if len(clocks) > 1:
@@ -88,9 +90,10 @@ def read_samples(
     if side_stations and not corridor:
         tally = sorted(Counter(station.kind for station in side_stations.values()).items())
         others = ", ".join(f"{count} {kind}" for kind, count in tally)
-        notes.warn(
+        notes.add(
+            "left_out",
             f"Only mainline stations are fitted. Left out by their kind: {others}. "
-            "--corridor builds a road with ramps."
+            "--corridor builds a road with ramps.",
         )
     rows = _combine(records, notes, clock)
     by_station = rows.groupby("station")["lane"].nunique()
@@ -103,13 +106,16 @@ def read_samples(
     else:
         rows = rows.drop(columns="lane").assign(lanes=1)
         if by_station.max() > 1:
-            notes.warn("Without times, lanes cannot be summed: the fit describes one lane.")
+            notes.add(
+                "one_lane", "Without times, lanes cannot be summed: the fit describes one lane."
+            )
     rows = rows if clock else rows.drop(columns="time")
     stations = {int(number): known[number] for number in rows["station"].unique()}
     if corridor and (lost := [known[n].name for n in by_station.index if n not in stations]):
-        notes.warn(
+        notes.add(
+            "left_out",
             f"Left out {listing(lost, 6)}, where no row is usable. If they are ramps, say so in a "
-            "column `kind`."
+            "column `kind`.",
         )
     for number, station in stations.items():
         summed = int(by_station[number])
@@ -118,9 +124,10 @@ def read_samples(
     if by_station.nunique() > 1:
         widths = set(by_station)
     if len(widths) > 1 and not corridor:
-        notes.warn(
+        notes.add(
+            "implausible",
             f"The stations have {min(widths)} to {max(widths)} lanes, but one flux is "
-            "fitted to all. Pick stations of one cross-section with --station."
+            "fitted to all. Pick stations of one cross-section with --station.",
         )
     return Samples(
         rows,
@@ -175,7 +182,7 @@ def _as_listed(
         )
     ids_of = [name for name, station in reader.stations.known.items() if not station.beside]
     if absent := [n for n in ids_of if station_list.id_key(n) not in entries]:
-        reader.notes.warn(f"Left out {listing(absent, 3)}: not in the list of stations.")
+        reader.notes.add("left_out", f"Left out {listing(absent, 3)}: not in the list of stations.")
     lane = np.array([reader.lane_number(name) for _, name in homes])
     listed = []
     for record in records:
@@ -223,7 +230,9 @@ def _set_aside(
 def _without_odd_density(rows: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     if "density" not in rows or lanes.agree(ratio := lanes.density_ratio(rows)):
         return rows
-    notes.warn(f"Left out the density column, which is typically {ratio:.3g} times flow/speed.")
+    notes.add(
+        "left_out", f"Left out the density column, which is typically {ratio:.3g} times flow/speed."
+    )
     return rows.drop(columns="density")
 
 
@@ -278,9 +287,10 @@ def _check_repeats(records: list[Records], clock: times.Clock, notes: Notes) -> 
             continue
         if record.separated_by:
             raise _conflict(rows[repeats], clock, f" They differ in {record.separated_by}.")
-        notes.warn(
+        notes.add(
+            "read_as",
             f"{record.path}: {repeats.sum():,} rows come more than once, and were not summed. If "
-            "they are lanes, add a column `lane` that tells them apart."
+            "they are lanes, add a column `lane` that tells them apart.",
         )
 
 
@@ -347,9 +357,10 @@ def _complete(rows: pd.DataFrame, density_unit_implied: bool, notes: Notes) -> p
 def _check_density_unit(rows: pd.DataFrame, implied: bool, notes: Notes) -> None:
     if "flow" not in rows or "speed" not in rows:
         if implied:
-            notes.warn(
+            notes.add(
+                "read_as",
                 "The density has no unit of its own, and was read per km or mile as the speed "
-                "is. --density-unit sets it."
+                "is. --density-unit sets it.",
             )
         return
     ratio = lanes.density_ratio(rows)
@@ -360,4 +371,7 @@ def _check_density_unit(rows: pd.DataFrame, implied: bool, notes: Notes) -> None
                 f"{mismatch}. State its unit, as in --density-unit veh/mi; if it is per lane, as "
                 "in --density-unit veh/km/lane --lanes 3. Or --ignore it."
             )
-        notes.warn(f"{mismatch}. Check the units, and whether all three cover the same lanes.")
+        notes.add(
+            "implausible",
+            f"{mismatch}. Check the units, and whether all three cover the same lanes.",
+        )

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from lwr_gym import checks
 from lwr_gym.data.options import Options, several
+from lwr_gym.notes import Notes
 from lwr_gym.tables import units, vocabulary
 from lwr_gym.tables.formats.table import Table
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.text import listing
 
 _SUMMARY = re.compile(
     r"\b(?:summar|stat(?:s\b|isti)|averages?\b|avg|means?\b|median|totals?\b|overview|pivot|chart"
@@ -20,7 +21,7 @@ _SUMMARY = re.compile(
 def choose_sheets(tables: list[Table], options: Options, notes: Notes) -> list[Table]:
     named, titles = several(options.sheet), [table.title for table in tables if table.sheet]
     if named and not titles:
-        notes.warn("--sheet has no effect, since no file is a workbook.")
+        notes.add("no_effect", "--sheet has no effect, since no file is a workbook.")
     elif absent := [name for name in named if name not in titles]:
         raise ValueError(
             f"--sheet: no sheet {absent[0]!r} holds a table, only {listing(titles)}."
@@ -55,9 +56,10 @@ def _of_data(sheets: list[Table], notes: Notes) -> list[Table]:
             f"{path} has data on the sheets {listing(best)}. Pick with --sheet, once for each."
         )
     if left := [name for name in held if held[name] and merits[name][0] > 1 and name not in best]:
-        notes.warn(
+        notes.add(
+            "left_out",
             f"{path}: read the sheets {listing(best)}, and left out {listing(left)}. "
-            "--sheet picks others."
+            "--sheet picks others.",
         )
     return [sheet for sheet in sheets if sheet.title in best]
 

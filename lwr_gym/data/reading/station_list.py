@@ -6,8 +6,9 @@ import numpy as np
 
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.roles import Columns, unit_of
+from lwr_gym.notes import Notes
 from lwr_gym.tables import cells, vocabulary
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.text import listing
 
 
 class Entry(NamedTuple):
@@ -30,16 +31,18 @@ def judge_kinds(spellings: list[str], notes: Notes) -> None:
     """Only beside known ones: otherwise the column means something else, such as a make."""
     kinds = {cell: vocabulary.kind(cell) for cell in spellings if cell}
     if any(kinds.values()) and (unknown := [cell for cell in kinds if not kinds[cell]]):
-        notes.warn(
+        notes.add(
+            "read_as",
             f"Stations of the kind {listing(unknown, 6)} were taken to be on the mainline. If they "
-            "are not, write on-ramp, off-ramp, carpool or connector."
+            "are not, write on-ramp, off-ramp, carpool or connector.",
         )
 
 
 def warn_of_ramp_lane(lane: str, notes: Notes) -> None:
-    notes.warn(
+    notes.add(
+        "read_as",
         f"The lane {listing([lane])} was taken for a ramp, and is not summed with its station's "
-        "lanes. If it is one of them, rename it."
+        "lanes. If it is one of them, rename it.",
     )
 
 
@@ -62,7 +65,9 @@ def read_list(file: Columns, options: Options, notes: Notes) -> dict[str, Entry]
         read = cells.NumberReader(table, [raw[column]], options.decimal)
         km = read(raw[column], "position", unit.size)
         if len(unread := raw[column][km == cells.UNREADABLE]):
-            notes.warn(f"{table.path}: cannot read {listing(list(unread), 3)} as a position.")
+            notes.add(
+                "left_out", f"{table.path}: cannot read {listing(list(unread), 3)} as a position."
+            )
     wanted = np.ones(len(raw), dtype=bool)
     for column, values in file.filters.items():
         wanted &= cells.among(raw[column], values)

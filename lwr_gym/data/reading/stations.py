@@ -10,8 +10,9 @@ from lwr_gym.arrays import Integers
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.roles import Columns, unit_of
 from lwr_gym.data.reading.station_list import Entry, id_key, judge_kinds, warn_of_ramp_lane
+from lwr_gym.notes import Notes
 from lwr_gym.tables import cells, vocabulary
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.text import listing
 
 NO_STATION = -1
 _MOST_STATIONS = 10_000

@@ -10,9 +10,9 @@ from pandas.api.types import union_categoricals
 
 from lwr_gym.data.options import QUANTITIES, Options, several
 from lwr_gym.data.reading.roles import file_names
+from lwr_gym.notes import Notes
 from lwr_gym.tables import times, units, vocabulary
 from lwr_gym.tables.formats.table import Table
-from lwr_gym.tables.notes import Notes
 
 
 def lengthen(table: Table, options: Options) -> Table:

@@ -12,8 +12,9 @@ from lwr_gym.data.replay_fit.stages import Fit
 from lwr_gym.data.roads.corridor import Design, PlacedRamp
 from lwr_gym.data.roads.ramps import Ramp, balance_of
 from lwr_gym.data.roads.timetable import Timetable
+from lwr_gym.notes import Notes
 from lwr_gym.scenario import Bottleneck
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.text import listing
 
 
 def design_as_fitted(fit: Fit, plan: Timetable, replayed: Replayed, notes: Notes) -> Design:
@@ -89,7 +90,8 @@ def _judge_moves(placed: list[PlacedRamp], dx: float, notes: Notes) -> None:
         if ramp.listed and (move := abs(position - ramp.distance)) > 1.5 * dx
     }
     if moves:
-        notes.warn(
+        notes.add(
+            "moved",
             f"Moved the ramps {listing(list(moves), 4)} by up to {1000 * max(moves.values()):,.0f} "
-            "m, since a face between two cells holds one of each kind."
+            "m, since a face between two cells holds one of each kind.",
         )

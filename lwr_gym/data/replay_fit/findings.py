@@ -19,10 +19,11 @@ from lwr_gym.data.roads.ramps import find_ramps
 from lwr_gym.data.roads.replay import Replay, compare
 from lwr_gym.data.roads.stretch import MeasuredStretch, find_corridor, speeds
 from lwr_gym.data.roads.timetable import Timetable, plan_episodes
+from lwr_gym.notes import Notes
 from lwr_gym.tables import times
-from lwr_gym.tables.notes import Notes, listing
 from lwr_gym.tables.units import DAY, HOUR
 from lwr_gym.tables.vocabulary import OFF_RAMP, ON_RAMP
+from lwr_gym.text import listing
 
 _WIDEST_TOLD = 0.08  # a drop is told if those that are plausible lie this near each other
 _LEAST_CONGESTED = 0.01  # of the samples
@@ -55,7 +56,9 @@ def refine_corridor(
     design = design_as_fitted(fit, plan, replayed, notes)
     corridor = build_corridor(model.data.stretch, plan, design, notes)
     if request.drop and not model.grid.bottlenecks:
-        notes.warn("The drop was not used: no queue has its head between two of the stations.")
+        notes.add(
+            "no_effect", "The drop was not used: no queue has its head between two of the stations."
+        )
 
     findings = _findings(fit, plan, replayed, corridor, faults, request)
     findings = judge(findings) | findings

@@ -16,7 +16,7 @@ from lwr_gym.data.replay_fit.model import MAIN_DROP, Model
 from lwr_gym.data.roads.timetable import Timetable
 from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.flux import Flux
-from lwr_gym.tables.notes import Notes
+from lwr_gym.notes import Notes
 from lwr_gym.tables.units import HOUR
 
 STEPS = 100  # of a fit that only compares; those that are kept take twice as many

@@ -21,8 +21,9 @@ from lwr_gym.data.roads.stretch import (
 )
 from lwr_gym.data.roads.timetable import Timetable
 from lwr_gym.flux import Flux
+from lwr_gym.notes import Notes
 from lwr_gym.scenario.units import USUAL_REACH_M
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.text import listing
 
 _NO_DROP = [
     f"Capacity drops are not calibrated. To state one, which reads the {USUAL_REACH_M} m before "
@@ -78,9 +79,10 @@ def design_as_counted(counts: Counts, flux: Flux, plan: Timetable, notes: Notes)
         position = placement.positions[ramp.name]
         ramps.append(PlacedRamp(ramp, position, signal, figures, f"station {ramp.name}"))
     if (slow := counts.congested[:, 0]).any():
-        notes.warn(
+        notes.add(
+            "not_as_measured",
             f"The first station is congested in {slow.sum():,} of {len(slow):,} intervals. It then "
-            "counts who got in, not who wanted to, and the queue before it is not in the demand."
+            "counts who got in, not who wanted to, and the queue before it is not in the demand.",
         )
     return Design(
         flux=flux,
@@ -124,14 +126,18 @@ def _follow(stretch: MeasuredStretch, ramps: Sequence[Ramp]) -> tuple[dict[str, 
 
 def _judge(links: list[dict[str, Any]], notes: Notes) -> None:
     if unknown := [link["downstream"] for link in links if link["hourly_mismatch"] is None]:
-        notes.warn(f"No common counts to balance on the links that end at {listing(unknown, 6)}.")
+        notes.add(
+            "unbalanced",
+            f"No common counts to balance on the links that end at {listing(unknown, 6)}.",
+        )
     if off := [link for link in links if (link["hourly_mismatch"] or 0) > MOST_IMBALANCE]:
         worst = max(off, key=lambda link: link["hourly_mismatch"])
-        notes.warn(
+        notes.add(
+            "unbalanced",
             f"The counts do not balance on {len(off)} of {len(links)} links between stations. From "
             f"{listing([worst['upstream']])} to {listing([worst['downstream']])} they miss by "
             f"{worst['hourly_mismatch']:.0%} hour by hour, and {worst['unexplained']:+,.0f} veh/h "
             "on average. No vehicle was added or removed to make up for it: the corridor carries "
             "what the first station and the ramps counted. Look for uncounted ramps, and leave "
-            "faulty stations out of the list of stations."
+            "faulty stations out of the list of stations.",
         )

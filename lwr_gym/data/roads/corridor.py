@@ -13,11 +13,11 @@ from lwr_gym.data.roads.ramps import Ramp
 from lwr_gym.data.roads.stretch import MeasuredStretch
 from lwr_gym.data.roads.timetable import PREVIEW, Timetable
 from lwr_gym.flux import Flux
+from lwr_gym.notes import Notes
 from lwr_gym.scenario import Bottleneck, OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.shields.bound import choose_bound
 from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
-from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.units import HOUR
 
 # Detectors measure neither. Both are for one lane of a ramp.
@@ -116,14 +116,16 @@ def _scenario(stretch: MeasuredStretch, plan: Timetable, design: Design, notes: 
     ramps = list(map(_part, design.ramps))
     metered = any(isinstance(ramp, OnRamp) and ramp.metered for ramp in ramps)
     if not metered:
-        notes.warn(
+        notes.add(
+            "assumed",
             "No on-ramp was counted, so the inlet is metered instead. A list of stations with a "
-            "`kind` column tells ramps from the mainline."
+            "`kind` column tells ramps from the mainline.",
         )
     if stretch.unshared:
-        notes.warn(
+        notes.add(
+            "left_out",
             f"{stretch.unshared:,} intervals are not in the corridor, since an end station has no "
-            "sample then. To keep them, end it at stations that have."
+            "sample then. To keep them, end it at stations that have.",
         )
     return Scenario(
         flux=design.flux,
@@ -176,9 +178,10 @@ def _file(
 def _bound(scenario: Scenario, notes: Notes) -> float:
     needed, critical = choose_bound(scenario), scenario.flux.critical_density
     if needed > critical:
-        notes.warn(
+        notes.add(
+            "assumed",
             f"The shield's bound is {needed:.1f} veh/km per lane, above the critical density of "
             f"{critical:.1f}: in the worst of the measured traffic, even shut meters cannot keep "
-            "the road much emptier."
+            "the road much emptier.",
         )
     return needed

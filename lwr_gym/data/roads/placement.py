@@ -8,7 +8,8 @@ import numpy as np
 
 from lwr_gym.data.roads.ramps import Ramp
 from lwr_gym.data.roads.stretch import MeasuredStretch
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.notes import Notes
+from lwr_gym.text import listing
 
 _CELL_KM = 0.2
 LEAST_CELLS = 10
@@ -55,9 +56,10 @@ def place_on_cells(stretch: MeasuredStretch, ramps: Sequence[Ramp], notes: Notes
                 moved.append(ramp)
     if moved:
         furthest = max(abs(positions[ramp.name] - ramp.distance) for ramp in moved)
-        notes.warn(
+        notes.add(
+            "moved",
             f"Moved the ramps {listing([ramp.name for ramp in moved], 6)} by up to "
-            f"{1000 * furthest:,.0f} m, since no two can meet the same cell, nor one an end."
+            f"{1000 * furthest:,.0f} m, since no two can meet the same cell, nor one an end.",
         )
 
     station_cells = []

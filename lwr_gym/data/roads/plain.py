@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.stretch import MeasuredStretch, unbroken_runs
 from lwr_gym.flux import Flux
+from lwr_gym.notes import Notes
 from lwr_gym.scenario import Scenario, Schedule, Units
 from lwr_gym.shields.bound import choose_bound
 from lwr_gym.shields.windows import keep_recoverable_starts
@@ -73,32 +74,40 @@ def _split_series(
     return Split(steps, periods(slots[~held_out]), periods(slots[held_out]))
 
 
-def design_road(flux: Flux, stretch: MeasuredStretch | None) -> tuple[RoadFile, list[str]]:
-    """The road, and warnings about what in it is not as measured."""
+def design_road(flux: Flux, stretch: MeasuredStretch | None, notes: Notes) -> RoadFile:
+    """The road. `notes` learns what in it is not as measured."""
     length = stretch.length if stretch else _DEFAULT_LENGTH
     control = control_seconds(flux, length)
     if stretch is None:
-        return _with_synthetic_ends(flux, length, control), [
+        notes.add(
+            "not_as_measured",
             f"The road's length of {_DEFAULT_LENGTH:g} km and its ends are synthetic: measured "
-            "ones need times and two stations."
-        ]
+            "ones need times and two stations.",
+        )
+        return _with_synthetic_ends(flux, length, control)
     slots = stretch.slots[:_MOST_INTERVALS]
     ends = stretch.density[:_MOST_INTERVALS, [0, -1]]
     split = _split_series(slots, ends.max(axis=1), stretch.interval, control)
     if split is None:
-        return _with_synthetic_ends(flux, length, control), [
+        notes.add(
+            "not_as_measured",
             "The road's ends are synthetic: the series that both end stations share is too "
-            "short, or has too many gaps, to cut episodes from."
-        ]
+            "short, or has too many gaps, to cut episodes from.",
+        )
+        return _with_synthetic_ends(flux, length, control)
 
-    warnings = []
     if len(slots) < len(stretch.slots):
-        warnings.append(f"The scenario file holds only the first {len(slots):,} intervals.")
+        notes.add(
+            "not_as_measured", f"The scenario file holds only the first {len(slots):,} intervals."
+        )
     if clipped := int((ends > flux.u_max).sum()):
-        warnings.append(f"{clipped:,} densities of the series were clipped to the jam density.")
+        notes.add(
+            "not_as_measured",
+            f"{clipped:,} densities of the series were clipped to the jam density.",
+        )
     rows = np.column_stack([slots * stretch.interval, ends.clip(max=flux.u_max)]).tolist()
     stamps = [times.describe(stretch.origin + row[0], stretch.clock) for row in rows]
-    return _road(flux, length, control, split, rows, stamps, stretch.course), warnings
+    return _road(flux, length, control, split, rows, stamps, stretch.course)
 
 
 def _with_synthetic_ends(flux: Flux, length: float, control: int) -> RoadFile:

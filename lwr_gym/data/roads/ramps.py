@@ -10,9 +10,10 @@ from lwr_gym.arrays import Floats
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.data.reading.stations import Station
 from lwr_gym.data.roads.stretch import MeasuredStretch
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.notes import Notes
 from lwr_gym.tables.units import HOUR
 from lwr_gym.tables.vocabulary import OFF_RAMP, ON_RAMP
+from lwr_gym.text import listing
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,13 @@ def find_ramps(
         else:
             ramps.append(_placed(station, stretch, flow))
     for reason, names in left_out.items():
-        notes.warn(f"Left out of the corridor, since {reason}: {listing(names, 6)}.")
+        notes.add("left_out", f"Left out of the corridor, since {reason}: {listing(names, 6)}.")
     if gaps := [ramp for ramp in ramps if np.isnan(ramp.flow).any() and not with_dead]:
         missing = sum(int(np.isnan(ramp.flow).sum()) for ramp in gaps)
-        notes.warn(
+        notes.add(
+            "not_as_measured",
             f"{missing:,} counts are missing at the ramps {listing([r.name for r in gaps], 6)}. "
-            "An on-ramp brings no vehicle then, and an off-ramp's share comes from the rest."
+            "An on-ramp brings no vehicle then, and an off-ramp's share comes from the rest.",
         )
     return sorted(ramps, key=lambda ramp: (ramp.distance, ramp.enters))
 

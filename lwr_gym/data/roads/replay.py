@@ -9,12 +9,12 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.corridor import Corridor
 from lwr_gym.data.roads.stretch import MeasuredStretch, unbroken_runs
 from lwr_gym.flux import Flux
+from lwr_gym.notes import Notes
 from lwr_gym.plant import simulate
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import trajectory
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower
-from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.units import HOUR
 
 _CELLS = 50
@@ -55,7 +55,7 @@ def replay(
     snapshots = max(1, round(stretch.interval / _SNAPSHOT_SECONDS))
     slots = stretch.slots[: max(1, _MOST_SNAPSHOTS // snapshots)]
     if len(slots) < len(stretch.slots):
-        notes.warn(f"The validation replays only the first {len(slots):,} intervals.")
+        notes.add("left_out", f"The validation replays only the first {len(slots):,} intervals.")
     shares, runs = stretch.distances / stretch.length, unbroken_runs(slots)
     if corridor:
         lanes, cells, road = stretch.lanes, corridor.station_cells, corridor.file.scenario
@@ -93,11 +93,12 @@ def _judge_time_spent(replays: list[Replay], notes: Notes) -> None:
     measured = sum(np.nansum(r.measured) for r in replays)
     modelled = sum(r.modelled[np.isfinite(r.measured)].sum() for r in replays)
     if abs(excess := modelled / measured - 1) > _MOST_BIAS:
-        notes.warn(
+        notes.add(
+            "poor_fit",
             f"Under open meters the model holds {abs(excess):.0%} "
             f"{'more' if excess > 0 else 'fewer'} vehicles at the inner stations than they "
             "measured, so expect its time spent to be as far off. Look for ramps that are dead "
-            "or uncounted, or pick other end stations."
+            "or uncounted, or pick other end stations.",
         )
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.reading.samples import Samples
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.notes import Notes
 from lwr_gym.tables.times import Clock
 from lwr_gym.tables.units import HOUR
+from lwr_gym.text import listing
 
 DIRECTIONS = ("rising", "falling")
 _LENGTH_RANGE = (0.05, 200.0)
@@ -63,9 +64,10 @@ def find_stretch(
     order = _in_order_of_travel(samples, direction)
     heading = samples.stations[order[0]].direction
     if direction == "rising" and heading.casefold() in ("s", "w", "sb", "wb"):
-        notes.warn(
+        notes.add(
+            "read_as",
             f"The stations face {heading!r}, and US postmiles fall that way. If these do, pass "
-            "--direction falling."
+            "--direction falling.",
         )
     if samples.clock is Clock.UNKNOWN_UNIT:
         raise NoStretch("the times have no unit. Pass --time-unit s, min, h or day.")
@@ -98,9 +100,10 @@ def find_stretch(
         grid[row[kept], column[station[kept]]] = rows[quantity].to_numpy()[kept]
     entering, leaving = (rows["flow"][kept & (station == order[end])].mean() for end in (0, -1))
     if not with_ramps and abs(leaving - entering) > MOST_IMBALANCE * max(entering, leaving):
-        notes.warn(
+        notes.add(
+            "unbalanced",
             f"On average {entering:,.0f} veh/h enter the road and {leaving:,.0f} leave it. The "
-            "model has no ramps between the end stations: pick a stretch without with --station."
+            "model has no ramps between the end stations: pick a stretch without with --station.",
         )
     stations = [samples.stations[number] for number in order]
     return MeasuredStretch(

@@ -9,9 +9,9 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.data.roads.plain import HOLD_OUT_EVERY
 from lwr_gym.data.roads.stretch import MeasuredStretch
+from lwr_gym.notes import Notes
 from lwr_gym.scenario import Schedule
 from lwr_gym.stored.road_defaults import METERING_S
-from lwr_gym.tables.notes import Notes
 from lwr_gym.tables.units import DAY, HOUR
 
 PREVIEW = 10
@@ -78,9 +78,10 @@ def plan_episodes(stretch: MeasuredStretch, notes: Notes, train_on_peak: bool = 
         if rank[np.argmax([np.quantile(busy[period], 0.95) for period in periods])] == 1:
             rank = np.select([rank == 1, rank == 2], [2, 1], rank)
     if closed := sum(int((np.diff(stretch.slots[period]) > 1).sum()) for period in periods):
-        notes.warn(
+        notes.add(
+            "not_as_measured",
             f"Closed up {closed:,} gaps in which an end station has no sample: the series goes on "
-            "with the next measured interval, so the rest of that period comes earlier."
+            "with the next measured interval, so the rest of that period comes earlier.",
         )
     held_out = (rank % HOLD_OUT_EVERY == 1).tolist()
     return Timetable(

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from lwr_gym import limits
+from lwr_gym.notes import Notes
 from lwr_gym.tables.formats import sumo, text, workbook
 from lwr_gym.tables.formats.archives import Unpacker
 from lwr_gym.tables.formats.table import Dialect, NoTable, Table
-from lwr_gym.tables.notes import Notes
 
 
 def open_tables(path: Path, scratch: Path, dialect: Dialect, notes: Notes) -> list[Table]:
@@ -27,7 +27,7 @@ def open_tables(path: Path, scratch: Path, dialect: Dialect, notes: Notes) -> li
         except NoTable:
             if len(files) == 1:
                 raise
-            notes.warn(f"Left out {str(name)!r}, which holds no table of numbers.")
+            notes.add("left_out", f"Left out {str(name)!r}, which holds no table of numbers.")
     if not tables:
         raise NoTable(path)
     return [replace(table, among_others=len(files) > 1) for table in tables]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from lwr_gym import checks
+from lwr_gym.notes import Notes
 from lwr_gym.tables import units
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.text import listing
 
 SEPARATORS = {",": ",", ";": ";", "|": "|", "tab": "\t", "space": " "}
 _CHOICES: dict[str, Collection[str]] = {

@@ -14,9 +14,10 @@ from pathlib import Path
 import pandas as pd
 from pandas.api.types import union_categoricals
 
+from lwr_gym.notes import Notes
 from lwr_gym.tables.formats.heading import Heading, Rows, find_heading
 from lwr_gym.tables.formats.table import HEAD_ROWS, SEPARATORS, Dialect, NoTable, Table, categorical
-from lwr_gym.tables.notes import Notes, listing
+from lwr_gym.text import listing
 
 _CHUNK_CELLS = 2_000_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")

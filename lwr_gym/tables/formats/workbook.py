@@ -11,9 +11,9 @@ from typing import Any
 import pandas as pd
 
 from lwr_gym import limits
+from lwr_gym.notes import Notes
 from lwr_gym.tables.formats.heading import Heading, Rows, find_heading
 from lwr_gym.tables.formats.table import HEAD_ROWS, NoTable, Sheet, Table, categorical
-from lwr_gym.tables.notes import Notes
 
 
 def open_sheets(path: Path, stored: Path) -> list[Table]:
