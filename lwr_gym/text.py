@@ -48,8 +48,8 @@ def rough(value: float) -> str:
     return f"{value:,.0f}" if 1e2 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'s' * (round(count) != 1)}"
 
 
 def episodes_of(seeds: Sequence[int]) -> str:

@@ -49,7 +49,7 @@ def test_only_a_note_becomes_a_warning():
 def test_the_manual_lists_each_kind_with_its_facts():
     made = {}
     for _, call in CALLS:
-        named = ast.unparse(call.func).split(".")[-1] in ("note", "warn", "add")
+        named = re.fullmatch(r"note|warn|.*notes\.add", ast.unparse(call.func))
         if named and len(call.args) > 1 and isinstance(call.args[0], ast.Constant):
             facts = {keyword.arg for keyword in call.keywords} - {None, "stacklevel"}
             made.setdefault(call.args[0].value, set()).update(facts)

@@ -151,8 +151,9 @@ class AllowList:
         if driving:
             report.left_out.append(f"Details of driving in {files}: {self._listed(driving)}.")
         if others:
-            report.warnings.append(
-                f"Not used, though it may change the traffic, in {files}: {self._listed(others)}."
+            report.notes.add(
+                "left_out",
+                f"Not used, though it may change the traffic, in {files}: {self._listed(others)}.",
             )
 
     def _listed(self, unused: Counter[tuple[str, str]]) -> str:

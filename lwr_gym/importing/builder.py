@@ -15,12 +15,13 @@ from lwr_gym.importing.chains import Chain, unique
 from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.grid import Grid
 from lwr_gym.importing.motorway import Journey, Motorway
-from lwr_gym.importing.report import Report, count, some
+from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.traffic import HOUR, Traffic
 from lwr_gym.importing.vehicles import KMH
 from lwr_gym.scenario import Link, OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.stored.road_defaults import METERING_S, defaults
 from lwr_gym.stored.road_writer import RoadFile
+from lwr_gym.text import counted
 
 _PREVIEW = 10
 _LONGEST_WHOLE, _EPISODE, _START_EVERY = 8 * HOUR, 4 * HOUR, HOUR
@@ -157,9 +158,10 @@ class ScenarioBuilder:
         chains = [min(c.before[::-1], key=rank) for c in self.grid.cells if len(c.before) == 2]
         chains = chains or [chain for chain in self.grid.cells if not chain.before]
         names = {self.names[chain] for chain in chains} or {links[0].name}
-        report.warnings.append(
+        report.notes.add(
+            "assumed",
             f"No on-ramp has traffic, so for something to control, the end of "
-            f"{count(len(names), 'link')} is metered: {some(names)}."
+            f"{counted(len(names), 'link')} is metered: {some(names)}.",
         )
         return [replace(link, metered=link.name in names) for link in links]
 

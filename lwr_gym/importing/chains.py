@@ -8,7 +8,8 @@ from itertools import accumulate, groupby, pairwise
 from lwr_gym import checks, limits
 from lwr_gym.importing.edges import Edge, Junction, Route
 from lwr_gym.importing.motorway import Journey, Motorway, neighbours
-from lwr_gym.importing.report import Report, count, some
+from lwr_gym.importing.report import Report, some
+from lwr_gym.text import counted
 
 # A stretch gets a link of its own if it is this long, and its speed differs by this factor.
 _SHORTEST_LIMIT, _OTHER_SPEED = 500.0, 1.05
@@ -67,7 +68,8 @@ def join_edges(motorway: Motorway, report: Report) -> tuple[list[Chain], dict[Jo
     short = sum(edge.length < 100 for edge in volumes)
     report.joined.insert(
         0,
-        f"{count(len(volumes), 'edge')}, {short:,} under 100 m, into {count(len(chains), 'link')}.",
+        f"{counted(len(volumes), 'edge')}, {short:,} under 100 m, into "
+        f"{counted(len(chains), 'link')}.",
     )
     return chains, passages
 

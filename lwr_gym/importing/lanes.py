@@ -83,11 +83,12 @@ def report_lanes(edges: Collection[Edge], classes: Collection[str], report: Repo
     if reserved:
         report.assumed.append(f"All vehicles may use the reserved lanes of {some(reserved)}.")
     if uneven:
-        report.warnings.append(
-            f"Lanes of different speeds count with their mean, on {some(uneven)}."
+        report.notes.add(
+            "unlike_sumo", f"Lanes of different speeds count with their mean, on {some(uneven)}."
         )
     if narrow := {edge.name for edge in edges if edge.lanes_at_start or edge.lanes_at_end}:
-        report.warnings.append(
+        report.notes.add(
+            "unlike_sumo",
             f"Not all lanes are connected, so the road narrows at an end of {some(narrow)}. SUMO's "
-            "vehicles must change lanes there, and may jam more than these."
+            "vehicles must change lanes there, and may jam more than these.",
         )

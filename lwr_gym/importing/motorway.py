@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 from lwr_gym.arrays import Floats
 from lwr_gym.importing.edges import Edge, Route
-from lwr_gym.importing.report import Report, count, some
+from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.routes import Stream
 from lwr_gym.importing.vehicles import KMH, Fleet, Mix
+from lwr_gym.text import counted
 
 _SLOWEST_KMH = 59.5
 _SMALL_PART, _NOTABLE_PART = 0.45, 0.1  # one carriageway of two is no small part
@@ -224,7 +225,9 @@ def _refuse_streets(mainline: set[Edge], after: Neighbours, report: Report) -> N
             "Only motorways can be imported, whose roads merge and fork."
         )
     if lights:
-        report.warnings.append(f"The motorway's traffic lights at {some(lights)} count as green.")
+        report.notes.add(
+            "unlike_sumo", f"The motorway's traffic lights at {some(lights)} count as green."
+        )
 
 
 def _cross(turns: list[tuple[Edge, Edge]]) -> bool:
@@ -293,22 +296,22 @@ def _report_left_out(
     rest = [edge for edge in edges if edge not in used]
     if streets := [edge for edge in rest if edge.road_type and edge not in motorway]:
         report.left_out.append(
-            f"{count(len(streets), 'edge')} of other roads: only the motorway and its links "
+            f"{counted(len(streets), 'edge')} of other roads: only the motorway and its links "
             "are kept."
         )
     if idle := [edge.name for edge in rest if not edge.road_type or edge in motorway]:
         report.left_out.append(
-            f"{count(len(idle), 'edge')} that no traffic of the motorway joins, uses or leaves it "
-            f"by: {some(idle)}."
+            f"{counted(len(idle), 'edge')} that no traffic of the motorway joins, uses or leaves "
+            f"it by: {some(idle)}."
         )
     if elsewhere >= 0.5:
-        report.left_out.append(f"{count(elsewhere, 'vehicle')} never on the motorway.")
+        report.left_out.append(f"{counted(elsewhere, 'vehicle')} never on the motorway.")
     turns = (a.turns[b] for j in journeys for a, b in pairwise(j.on_ramp + j.route + j.off_ramp))
     if lights := {turn.light for turn in turns if turn.stops}:
         report.left_out.append(f"The programs of the traffic lights at {some(lights)}.")
     onto = (turn for j in journeys for turn in pairwise(j.on_ramp[-1:] + j.route))
     if signs := {one.end.name for one, other in onto if one.turns[other].stop_sign}:
-        report.warnings.append(f"Nobody stops at the stop sign of {some(signs)}.")
+        report.notes.add("unlike_sumo", f"Nobody stops at the stop sign of {some(signs)}.")
 
 
 def _report_coverage(
@@ -326,19 +329,21 @@ def _report_coverage(
     ramps = {edge for journey in counts for edge in journey.on_ramp + journey.off_ramp}
     rest = [edge for edge in volumes if edge not in kept and edge not in ramps]
     if (share := driven(kept) / driven(volumes)) < _SMALL_PART:
-        report.warnings.append(f"The links hold only {share:.0%} of the files' vehicle-km.")
+        report.notes.add("left_out", f"The links hold only {share:.0%} of the files' vehicle-km.")
     elif rest:
         report.left_out.append(f"In all, {1 - share:.0%} of the files' vehicle-km.")
     alike = [edge for edge in volumes if edge not in kept and edge.looks_like_motorway]
     if driven(alike) > _NOTABLE_PART * driven(kept):
-        report.warnings.append(
+        report.notes.add(
+            "left_out",
             f"Left out {sum(edge.length for edge in alike) / 1000:.3g} km of fast roads with "
             f"several lanes: {some([edge.name for edge in alike])}. If they are motorway, give "
-            "them the type highway.motorway."
+            "them the type highway.motorway.",
         )
     held, whole = (sum(e.length for e in edges) / 1000 for edges in (mainline & kept, mainline))
     if held < _SMALL_PART * whole:
-        report.warnings.append(
+        report.notes.add(
+            "left_out",
             f"The links hold only {held:.3g} of the motorway's {whole:.3g} km. The rest has no "
-            "traffic."
+            "traffic.",
         )

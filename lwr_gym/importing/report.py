@@ -4,7 +4,8 @@ import textwrap
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from lwr_gym import checks
+from lwr_gym.notes import Notes
+from lwr_gym.text import listing
 
 _WIDTH, _LABEL = 100, 10
 
@@ -18,12 +19,16 @@ class Report:
     joined: list[str] = field(default_factory=list)
     assumed: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)
+
+    def sections(self) -> dict[str, list[str]]:
+        told = {name: list(own) for name, own in vars(self).items() if name != "notes"}
+        return told | {"warnings": self.notes.texts}
 
     def paragraphs(self) -> dict[str, str]:
         return {
             name.replace("_", " ").capitalize(): " ".join(sentences)
-            for name, sentences in vars(self).items()
+            for name, sentences in self.sections().items()
             if sentences
         }
 
@@ -40,11 +45,5 @@ class Report:
         )
 
 
-def count(number: float, noun: str) -> str:
-    return f"{number:,.0f} {noun}{'s' * (round(number) != 1)}"
-
-
 def some(names: Collection[str], most: int = 2) -> str:
-    """Quoted, so that control characters in a file cannot reach the terminal."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(checks.brief, sorted(names)[:most])) + more
+    return listing(sorted(names), most)

@@ -59,7 +59,8 @@ class Imported:
         Returns:
             What `lwr-gym import --json` prints.
         """
-        return {**self._figures, "report": deepcopy(vars(self._report))}
+        report = self._report
+        return {**self._figures, "report": report.sections(), "notes": deepcopy(report.notes.said)}
 
     def write_road(self, path: File, force: bool = False) -> None:
         """Write a scenario file, with the report at its top.

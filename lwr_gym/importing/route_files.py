@@ -9,9 +9,10 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 from lwr_gym import checks
 from lwr_gym.importing.allow_list import STOPPING_PLACES, TRAFFIC, TRIP_ENDS, WAYPOINTS, AllowList
-from lwr_gym.importing.report import Report, count, some
+from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.sumo_tools import ANY_EDGE
 from lwr_gym.importing.xml_files import Attributes, number
+from lwr_gym.text import counted
 
 _DAY = 86400.0
 _DEPARTING = ("vehicle", "trip", "flow")
@@ -72,17 +73,20 @@ class RouteFiles:
     def _report(self, report: Report) -> None:
         if self._endless:
             report.assumed.append(
-                f"{count(self._endless, 'flow')} without an end: 24 h, as in SUMO."
+                f"{counted(self._endless, 'flow')} without an end: 24 h, as in SUMO."
             )
         if self._triggered:
-            report.warnings.append(
-                f"Left out {count(self._triggered, 'departure')} triggered by a passenger or load."
+            report.notes.add(
+                "left_out",
+                f"Left out {counted(self._triggered, 'departure')} triggered by a passenger or "
+                "load.",
             )
         if self._unsorted:
-            report.warnings.append(
+            report.notes.add(
+                "left_out",
                 f"A route file is not sorted by time, so {some(self._unsorted)} with "
-                f"{count(sum(self._unsorted.values()), 'vehicle')} never departs, as in SUMO. Its "
-                "tools/route/sort_routes.py sorts the file."
+                f"{counted(sum(self._unsorted.values()), 'vehicle')} never departs, as in SUMO. "
+                "Its tools/route/sort_routes.py sorts the file.",
             )
 
     def _start(self, tag: str, given: Attributes) -> None:

@@ -14,11 +14,12 @@ from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats
 from lwr_gym.importing.allow_list import STOPPING_PLACES
 from lwr_gym.importing.edges import Edge, Route
-from lwr_gym.importing.report import Report, count, some
+from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.route_files import EdgeList, Pairs, Plan, RouteFiles, Trip
 from lwr_gym.importing.sumo_tools import Definitions, resolve, router
 from lwr_gym.importing.vehicles import BUILT_IN_TYPES, Mix, VehicleType, vehicle_type
 from lwr_gym.importing.xml_files import number
+from lwr_gym.text import counted
 
 # The busiest trips are routed again with edges that seem a little slower, to find close choices.
 _MOST_RETRIED, _RETRIES, _JITTER = 100, 24, 1.3
@@ -82,9 +83,10 @@ def find_streams(
             "that defines their zones, if they have any."
         )
     if stranded:
-        report.warnings.append(
-            f"Left out {count(sum(stranded.values()), 'vehicle')} with no route from "
-            f"{some(stranded)}."
+        report.notes.add(
+            "left_out",
+            f"Left out {counted(sum(stranded.values()), 'vehicle')} with no route from "
+            f"{some(stranded)}.",
         )
     return streams
 
@@ -162,10 +164,11 @@ def _route(
         others = routes_of(busiest * _RETRIES, _JITTER) if has_choices and found else []
     report.assumed.append("Trips take duarouter's fastest route of the empty network.")
     if unsure := {_ends(key[0]) for key, names in others if wide(names) != wide(found[key])}:
-        report.warnings.append(
+        report.notes.add(
+            "unlike_sumo",
             f"Trips from {some(unsure)} have another route that is almost as fast. SUMO chooses by "
             "the traffic of the moment, so its shares may differ. To keep them, give each trip its "
-            "route."
+            "route.",
         )
     return {key: EdgeList(names, 1) for key, names in found.items()}
 
@@ -183,8 +186,9 @@ def _check_places(
     _check_known(" ".join(x.rpartition("_")[0] for key, x in named if key == "lane"), edges)
     places = {place.get("id") for place in files.places}
     if unknown := {name for key, name in named if key in STOPPING_PLACES and name not in places}:
-        report.warnings.append(
-            f"Trips are routed without their stop at {some(unknown)}. Give its additional file."
+        report.notes.add(
+            "unlike_sumo",
+            f"Trips are routed without their stop at {some(unknown)}. Give its additional file.",
         )
 
 

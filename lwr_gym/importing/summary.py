@@ -8,10 +8,11 @@ from lwr_gym.importing.builder import ScenarioBuilder
 from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.lanes import report_lanes
 from lwr_gym.importing.motorway import Journey, Motorway
-from lwr_gym.importing.report import Report, count, some
+from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.traffic import HOUR
 from lwr_gym.importing.vehicles import KMH
 from lwr_gym.scenario import Scenario
+from lwr_gym.text import counted
 
 _NOTABLE_ERROR = 0.05  # of the routes' length
 _NOTABLE_TIME = 0.025  # of the time on the empty road
@@ -72,12 +73,14 @@ def _road(scenario: Scenario, capacity_given: bool, report: Report) -> None:
     parts |= {"metered on-ramp": len(scenario.meters), "off-ramp": len(scenario.off_ramps)}
     report.road.append(
         f"{scenario.length:,.4g} km in {scenario.cells:,} cells of {scenario.dx:.4g} km, with "
-        f"{', '.join(count(n, name) for name, n in parts.items() if n) or 'no node'}. A lane has "
+        f"{', '.join(counted(n, name) for name, n in parts.items() if n) or 'no node'}. A lane has "
         f"{flux.derivative(0.0):.0f} km/h, {flux.capacity:,.0f} veh/h and a jam density of "
         f"{flux.u_max:.0f} veh/km."
     )
     if slower := [link.speed_limit for link in scenario.links if link.speed_limit]:
-        report.road.append(f"Slower: {count(len(slower), 'link')}, down to {min(slower):.0f} km/h.")
+        report.road.append(
+            f"Slower: {counted(len(slower), 'link')}, down to {min(slower):.0f} km/h."
+        )
     told = "The capacity does not drop in a jam."
     if not capacity_given:
         told = (
@@ -92,26 +95,28 @@ def _traffic(figures: Mapping[str, float], builder: ScenarioBuilder, report: Rep
     ours, theirs = figures["route_length"], figures["sumo_route_length"]
     report.traffic.insert(
         0,
-        f"{count(figures['vehicles'], 'vehicle')} in {(last - first) / HOUR:.3g} h from second "
+        f"{counted(figures['vehicles'], 'vehicle')} in {(last - first) / HOUR:.3g} h from second "
         f"{first:,.0f}, by intervals of {builder.traffic.interval / 60:g} min. The mean route on "
         f"the links is {ours:.2f} km, and {theirs:.2f} km in SUMO.",
     )
     if (again := figures["entries"] - figures["vehicles"]) >= 0.5:
-        report.traffic.insert(1, f"They come back onto it {count(again, 'time')}.")
+        report.traffic.insert(1, f"They come back onto it {counted(again, 'time')}.")
     if figures["ramp_length"]:
         share = figures["ramp_length"] / (figures["ramp_length"] + theirs)
         report.left_out.append(f"Driving along the ramps, {share:.1%} of the distance.")
     if (error := figures["route_error"] / theirs) > _NOTABLE_ERROR:
-        report.warnings.append(
-            f"Whole cells change a route's length by {error:.0%} on average. Lower --cell-length."
+        report.notes.add(
+            "moved",
+            f"Whole cells change a route's length by {error:.0%} on average. Lower --cell-length.",
         )
     if (
         abs(excess := figures["free_flow_time"] / figures["sumo_free_flow_time"] - 1)
         > _NOTABLE_TIME
     ):
-        report.warnings.append(
+        report.notes.add(
+            "moved",
             f"Rounding lengths to cells, and speeds to one for each link, changes the time on the "
-            f"empty road by {excess:+.1%}."
+            f"empty road by {excess:+.1%}.",
         )
 
 
@@ -119,9 +124,10 @@ def _vehicles(motorway: Motorway, capacity_given: bool, report: Report) -> None:
     types = motorway.fleet.types
     report_lanes(motorway.fleets, {kind.vehicle_class for kind in types}, report)
     if not capacity_given and (models := {k.model for k in types if not k.headway_is_known}):
-        report.warnings.append(
+        report.notes.add(
+            "assumed",
             f"The capacity takes tau for the headway, which it need not be in the car-following "
-            f"model {some(models)}. Measure a lane's capacity in SUMO: --capacity sets it."
+            f"model {some(models)}. Measure a lane's capacity in SUMO: --capacity sets it.",
         )
 
 
@@ -134,14 +140,14 @@ def _ramps(builder: ScenarioBuilder, exits: set[Edge], report: Report) -> None:
     if places := sum(map(bool, begin.values())):
         metered = [c for c, own in begin.items() if 0 < len(own) < len(builder.entering[c])]
         report.assumed.append(
-            f"{count(sum(map(vehicles, begin.values())), 'trip')} that begin on the motorway enter "
-            f"by {count(places, 'on-ramp')}"
+            f"{counted(sum(map(vehicles, begin.values())), 'trip')} that begin on the motorway "
+            f"enter by {counted(places, 'on-ramp')}"
             + (f", {len(metered):,} of them metered." if metered else " without a meter.")
         )
     if places := sum(map(bool, end.values())):
         report.assumed.append(
-            f"{count(sum(map(vehicles, end.values())), 'trip')} that end on it leave by "
-            f"{count(places, 'off-ramp')}."
+            f"{counted(sum(map(vehicles, end.values())), 'trip')} that end on it leave by "
+            f"{counted(places, 'off-ramp')}."
         )
     for kind, groups in (
         (

@@ -9,6 +9,7 @@ from lwr_gym import checks, extras, limits
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import CAPACITY, U_MAX, scaled
 from lwr_gym.jit import undispatched
+from lwr_gym.notes import warn
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.roads import sensed_kernel as kernel
@@ -16,7 +17,7 @@ from lwr_gym.scenario import Scenario, Uncertainty
 from lwr_gym.scenario.lowering import bottleneck_rows, lower, with_own_scratch
 from lwr_gym.scenario.places import means_between
 from lwr_gym.scenario.truth import faces_on
-from lwr_gym.sumo.caveats import warn_of_approximations
+from lwr_gym.sumo.caveats import approximations
 from lwr_gym.sumo.network import describe
 from lwr_gym.sumo.process import Process
 from lwr_gym.sumo.translation import Count, Translation
@@ -147,7 +148,8 @@ class SumoTruth(Truth):
         road = scenario.true_road
         self._description = describe(road)
         extras.require("sumo")
-        warn_of_approximations(road)
+        for caveat in approximations(road):
+            warn(**caveat)
         super().__init__(scenario, count)
         self._translation = Translation(road, self.plant, self._description["step"])
         self._keys = np.zeros(count, np.uint64)

@@ -33,7 +33,9 @@ DETOUR = {
 
 
 def warnings(result):
-    return " ".join(result.summary()["report"]["warnings"])
+    told = result.summary()
+    assert [note["text"] for note in told["notes"]] == told["report"]["warnings"]
+    return " ".join(told["report"]["warnings"])
 
 
 def flux_of(imported, types, net=ROAD, route="a b c"):

@@ -244,4 +244,4 @@ def test_the_results_say_what_sumo_does_not_take_as_given():
     assert "rounds lanes" in lanes
     (by_turns,) = caveats(motorway(**road, lanes=3, ramps=[meter(0.3, 300)]))
     assert "by turns" in by_turns["text"]
-    assert not caveats(motorway(**road, lanes=3, ramps=[meter(0.3, 300, capacity=900)]))
+    assert not list(caveats(motorway(**road, lanes=3, ramps=[meter(0.3, 300, capacity=900)])))
