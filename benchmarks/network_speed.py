@@ -137,7 +137,7 @@ def long_network(links: int) -> Scenario:
             parts["ramps"].append(OnRamp((f"{name} 2", 0.5), ramp, True, 1800, 40))
             parts["bottlenecks"].append(Bottleneck((f"{name} 2", 1.5)))
     road = INTERCHANGE.override(**parts, u_bar=1.0)
-    return road.override(u_bar=15 * road.lane_length**0.5)
+    return road.override(u_bar=road.u_bar_for(15))
 
 
 def against_size() -> str:

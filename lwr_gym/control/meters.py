@@ -6,7 +6,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.lowering import lower
+from lwr_gym.scenario.lowering import inputs_with, lower
 
 
 class Branch:
@@ -56,22 +56,17 @@ class Meters:
 
     def present_inputs(self, signals: Floats, clock: np.ndarray) -> Floats:
         """The plant's inputs from outside, by road. With a queue, everybody is told these."""
-        return self._inputs(signals[np.arange(len(clock)), :, clock])
+        return inputs_with(self._task, signals[np.arange(len(clock)), :, clock])
 
     def arrivals(self, signals: Floats, clock: np.ndarray | None = None) -> Floats:
         """The flows that arrive at each road: now, or without a `clock` at every step."""
         if clock is None:
-            return self._inputs(signals.swapaxes(1, 2))[..., self.sources]
+            return inputs_with(self._task, signals.swapaxes(1, 2))[..., self.sources]
         return self.present_inputs(signals, clock)[:, self.sources]
 
     def offered(self, arrivals: Floats, states: Floats) -> Floats:
         """The flows that would also empty the queues of these states within a step."""
         return arrivals + states[..., self.queues] / self._interval
-
-    def _inputs(self, varying: Floats) -> Floats:
-        inputs = np.tile(self._task.bounds, (*varying.shape[:-1], 1))
-        inputs[..., self._task.varying] = varying
-        return inputs
 
 
 def holding_cells(scenario: Scenario) -> dict[int, range]:

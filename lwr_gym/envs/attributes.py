@@ -11,7 +11,7 @@ from lwr_gym.envs.rendering import Renderer
 from lwr_gym.envs.spec import storable
 from lwr_gym.notes import warn
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.sensed import SensedRoads
+from lwr_gym.roads.sensed import make_roads
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import Entry, action_entries, observation_entries
 from lwr_gym.scenario.keywords import KEYWORDS
@@ -46,7 +46,7 @@ class RoadAttributes(NamedEntries):
     _spec: EnvSpec | None = None
 
     def _build_roads(self, scenario: Scenario, count: int, threads: int = 1) -> None:
-        self.roads = (SensedRoads if scenario.sensed else Roads)(scenario, count, threads)
+        self.roads = make_roads(scenario, count, threads)
         self.roads.too_early = gym.error.ResetNeeded
 
     @property

@@ -10,7 +10,6 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux
-from lwr_gym.importing.bound import with_bound
 from lwr_gym.importing.chains import Chain, unique
 from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.grid import Grid
@@ -18,6 +17,7 @@ from lwr_gym.importing.motorway import Journey, Motorway
 from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.traffic import HOUR, Traffic
 from lwr_gym.importing.vehicles import KMH
+from lwr_gym.roads.bound import Day, costless_bound, with_bound
 from lwr_gym.scenario import Link, OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.stored.road_defaults import METERING_S, defaults
 from lwr_gym.stored.road_writer import RoadFile
@@ -30,6 +30,8 @@ _LEAST_STORAGE = 10
 _NO_LIMIT = 0.99  # of the free-flow speed
 _DIGITS = dict.fromkeys(("u_star", "u_bar", "alpha", "beta"), ".4g")
 _DIGITS |= dict.fromkeys(("time", "horizon", "starts", "control_interval"), ".12g")
+_FEW_VEHICLES = 20
+_LOOSE = 1.5  # a bound this many times the fullest road protects little
 
 
 class ScenarioBuilder:
@@ -81,7 +83,7 @@ class ScenarioBuilder:
             **goal,
             **self._episodes(report),
         )
-        return RoadFile(with_bound(scenario, report), comments=self._comments(), digits=_DIGITS)
+        return RoadFile(_bounded(scenario, report), comments=self._comments(), digits=_DIGITS)
 
     def _km(self, cells: int) -> float:
         return float(f"{cells * self.grid.dx / 1000:.12g}")
@@ -196,3 +198,32 @@ class ScenarioBuilder:
                 f"SUMO's {', '.join(sorted(edges))}" if edges else "trips that begin or end here"
             )
         return comments
+
+
+def _bounded(scenario: Scenario, report: Report) -> Scenario:
+    least, bound, today = costless_bound(scenario)
+    critical, reason = scenario.flux.critical_density, "the critical one"
+    if bound > least:
+        reason = f"above the critical {critical:.4g}, so that it costs open meters nothing"
+    elif bound > 1.001 * critical:
+        reason = f"since shut meters cannot keep the critical {critical:.4g} if every peak lasts"
+    if bound > _LOOSE * today.fullest and bound > _LOOSE * critical:
+        reason += f". It protects little: open meters reach {today.fullest:.3g}"
+    _report_day(today, report)
+    report.assumed.append(
+        f"The shield's bound is an RMS density of {bound:g} veh/km a lane, {reason}."
+    )
+    return with_bound(scenario, bound)
+
+
+def _report_day(day: Day, report: Report) -> None:
+    report.traffic.append(f"With open meters they spend {day.time_spent:,.0f} veh·h.")
+    if round(day.time_cost) > round(day.time_spent):
+        report.traffic.append(
+            f"Their time cost, which show and evaluate print, is {day.time_cost:,.0f} veh·h: it "
+            "adds a price for queues that outgrow their ramps."
+        )
+    if day.unfinished >= _FEW_VEHICLES:
+        report.traffic.append(
+            f"When the episode ends, {day.unfinished:,.0f} are still on the road or in its queues."
+        )

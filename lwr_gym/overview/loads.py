@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.utils import seeding
 from scipy import sparse
-from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
 
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
-from lwr_gym.flux import Flux
 from lwr_gym.scenario import OffRamp, Scenario
 from lwr_gym.scenario.disturbances import signal_range
 from lwr_gym.scenario.episode import draw_episode
@@ -73,21 +71,13 @@ def _ratio(demand: Floats, capacity: Floats) -> Floats:
     return demand / np.maximum(capacity, limits.SMALLEST)
 
 
-def _limited_capacity(flux: Flux, speed: float | None) -> float:
-    """The peak of min(f(u), speed · u)."""
-    if speed is None or speed * flux.critical_density >= flux.capacity:
-        return flux.capacity
-    crossing = brentq(lambda u: flux(u) - speed * u, flux.critical_density, flux.u_max)
-    return float(speed * crossing)
-
-
 class _Road:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self.feeders = scenario, feeder_names(scenario)
         speeds = (
             [link.speed_limit for link in scenario.network.link_of] if scenario.links else [None]
         )
-        by_speed = {speed: _limited_capacity(scenario.flux, speed) for speed in set(speeds)}
+        by_speed = {speed: scenario.flux._peak(speed)[1] for speed in set(speeds)}
         self._capacity = scenario.cell_lanes * [by_speed[speed] for speed in speeds]
         self._before = [scenario.cells_before(cell) for cell in range(scenario.cells)]
         faces = [(cell, other) for cell, before in enumerate(self._before) for other in before]

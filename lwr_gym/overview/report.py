@@ -14,11 +14,11 @@ from lwr_gym.envs.single import LWREnv
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.scoring.notes import draws_more_than_traffic, fingerprint
 from lwr_gym.overview.entries import Group, action_groups, observation_groups
-from lwr_gym.overview.keeping import loses_all_starts, needed_widening, unsaved_starts
 from lwr_gym.overview.loads import loads_of
 from lwr_gym.overview.stakes import describe_stakes
 from lwr_gym.pictures.moment import Moment
 from lwr_gym.pictures.sketch import stretches
+from lwr_gym.roads.bound import loses_all_starts, needed_widening, unsaved_starts
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import to_action
 from lwr_gym.scenario.episode import draw_episode
@@ -125,7 +125,7 @@ def _remarks(scenario: Scenario, endless: bool) -> Iterator[str]:
 
 
 def _bound(scenario: Scenario, seeds: Sequence[int], exact: bool) -> Iterator[str]:
-    density = stretches(scenario)[0].bound
+    density = scenario.bound_density
     bound = f"The safety bound, an RMS density of {amount(scenario, density, 'density')}"
     bound += f" and {counted(len(scenario.barriers), 'barrier')}" * bool(scenario.barriers)
     bound += f" with a shield_margin of {scenario.shield_margin:g}" * bool(scenario.shield_margin)

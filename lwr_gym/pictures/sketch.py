@@ -145,7 +145,7 @@ class Gauge:
 
     def __init__(self, axes: Any, scenario: Scenario, top: float) -> None:
         self._road = stretches(scenario)[0]
-        bound = self._road.bound
+        bound = scenario.bound_density
         axes.set(xlim=(0, 1), ylim=(0, top), xticks=[])
         axes.set_title("RMS density", fontsize="small")
         axes.yaxis.tick_right()

@@ -23,7 +23,7 @@ from lwr_gym.plant.junction_kernel import EXIT, FORK, MERGE, NONE
 from lwr_gym.plant.kernel import FREE, RIGHT, Plant
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT
-from lwr_gym.scenario.lowering import lower
+from lwr_gym.scenario.lowering import inputs_with, lower
 
 _EXCESS, _MOST_TANGENTS = 0.002, 32  # as a share of the flow
 _WHO = "a lower bound's cells, ramps and horizon"
@@ -197,8 +197,7 @@ class Relaxation:
 
     def _inputs(self, signals: Floats) -> Floats:
         """The plant's, by substep."""
-        inputs = np.tile(self._task.bounds, (self._scenario.steps, 1))
-        inputs[:, self._task.varying] = signals[:, : self._scenario.steps].T
+        inputs = inputs_with(self._task, signals[:, : self._scenario.steps].T)
         return inputs.repeat(self._substeps, axis=0)
 
 

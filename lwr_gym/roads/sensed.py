@@ -172,6 +172,10 @@ class SensedRoads(Roads):
         return ended
 
 
+def make_roads(scenario: Scenario, count: int, threads: int = 1) -> Roads:
+    return (SensedRoads if scenario.sensed else Roads)(scenario, count, threads)
+
+
 def _draw_fault(scenario: Scenario, sensors: int, key: int) -> tuple[float, float, float, float]:
     """A row of `Sensing.faults`: one of the `sensors` sticks at 0, freezes, or reads high."""
     # A generator of its own leaves a seed the episode that it draws without this.

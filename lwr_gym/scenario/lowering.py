@@ -78,10 +78,17 @@ def bottleneck_rows(scenario: Scenario, plant: Plant) -> Integers:
     return np.array([rows[refine * scenario.face_of(n)] for n in scenario.bottlenecks], np.int64)
 
 
+def inputs_with(task: Task, varying: Floats) -> Floats:
+    """The plant's inputs, with the values along the last axis for the signals that vary."""
+    inputs = np.empty((*varying.shape[:-1], len(task.bounds)))
+    inputs[:] = task.bounds
+    inputs[..., task.varying] = varying
+    return inputs
+
+
 def inputs_at(task: Task, signals: Floats, steps: Integers, settings: Floats) -> Floats:
     """The plant's inputs, by road: each road's `signals` in its step, and its `settings`."""
-    inputs = task.bounds[None].repeat(len(steps), axis=0)
-    inputs[:, task.varying] = signals[np.arange(len(steps)), :, steps]
+    inputs = inputs_with(task, signals[np.arange(len(steps)), :, steps])
     inputs[:, task.controls] = settings
     return inputs
 

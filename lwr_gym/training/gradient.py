@@ -14,7 +14,7 @@ from lwr_gym.plant.grid import state_size
 from lwr_gym.policies.memory import memory_rates
 from lwr_gym.policies.network import for_action_mode
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.sensed import SensedRoads
+from lwr_gym.roads.sensed import SensedRoads, make_roads
 from lwr_gym.roads.truth import ModelledTruth
 from lwr_gym.scenario.lowering import with_own_scratch
 from lwr_gym.stored.released import settings_of
@@ -38,7 +38,7 @@ class GradientLearner:
         self._run, self._settings = run, settings_of(run)
         self._scenario = scenario = run.scenario.override(action_mode="normalized", shield=None)
         count, width = self._settings["num_envs"], len(scenario.controls)
-        self._roads = (SensedRoads if scenario.sensed else Roads)(scenario, count)
+        self._roads = make_roads(scenario, count)
         self._episodes = _lay_out_episodes(self._roads)
         self.steps, self.stride = 0, count * scenario.steps
 

@@ -14,8 +14,8 @@ from lwr_gym.data.roads.stretch import MeasuredStretch
 from lwr_gym.data.roads.timetable import PREVIEW, Timetable
 from lwr_gym.flux import Flux
 from lwr_gym.notes import Notes
+from lwr_gym.roads.bound import choose_bound, with_bound
 from lwr_gym.scenario import Bottleneck, OffRamp, OnRamp, Scenario, Schedule, Units
-from lwr_gym.shields.bound import choose_bound
 from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables import times
 from lwr_gym.tables.units import HOUR
@@ -82,7 +82,7 @@ def build_corridor(
 ) -> Corridor:
     scenario = _scenario(stretch, plan, design, notes)
     bound = _bound(scenario, notes)
-    scenario = scenario.override(u_bar=bound * math.sqrt(scenario.lane_length))
+    scenario = with_bound(scenario, bound)
     described = [
         {"station": ramp.name, "kind": ramp.kind, "position": round(position, 9), **figures}
         for ramp, position, _, figures, _ in design.ramps

@@ -1,25 +1,54 @@
-"""Choosing the bound of a road, in hours, whose user has given none."""
+"""Choosing the bound of a road, in hours.
+
+A road without a bound gets `choose_bound`, the least that shut meters keep in the worst traffic. An
+import goes on from there to `costless_bound`. For a bound that is given and too tight,
+`needed_widening` tells what would do.
+"""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.jit import undispatched
+from lwr_gym.pictures.sketch import stretches
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant, run
-from lwr_gym.scenario import Incident, Scenario
+from lwr_gym.roads.kernel import B_AFTER, REWARD, STATUS
+from lwr_gym.roads.sensed import make_roads
+from lwr_gym.scenario import Incident, Scenario, Uncertainty
+from lwr_gym.scenario.entries import to_action
 from lwr_gym.scenario.episode import initial_bounds
+from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT
 from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.scenario.notes import assumption
+from lwr_gym.shields.shield_kernel import CORRECTED
 from lwr_gym.shields.windows import drops_starts, keep_recoverable_starts
 
-_HEADROOM = 1.05
+_HEADROOM, _CLOSE_ENOUGH, _COSTLESS = 1.05, 1.02, 1.01
+_RAISES = 4  # from the lowest bound to one that open meters never reach
 _NEAR_JAM = 0.7
 _DAY = 24.0
 _run = undispatched(run)
+
+
+class Day(NamedTuple):
+    """All the traffic, with open meters."""
+
+    cost: float
+    time_spent: float
+    time_cost: float
+    fullest: float  # the highest RMS density
+    unfinished: float  # the vehicles that are still there at the end
+
+
+def with_bound(scenario: Scenario, density: float, **keywords: Any) -> Scenario:
+    return scenario.override(u_bar=scenario.u_bar_for(density), **keywords)
 
 
 def choose_bound(scenario: Scenario) -> float:
@@ -32,11 +61,7 @@ def with_chosen_bound(scenario: Scenario) -> Scenario:
     """A scenario file's road, which has the critical density if the file gives no bound."""
     if "u_bar" not in dict(scenario.assumed):
         return scenario
-    density = choose_bound(scenario)
-    try:
-        keep_recoverable_starts(scenario)
-    except ValueError:  # it would have no start left
-        density = _attainable(scenario)
+    density = _attainable(scenario) if loses_all_starts(scenario) else choose_bound(scenario)
     critical = scenario.flux.critical_density
     limit = (
         "shut meters and the lowest limits cannot keep"
@@ -52,7 +77,89 @@ def with_chosen_bound(scenario: Scenario) -> Scenario:
     if density > _NEAR_JAM * scenario.flux.u_max:
         line += f" (near the jam density, {scenario.flux.u_max:.4g}, so it protects little)"
     assumed = [(key, line if key == "u_bar" else old) for key, old in scenario.assumed]
-    return scenario.override(u_bar=bound * math.sqrt(scenario.lane_length), assumed=assumed)
+    return with_bound(scenario, bound, assumed=assumed)
+
+
+def costless_bound(scenario: Scenario) -> tuple[float, float, Day]:
+    """`choose_bound`, that raised until the shield costs open meters nothing, and their day.
+
+    A low bound keeps a jam off the road by backing the ramps up into the streets, and no agent
+    makes up for that.
+    """
+    least = bound = _rounded(choose_bound(scenario))
+    today = _play_open(with_bound(scenario, least))
+    if today.fullest > least:
+        *tried, bound = map(_rounded, np.geomspace(least, _HEADROOM * today.fullest, _RAISES + 1))
+        for raised in tried:
+            shielded = with_bound(scenario, raised, shield="predictive")
+            if _play_open(shielded).cost <= _COSTLESS * today.cost:
+                return least, raised, today
+    return least, bound, today
+
+
+def unsaved_starts(scenario: Scenario, seeds: Sequence[int]) -> int:
+    """In how many of these episodes no first action passes the shield's test.
+
+    In each of the others, its guarantee holds to the end, or until a surprise.
+    """
+    backup = np.tile(to_action(scenario, scenario.backup), (len(seeds), 1))
+    with closing(make_roads(scenario.override(shield="predictive"), len(seeds))) as roads:
+        for road, seed in enumerate(seeds):
+            roads.reset(road, np.random.default_rng(seed))
+        return int((roads.step(backup)[1][:, STATUS] > CORRECTED).sum())
+
+
+def loses_all_starts(scenario: Scenario) -> bool:
+    """Whether its file is refused, since the worst draw from each start cannot be kept safe."""
+    try:
+        keep_recoverable_starts(scenario)
+    except ValueError:
+        return True
+    return False
+
+
+def _widened(scenario: Scenario, factor: float) -> Scenario:
+    barriers = [replace(barrier, u_bar=factor * barrier.u_bar) for barrier in scenario.barriers]
+    return scenario.override(u_bar=factor * scenario.u_bar, barriers=barriers)
+
+
+def needed_widening(scenario: Scenario, seeds: Sequence[int]) -> float | None:
+    """About the least factor on every bound that saves all these starts, if there is one."""
+    if scenario.shield_margin == 1:
+        return None
+    jam = scenario.flux.u_max * max(j for _, j in (scenario.uncertainty or Uncertainty())._models)
+    tightest = min(stretch.bound for stretch in stretches(scenario))
+    low, high = 1.0, _CLOSE_ENOUGH * jam / tightest / math.sqrt(1 - scenario.shield_margin)
+
+    def fails(factor: float) -> bool:
+        wider = _widened(scenario, factor)
+        return loses_all_starts(wider) or unsaved_starts(wider, seeds) > 0
+
+    if fails(high):
+        return None
+    while high > _CLOSE_ENOUGH * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if fails(middle) else (low, middle)
+    return high
+
+
+def _rounded(density: float) -> float:
+    return float(f"{density:.4g}")
+
+
+def _play_open(scenario: Scenario) -> Day:
+    first, last = scenario.starts[0], scenario.starts[-1] + scenario.horizon
+    whole = scenario.override(starts=[first], horizon=last - first, violation_weight=0.0)
+    roads, wide_open = make_roads(whole, 1), np.ones(len(scenario.controls))
+    roads.reset(0, np.random.default_rng(0))
+    reports = np.array([roads.step(wide_open)[1][0] for _ in range(whole.steps)])
+    vehicles, spillback = (reports[:, roads.numbers[key]] for key in ("vehicles", "spillback"))
+    fullest = math.sqrt(
+        max(scenario.u_bar**2 - reports[:, B_AFTER].min(), 0.0) / scenario.lane_length
+    )
+    spent, spilt = (part.sum() * scenario.control_interval for part in (vehicles, spillback))
+    cost = -reports[:, REWARD].sum()
+    return Day(cost, spent, spent + SPILLBACK_WEIGHT * spilt, fullest, vehicles[-1])
 
 
 def _attainable(scenario: Scenario) -> float:
