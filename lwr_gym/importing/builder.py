@@ -15,12 +15,13 @@ from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.grid import Grid
 from lwr_gym.importing.motorway import Journey, Motorway
 from lwr_gym.importing.report import Report, some
-from lwr_gym.importing.traffic import HOUR, Traffic
+from lwr_gym.importing.traffic import Traffic
 from lwr_gym.importing.vehicles import KMH
 from lwr_gym.roads.bound import Day, costless_bound, with_bound
 from lwr_gym.scenario import Link, OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.stored.road_defaults import METERING_S, defaults
 from lwr_gym.stored.road_writer import RoadFile
+from lwr_gym.tables.units import HOUR
 from lwr_gym.text import counted
 
 _PREVIEW = 10

@@ -12,9 +12,9 @@ from lwr_gym.importing.allow_list import STOPPING_PLACES, TRAFFIC, TRIP_ENDS, WA
 from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.sumo_tools import ANY_EDGE
 from lwr_gym.importing.xml_files import Attributes, number
+from lwr_gym.tables.units import DAY
 from lwr_gym.text import counted
 
-_DAY = 86400.0
 _DEPARTING = ("vehicle", "trip", "flow")
 _WALKING = ("person", "personFlow", "container", "containerFlow")
 _DEFINING = ("vType", "vTypeDistribution", "route", "routeDistribution")
@@ -181,7 +181,7 @@ class RouteFiles:
 
     def _flow(self, begin: float, given: Attributes) -> Row:
         """SUMO's tools would draw a random flow's vehicles. We want their mean."""
-        end = _seconds(given["end"]) if "end" in given else begin + _DAY
+        end = _seconds(given["end"]) if "end" in given else begin + DAY
         if end < begin:
             raise ValueError(f"the flow {checks.brief(given['id'])} ends before it begins")
         rate, regular = _rate(given)
@@ -217,7 +217,7 @@ def _seconds(text: str) -> float:
     parts = text.split(":")
     if len(parts) not in (1, 3, 4):
         raise ValueError(f"a time must be seconds, h:m:s or d:h:m:s, not {checks.brief(text)}")
-    units = zip(reversed(parts), (1, 60, 3600, _DAY), strict=False)
+    units = zip(reversed(parts), (1, 60, 3600, DAY), strict=False)
     return sum(number("a time", part, 0, 1e10) * unit for part, unit in units)
 
 

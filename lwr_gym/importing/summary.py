@@ -9,9 +9,9 @@ from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.lanes import report_lanes
 from lwr_gym.importing.motorway import Journey, Motorway
 from lwr_gym.importing.report import Report, some
-from lwr_gym.importing.traffic import HOUR
 from lwr_gym.importing.vehicles import KMH
 from lwr_gym.scenario import Scenario
+from lwr_gym.tables.units import HOUR
 from lwr_gym.text import counted
 
 _NOTABLE_ERROR = 0.05  # of the routes' length

@@ -10,8 +10,8 @@ from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.importing.grid import Grid
 from lwr_gym.importing.motorway import Journey
+from lwr_gym.tables.units import HOUR
 
-HOUR = 3600.0
 _LONGEST = 14 * 24 * HOUR
 _FEWEST_PASSING = 20  # vehicles, of which a share is taken
 

@@ -9,7 +9,8 @@ import numpy as np
 from lwr_gym import limits
 from lwr_gym.flux import Flux
 from lwr_gym.scenario.keywords import Keywords
-from lwr_gym.stored.road_tables import HOUR, Table
+from lwr_gym.stored.road_tables import Table
+from lwr_gym.tables.units import HOUR
 
 METERING_S = 30.0
 # Of the time to cross the empty road: the 0.15 of the built-in tasks, whose road takes 2.

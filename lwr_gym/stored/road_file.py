@@ -29,9 +29,10 @@ from lwr_gym.stored.road_defaults import (
     defaults,
 )
 from lwr_gym.stored.road_keys import FORMAT, OWN, PARTS
-from lwr_gym.stored.road_tables import HOUR, Source, Table
+from lwr_gym.stored.road_tables import Source, Table
+from lwr_gym.tables.units import HOUR, MILE
 
-KM_PER_UNIT = {"km": 1.0, "mi": 1.609344}
+KM_PER_UNIT = {"km": 1.0, "mi": MILE}
 _MOST_STARTS = 1_000_000
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _FLUX_KEYS = {

@@ -17,8 +17,7 @@ from lwr_gym.scenario.notes import assumption
 from lwr_gym.scenario.placement import check_on_road
 from lwr_gym.scenario.places import Place, check_place, cover, spell
 from lwr_gym.stored.road_keys import KEYS, PARTS, SHAPES, Key, Part
-
-HOUR = 3600.0
+from lwr_gym.tables.units import HOUR
 
 
 def lane_length(grid: Keywords, part: dict[str, Any]) -> float:

@@ -16,8 +16,9 @@ from lwr_gym.scenario import Bottleneck, Scenario, Schedule, Units, Wave
 from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import si_units
 from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
-from lwr_gym.stored.road_tables import HOUR, lane_length
+from lwr_gym.stored.road_tables import lane_length
 from lwr_gym.stored.values import to_json
+from lwr_gym.tables.units import HOUR
 
 _ROWS_PER_LINE = 6
 _IN_PERIODS = "each lies, with its preview, within one period [from, to]"
