@@ -16,7 +16,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     """A finite real number in [low, high]."""
     # The test for Real is slow, and the controller checks three floats in every solve.
     if not isinstance(value, float) and (isinstance(value, bool) or not isinstance(value, Real)):
-        raise TypeError(f"{name} must be a number, not {brief(value)}")
+        raise TypeError(f"{name} must be a number, not {quote(value)}")
     try:
         result = float(value)
     except OverflowError:
@@ -48,7 +48,7 @@ def scale(name: str, value: Any, zero: bool = False) -> float:
 
 def integer(name: str, value: Any, low: int = 0, high: int = 2**63 - 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {brief(value)}")
+        raise TypeError(f"{name} must be a whole number, not {quote(value)}")
     if not low <= int(value) <= high:
         bound = f"at least {low:,}" if int(value) < low else f"at most {high:,}"
         raise ValueError(f"{name} must be {bound}, not {int(value):,}")
@@ -57,7 +57,7 @@ def integer(name: str, value: Any, low: int = 0, high: int = 2**63 - 1) -> int:
 
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {brief(value)}")
+        raise TypeError(f"{name} must be True or False, not {quote(value)}")
     return bool(value)
 
 
@@ -68,7 +68,7 @@ def numbers(name: str, values: Any, low: float = -math.inf, high: float = math.i
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or array.ndim != 1:
-        raise TypeError(f"{name} must be a flat sequence of numbers, not {brief(values)}")
+        raise TypeError(f"{name} must be a flat sequence of numbers, not {quote(values)}")
     # Among numbers, NumPy takes True for 1.
     if isinstance(values, list | tuple) and (flags := {bool, np.bool_} & set(map(type, values))):
         index = next(i for i, value in enumerate(values) if type(value) in flags)
@@ -84,7 +84,7 @@ def span(name: str, value: Any, low: float = -math.inf) -> tuple[float, float]:
     """A range (least, most); a single number is a range of one value."""
     ends = [number(name, value, low)] * 2 if np.isscalar(value) else numbers(name, value, low)
     if len(ends) != 2 or ends[0] > ends[1]:
-        raise ValueError(f"{name} must be a number or a pair (least, most), not {brief(value)}")
+        raise ValueError(f"{name} must be a number or a pair (least, most), not {quote(value)}")
     return float(ends[0]), float(ends[1])
 
 
@@ -92,7 +92,7 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     if not (value is None or isinstance(value, str)) or value not in options:
         listed = ", ".join(repr(option) for option in options)
         raise ValueError(
-            f"{name} must be one of {listed}, not {brief(value)}.{suggestion(value, options)}"
+            f"{name} must be one of {listed}, not {quote(value)}.{suggestion(value, options)}"
         )
     return value
 
@@ -115,7 +115,8 @@ def suggestion(word: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def brief(value: Any) -> str:
+def quote(value: Any) -> str:
+    """A value as a message shows it: its repr, cut short."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 

@@ -146,7 +146,7 @@ def _checked(name: str, values: Any, *shape: int) -> torch.Tensor:
     if tensor.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {tuple(tensor.shape)}")
     if not np.isfinite(_array(tensor)).all():
-        raise ValueError(f"{name} must be finite, not {checks.brief(values)}")
+        raise ValueError(f"{name} must be finite, not {checks.quote(values)}")
     return tensor
 
 

@@ -147,7 +147,7 @@ class LWRParallelEnv(ParallelEnv):
 
     def _join(self, actions: Any) -> list[Any]:
         if not isinstance(actions, Mapping):
-            raise TypeError(f"actions must be a dict by agent, not {checks.brief(actions)}")
+            raise TypeError(f"actions must be a dict by agent, not {checks.quote(actions)}")
         checks.refuse_unknown("agent", actions, self.agents)
         if missing := [agent for agent in self.agents if agent not in actions]:
             raise ValueError(f"actions lacks {', '.join(missing)}. Every agent acts at every step.")

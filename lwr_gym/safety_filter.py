@@ -193,7 +193,7 @@ class SafetyFilter:
                 f"proposed must have one density per control, shape ({width},), not {wanted.shape}"
             )
         if not np.isfinite(wanted).all():
-            raise ValueError(f"proposed must be finite, not {checks.brief(proposed)}")
+            raise ValueError(f"proposed must be finite, not {checks.quote(proposed)}")
         return np.clip(wanted, *self._limits)
 
     def _reading(self, reading: Any) -> Floats:
@@ -272,5 +272,5 @@ def _floats(name: str, values: Any, dimensions: int) -> Floats:
         return np.array(values, dtype=np.float64, order="C", ndmin=dimensions)
     except (TypeError, ValueError):
         raise ValueError(
-            f"{name} must be an array of numbers, not {checks.brief(values)}"
+            f"{name} must be an array of numbers, not {checks.quote(values)}"
         ) from None

@@ -59,4 +59,4 @@ def episodes_of(seeds: Sequence[int]) -> str:
 def listing(names: Sequence[object], most: int = 12) -> str:
     """Quoted, so that control characters in a file cannot reach the terminal."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(checks.brief(name) for name in names[:most]) + more
+    return ", ".join(checks.quote(name) for name in names[:most]) + more

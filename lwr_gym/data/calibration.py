@@ -364,5 +364,5 @@ def _per_lane(samples: Samples) -> pd.DataFrame:
 def _paths(files: Sequence[Any]) -> list[Path]:
     given = [f for item in files for f in (item if isinstance(item, list | tuple) else [item])]
     if not given or not all(isinstance(file, str | os.PathLike) for file in given):
-        raise TypeError(f"calibrate takes the paths of detector files, not {checks.brief(given)}")
+        raise TypeError(f"calibrate takes the paths of detector files, not {checks.quote(given)}")
     return list(dict.fromkeys(map(Path, given)))

@@ -240,7 +240,7 @@ def open_scenario(source: Any, keywords: dict[str, Any], all_starts: bool) -> Sc
         return source.override(**keywords)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
-            f"scenario must be an env id, a file or a Scenario, not {checks.brief(source)}"
+            f"scenario must be an env id, a file or a Scenario, not {checks.quote(source)}"
         )
     if source in TASKS:
         return TASKS[str(source)]().override(**keywords)

@@ -31,7 +31,7 @@ class Shield(gym.Wrapper, gym.utils.RecordConstructorArgs):
         base = getattr(env, "unwrapped", None)
         if not isinstance(base, LWREnv):
             raise TypeError(
-                f"env must be a single lwr-gym env, not {checks.brief(env)}. For a vector env, "
+                f"env must be a single lwr-gym env, not {checks.quote(env)}. For a vector env, "
                 "pass shield=... to gym.make_vec."
             )
         gym.Wrapper.__init__(self, env)

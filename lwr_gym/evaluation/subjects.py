@@ -115,7 +115,7 @@ class Simulator:
         # NaN is not below 0, and neither is False: both would count as safe.
         if isinstance(least, bool) or not isinstance(least, Real) or not math.isfinite(least):
             raise TypeError(
-                f"{call} must return the least B, a finite number, not {checks.brief(least)}"
+                f"{call} must return the least B, a finite number, not {checks.quote(least)}"
             )
         return Part([float(least)])
 

@@ -77,7 +77,7 @@ def from_function(f: Callable[[Floats], ArrayLike], u_max: float = 1.0) -> Flux:
         kink.
     """
     if not callable(f):
-        raise TypeError(f"f must be a function of the density, not {checks.brief(f)}")
+        raise TypeError(f"f must be a function of the density, not {checks.quote(f)}")
     u = table.nodes(checks.positive("u_max", u_max))
     try:
         with np.errstate(all="ignore"):  # a NaN is reported below, with its place

@@ -115,7 +115,7 @@ def _edges(net: Any, class_speeds: Mapping[str, Mapping[str, float]]) -> dict[st
 
 
 def _edge(edge: Any, class_speeds: Mapping[str, float]) -> Edge:
-    of = f"edge {checks.brief(edge.getID())}"
+    of = f"edge {checks.quote(edge.getID())}"
     if not edge.getLanes():
         raise ValueError(f"{of} has no lane")
     all_lanes = tuple(
@@ -155,7 +155,7 @@ def _shared(classes: frozenset[str]) -> frozenset[str]:
 
 
 def _junction(node: Any) -> Junction:
-    name = f"junction {checks.brief(node.getID())}"
+    name = f"junction {checks.quote(node.getID())}"
     if not node.getID() or node.getType() is None:
         raise ValueError(f"{name} is missing")
     return Junction(node.getID(), *(checks.number(name, x, -1e9, 1e9) for x in node.getCoord()))

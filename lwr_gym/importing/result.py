@@ -144,11 +144,11 @@ def _sorted_files(items: Sequence[Any]) -> tuple[Path, list[Path]]:
     """The network and the others, in whatever order they came."""
     given = [f for item in items for f in (item if isinstance(item, list | tuple) else [item])]
     if not all(isinstance(file, str | os.PathLike) for file in given):
-        raise TypeError(f"import_sumo takes the paths of SUMO's files, not {checks.brief(given)}")
+        raise TypeError(f"import_sumo takes the paths of SUMO's files, not {checks.quote(given)}")
     roots = {path: root_of(path) for path in map(Path, given)}
     for path, root in roots.items():
         if root not in ("net", "routes", "additional", "flows", "trips"):
-            other = f"no network or route file: it begins with {checks.brief(root)}. Leave it out"
+            other = f"no network or route file: it begins with {checks.quote(root)}. Leave it out"
             raise ValueError(f"{path} is {_OTHER_FILES.get(root, other)}.")
     nets = [path for path, root in roots.items() if root == "net"]
     if len(nets) != 1:

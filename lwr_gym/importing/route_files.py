@@ -123,14 +123,14 @@ class RouteFiles:
         if element.tag == "route":
             edges, defined.attrib = _edge_list(element.attrib), {"id": name, "edges": ANY_EDGE}
             if self.routes.setdefault(name, edges) != edges:
-                raise ValueError(f"two routes are named {checks.brief(name)}. Rename one.")
+                raise ValueError(f"two routes are named {checks.quote(name)}. Rename one.")
         elif element.tag == "routeDistribution":
             for index, route in enumerate(element.findall("route")):
                 if not (member := route.get("refId")):
                     self._define(Element("route", route.attrib, id=(member := f"{name}:{index}")))
                 if member.split() != [member]:
                     raise ValueError(
-                        f"the route {checks.brief(member)} needs a name without spaces"
+                        f"the route {checks.quote(member)} needs a name without spaces"
                     )
                 SubElement(
                     defined, "route", refId=member, probability=route.get("probability", "1")
@@ -174,7 +174,7 @@ class RouteFiles:
         stops = tuple(tuple(stop.attrib.items()) for stop in element.findall("stop"))
         if not stops and any(keys.isdisjoint(waypoints) for keys in TRIP_ENDS):
             raise ValueError(
-                f"{checks.brief(given['id'])} has neither a route, nor a place to go `from` and "
+                f"{checks.quote(given['id'])} has neither a route, nor a place to go `from` and "
                 "`to`. Give it a route with duarouter, or from turning shares with jtrrouter."
             )
         return Trip(tuple(waypoints.items()), stops)
@@ -183,7 +183,7 @@ class RouteFiles:
         """SUMO's tools would draw a random flow's vehicles. We want their mean."""
         end = _seconds(given["end"]) if "end" in given else begin + DAY
         if end < begin:
-            raise ValueError(f"the flow {checks.brief(given['id'])} ends before it begins")
+            raise ValueError(f"the flow {checks.quote(given['id'])} ends before it begins")
         rate, regular = _rate(given)
         self._endless += "end" not in given and not (rate and "number" in given)
         if "number" not in given:
@@ -216,7 +216,7 @@ def _seconds(text: str) -> float:
         return 0.0
     parts = text.split(":")
     if len(parts) not in (1, 3, 4):
-        raise ValueError(f"a time must be seconds, h:m:s or d:h:m:s, not {checks.brief(text)}")
+        raise ValueError(f"a time must be seconds, h:m:s or d:h:m:s, not {checks.quote(text)}")
     units = zip(reversed(parts), (1, 60, 3600, DAY), strict=False)
     return sum(number("a time", part, 0, 1e10) * unit for part, unit in units)
 

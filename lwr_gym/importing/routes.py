@@ -104,10 +104,10 @@ def _members(
 ) -> dict[str, float]:
     if name not in distributions and name not in plain:
         raise ValueError(
-            f"the {what} {checks.brief(name)} is not defined. Give the file that defines it too."
+            f"the {what} {checks.quote(name)} is not defined. Give the file that defines it too."
         )
     if not (shares := distributions.get(name, {name: 1.0})):
-        raise ValueError(f"the distribution {checks.brief(name)} is empty. Give it a {what}.")
+        raise ValueError(f"the distribution {checks.quote(name)} is empty. Give it a {what}.")
     return shares
 
 
@@ -128,7 +128,7 @@ def _mixes(name: str, defined: Definitions) -> list[tuple[Mix, float]]:
         try:
             kind = vehicle_type(defined.types.get(member) or BUILT_IN_TYPES[member])
         except ValueError as error:
-            raise ValueError(f"in the vehicle type {checks.brief(member)}, {error}") from None
+            raise ValueError(f"in the vehicle type {checks.quote(member)}, {error}") from None
         own = classes[kind.vehicle_class]
         own[kind] = own.get(kind, 0.0) + share
     return [(Mix(name, own), sum(own.values())) for name, own in classes.items()]

@@ -102,6 +102,6 @@ def number(name: str, text: str, low: float = 0.0, high: float = 1e9) -> float:
         value = float(text)
     except ValueError:
         raise ValueError(
-            f"{name} must be a number such as 12.5, not {checks.brief(text)}"
+            f"{name} must be a number such as 12.5, not {checks.quote(text)}"
         ) from None
     return checks.number(name, value, low, high)

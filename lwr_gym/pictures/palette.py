@@ -42,7 +42,7 @@ def check_picture(name: str, path: str | os.PathLike[str] | None) -> None:
     if path is None:
         return
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} must be a file name such as 'plot.png', not {checks.brief(path)}")
+        raise TypeError(f"{name} must be a file name such as 'plot.png', not {checks.quote(path)}")
     endings = [".png", ".pdf", ".svg", ".jpg", ".jpeg"]
     checks.choice(f"the ending of {name}", Path(path).suffix.lower(), endings)
 

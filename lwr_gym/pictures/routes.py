@@ -52,7 +52,7 @@ def _links(scenario: Scenario, via: Any) -> list[str]:
         raise ValueError("a corridor has no links to plot along. Leave them out.")
     network, via = scenario.network, [via] if isinstance(via, str) else via
     if not isinstance(via, list | tuple) or not via or not all(isinstance(k, str) for k in via):
-        raise TypeError(f"the links to plot must be a list of names, not {checks.brief(via)}")
+        raise TypeError(f"the links to plot must be a list of names, not {checks.quote(via)}")
     for name in via:
         if name not in network.links:
             hint = checks.suggestion(name, network.links) or " Check its name."

@@ -66,7 +66,7 @@ def per_control(
     if len(values) != count:
         raise ValueError(
             f"{name} must be one number, or one number per {each} ({count}), not "
-            f"{checks.brief(value)}"
+            f"{checks.quote(value)}"
         )
     return values
 

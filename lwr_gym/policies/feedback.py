@@ -109,7 +109,7 @@ def _places(name: str, given: Any, scenario: Scenario, count: int, each: str) ->
     if len(places) != count:
         raise ValueError(
             f"{name} must be one place, or one place per {each} ({count}), not "
-            f"{checks.brief(given)}"
+            f"{checks.quote(given)}"
         )
     for place in places:
         check_on_road(scenario, name, place)

@@ -96,7 +96,7 @@ class Network(Policy):
 def _check_arrays(arrays: Mapping[str, np.ndarray]) -> None:
     """NumPy would broadcast many a wrong shape without a word."""
     if (activation := str(arrays["activation"])) not in ACTIVATIONS:
-        raise ValueError(f"its activation {checks.brief(activation)} is unknown")
+        raise ValueError(f"its activation {checks.quote(activation)} is unknown")
     for key in sorted(arrays.keys() - {"activation"}):
         values = np.asarray(arrays[key])
         if values.dtype.kind not in "biuf" or not np.isfinite(values).all():

@@ -164,7 +164,7 @@ class Roads:
             calls = [partial(self._step_share, share, flat, seen, report) for share in self._shares]
             ended = sum(side_by_side(calls))
         if ended < 0:
-            raise ValueError(f"action must be finite, not {checks.brief(actions)}")
+            raise ValueError(f"action must be finite, not {checks.quote(actions)}")
         return seen, report, ended
 
     def _step_share(self, share: Share, actions: Floats, seen: Singles, report: Floats) -> int:
@@ -179,7 +179,7 @@ class Roads:
         try:
             array = np.array(actions, _DOUBLE)
         except (TypeError, ValueError):
-            raise TypeError(f"action must be numbers, not {checks.brief(actions)}") from None
+            raise TypeError(f"action must be numbers, not {checks.quote(actions)}") from None
         count, width = self.count, self.width
         if array.shape == (count * width,):
             return array

@@ -51,7 +51,7 @@ def export(model: Any, folder: str | os.PathLike[str]) -> Path:
         The folder's path.
     """
     if not isinstance(model, BaseAlgorithm):
-        raise TypeError(f"model must be a Stable-Baselines3 model, not {checks.brief(model)}")
+        raise TypeError(f"model must be a Stable-Baselines3 model, not {checks.quote(model)}")
     scenario, stages = _scenario(model), recoders(model.get_env())
     normalised = lost_normaliser(model, model.get_env())
     if normalised is None:

@@ -31,7 +31,7 @@ class Grouped(VecEnv):
 
     def __init__(self, venv: VecEnv, size: int = 8, hold: int = 1) -> None:
         if not isinstance(venv, VecEnv):
-            raise TypeError(f"venv must be a VecEnv, such as LWRVecEnv, not {checks.brief(venv)}")
+            raise TypeError(f"venv must be a VecEnv, such as LWRVecEnv, not {checks.quote(venv)}")
         # This is no `VecEnvWrapper`, or `EvalCallback` would demand that its env be grouped too.
         # But only through one does Stable-Baselines3 find a `VecNormalize`.
         if type(self) is Grouped and unwrap_vec_normalize(venv) is not None:

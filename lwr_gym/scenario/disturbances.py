@@ -53,7 +53,7 @@ class Schedule:
         )
 
     def __repr__(self) -> str:
-        return f"Schedule({checks.brief(self.times[:20])}, {checks.brief(self.values[:20])})"
+        return f"Schedule({checks.quote(self.times[:20])}, {checks.quote(self.values[:20])})"
 
     @cached_property
     def _arrays(self) -> tuple[Floats, Floats]:
@@ -249,7 +249,7 @@ def check_signal(name: str, signal: Any, most: float = np.inf) -> Signal:
         return checks.number(name, signal, 0.0, most)
     except TypeError:
         raise TypeError(
-            f"{name} must be a number, a Schedule, Pulses or a Peak, not {checks.brief(signal)}"
+            f"{name} must be a number, a Schedule, Pulses or a Peak, not {checks.quote(signal)}"
         ) from None
 
 

@@ -65,7 +65,7 @@ def check_initial(initial: Any, x: Floats, u_max: float) -> Initial:
         if initial != "ends":
             raise ValueError(
                 "initial must be a number, an array of cell values, a function of x, a Wave or "
-                f"'ends', not {checks.brief(initial)}"
+                f"'ends', not {checks.quote(initial)}"
             )
         return initial
     return check_profile("initial", initial, x, u_max)

@@ -54,7 +54,7 @@ class Link:
     def __post_init__(self) -> None:
         for key in ("name", "start", "end"):
             if not isinstance(name := getattr(self, key), str) or not name:
-                raise TypeError(f"a Link's {key} must be a name, not {checks.brief(name)}")
+                raise TypeError(f"a Link's {key} must be a name, not {checks.quote(name)}")
         of = f"of link {self.name!r}"
         checks.settle(self, length=checks.scale(f"the length {of}", self.length))
         checks.settle(self, lanes=self._checked_lanes(of))
@@ -76,7 +76,7 @@ class Link:
         if not given or not all(isinstance(p, list | tuple) and len(p) == 2 for p in given):
             raise TypeError(
                 f"the lanes {of} must be a number or pairs (distance, lanes), not "
-                f"{checks.brief(given)}"
+                f"{checks.quote(given)}"
             )
         return tuple(
             (

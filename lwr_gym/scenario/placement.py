@@ -28,7 +28,7 @@ def listed(s: Keywords, name: str, *kinds: type) -> None:
     parts = [given] if isinstance(given, kinds) else given
     if not isinstance(parts, list | tuple) or not all(isinstance(p, kinds) for p in parts):
         names = " or ".join(kind.__name__ for kind in kinds)
-        raise TypeError(f"{name} must be a list of {names}, not {checks.brief(given)}")
+        raise TypeError(f"{name} must be a list of {names}, not {checks.quote(given)}")
     checks.settle(s, **{name: tuple(parts)})
 
 
@@ -64,7 +64,7 @@ def _nodes(s: Keywords) -> None:
         rows = [(n, *xy) for n, xy in s.nodes.items()] if isinstance(s.nodes, Mapping) else s.nodes
         spots = {name: (x, y) for name, x, y in rows}
     except (TypeError, ValueError):
-        raise TypeError(f"nodes must be {{name: (x, y)}}, not {checks.brief(s.nodes)}") from None
+        raise TypeError(f"nodes must be {{name: (x, y)}}, not {checks.quote(s.nodes)}") from None
     checks.refuse_unknown("node in nodes", spots, s.network.nodes)
     rows = [(n, *checks.numbers(f"node {n!r}", xy).tolist()) for n, xy in spots.items()]
     checks.settle(s, nodes=tuple(rows))

@@ -41,7 +41,7 @@ def check_truth(model: Any) -> Any:
     given = model.truth
     if not isinstance(given, Mapping):
         raise TypeError(
-            f"truth must be None or keywords such as dict(cells=80), not {checks.brief(given)}"
+            f"truth must be None or keywords such as dict(cells=80), not {checks.quote(given)}"
         )
     checks.refuse_unknown("keyword of truth", given, KEYWORDS)
     for key in given.keys() - _MAY_DIFFER:

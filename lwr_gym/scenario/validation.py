@@ -31,7 +31,7 @@ def check_flux(flux: Any) -> Flux:
     if not isinstance(flux, Flux):
         raise TypeError(
             f"flux must be an instance from lwr_gym.flux, such as Greenshields(), not "
-            f"{checks.brief(flux)}. Wrap a function with lwr_gym.flux.from_function(f, u_max)."
+            f"{checks.quote(flux)}. Wrap a function with lwr_gym.flux.from_function(f, u_max)."
         )
     checks.scale("the u_max of flux", flux.u_max)
     with np.errstate(all="ignore"):  # what overflows is reported by name
@@ -76,7 +76,7 @@ def lay_out(s: Keywords) -> Keywords:
 def _axis(s: Keywords) -> None:
     domain = tuple(checks.numbers("domain", s.domain).tolist())
     if len(domain) != 2 or not 0 < domain[1] - domain[0] < math.inf:
-        raise ValueError(f"domain must be (a, b) with a < b, not {checks.brief(s.domain)}")
+        raise ValueError(f"domain must be (a, b) with a < b, not {checks.quote(s.domain)}")
     checks.scale("the length of domain", domain[1] - domain[0])
     checks.settle(s, domain=domain, cells=checks.integer("cells", s.cells, 2, limits.MAX_CELLS))
 
@@ -105,7 +105,7 @@ def _lanes(s: Keywords) -> None:
     lanes: list[tuple[float, float]] = []
     for pair in given:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
-            raise TypeError(f"lanes must be pairs (position, lanes), not {checks.brief(s.lanes)}")
+            raise TypeError(f"lanes must be pairs (position, lanes), not {checks.quote(s.lanes)}")
         position = checks.number("each position of lanes", pair[0], *s.domain)
         face = s.face_at(position)
         if not lanes and face:

@@ -37,7 +37,7 @@ def _place(name: str, value: Any, grid: Keywords) -> Place:
     if grid.links and not (isinstance(value, list) and list(map(type, value[:1])) == [str]):
         raise ValueError(
             f"with [[links]], {name} must be [link, distance], such as "
-            f'["{checks.printable(grid.links[0].name)}", 0], not {checks.brief(value)}'
+            f'["{checks.printable(grid.links[0].name)}", 0], not {checks.quote(value)}'
         )
     check_on_road(grid, name, place := check_place(name, value))
     return place
@@ -61,7 +61,7 @@ class Table:
         if content is None:
             raise ValueError(f"the table [{name}] is missing")
         if not isinstance(content, dict):
-            raise ValueError(f"{name} must be a table, not {checks.brief(content)}")
+            raise ValueError(f"{name} must be a table, not {checks.quote(content)}")
         self.name, self.content, self.source = name, content, source
         self.keys, what = KEYS[name.rpartition(".")[2]], f"[{name}] key" if name else "key"
         for key in content:
@@ -160,10 +160,10 @@ class Table:
         name, rows = self.get(key)
         shape = f"[{', '.join(columns)}]"
         if not isinstance(rows, list) or not rows:
-            raise ValueError(f"{name} must be a list of rows {shape}, not {checks.brief(rows)}")
+            raise ValueError(f"{name} must be a list of rows {shape}, not {checks.quote(rows)}")
         for number, row in enumerate(rows, start=1):
             if not isinstance(row, list) or len(row) != len(columns):
-                raise ValueError(f"row {number} of {name} must be {shape}, not {checks.brief(row)}")
+                raise ValueError(f"row {number} of {name} must be {shape}, not {checks.quote(row)}")
             for column, value in zip(columns, row, strict=True):
                 checks.number(f"{column} in row {number} of {name}", value, low=0.0)
         return np.array(rows, dtype=np.float64)
@@ -222,7 +222,7 @@ class Table:
         shapes = [shape for shape, part in SHAPES.items() if part.kind in key.forms]
         if len(value) != 1 or (shape := next(iter(value))) not in shapes:
             forms = " or ".join(f"{key.name}.{shape} = {{...}}" for shape in shapes)
-            raise ValueError(f"{name} takes one table, as in {forms}, not {checks.brief(value)}")
+            raise ValueError(f"{name} takes one table, as in {forms}, not {checks.quote(value)}")
         built = Table(f"{name}.{shape}", value[shape], self.source).build(SHAPES[shape], grid)
         return check_signal(name, built, _most(key, grid)) if Schedule in key.forms else built
 

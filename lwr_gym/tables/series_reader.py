@@ -45,7 +45,7 @@ class Column(Dialect):
         for key in ("file", "column", "unit", "sheet", "time", "encoding"):
             value, kind = getattr(self, key), str | int if key in ("column", "time") else str
             if value is not None and (isinstance(value, bool) or not isinstance(value, kind)):
-                raise TypeError(f"{key} must be text in quotes, not {checks.brief(value)}")
+                raise TypeError(f"{key} must be text in quotes, not {checks.quote(value)}")
         if self.time_unit is not None:
             units.named("time", self.time_unit)
         if not isinstance(self.where, Mapping):

@@ -149,7 +149,7 @@ def read_trained(folder: RunFolder) -> Run:
 def _check_callback(callback: Any) -> None:
     if callback is not None and not callable(callback):
         raise TypeError(
-            f"callback must be a function of one round's record, not {checks.brief(callback)}"
+            f"callback must be a function of one round's record, not {checks.quote(callback)}"
         )
 
 

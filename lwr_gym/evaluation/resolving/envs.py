@@ -96,7 +96,7 @@ class OwnEnv:
         if not isinstance(getattr(env, "unwrapped", None), LWREnv):
             getattr(env, "close", lambda: None)()
             raise TypeError(
-                f"env must make a single lwr-gym env, wrapped or not, but made {checks.brief(env)}"
+                f"env must make a single lwr-gym env, wrapped or not, but made {checks.quote(env)}"
             )
         return env
 

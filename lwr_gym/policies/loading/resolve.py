@@ -43,7 +43,7 @@ def load_policy(name_or_run_folder: Any, env: Any, **options: Any) -> Any:
     if not isinstance(getattr(getattr(env, "unwrapped", None), "roads", None), Roads):
         raise TypeError(
             f"env must come from gym.make or gym.make_vec with an LWR id, or be an LWRVecEnv, not "
-            f"{checks.brief(env)}"
+            f"{checks.quote(env)}"
         )
     setattr(env, HAS_POLICY, True)
     return load(resolve_policy(name_or_run_folder, options), env, watched=True)
