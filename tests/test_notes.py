@@ -105,8 +105,8 @@ def test_what_a_scenario_warns_of_stands_once_in_each_row(kind, make):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_note_on_an_override_ends_with_its_cause():
     wide = Scenario(**SMALL, demand=0.1).override(lanes=2, upstream=0.2)
-    assert list(dict(wide.override(horizon=0.3).assumed)) == ["no_effect", "bound_changed"]
-    assert not wide.override(u_bar=0.5, demand=None).assumed
+    assert list(dict(wide.override(horizon=0.3).remarks)) == ["no_effect", "bound_changed"]
+    assert not wide.override(u_bar=0.5, demand=None).remarks
     wider = wide.override(lanes=4)
     (text,) = (note["text"] for note in scenario_notes(wider) if note["kind"] == "bound_changed")
     assert f"density of {wider.bound_density:.4g}," in text

@@ -12,9 +12,6 @@ from lwr_gym.scenario.summary import summarise
 from lwr_gym.scenario.truth import check_truth
 from lwr_gym.scenario.validation import validate
 
-# The kinds of notes that `assumed` keeps, since no other keyword shows how a scenario came about.
-REMARKS = ("columns", "bound_changed", "no_effect")
-
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Scenario(Keywords):
@@ -94,8 +91,9 @@ class Scenario(Keywords):
         alpha: The gain on V of the paper's controller and of "clf-cbf": how fast V must fall.
         beta: The gain on B of that controller and of both filters: how fast B may fall.
         assumed: What was chosen for the keys that a scenario file leaves out, as pairs of a keyword
-            and the missing line. Notes on how the scenario came about, such as a gap in a file of
-            counts, follow as pairs of a kind and a text. The file's reader and `override` set it.
+            and the missing line. The file's reader sets it.
+        remarks: Notes on how the scenario came about, such as a gap in a file of counts, as pairs
+            of a kind and a text. The file's reader and `override` set it.
     """
 
     def __post_init__(self) -> None:
@@ -156,18 +154,18 @@ class Scenario(Keywords):
         if "links" in keywords:
             keywords.setdefault("nodes", ())
         changed = replace(self, **keywords)
-        checks.settle(changed, assumed=_with_side_effects(self, changed, keywords))
+        checks.settle(changed, remarks=_with_side_effects(self, changed, keywords))
         return changed
 
 
 def _with_side_effects(
     before: Scenario, changed: Scenario, keywords: dict[str, Any]
 ) -> tuple[tuple[str, str], ...]:
-    """`changed.assumed` with what an override did unasked, and without what no longer holds."""
+    """`changed.remarks` with what an override did unasked, and without what no longer holds."""
     replaced = changed.demand is not None and changed.initial != "ends"
     widened = not math.isclose(changed.lane_length, before.lane_length)
     holds = {"no_effect": replaced, "bound_changed": not widened and "u_bar" not in keywords}
-    assumed = [pair for pair in changed.assumed if holds.get(pair[0], True)]
+    kept = [pair for pair in changed.remarks if holds.get(pair[0], True)]
     said = []
     if replaced and changed.upstream != before.upstream:
         text = (
@@ -185,4 +183,4 @@ def _with_side_effects(
         )
         said.append(warn("bound_changed", text, stacklevel=3))
     pairs = [(own["kind"], own["text"]) for own in said]
-    return (*assumed, *(pair for pair in pairs if pair not in assumed))
+    return (*kept, *(pair for pair in pairs if pair not in kept))

@@ -79,6 +79,7 @@ class Keywords(Geometry):
 
     # Pairs of a keyword and the line that a scenario file lacks, or of a note's kind and its text.
     assumed: Sequence[tuple[str, str]] = field(default=(), repr=False, compare=False)
+    remarks: Sequence[tuple[str, str]] = field(default=(), repr=False, compare=False)
 
     @cached_property
     def fixed_cells(self) -> Floats | None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.notes import Note, note, warn
-from lwr_gym.scenario.description import REMARKS, Scenario
+from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Schedule
 from lwr_gym.scenario.places import Place, spell
 from lwr_gym.scenario.units import amount, spell_time, usual_reach
@@ -51,8 +51,8 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "the shield keep the model, with its preview of the traffic."
         )
         notes.append(note("truth", text, keywords=list(scenario.truth)))
-    remarks = dict.fromkeys([*scenario.assumed, *scenario.true_road.assumed])
-    notes += [note(kind, text) for kind, text in remarks if kind in REMARKS]
+    remarks = dict.fromkeys([*scenario.remarks, *scenario.true_road.remarks])
+    notes += [note(kind, text) for kind, text in remarks]
     notes += scenario.network.notes if scenario.links else []
     notes += [*assumed_notes(scenario), *_free_delay(scenario), *_moved(scenario)]
     for text in _doubts(scenario):
@@ -102,7 +102,7 @@ def assumption(key: str, value: Any) -> tuple[Any, str]:
 
 
 def assumed_notes(scenario: Scenario) -> list[Note]:
-    if not (chosen := [pair for pair in scenario.assumed if pair[0] not in REMARKS]):
+    if not (chosen := scenario.assumed):
         return []
     lines = ", ".join(line for _, line in chosen)
     text = f"Chosen for what the scenario file leaves open: {lines}."

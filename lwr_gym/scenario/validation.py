@@ -52,11 +52,12 @@ def validate(scenario: Keywords) -> None:
     for name, kind in _OPTIONAL_PARTS.items():
         if not isinstance(value := getattr(scenario, name), kind | None):
             raise TypeError(f"{name} must be None or {kind.__name__}(...), not {value!r}")
-    try:
-        assumed = tuple((str(key), checks.printable(line)) for key, line in scenario.assumed)
-    except (AttributeError, TypeError, ValueError):
-        raise TypeError("assumed must be pairs of texts. A scenario file sets it.") from None
-    checks.settle(scenario, assumed=assumed)
+    for name in ("assumed", "remarks"):
+        try:
+            pairs = [(str(key), checks.printable(text)) for key, text in getattr(scenario, name)]
+        except (AttributeError, TypeError, ValueError):
+            raise TypeError(f"{name} must be pairs of texts. A scenario file sets it.") from None
+        checks.settle(scenario, **{name: tuple(pairs)})
     for check in (_grid, _lanes, check_parts, _traffic, _starts, _goal, _interface):
         check(scenario)
     _drops(scenario)

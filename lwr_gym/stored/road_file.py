@@ -89,12 +89,13 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     keywords |= _episodes(episodes, control, grid) | _control(control, grid)
     starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
     chosen = "training_s" in episodes or "starts_s" in episodes
-    assumed = file.source.assumed
+    remarks = []
     for text in columns.warnings(HOUR * np.array(starts), HOUR * keywords["horizon"], chosen):
         warn("columns", text, stacklevel=3)
-        assumed.append(("columns", text))
+        remarks.append(("columns", text))
     units = Units(length=unit, time="h")
-    return keywords | {"units": units, "dropped_starts": (0, 0), "assumed": assumed}
+    keywords |= {"units": units, "dropped_starts": (0, 0)}
+    return keywords | {"assumed": file.source.assumed, "remarks": remarks}
 
 
 def _open(document: dict[str, Any]) -> Table:

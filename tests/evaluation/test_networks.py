@@ -120,7 +120,7 @@ def test_an_agent_is_refused_where_its_entries_mean_something_else(stored_run):
 def test_a_margin_is_certified_on_a_network():
     hidden = {"sensors": Sensors(8, error=1.0), "uncertainty": Uncertainty(0.05, 0.05, 2)}
     asked = {"risk": 0.5, "margins": [0.3], "threads": 1}
-    road = make_scenario("LWR/Interchange-v0", horizon=0.6, u_bar=95, **hidden)
+    road = make_scenario("LWR/Interchange-v0", horizon=0.6, u_bar=88, **hidden)
     certificate = lwr_gym.certify("hero", road, **asked)
     assert (certificate.margin, certificate.unsafe) == (0.3, 0)
     bare = lwr_gym.rollout(
