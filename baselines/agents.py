@@ -2,7 +2,7 @@
 
 Finished runs are skipped. The shipped seed is 0: fixed in advance, not picked by its score.
 The PPO agents in baselines/agents were released and stay; their run.json has the recipe.
-With the argument "ship", it trains the shipped agents anew, and nothing else.
+With the argument "ship", it trains the shipped agents anew, or those of the tasks that follow.
 """
 
 import json
@@ -22,6 +22,7 @@ from benchmarks.publish import (
     PAPER_TASKS,
     ROOT,
     UNCERTAIN_TASKS,
+    UNKNOWN_TASKS,
     env_id,
     publish,
 )
@@ -45,7 +46,11 @@ RECIPES = {
         "--hyper first_action=0 --hyper caution=0 --hyper tightening=0",
         _DEEPER,
     ],
-    **{task: [] for task in MOTORWAY_TASKS},
+    "Merge": ["--steps 3456000"],
+    "Beltway": ["--steps 3038194"],
+    "Interchange": ["--steps 2581120"],
+    "CorridorUncertain": ["--steps 5760000"],
+    "MergeUncertain": ["--steps 6912000"],
 }
 # Further runs of apg: Merge with one of its controls, and agents that know nothing of the bound.
 _UNMETERED = replace(make_scenario(env_id("Merge")).on_ramps[0], metered=False, min_rate=0.0)
@@ -130,12 +135,8 @@ def sweep(out: Path, tasks: tuple[str, ...], seeds: range, options: str) -> None
 
 
 def ship(task: str) -> None:
-    if RECIPES[task]:
-        sweep(RUNS / "shipped", (task,), range(1), " ".join(["--algo apg", *RECIPES[task]]))
-        source = RunFolder(RUNS / "shipped" / f"{task.lower()}-apg-predictive-0")
-    else:
-        train_defaults([task], "apg")
-        source = RunFolder(run_folders(task, "apg")[0])
+    source = RunFolder(RUNS / "shipped" / task.lower())
+    train_timed([(source.path, " ".join([f"--algo apg --env {env_id(task)}", *RECIPES[task]]))])
     trained(task).mkdir(exist_ok=True)
     for name in (DESCRIPTION, POLICY):
         shutil.copy(source.path / name, trained(task))
@@ -146,11 +147,11 @@ def ship(task: str) -> None:
 
 
 def main() -> None:
-    if sys.argv[1:] == ["ship"]:
-        for task in RECIPES:
+    if sys.argv[1:2] == ["ship"]:
+        for task in sys.argv[2:] or RECIPES:
             ship(task)
     else:
-        train_defaults(PPO_TASKS)
+        train_defaults((*PPO_TASKS, *UNKNOWN_TASKS))
         train_defaults((*LEARNING_TASKS, "Corridor"), "apg")
         train_variants()
         options = f"--steps {SHORT_STEPS} --shield {','.join(SHIELDS)}"

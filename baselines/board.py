@@ -17,7 +17,8 @@ import numpy as np
 
 from baselines.agents import run_folders
 from baselines.corridor_bound import stored_bounds
-from benchmarks.publish import MOTORWAY_TASKS, PAPER_TASKS, ROOT, env_id
+from baselines.told import told_the_draws
+from benchmarks.publish import MOTORWAY_TASKS, PAPER_TASKS, ROOT, UNKNOWN_TASKS, env_id
 from lwr_gym import Scenario, lower_bound
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
@@ -29,6 +30,7 @@ from lwr_gym.stored.values import to_json
 
 STORE = ROOT / "runs" / "leaderboard" / "scores"
 AGENT, SHIELD = "shipped agent", "predictive"
+TOLD = "MPC, told the draw"
 TIMED_TASKS = ("Corridor", *MOTORWAY_TASKS)  # whose cost is the time cost
 Scores = dict[str, np.ndarray]  # each over the episodes
 
@@ -49,6 +51,12 @@ def entrants(task: str) -> dict[str, Entrant]:
         "random": Entrant("random"),
         "PPO": Entrant(run_folders(task)[0]),
     }
+    if task in UNKNOWN_TASKS:
+        rows = entrants(known := task.removesuffix("Uncertain")) | {"PPO": rows["PPO"]}
+        rows.pop("paper", None)
+        options = tuning("mpc", make_scenario(env_id(known)), {})[0]
+        adaptive = Entrant("mpc", {"adaptive": True})
+        return rows | {"adaptive MPC": adaptive, TOLD: Entrant(TOLD, options)}
     if task in PAPER_TASKS:
         del rows[AGENT]
     if task in TIMED_TASKS:
@@ -71,7 +79,9 @@ def _identity(entrant: Entrant, scenario: Scenario) -> list[Any]:
         source = trained_agent(scenario)[1]
     if isinstance(source, Path):
         return [hashlib.sha256((source / "policy.npz").read_bytes()).hexdigest()]
-    return [source, options, tuning(source, scenario, {})[0]]
+    if source == TOLD:
+        return [source, options]
+    return [source, (tuning(source, scenario, options)[0] or {}) | options, "tuned" in options]
 
 
 def _stored(task: str, key: list[Any], compute: Callable[[], Scores]) -> Scores:
@@ -84,16 +94,25 @@ def _stored(task: str, key: list[Any], compute: Callable[[], Scores]) -> Scores:
         return dict(arrays)
 
 
-def scores(task: str, entrant: Entrant, shield: str | None = SHIELD, **keywords: Any) -> Scores:
+def scores(
+    task: str,
+    entrant: Entrant,
+    shield: str | None = SHIELD,
+    *,
+    episodes: int | None = None,
+    **keywords: Any,
+) -> Scores:
     scenario = make_scenario(env_id(task), shield=shield, **keywords)
 
     def play(chosen: Sequence[int]) -> Scores:
         print("scoring", task, *entrant, shield, flush=True)
+        if entrant.source == TOLD:
+            return told_the_draws(scenario, chosen, entrant.options)
         return run_episodes(entrant.source, scenario, chosen, entrant.options).scores
 
     def compute() -> Scores:
-        if shield or entrant.source != "mpc" or scenario.shield_margin:
-            return play(seeds(task))
+        if shield or entrant.source not in ("mpc", TOLD) or scenario.shield_margin or episodes:
+            return play(seeds(task)[:episodes])
         # MPC is slow, and an episode in which the shield never acted is the same without it.
         own = scores(task, entrant, **keywords)
         if changed := np.flatnonzero(own["intervention_rate"]).tolist():
@@ -101,7 +120,7 @@ def scores(task: str, entrant: Entrant, shield: str | None = SHIELD, **keywords:
                 own[key][changed] = values
         return own
 
-    return _stored(task, [to_json(scenario), _identity(entrant, scenario)], compute)
+    return _stored(task, [to_json(scenario), _identity(entrant, scenario), episodes], compute)
 
 
 @cache

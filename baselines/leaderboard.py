@@ -30,6 +30,7 @@ from benchmarks.publish import (
     MOTORWAY_TASKS,
     PAPER_TASKS,
     UNCERTAIN_TASKS,
+    UNKNOWN_TASKS,
     machine,
     publish,
     table,
@@ -58,6 +59,8 @@ METHODS = {
 
 def cost(task: str, row: Scores) -> np.ndarray:
     """The main score of each episode."""
+    if task in UNKNOWN_TASKS:
+        return row["time_cost"]
     if task not in TIMED_TASKS:
         return row["integral_V"]
     if (beaten := np.flatnonzero(row["time_cost"] < bounds(task))).size:
@@ -122,7 +125,7 @@ def agents() -> None:
 
 
 def task_table(task: str) -> str:
-    name_of_cost = "time cost" if task in TIMED_TASKS else "∫V dt"
+    name_of_cost = "time cost" if task in (*TIMED_TASKS, *UNKNOWN_TASKS) else "∫V dt"
     header = ["policy", f"{name_of_cost}, shield on", "unsafe episodes", "shield acts"]
     header += ["action change", f"{name_of_cost}, shield off", "unsafe episodes"]
     header += ["time per decision"] * (task in CLOCKED)
@@ -146,7 +149,7 @@ def page_of(task: str) -> str:
     shared = dict.fromkeys(UNCERTAIN_TASKS, "uncertain") | dict.fromkeys(
         PAPER_TASKS, "paper-examples"
     )
-    return f"tasks/{shared.get(task, task.lower())}.md"
+    return f"tasks/{shared.get(task, task.lower().replace('uncertain', '-uncertain'))}.md"
 
 
 def gallery() -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 import lwr_gym
-from baselines.agents import run_folders, variant
+from baselines.agents import trained, variant
 from baselines.board import AGENT, SHIELD, Entrant, Scores, bounds, entrants, scores
 from baselines.leaderboard import PAGE, cost, costs, interval, page_of
 from benchmarks.publish import MOTORWAY_TASKS, publish, table
@@ -32,7 +32,7 @@ def merge_controls() -> None:
     for name, folder, rule in (
         ("the meter alone", variant(task, "meter"), "ALINEA"),
         ("the sign alone", variant(task, "sign"), "MTFC"),
-        ("both", run_folders(task, "apg")[0], "ALINEA + MTFC"),
+        ("both", trained(task), "ALINEA + MTFC"),
     ):
         road = RunFolder(folder).read_run().scenario
         if not np.allclose(lwr_gym.lower_bound(road, episodes=2), bounds(task)[:2], rtol=1e-3):

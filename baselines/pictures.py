@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
+from baselines.agents import trained
 from benchmarks.publish import IMAGES, env_id, parser_of, publish
 from lwr_gym import flux, load_policy, rollout
 from lwr_gym.envs.tasks import make_scenario
@@ -123,6 +124,21 @@ def merge() -> None:
     _against_no_control("Merge", {"no control": "open", "MPC": "mpc"}, "merge.png", panels)
 
 
+def unknown() -> None:
+    """On the first test episode whose road carries at least 5% less than its model."""
+    for task in ("Corridor", "Merge"):
+        road = env_id(f"{task}Uncertain")
+        seed = int(np.argmax(rollout("open", road, shield=None).draws["capacity"] < 0.95))
+        shown = []
+        for agent in (task, f"{task}Uncertain"):
+            as_trained = make_scenario(road, observe_readings=agent != task)
+            run = rollout(trained(agent), as_trained, episodes=1, seed=seed, record=True)
+            shown.append((f"{agent}'s agent", run))
+        print(task, seed, shown[0][1].draws, [run.scores["time_cost"] for _, run in shown])
+        figure = comparison_figure(shown, ("density", "V", "action", "queues"))
+        palette.save(figure, IMAGES / f"{task.lower()}-uncertain.png", dpi=90)
+
+
 def show() -> None:
     task = env_id("Merge")
     lines = describe(task, make_scenario(task), PLAYED_EPISODES, everything=False)
@@ -131,7 +147,18 @@ def show() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (headline, fluxes, ramp, jams, corridor, merge, gridlock, interchange, show)
+    for part in (
+        headline,
+        fluxes,
+        ramp,
+        jams,
+        corridor,
+        merge,
+        gridlock,
+        interchange,
+        unknown,
+        show,
+    )
 }
 
 if __name__ == "__main__":

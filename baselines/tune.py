@@ -7,11 +7,12 @@ import json
 import sys
 
 import lwr_gym
-from benchmarks.publish import ROOT, env_id
+from benchmarks.publish import ROOT, UNKNOWN_TASKS, env_id
 from lwr_gym.envs.tasks import TASKS
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation.tuning import TUNABLE
 from lwr_gym.files import json_bytes, write_atomically
+from lwr_gym.policies.loading.baselines import ADAPTIVE
 
 STORE = ROOT / "lwr_gym" / "policies" / "tuned.json"
 
@@ -26,11 +27,12 @@ def fits(name: str, task: str) -> bool:
 
 if __name__ == "__main__":
     for task in [*map(env_id, sys.argv[1:])] or TASKS:
-        for name in TUNABLE:
+        for name in (*TUNABLE, *[ADAPTIVE] * (task in map(env_id, UNKNOWN_TASKS))):
             stored = json.loads(STORE.read_text())
-            if name in stored.get(task, ()) or not fits(name, task):
+            if name in stored.get(task, ()) or not fits(name.partition(":")[0], task):
                 continue
             options = lwr_gym.tune(name, task)
+            options.pop("adaptive", None)
             print(task, name, options, flush=True)
             stored.setdefault(task, {})[name] = options
             write_atomically(STORE, json_bytes(stored))

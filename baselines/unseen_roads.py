@@ -46,6 +46,7 @@ def baselines(road: Path) -> dict[str, float]:
 
 
 def drawn(seed: int) -> Path:
+    RUNS.mkdir(parents=True, exist_ok=True)
     road = RUNS / f"corridor-{seed}.toml"
     road.write_text(draw_corridor(seed))
     return road
@@ -84,7 +85,6 @@ def describe(seed: int) -> list[Any]:
 
 def main() -> None:
     warnings.filterwarnings("ignore", "The grid moves")  # the ramps lie anywhere, on purpose
-    RUNS.mkdir(parents=True, exist_ok=True)
     seeds, extra = choose_seeds(), [Path(name) for name in sys.argv[1:]]
     roads = [*map(drawn, seeds)]
     train_timed(

@@ -15,6 +15,7 @@ IMAGES = ROOT / "docs" / "images"
 LEARNING_TASKS = ("Ramp", "Jam", "Exit")
 UNCERTAIN_TASKS = ("RampUncertain", "JamUncertain")
 MOTORWAY_TASKS = ("Merge", "Beltway", "Interchange")
+UNKNOWN_TASKS = ("CorridorUncertain", "MergeUncertain")  # motorways that differ from the model
 PAPER_TASKS = ("Greenshields", "Sextic", "Greenberg")
 
 

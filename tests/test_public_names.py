@@ -18,14 +18,14 @@ KEYWORDS = (
     "horizon preview starts held_out_starts split action_mode sections noise observe_margin "
     "violation_weight shield shield_penalty alpha beta units "
     "lanes bottlenecks demand plant uncertainty objective barriers sensors shield_margin "
-    "links cell_length nodes speed_limits incidents"
+    "links cell_length nodes speed_limits incidents truth observe_readings"
 )
 # The parameters that may be given by position, in order, and after a star the keyword-only ones.
 SIGNATURES = {
     "lwr_gym:BoundaryController": "flux u_star side alpha beta",
     "lwr_gym:BoundaryController.solve": "self trace V B",
     "lwr_gym:Barrier": "start end u_bar",
-    "lwr_gym:Bottleneck": "position drop",
+    "lwr_gym:Bottleneck": "position drop reach",
     "lwr_gym:OffRamp": "position share",
     "lwr_gym:OnRamp": "position flow metered capacity storage min_rate",
     "lwr_gym:Incident": "position lanes start duration announced probability",
@@ -39,13 +39,13 @@ SIGNATURES = {
         "density status lower upper contradiction contradictions suspects"
     ),
     "lwr_gym:Sensors": "sections positions error delay dropout faulty",
-    "lwr_gym:Uncertainty": "speed jam_density refine",
+    "lwr_gym:Uncertainty": "speed jam_density refine narrow drop capacity",
     "lwr_gym:Pulses": "level on off base delay",
     "lwr_gym:Scenario": f"* {KEYWORDS}",
     "lwr_gym:Scenario.override": "self",
     "lwr_gym:Schedule": "times values upper_bound",
     "lwr_gym:Shield": "env kind penalty",
-    "lwr_gym:tune": "policy env * episodes progress",
+    "lwr_gym:tune": "policy env * episodes progress robust",
     "lwr_gym:Units": "length time",
     "lwr_gym:Wave": "mean amplitude phase wavelength",
     "lwr_gym:evaluate": (
@@ -61,7 +61,7 @@ SIGNATURES = {
         "policy env * episodes seed record plot plot_speed plot_links progress threads"
     ),
     "lwr_gym.evaluation.episodes:Rollout": (
-        "* scenario seeds scores traces groups notes repeats by_ramp policy"
+        "* scenario seeds scores traces groups notes repeats by_ramp policy draws"
     ),
     "lwr_gym.evaluation.episodes:Rollout.plot": "self path * episode speed links",
     "lwr_gym.evaluation.episodes:Rollout.summary": "self",
@@ -72,7 +72,7 @@ SIGNATURES = {
     "lwr_gym.importing.result:Imported.write_road": "self path force",
     "lwr_gym:load_policy": "name_or_run_folder env",
     "lwr_gym:resume": "run_folder * progress callback",
-    "lwr_gym:train": "env * algo steps seed out hyperparameters progress callback",
+    "lwr_gym:train": "env * algo steps seed out hyperparameters progress callback robust",
     "lwr_gym.flux:Flux.convexity_intervals": "self u_star",
     "lwr_gym.flux:Greenberg": "epsilon u_max speed",
     "lwr_gym.flux:Greenshields": "free_flow_speed u_max",
@@ -101,13 +101,13 @@ SIGNATURES = {
     ),
 }
 FLAGS = {
-    "train": "env algo steps seed shield out set hyper resume json",
+    "train": "env algo steps seed shield out set hyper resume json robust",
     "evaluate": (
         "env episodes seed shield set csv plot json against per-episode threads tune plot-speed"
         " plot-link"
     ),
     "show": "set plot episodes all",
-    "tune": "env episodes shield set json",
+    "tune": "env episodes shield set json robust",
     "certify": "env risk confidence margins episodes seed shield set threads json",
     "sweep": "env algo shield seed steps out set hyper workers scheduler json",
     "import": "out plot force capacity cell-length json",
@@ -136,6 +136,7 @@ POLICIES = [
     ("LWR/Merge-v0", "mtfc", CASCADE),
     ("LWR/Merge-v0", "alinea+mtfc", FEEDBACK | CASCADE),
     ("LWR/Merge-v0", "mpc", {"lookahead": 3, "iterations": 1, "caution": 10.0}),
+    ("LWR/MergeUncertain-v0", "mpc", {"lookahead": 3, "iterations": 1, "adaptive": True}),
 ]
 PPO = (
     "sees_preview "
@@ -143,12 +144,12 @@ PPO = (
     "batch_size n_epochs gamma gae_lambda clip_range ent_coef"
 )
 OFF_POLICY = "buffer_size learning_starts batch_size gradient_steps gamma tau"
-HYPERPARAMETERS = {  # each also has num_envs, layers, learning_rate and first_action
+HYPERPARAMETERS = {  # each also has num_envs, layers, learning_rate, first_action and memory
     "ppo": PPO,
     "ppo-lagrangian": f"{PPO} cost_limit multiplier_rate",
     "sac": f"{OFF_POLICY} ent_coef",
     "td3": f"{OFF_POLICY} action_noise",
-    "apg": "caution tightening episode_clip",
+    "apg": "caution tightening episode_clip memory_units",
 }
 INFO = "V B cost inflow outflow ramp_inflow turned_away proposed applied intervened shield_status"
 SCORES = (
@@ -183,6 +184,8 @@ TASKS = {
     "LWR/Merge-v0": (17, -101.190275),
     "LWR/Beltway-v0": (33, -161.782136),
     "LWR/Interchange-v0": (41, -248.174605),
+    "LWR/CorridorUncertain-v0": (29, -373.039329),
+    "LWR/MergeUncertain-v0": (17, -125.907453),
     "LWR/SumoJam-v0": (41, -177.184245),  # its twin: SUMO's numbers move with its version
 }
 
@@ -255,7 +258,7 @@ def test_the_keys_of_corridors_and_networks(env_id):
 @pytest.mark.parametrize("algo", HYPERPARAMETERS)
 def test_hyperparameters(algo):
     offered = {*DEFAULTS[algo], *DEFAULTS.get(DEFAULTS[algo].get("like"), ())}
-    pinned = f"num_envs layers learning_rate first_action {HYPERPARAMETERS[algo]}"
+    pinned = f"num_envs layers learning_rate first_action memory {HYPERPARAMETERS[algo]}"
     assert set(pinned.split()) <= offered
 
 

@@ -34,7 +34,7 @@ def train(
         Path | None, typer.Argument(help="The run folder to finish. Only with --resume.")
     ] = None,
     env: Annotated[str | None, option(*ENV)] = None,
-    algo: Annotated[str | None, option(*ALGO)] = None,
+    algo: Annotated[str | None, option(*ALGO[:2], "ppo; apg with --robust")] = None,
     steps: common.Steps = None,
     seed: Annotated[int | None, option("N", "Seeds the whole run.", "0")] = None,
     shield: Annotated[str | None, option(*SHIELD)] = None,
@@ -60,7 +60,7 @@ def train(
     keywords, hyperparameters = common.env_keywords(settings, shield), parse_settings(hyper or [])
     path = folder or out
     if not resume:
-        algo = "ppo" if algo is None else algo.lower()
+        algo = None if algo is None else algo.lower()
         run = describe_run(
             env or DEFAULT_ID, algo, steps, seed or 0, hyperparameters, keywords, robust
         )

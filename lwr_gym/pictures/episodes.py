@@ -75,7 +75,8 @@ def comparison_figure(
             _add_legend(line)
     for column, (name, run), trace in zip(grid.T, recordings, traces, strict=True):
         lines = [textwrap.fill(checks.printable(str(name)), 40), _shield_line(run.scenario, trace)]
-        lines += ["sees only an estimate of this road"] * run.scenario.sensed
+        seen = "readings" if run.scenario.observe_readings else "an estimate"
+        lines += [f"sees only {seen} of this road"] * run.scenario.sensed
         column[0].set_title(palette.plain("\n".join(lines)), fontsize="medium")
         column[-1].set_xlabel(_label(run.scenario, "time", "time").replace("\n", " "))
     for axes in grid[:, 1:].flat:

@@ -93,7 +93,7 @@ class Recollection:
         starting = (state.clock == 0) | (state.clock < self._clock)
         before: Any = self._after
         if self._after is not None and again.any():
-            stood = again.all() and cells == self._cells
+            stood = (again & ~starting).all() and cells == self._cells
             if stood and not np.allclose(seen, self._after[0][:, : seen.shape[1]]):
                 warn("wrappers", OTHER_ENV)
             pairs = zip(self._before or self._after, self._after, strict=True)

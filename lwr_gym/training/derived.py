@@ -56,8 +56,9 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
         affordable = _BUDGET / (12 + 0.03 * _cell_updates(scenario))
         if scenario.sensed:  # each episode is another road, so there is more to learn
             affordable = _SENSED_BUDGET / (8 + 0.012 * _plant_work(_true_plant(scenario)))
-        updates = 1200 if scenario.sensed else 600
-        settle("steps", int(max(1_920_000, min(updates * 16 * episode, affordable))))
+        updates = 400 if scenario.sensed else 250 if timed else 600
+        steps = min(updates * 16 * episode, max(affordable, 1_920_000))
+        settle("steps", int(max(steps, 1_200_000 if timed else 1_920_000)))
     if "hold" not in found:
         return found
 

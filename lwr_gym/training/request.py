@@ -38,13 +38,15 @@ _PER_CONTROL = ("first_action", "action_scale", "log_std_init", "action_noise")
 
 def describe_run(
     env: Any,
-    algo: str,
+    algo: str | None,
     steps: int | None,
     seed: int,
     hyperparameters: Mapping[str, Any],
     keywords: Mapping[str, Any],
     robust: bool = False,
 ) -> Run:
+    if algo is None:  # a new road in every episode takes more steps than PPO can afford
+        algo = "apg" if checks.flag("robust", robust) else "ppo"
     settings = dict(DEFAULTS[checks.choice("algo", algo, DEFAULTS)])
     settings = DEFAULTS.get(settings.pop("like", None), {}) | settings
     preferred = settings.pop("keywords")

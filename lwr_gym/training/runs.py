@@ -36,7 +36,7 @@ Callback = Callable[[dict[str, Any]], bool | None]
 def train(
     env: Any = DEFAULT_ID,
     *,
-    algo: str = "ppo",
+    algo: str | None = None,
     steps: int | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
@@ -54,6 +54,7 @@ def train(
         env: An env id, a scenario file or a `Scenario`.
         algo: Stable-Baselines3's "ppo", "sac" or "td3"; "ppo-lagrangian", which learns to keep a
             limit on unsafe steps; or "apg", which follows gradients through the traffic model.
+            None is "ppo", or with `robust`, "apg".
         steps: How many env steps to train for. None chooses by the algorithm and the road.
         seed: Seeds the whole run.
         out: The run folder, new or empty. None makes a new one in `runs/`.

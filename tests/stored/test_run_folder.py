@@ -19,7 +19,7 @@ def load(folder, **keywords):
     return lwr_gym.load_policy(folder, gym.make("LWR/Road-v0", scenario=scenario, **keywords))
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_each_format_opens_and_scores_as_it_did_when_it_was_stored(number, stored_run):
     stored_run = stored_run.with_name(f"run-format-{number}")
     stored = json.loads((stored_run / "result.json").read_text())["results"][0]

@@ -107,7 +107,7 @@ def test_the_seed_decides_the_policy(tmp_path):
     assert train("first", 1) == train("again", 1) != train("other", 2)
 
 
-@pytest.mark.parametrize("name", ["run-format-1", "run-format-2", "run-format-3"])
+@pytest.mark.parametrize("name", [f"run-format-{number}" for number in (1, 2, 3, 4)])
 @pytest.mark.filterwarnings("ignore:The agent is no better", "ignore:Chosen for")
 @pytest.mark.usefixtures("few_episodes")
 def test_a_stored_checkpoint_of_each_format_resumes(name, stored_run, tmp_path):
@@ -169,7 +169,7 @@ def test_a_folder_in_use_or_with_a_damaged_checkpoint_is_left_alone(tmp_path):
         (["--env", "LWR/Rmap-v0"], "Did you mean"),
         (["--hyper", "gama=0.9"], "Did you mean 'gamma'"),
         (["--hyper", "gamma=2"], "gamma"),
-        (["--algo", "apg", "--env", "LWR/JamUncertain-v0"], "sensors=None, uncertainty=None"),
+        (["--robust", "--set", "observe_readings=false"], "needs observe_readings=True"),
         (["--algo", "apg", "--set", "shield_penalty=1"], "shield_penalty"),
         (["--algo", "apg", "--hyper", "num_envs=100000"], "stored numbers"),
         (["--resume"], "needs the run folder"),

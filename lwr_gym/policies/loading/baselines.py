@@ -38,6 +38,7 @@ NAMED: dict[str, tuple[type, tuple[str, ...]]] = {
     "mtfc": (Mtfc, _CASCADE),
     "alinea+mtfc": (AlineaAndMtfc, (*_FEEDBACK, *_CASCADE)),
 }
+ADAPTIVE = "mpc:adaptive=true"
 _TUNED = Path(__file__).parents[1] / "tuned.json"
 # A scenario keeps a task's options if its numbers lie within this share of the task's, or have one
 # of these names. Setpoints for the time spent follow the critical density, whatever the traffic.
@@ -82,7 +83,9 @@ def tunable(name: str, scenario: Scenario) -> list[str]:
 def tuning(name: str, scenario: Scenario, given: dict[str, Any]) -> tuple[Any, list[Note]]:
     """A baseline's tuned options, or None, and the notes for using them beside those `given`."""
     stored = json.loads(_TUNED.read_text())
-    stored = {task: options[name] for task, options in stored.items() if name in options}
+    # An MPC that adapts needs less caution than one that does not.
+    own = ADAPTIVE if name == "mpc" and given.get("adaptive") else name
+    stored = {task: each.get(own, each[name]) for task, each in stored.items() if name in each}
     task = task_id(scenario)
     left = [key for key in tunable(name, scenario) if key not in given]
     if not left:
