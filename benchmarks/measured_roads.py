@@ -25,9 +25,9 @@ A13: dict[str, Any] = {
 }
 
 
-def agent(road: Path, algo: str) -> Path:
+def agent(road: Path, algo: str, **keywords: Any) -> Path:
     folder = RUNS / f"{road.stem}-{algo}"
-    return folder if folder.exists() else lwr_gym.train(road, algo=algo, out=folder)
+    return folder if folder.exists() else lwr_gym.train(road, algo=algo, out=folder, **keywords)
 
 
 def tuned(road: Path, policy: str, **keywords: Any) -> str:

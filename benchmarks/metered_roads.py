@@ -1,7 +1,7 @@
-"""What metering gains on the fitted I-210, on its held-out days and at both ends of its drop.
+"""What metering gains on the fitted I-210, on three test days and at both ends of its drop.
 
-The baselines are tuned, and the agent is trained, once: on the fitted road's training days. All of
-that is kept in runs/measured, and used again.
+The baselines are tuned, and the agent is trained, once: on the other four days. All of that is kept
+in runs/measured, and used again. So are the baselines' scores.
 
 Needs the data and train extras, a run of fitted_roads, and the same folder as its argument.
 """
@@ -14,9 +14,14 @@ import lwr_gym
 from benchmarks.fitted_roads import FILES, PAGE, RUNS, WEEKDAYS, fit, hour_in
 from benchmarks.measured_roads import agent, tuned
 from benchmarks.publish import publish, table
+from lwr_gym.envs.tasks import make_scenario
 
 ROAD = RUNS / "i210.toml"
 RUSH, RUSH_HOURS = "05:00:00", 4
+DAY_HOURS = 86_100 / 3600  # its preview must not look into the next day
+# Results on the fit's held-out days once guided the agent's design, so one more day is set aside.
+SET_ASIDE = "2014-02-04"
+SCORES = ("delay", "time_spent", "spillback", "longest_wait")
 
 
 def road_with(drop: float, fitted: float, folder: Path) -> Path:
@@ -27,32 +32,51 @@ def road_with(drop: float, fitted: float, folder: Path) -> Path:
     return road
 
 
+def training_starts() -> list[float]:
+    """Those whose episode and preview do not touch the day that is set aside."""
+    road, midnight = make_scenario(ROAD), hour_in(ROAD, f"{SET_ASIDE} 00:00:00")
+    length = road.horizon + road.preview * road.control_interval - 1e-9
+    return [start for start in road.starts if not midnight - length < start < midnight + 24]
+
+
+def play(policy: str | Path, road: Path, days: list[str]) -> list[dict[str, float]]:
+    """The scores of each day."""
+    file = RUNS / f"{road.stem}-scores.json"
+    known = json.loads(file.read_text()) if file.exists() else {}
+    if isinstance(policy, Path) or policy not in known:
+        midnights = [hour_in(road, f"{day} 00:00:00") for day in days]
+        rows = [
+            lwr_gym.evaluate(
+                policy, road, episodes=1, shield=None, horizon=DAY_HOURS, held_out_starts=[midnight]
+            )[0]
+            for midnight in midnights
+        ]
+        known[str(policy)] = [{score: row[score] for score in SCORES} for row in rows]
+        file.write_text(json.dumps(known))
+    return list(known[str(policy)])
+
+
 def main(folder: Path) -> None:
     summary = json.loads(ROAD.with_suffix(".json").read_text())
-    drop, days = summary["refined"]["drop"], [p[:10] for p in summary["corridor"]["held_out"]]
+    drop = summary["refined"]["drop"]
+    days = sorted([SET_ASIDE, *(period[:10] for period in summary["corridor"]["held_out"])])
     rushes = [hour_in(ROAD, f"{day} {RUSH}") for day in WEEKDAYS if day not in days]
-    tuning = {"episodes": len(rushes), "shield": None, "starts": rushes, "horizon": RUSH_HOURS}
-    policies = {
+    tuning = {"shield": None, "starts": rushes, "horizon": RUSH_HOURS}
+    policies: dict[str, str | Path] = {
         "open meters": "open",
         **{f"`{name}`, tuned": tuned(ROAD, name, **tuning) for name in ("alinea", "hero")},
         "`mpc`": "mpc",
-        "default agent": agent(ROAD, "ppo"),
+        "default agent": agent(ROAD, "ppo", starts=training_starts()),
     }
     lines = []
     for end in drop["range"]:
         road = road_with(end, drop["value"], folder)
-        midnights = [hour_in(road, f"{day} 00:00:00") for day in days]
-        scored = [
-            lwr_gym.evaluate(
-                policies, road, episodes=1, shield=None, horizon=24, held_out_starts=[midnight]
-            )
-            for midnight in midnights
-        ]
-        for rows in zip(*scored, strict=True):
+        for name, policy in policies.items():
+            rows = play(policy, road, days)
             lines.append(
                 [
                     f"{end:g}",
-                    rows[0]["policy"],
+                    name,
                     *(f"{row['delay']:,.0f}" for row in rows),
                     f"{sum(row['time_spent'] for row in rows):,.0f}",
                     f"{sum(row['spillback'] for row in rows):,.0f}",

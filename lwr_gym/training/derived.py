@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.plant.kernel import Plant
-from lwr_gym.scenario import Scenario, Schedule, Uncertainty
-from lwr_gym.scenario.disturbances import signal_range
+from lwr_gym.scenario import Scenario, Uncertainty
 from lwr_gym.scenario.lowering import lower, lower_models
 from lwr_gym.training.reach import first_actions
 
 DERIVED = "derived"
 _EXPLORATION = 0.3  # of the action's scale
 _LARGEST_GROUP = 8
-_FEW_SERIES = 10
 _SMALLEST_BATCH = 1000
 # A run's length aims at this many microseconds of one core. The costs below are rough measurements.
 _BUDGET, _SENSED_BUDGET = 70e6, 120e6
@@ -44,7 +42,7 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     breaks_down = timed and bool(scenario.true_road.drop_ranges.any())
     # Holding back a link also delays those behind it, which hides the gain from a low price.
     caution = (10.0 if algo == "apg" else 5.0) * (4 if scenario.metered_links else 1)
-    settle("caution", caution * (breaks_down and (algo == "apg" or not _jams_come_in(scenario))))
+    settle("caution", caution * breaks_down)
     # On a loop, the steep gradients of a near gridlock drown a slight pull.
     settle(
         "tightening", timed * (0.03 if _has_loop(scenario) else 0.003 * (not scenario.keeps_order))
@@ -62,9 +60,6 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     if "hold" not in found:
         return found
 
-    # So many recorded series tell the day and the hour, which an agent then learns by heart.
-    recorded = bool(scenario.held_out_starts)
-    settle("sees_preview", int(not recorded or len(scenario.varying) <= _FEW_SERIES))
     # An agent that learned with a hold acts early without one. That matters most for a target.
     # A sign takes minutes to build its queue, so it gains little from quick decisions.
     share = 1 / 6 if scenario.objective == "V" else 2 / 3 if scenario.signs else 1 / 3
@@ -83,14 +78,6 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     settle("batch_size", max(2, samples // _largest_divisor(samples, samples // _SMALLEST_BATCH)))
     settle("gamma", 1 - 1 / max(10 * scenario.crossing_steps, episode / 3, 10))
     return found
-
-
-def _jams_come_in(scenario: Scenario) -> bool:
-    """Whether a recorded road has jams from beyond its exit. They crowd its bottlenecks whatever
-    the meters do, so a price on crowding would only teach an agent to keep traffic out."""
-    beyond = scenario.downstream
-    recorded = bool(scenario.held_out_starts) and isinstance(beyond, Schedule)
-    return recorded and signal_range(beyond)[1] > scenario.flux.critical_density
 
 
 def _has_loop(scenario: Scenario) -> bool:

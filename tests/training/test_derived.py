@@ -81,19 +81,24 @@ def test_a_loop_gets_a_stronger_pull_and_a_metered_link_a_higher_price():
     assert settings("LWR/Beltway-v0", links=[Link("ring", "a", "b", 12, 3, demand=900)]) == (0, 0)
 
 
-@pytest.mark.parametrize(
-    ("beyond", "held_out", "caution"), [(60, [0.5], 0), (15, [0.5], 5), (60, [], 5)]
-)
-def test_crowding_has_no_price_where_recorded_jams_come_in_at_the_exit(beyond, held_out, caution):
-    road = {"downstream": Schedule([0, 0.1], [10, beyond]), "held_out_starts": held_out}
-    assert describe(keywords=ROAD | road).hyperparameters["caution"] == caution
+@pytest.mark.parametrize("algo", ["ppo", "ppo-lagrangian", "sac", "td3", "apg"])
+def test_no_setting_depends_on_the_held_out_episodes(algo):
+    def settings(flow, beyond, **starts):
+        """Until 1 h the traffic is always the same."""
+        counts = Schedule([0, 0.1, 1], [50, 90, flow])
+        ramps = [OnRamp(0.6 + 0.8 * n, counts, metered=True, capacity=900) for n in range(11)]
+        road = {"ramps": ramps, "downstream": Schedule([0, 1], [10, beyond]), "horizon": 0.2}
+        run = describe(algo=algo, keywords=road | {"starts": [0, 0.3]} | starts)
+        return run.steps, run.hyperparameters
+
+    alone = settings(90, 10)
+    assert settings(90, 10, held_out_starts=[1]) == alone
+    assert settings(800, 60, held_out_starts=[1, 1.5]) == alone
+    assert settings(800, 60, starts=[0, 1]) != alone
 
 
-def test_an_agent_on_a_road_of_many_recorded_series_acts_on_the_traffic_alone():
-    ramps = [OnRamp(0.6 + 0.8 * n, Schedule([0, 0.1], [50, 90]), metered=True) for n in range(11)]
-    road = {"ramps": ramps, "horizon": 0.2, "shield": None}
-    assert describe(keywords=road).hyperparameters["sees_preview"] == 1
-    run = describe(keywords=road | {"held_out_starts": [0.5]}, steps=96)
+def test_an_agent_that_sees_no_preview_acts_on_the_traffic_alone():
+    run = describe(keywords=ROAD | {"shield": None}, steps=96, sees_preview=0)
     learner = build_learner(run)
     learner.learn(96, 0, lambda steps: None)
     agent = Network(learner.policy(), run.scenario)
