@@ -47,14 +47,15 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     settle(
         "tightening", timed * (0.03 if _has_loop(scenario) else 0.003 * (not scenario.keeps_order))
     )
-    settle("episode_clip", 100.0 if breaks_down else 2.0)
+    # From noisy readings, a steep gradient is more often chance than a breakdown to learn from.
+    settle("episode_clip", 100.0 if breaks_down and not scenario.sensed else 2.0)
     episode = scenario.steps
     settle("memory", max(1, episode // 8) * (scenario.sensed and scenario.observe_readings))
     if algo == "apg":
         affordable = _BUDGET / (12 + 0.03 * _cell_updates(scenario))
         if scenario.sensed:  # each episode is another road, so there is more to learn
             affordable = _SENSED_BUDGET / (8 + 0.012 * _plant_work(_true_plant(scenario)))
-        updates = 400 if scenario.sensed else 250 if timed else 600
+        updates = 250 if timed and not scenario.sensed else 600
         steps = min(updates * 16 * episode, max(affordable, 1_920_000))
         settle("steps", int(max(steps, 1_200_000 if timed else 1_920_000)))
     if "hold" not in found:
