@@ -23,6 +23,7 @@ def test_the_multiplier_follows_the_cost_and_is_charged_for_unsafe_steps():
     settings = {
         "num_envs": 2,
         "sees_preview": 1,
+        "memory": 0,
         "caution": 0.0,
         "cost_limit": 2.0,
         "multiplier_rate": 0.5,
