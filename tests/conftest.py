@@ -1,3 +1,4 @@
+import gc
 import threading
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """With torch and Numba imported, each full collection would go through a million objects."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 class Finished(NamedTuple):

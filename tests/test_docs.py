@@ -59,6 +59,7 @@ def test_snippets_run(page, cli, monkeypatch):
         return first[search]
 
     monkeypatch.setattr(tuning._Search, "score", score_once)
+    monkeypatch.setattr("lwr_gym.data.replay_fit.stages.STEPS", 2)
     if page.parent.name != "tutorials":  # those need no file of the project
         shutil.copytree(ROOT / "examples", "examples")
         shutil.copytree(ROOT / "baselines" / "agents", "baselines/agents")

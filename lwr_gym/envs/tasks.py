@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -222,6 +222,12 @@ TASKS: dict[str, Callable[[], Scenario]] = {
 }
 
 
+@cache
+def task_scenario(env_id: str) -> Scenario:
+    """Made once, to compare others with. Whoever plays it gets one of their own."""
+    return TASKS[env_id]()
+
+
 def make_scenario(source: Any, /, **keywords: Any) -> Scenario:
     """The scenario that an env id, a scenario file or a `Scenario` names, with overrides."""
     return open_scenario(source, keywords, all_starts=False)
@@ -263,7 +269,7 @@ def task_id(scenario: Scenario) -> str | None:
     """The registered task that poses the same control problem, if there is one."""
     alike = {
         env_id: task
-        for env_id, task in ((env_id, make()) for env_id, make in TASKS.items())
+        for env_id, task in zip(TASKS, map(task_scenario, TASKS), strict=True)
         if not set(task._differences(scenario)) & set(PROBLEM)
     }
     # A task and its uncertain twin differ only in what is known of the road.

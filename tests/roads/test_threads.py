@@ -53,8 +53,12 @@ def test_idle_threads_end_before_a_fork_and_new_ones_serve_after_it():
 def test_threads_leave_torch_alone():
     torch = pytest.importorskip("torch")
     before = torch.get_num_threads()
-    outcomes("LWR/Ramp-v0", before + 1)
-    assert torch.get_num_threads() == before
+    try:
+        torch.set_num_threads(2)
+        outcomes("LWR/Ramp-v0", 3)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
 
 
 def test_calls_run_at_once_and_an_error_reaches_the_caller():

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lwr_gym.envs.spaces import action_space
-from lwr_gym.envs.tasks import TASKS
+from lwr_gym.envs.tasks import TASKS, task_scenario
 from lwr_gym.policies.base import differences, other_scenario
 from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.attached import Built
@@ -74,14 +74,14 @@ def trained_agent(scenario: Scenario) -> tuple[str, Path]:
 
     def distance(task: str) -> tuple[bool, int, bool, int]:
         """Of tasks that differ only in what is known of the road, one with an agent is nearer."""
-        theirs = TASKS[task]()
+        theirs = task_scenario(task)
         keywords = differences(theirs, scenario)
         alien = any(getattr(theirs, key) and not getattr(scenario, key) for key in _DISTINCTIVE)
         return alien, len(set(keywords) - _KNOWLEDGE), not folders[task].is_dir(), len(keywords)
 
     task = min(TASKS, key=distance)
     if not folders[task].is_dir():
-        subject = "this scenario" if differences(TASKS[task](), scenario) else task
+        subject = "this scenario" if differences(task_scenario(task), scenario) else task
         shipped = ", ".join(task for task, folder in folders.items() if folder.is_dir())
         raise ValueError(
             f"policy 'trained': no agent is shipped for {subject}, only for {shipped}. Train one "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks
-from lwr_gym.envs.tasks import PROBLEM, TASKS, task_id
+from lwr_gym.envs.tasks import PROBLEM, task_id, task_scenario
 from lwr_gym.notes import Note, note
 from lwr_gym.policies.alinea import Alinea, Hero
 from lwr_gym.policies.base import AGENTS_ONLY, differences, other_scenario
@@ -91,11 +91,11 @@ def tuning(name: str, scenario: Scenario, given: dict[str, Any]) -> tuple[Any, l
     if not left:
         return stored.get(task), []
     if task is not None and task in stored:
-        model = TASKS[task]().override(plant="lwr")  # on which all tuning runs
-        origin = f"Tuned on {task}" + " with plant='lwr'" * (model != TASKS[task]())
+        model = task_scenario(task).override(plant="lwr")  # on which all tuning runs
+        origin = f"Tuned on {task}" + " with plant='lwr'" * (model != task_scenario(task))
         return stored[task], other_scenario(origin, model, scenario, AGENTS_ONLY)
 
-    models = {task: TASKS[task]() for task in stored}
+    models = {task: task_scenario(task) for task in stored}
     near = {
         task: differences(model, scenario, AGENTS_ONLY)
         for task, model in models.items()
