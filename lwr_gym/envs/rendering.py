@@ -8,7 +8,6 @@ from lwr_gym import checks
 from lwr_gym.pictures.moment import Moment
 from lwr_gym.pictures.screen import FRAMES_PER_SECOND, Screen
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.sensed import SensedRoads
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": FRAMES_PER_SECOND}
 
@@ -36,10 +35,9 @@ class Renderer:
 def moment_of(roads: Roads, road: int) -> Moment:
     state, report = roads.state, roads.observe()[1][road]
     info = {key: report[column] for key, column in (roads.numbers | roads.arrays).items()}
-    cells = known = state.u[road, 1 : roads.plant.cells + 1]
+    actual, known = roads.actual, state.u[road, 1 : roads.plant.cells + 1]
+    cells = actual.u[road, 1 : actual.plant.cells + 1]
     if roads.scenario.truth is not None:  # its cells need not divide the model's
         cells = roads.density[road]
-    elif isinstance(roads, SensedRoads):
-        cells = roads.truth.arrays.u[road, 1 : roads.truth.plant.cells + 1]
     now, info["applied"] = int(state.clock[road]), state.applied[road]
     return Moment(now, cells, known, info, roads.signals[road, :, max(now - 1, 0)])

@@ -25,12 +25,12 @@ def _floats(array: Any, *shape: int) -> Floats:
     return array
 
 
-def check_differentiable(scenario: Scenario, subject: str) -> None:
+def _check_exact(scenario: Scenario) -> None:
     exact = {"sensors": None, "uncertainty": None, "truth": None, "plant": "lwr"}
     if unlike := [name for name, value in exact.items() if getattr(scenario, name) != value]:
         remedy = ", ".join(f"{name}={exact[name]!r}" for name in unlike)
         raise ValueError(
-            f"{subject} needs the exact model, so it cannot be combined with this scenario's "
+            f"a gradient needs the exact model, so it cannot be combined with this scenario's "
             f"{' and '.join(unlike)}. Train with {remedy}, and evaluate that policy here."
         )
 
@@ -43,7 +43,7 @@ class DifferentiableRoads:
     """
 
     def __init__(self, scenario: Scenario, count: int) -> None:
-        check_differentiable(scenario, "a gradient")
+        _check_exact(scenario)
         self.roads = roads = Roads(scenario.override(shield=None), count)
         self._fixed = roads.plant, roads.task, roads.interface
         self.count, self.size = roads.state.u.shape

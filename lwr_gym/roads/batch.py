@@ -17,7 +17,7 @@ from lwr_gym.scenario.entries import observation_entries, observation_size, sect
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import CLOSURE, Task
-from lwr_gym.scenario.lowering import lower, reference_cost, with_own_scratch
+from lwr_gym.scenario.lowering import inputs_at, lower, reference_cost, with_own_scratch
 from lwr_gym.scenario.notes import warn_of_doubts
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import build_guard
@@ -42,10 +42,22 @@ class Share(NamedTuple):
     task: Task
 
 
+class Actual(NamedTuple):
+    """The roads that are scored, on their own grid. The arrays change as those step."""
+
+    plant: Plant
+    task: Task
+    u: Floats
+    signals: Floats
+    fluxes: Floats  # a row for each road if they are drawn, or else one for all
+    drops: Floats  # by road and junction, if they are drawn
+
+
 class Roads:
     """What the envs, the baselines, evaluation and training know of the roads.
 
-    `state` is all that a controller may read. `density`, `signals` and the reports are true.
+    `state` is all that a controller may read. `actual`, `density`, `signals` and the reports are
+    true.
     """
 
     too_early: type[Exception] = RuntimeError  # raised by a step that must wait for a reset
@@ -95,6 +107,16 @@ class Roads:
         self._report_shape = (self.count, end)
 
     @property
+    def actual(self) -> Actual:
+        flux, state = self.plant.flux[None].copy(), self.state
+        return Actual(self.plant, self.task, state.u, state.signals, flux, np.zeros((0, 0)))
+
+    @property
+    def last_inputs(self) -> Floats:
+        """Those of the actual plant in the last step, by road."""
+        return inputs_at(self.task, self.state.signals, self.state.clock - 1, self.state.applied)
+
+    @property
     def density(self) -> Floats:
         return self.state.u[:, 1 : self.plant.cells + 1].copy()
 
@@ -108,6 +130,10 @@ class Roads:
         """The arrays that episodes under way depend on. Writing to them restores a checkpoint."""
         self.state.hints[:, HINTS:] = 0.0  # the closures follow the signals, which may be written
         return {key: getattr(self.state, key) for key in ("u", "signals", "clock", "noise_keys")}
+
+    def on_model_grid(self, cells: Floats) -> Floats:
+        """The means over the scenario's cells, of values for the actual plant's."""
+        return cells
 
     def seed(self, road: int, seed: int | None) -> None:
         """Seed the later episodes of one road."""

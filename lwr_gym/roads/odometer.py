@@ -7,8 +7,8 @@ from lwr_gym.jit import undispatched
 from lwr_gym.roads import odometer_kernel
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
-from lwr_gym.roads.truth import ModelledTruth, SumoTruth
-from lwr_gym.scenario.lowering import inputs_at, with_own_scratch
+from lwr_gym.roads.truth import SumoTruth
+from lwr_gym.scenario.lowering import with_own_scratch
 
 _retrace = undispatched(odometer_kernel.retrace)
 
@@ -21,14 +21,11 @@ class Odometer:
     """
 
     def __init__(self, roads: Roads) -> None:
-        self._state, road = roads.state, roads.scenario.true_road
-        truth = self._truth = roads.truth if isinstance(roads, SensedRoads) else None
-        self._u = truth.arrays.u if truth else roads.state.u
-        self._before = self._u.copy()
-        self.plant, self._task = with_own_scratch((truth or roads).plant, roads.task)
-        self._drawn = self.plant.flux[None].copy(), np.zeros((0, 0))
-        if isinstance(truth, ModelledTruth):
-            self._drawn = truth.fluxes, truth.drops
+        self._roads, actual, road = roads, roads.actual, roads.scenario.true_road
+        self._u, self._before = actual.u, actual.u.copy()
+        self.plant = with_own_scratch(actual.plant, actual.task)[0]
+        self._drawn = actual.fluxes, actual.drops
+        truth = roads.truth if isinstance(roads, SensedRoads) else None
         self._cars = truth if isinstance(truth, SumoTruth) else None
         if self._cars:
             self._cars.watched = True
@@ -49,13 +46,6 @@ class Odometer:
             speeds[:] = self.free_speeds
             np.divide(flows, densities, out=speeds, where=densities > 0)
         else:
-            step = self._inputs(), self._before, self._u
+            step = self._roads.last_inputs, self._before, self._u
             _retrace(self.plant, *self._drawn, *step, densities, speeds)
         return densities, speeds, self._u[:, self.plant.cells + 2 :].sum(axis=1)
-
-    def _inputs(self) -> Floats:
-        if self._truth:
-            return self._truth.arrays.inputs
-        return inputs_at(
-            self._task, self._state.signals, self._state.clock - 1, self._state.applied
-        )

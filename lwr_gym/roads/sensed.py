@@ -9,8 +9,8 @@ from lwr_gym import limits
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
 from lwr_gym.roads import sensed_kernel as kernel
-from lwr_gym.roads.batch import Roads, Share
-from lwr_gym.roads.truth import make_truth
+from lwr_gym.roads.batch import Actual, Roads, Share
+from lwr_gym.roads.truth import ModelledTruth, SumoTruth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_true_signals, initial_bounds
 from lwr_gym.scenario.lowering import inputs_at, with_own_scratch
@@ -32,7 +32,7 @@ class SensedRoads(Roads):
     def __init__(self, scenario: Scenario, count: int, threads: int = 1) -> None:
         super().__init__(scenario, count, threads)
         beliefs = self._beliefs = Beliefs(scenario, count)
-        self.truth = make_truth(scenario, count)
+        self.truth = (SumoTruth if scenario.plant == "sumo" else ModelledTruth)(scenario, count)
         sensors = sensors_of(scenario)
         road = scenario.true_road
         self.sensing = kernel.Sensing(
@@ -62,9 +62,20 @@ class SensedRoads(Roads):
         ]
 
     @property
+    def actual(self) -> Actual:
+        truth = self.truth
+        return Actual(
+            truth.plant, truth.task, truth.arrays.u, self.true_signals, truth.fluxes, truth.drops
+        )
+
+    @property
+    def last_inputs(self) -> Floats:
+        return self.truth.arrays.inputs
+
+    @property
     def density(self) -> Floats:
         """The true means over the scenario's cells."""
-        return self.truth.on_model_grid(self.truth.arrays.u[:, 1 : self.truth.plant.cells + 1])
+        return self.on_model_grid(self.truth.arrays.u[:, 1 : self.truth.plant.cells + 1])
 
     @property
     def signals(self) -> Floats:
@@ -87,6 +98,9 @@ class SensedRoads(Roads):
         known |= {"readings": self.sensing.readings, "faults": self.sensing.faults}
         known |= {"shown": self.shown.u, "true_signals": self.true_signals}
         return super().memory | known | self.truth.memory
+
+    def on_model_grid(self, cells: Floats) -> Floats:
+        return self.truth.on_model_grid(cells)
 
     def arrived(self, road: int) -> Floats:
         """The readings that reach a controller in this step, once the first have."""

@@ -40,6 +40,7 @@ class Truth(ABC):
             inputs=np.zeros((count, len(self.task.bounds))),
             flows=np.zeros((count, 5)),
         )
+        self.fluxes, self.drops = self.plant.flux[None].copy(), np.zeros((0, 0))
         self._model = scenario
         self._model_faces = refine * faces_on(scenario, road)
         self._own_faces = None if road is scenario else faces_on(road, scenario)
@@ -226,7 +227,3 @@ class SumoTruth(Truth):
     def close(self) -> None:
         for road in list(self._processes):
             self._stop(road)
-
-
-def make_truth(scenario: Scenario, count: int) -> Truth:
-    return (SumoTruth if scenario.plant == "sumo" else ModelledTruth)(scenario, count)

@@ -20,11 +20,11 @@ class Tape:
     def __init__(self, roads: Roads, seen: Singles, record: bool) -> None:
         self._roads, self._record = roads, record
         self._steps = roads.scenario.steps
-        self._signals = self._true_signals = roads.signals[:, :, : self._steps].copy()
+        self._signals = roads.signals[:, :, : self._steps].copy()
+        self._true_signals = roads.actual.signals[:, :, : self._steps].copy()
         first, self.draws = roads.density, {}
         if isinstance(roads, SensedRoads):
             first, self.draws = roads.truth.first, roads.truth.draws()
-            self._true_signals = roads.true_signals[:, :, : self._steps].copy()
         keys = roads.state.noise_keys * draws_more_than_traffic(roads.scenario)
         self.episodes = [
             Identity(fingerprint(roads.scenario, cells, signals), key)

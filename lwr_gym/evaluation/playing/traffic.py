@@ -7,7 +7,6 @@ from lwr_gym.evaluation.scoring.scores import CRAWL
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.odometer import Odometer
-from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.scenario import Scenario
 
 _AT_ONCE = 2**14  # densities; step by step, NumPy's calls would cost as much as the road
@@ -25,8 +24,7 @@ class Traffic:
     """Follows a batch of episodes that have just been reset. With `record` it keeps each speed."""
 
     def __init__(self, roads: Roads, record: bool) -> None:
-        self._record, self._odometer = record, Odometer(roads)
-        self._truth = roads.truth if isinstance(roads, SensedRoads) else None
+        self._roads, self._record, self._odometer = roads, record, Odometer(roads)
         plant, road = self._odometer.plant, roads.scenario.true_road
         self._lengths = _mainline(road).repeat(plant.cells // road.cells) * plant.dx
         self._lane_lengths = plant.lanes[1 : plant.cells + 1] * plant.dx
@@ -57,7 +55,7 @@ class Traffic:
             "standstill": ((speeds < least) & (self._lengths > 0)).any(axis=2),
         }
         if self._record:
-            coarse = self._truth.on_model_grid(speeds) if self._truth else speeds
+            coarse = self._roads.on_model_grid(speeds)
             part["speed"] = coarse.clip(min=0).astype(np.float32)  # Rusanov's flows can go back
         self._parts.append(part)
         self._pending = []
@@ -69,7 +67,7 @@ def ramp_traces(roads: Roads, signals: Floats, queues: Floats) -> dict[str, Floa
     The longest at an inlet comes with them. `signals` are the true road's, by road, row and step,
     and `queues` by road, step and queue.
     """
-    true = roads.truth if isinstance(roads, SensedRoads) else roads
+    true = roads.actual
     scenario, junctions, varying = roads.scenario, true.plant.junctions, list(true.task.varying)
     queued = np.sort(junctions[junctions["queue"] != NONE], order="queue")
     lengths = queues[..., ~queued["inlet"]]
