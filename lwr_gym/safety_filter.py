@@ -98,8 +98,7 @@ class SafetyFilter:
         scenario = self._scenario
         self.reset(0.0, 0.0)
         status = self.filter(scenario.backup, forecast=self._bounds[:, :0]).status
-        may_narrow = scenario.uncertainty is not None and scenario.uncertainty.narrow
-        if status == "unrecoverable" or (status == "uncertain" and not may_narrow):
+        if status == "unrecoverable" or (status == "uncertain" and not scenario.spread.narrow):
             warn(
                 "always_backup",
                 "this filter will apply the backup at every step: with the disturbances at their "

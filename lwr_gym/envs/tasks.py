@@ -273,8 +273,7 @@ def task_id(scenario: Scenario) -> str | None:
         if not set(task._differences(scenario)) & set(PROBLEM)
     }
     # A task and its uncertain twin differ only in what is known of the road.
-    spread = scenario.uncertainty or Uncertainty()
-    certain = spread == Uncertainty(refine=spread.refine)
+    certain = not scenario.spread._draws
     return min(alike, key=lambda i: (alike[i].uncertainty is None) != certain, default=None)
 
 

@@ -50,11 +50,8 @@ def _next_neck(scenario: Scenario, ways: Ways, cell: int) -> int | None:
 
 
 def _centre(scenario: Scenario, cell: int) -> Any:
-    if not scenario.links:
-        return round(float(scenario.centres[cell]), 9)
-    link = scenario.network.link_of[cell]
-    cells = scenario.network.cells[link.name]
-    return [link.name, round((cells.index(cell) + 0.5) / len(cells) * link.length, 9)]
+    place = scenario.place_at(cell + 0.5)
+    return [place[0], round(place[1], 9)] if isinstance(place, tuple) else round(place, 9)
 
 
 def _for_ends(scenario: Scenario) -> list[Any]:

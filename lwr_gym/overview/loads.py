@@ -237,12 +237,8 @@ class _Road:
         return names
 
     def _place(self, face: int) -> str:
-        scenario = self._scenario
-        if not scenario.links:
-            return place_name(scenario, round(scenario.domain[0] + face * scenario.dx, 12))
-        link = scenario.network.link_of[face]
-        cells = scenario.network.cells[link.name]
-        return place_name(scenario, (link.name, (face - cells.start) / len(cells) * link.length))
+        place = self._scenario.place_at(face)
+        return place_name(self._scenario, place if isinstance(place, tuple) else round(place, 12))
 
 
 def _jams(scenario: Scenario, beyond: Input) -> bool:

@@ -8,7 +8,6 @@ from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.evaluation.scoring.scores import figure, main_score, score_units
 from lwr_gym.overview import PLAYED_EPISODES
 from lwr_gym.planning.relaxation import tangents
-from lwr_gym.plant.grid import count_substeps
 from lwr_gym.scenario import Scenario
 from lwr_gym.text import episodes_of, paragraph, table
 
@@ -62,12 +61,9 @@ def _obstacle(scenario: Scenario, episodes: int) -> str:
     if scenario.uncertainty or scenario.scheme != "godunov":
         cause = "with uncertainty" if scenario.uncertainty else f"for scheme={scenario.scheme!r}"
         return f"There is no lower bound {cause}. To see what control gains, evaluate mpc."
-    substeps = count_substeps(
-        scenario.flux, scenario.scheme, scenario.dx, scenario.control_interval
-    )
     unknowns = scenario.cells + len(scenario.on_ramps) + len(scenario.entries)
     each = unknowns + unknowns**2 / 100 + 5 * len(tangents(scenario.flux))
-    work = scenario.steps * substeps * unknowns * each
+    work = scenario.steps * scenario.substeps() * unknowns * each
     if work * min(episodes, PLAYED_EPISODES) > _MOST_WORK:  # whoever asks for more will wait
         return (
             "The lower bound would take long on this road, and is left out. lwr_gym.lower_bound "

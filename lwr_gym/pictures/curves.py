@@ -82,7 +82,7 @@ def _objective(scenario: Scenario, trace: Trace) -> list[Panel]:
 
 def _safety(scenario: Scenario, trace: Trace) -> list[Panel]:
     levels = [Level("B = 0", 0.0, palette.VERMILION)]
-    finer = scenario.truth or (scenario.uncertainty and scenario.uncertainty.refine > 1)
+    finer = scenario.truth or scenario.spread.refine > 1
     if scenario.barriers and finer:
         # The recorded cells are means, which understate each stretch's squares.
         curves = [Curve("tightest stretch", trace["B"])]

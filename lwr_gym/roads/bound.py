@@ -21,7 +21,7 @@ from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant, run
 from lwr_gym.roads.kernel import B_AFTER, REWARD, STATUS
 from lwr_gym.roads.sensed import make_roads
-from lwr_gym.scenario import Incident, Scenario, Uncertainty
+from lwr_gym.scenario import Incident, Scenario
 from lwr_gym.scenario.entries import to_action
 from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT
@@ -127,7 +127,7 @@ def needed_widening(scenario: Scenario, seeds: Sequence[int]) -> float | None:
     """About the least factor on every bound that saves all these starts, if there is one."""
     if scenario.shield_margin == 1:
         return None
-    jam = scenario.flux.u_max * max(j for _, j in (scenario.uncertainty or Uncertainty())._models)
+    jam = scenario.flux.u_max * max(j for _, j in scenario.spread._models)
     tightest = min(stretch.bound for stretch in stretches(scenario))
     low, high = 1.0, _CLOSE_ENOUGH * jam / tightest / math.sqrt(1 - scenario.shield_margin)
 

@@ -13,7 +13,7 @@ from lwr_gym.notes import warn
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.roads import sensed_kernel as kernel
-from lwr_gym.scenario import Scenario, Uncertainty
+from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import bottleneck_rows, lower, with_own_scratch
 from lwr_gym.scenario.places import means_between
 from lwr_gym.scenario.truth import faces_on
@@ -89,7 +89,7 @@ class ModelledTruth(Truth):
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         road = scenario.true_road
-        spread = self._spread = road.uncertainty or Uncertainty()
+        spread = road.spread
         super().__init__(scenario, count, spread.refine, 1 + spread.speed)
         self._draws_flux = bool(spread.speed or spread.jam_density or spread.capacity)
         rows = count if self._draws_flux else 1
@@ -114,7 +114,7 @@ class ModelledTruth(Truth):
         return found
 
     def reset(self, road: int, key: int, cells: Floats) -> None:
-        spread, u = self._spread, self.arrays.u[road]
+        spread, u = self.road.spread, self.arrays.u[road]
         self.first[road] = cells
         if self._draws_flux or self.drops.size:
             # A generator of its own leaves a seed the disturbances that it draws without this.

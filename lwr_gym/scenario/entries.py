@@ -9,7 +9,6 @@ import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.links import Network
 from lwr_gym.scenario.names import feeder_names, input_names, place_name, short
 from lwr_gym.scenario.places import Place
 
@@ -40,7 +39,7 @@ class Entry:
     offset: float
     label: str
     known_from: str
-    _road: tuple[float, float, Network | None] = field(repr=False)  # its start, dx and network
+    _road: Scenario = field(repr=False)
     _middles: Any = field(repr=False)  # in cells along the axis: one, one for each index, or None
 
     @property
@@ -51,16 +50,8 @@ class Entry:
         """
         if self._middles is None:
             return [None]
-        start, dx, network = self._road
         middles = np.broadcast_to(self._middles, len(self.indices)).tolist()
-        if network is None:
-            return [start + middle * dx for middle in middles]
-        links = [network.link_of[int(middle)] for middle in middles]
-        spans = [network.cells[link.name] for link in links]
-        return [
-            (link.name, (middle - span.start) / len(span) * link.length)
-            for link, span, middle in zip(links, spans, middles, strict=True)
-        ]
+        return [self._road.place_at(middle) for middle in middles]
 
     def read(self, values: Any) -> Any:
         """Take this entry out of an observation or an action, in the scenario's units.
@@ -97,7 +88,7 @@ def section_edges(scenario: Scenario) -> Integers:
 def observation_entries(scenario: Scenario) -> dict[str, Entry]:
     """In the order in which `roads.kernel.show` writes them."""
     entries: list[Entry] = []
-    road, flux = _road(scenario), scenario.flux
+    flux = scenario.flux
     state = "estimate" if scenario.sensed else "road"
     state = "readings" if scenario.sensed and scenario.observe_readings else state
     signals = "road" if scenario.truth is None else "model"
@@ -106,7 +97,9 @@ def observation_entries(scenario: Scenario) -> dict[str, Entry]:
         first = entries[-1].indices.stop if entries else 0
         indices = range(first, first + count)
         origin = signals if kind in ("preview", "incident") else state
-        entries.append(Entry(name, kind, indices, float(scale), 0.0, label, origin, road, middles))
+        entries.append(
+            Entry(name, kind, indices, float(scale), 0.0, label, origin, scenario, middles)
+        )
 
     edges = section_edges(scenario)
     add("density", "density", len(edges) - 1, flux.u_max, "road", (edges[:-1] + edges[1:]) / 2)
@@ -145,7 +138,7 @@ def previews(scenario: Scenario, entries: dict[str, Entry]) -> list[tuple[Entry,
 def action_entries(scenario: Scenario) -> dict[str, Control]:
     """In the order of `scenario.controls`."""
     controls: list[Control] = []
-    road, lanes, counts = _road(scenario), scenario.cell_lanes, Counter[str]()
+    lanes, counts = scenario.cell_lanes, Counter[str]()
     feeders, kinds = feeder_names(scenario), scenario.control_kinds
 
     def add(cell: int, label: str, phrase: str, quantity: str, **more: Any) -> None:
@@ -155,8 +148,8 @@ def action_entries(scenario: Scenario) -> dict[str, Control]:
         counts[kind] += 1
         direct = scenario.action_mode == "density"
         scale, offset = (1.0, 0.0) if direct else ((high - low) / 2, (high + low) / 2)
-        common = name, kind, range(index, index + 1), scale, offset, label, "road", road, cell + 0.5
-        controls.append(Control(*common, cell, phrase, quantity, **more))
+        common = name, kind, range(index, index + 1), scale, offset, label, "road", scenario
+        controls.append(Control(*common, cell + 0.5, cell, phrase, quantity, **more))
 
     if 0 in scenario.controlled and scenario.demand is None:
         add(0, "left", "the inlet", "density")
@@ -196,7 +189,3 @@ def in_own_units(scenario: Scenario, controls: list[Control], settings: Any) -> 
     lanes = np.array([control.lanes for control in controls])
     densities = np.where(lanes > 0, np.minimum(settings, scenario.action_ranges[:, 1]), 0.0)
     return np.where(lanes > 0, lanes * scenario.flux(densities), settings)
-
-
-def _road(scenario: Scenario) -> tuple[float, float, Network | None]:
-    return scenario.domain[0], scenario.dx, scenario.network if scenario.links else None

@@ -24,7 +24,7 @@ def _draw_beginning(
     scenario: Scenario, rng: np.random.Generator, start: float | None = None
 ) -> tuple[float, Any]:
     if start is None:
-        starts = (scenario.split == "test" and scenario.held_out_starts) or scenario.starts
+        starts = scenario.split_starts
         start = starts[int(rng.integers(len(starts)))] if len(starts) > 1 else starts[0]
 
     initial: Any = scenario.initial if scenario.fixed_cells is None else scenario.fixed_cells

@@ -64,6 +64,14 @@ class Geometry:
             return place
         return (self.network.cells[place[0]].start + self.network.along(place)) * self.dx
 
+    def place_at(self, cells: float) -> Place:
+        """So many cells along the axis. A face between two links is the start of the second."""
+        if not self.links:
+            return self.domain[0] + cells * self.dx
+        link = self.network.link_of[int(cells)]
+        span = self.network.cells[link.name]
+        return link.name, (cells - span.start) / len(span) * link.length
+
     def cell_at(self, place: Place) -> int:
         """A position on a face belongs to the cell downstream of it."""
         stop = self.network.cells[place[0]].stop if isinstance(place, tuple) else self.cells

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lwr_gym.arrays import Floats
+from lwr_gym.plant.grid import count_substeps
 from lwr_gym.scenario.corridor import Barrier, OnRamp
 from lwr_gym.scenario.disturbances import Schedule, Signal, WeightedShare
 from lwr_gym.scenario.geometry import Geometry
@@ -19,6 +20,7 @@ SIDES: dict[Any, tuple[int, ...]] = {"left": (0,), "right": (1,), "both": (0, 1)
 SHIELDS = (None, "cbf", "clf-cbf", "predictive")
 # "left" on a corridor and None on a network. As an object of its own, it differs from a given one.
 UNSAID_SIDE: str = type("Unsaid", (str,), {})("left")
+_CERTAIN = Uncertainty()
 
 
 class Input(NamedTuple):
@@ -96,6 +98,15 @@ class Keywords(Geometry):
         """Control steps in an episode."""
         return math.ceil(self.horizon / self.control_interval * (1 - 1e-12))
 
+    def substeps(self, refine: int = 1) -> int:
+        """The plant's in a control step, on a grid `refine` times as fine."""
+        return count_substeps(self.flux, self.scheme, self.dx / refine, self.control_interval)
+
+    @property
+    def split_starts(self) -> Sequence[float]:
+        """Those that episodes are drawn from."""
+        return (self.split == "test" and self.held_out_starts) or self.starts
+
     @property
     def crossing_steps(self) -> float:
         """Control steps that a vehicle needs for the road at free-flow speed."""
@@ -166,10 +177,14 @@ class Keywords(Geometry):
         return self.uncertainty is None and self.truth is None and self.plant == "lwr"
 
     @property
+    def spread(self) -> Uncertainty:
+        """`uncertainty`, or without one, one that changes nothing."""
+        return self.uncertainty or _CERTAIN
+
+    @property
     def drop_ranges(self) -> Floats:
         """For each bottleneck, the least and the most that its true drop can be."""
-        drawn = self.uncertainty and self.uncertainty.drop
-        ranges = drawn or [[neck.drop] * 2 for neck in self.bottlenecks]
+        ranges = self.spread.drop or [[neck.drop] * 2 for neck in self.bottlenecks]
         return np.broadcast_to(np.reshape(ranges, (-1, 2)), (len(self.bottlenecks), 2))
 
     @property

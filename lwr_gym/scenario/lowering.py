@@ -62,7 +62,7 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
 def lower_models(scenario: Scenario) -> tuple[Plant, Task, Floats]:
     """As `lower` with the largest drops, and the fluxes that a shield reckons with: a row for each
     extreme."""
-    corners = scenario.uncertainty._models if scenario.uncertainty else [(1.0, 1.0)]
+    corners = scenario.spread._models
     plant, task = lower(scenario, haste=max(corners)[0])
     plant.junctions["drop"][bottleneck_rows(scenario, plant)] = scenario.drop_ranges[:, 1]
     fluxes = [plant.flux if corner == (1, 1) else scaled(plant.flux, *corner) for corner in corners]

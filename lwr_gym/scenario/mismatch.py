@@ -111,6 +111,11 @@ class Uncertainty:
             raise ValueError("narrow=True has nothing to narrow. Give speed or jam_density.")
 
     @property
+    def _draws(self) -> bool:
+        """Whether episodes differ by it. A finer grid is the same in each."""
+        return self != Uncertainty(refine=self.refine)
+
+    @property
     def _levels(self) -> list[list[float]]:
         """The values of s, and of j, that the shield's models have."""
         steps = np.linspace(-1, 1, _NARROWING_LEVELS if self.narrow else 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux
-from lwr_gym.plant.grid import SCHEMES, count_substeps
+from lwr_gym.plant.grid import SCHEMES
 from lwr_gym.scenario.disturbances import Schedule, check_signal
 from lwr_gym.scenario.initial import Wave, check_initial, check_profile
 from lwr_gym.scenario.keywords import SHIELDS, SIDES, Keywords
@@ -89,9 +89,9 @@ def _grid(s: Keywords) -> None:
         control_interval=checks.scale("control_interval", s.control_interval),
         horizon=checks.positive("horizon", s.horizon),
     )
-    refine = s.uncertainty.refine if s.uncertainty else 1
+    refine = s.spread.refine
     checks.integer("cells times the uncertainty's refine", s.cells * refine, 2, limits.MAX_CELLS)
-    count_substeps(s.flux, s.scheme, s.dx / refine, s.control_interval)
+    s.substeps(refine)  # which refuses too many
     if not 1 - 1e-9 <= s.horizon / s.control_interval <= limits.MAX_EPISODE_STEPS:
         raise ValueError(
             f"horizon must be 1 to {limits.MAX_EPISODE_STEPS:,} times control_interval, but "
@@ -121,7 +121,7 @@ def _lanes(s: Keywords) -> None:
 
 
 def _drops(s: Keywords) -> None:
-    if s.uncertainty is None or (ranges := s.uncertainty.drop) is None:
+    if (ranges := s.spread.drop) is None:
         return
     if not s.bottlenecks:
         raise ValueError(

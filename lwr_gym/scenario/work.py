@@ -5,20 +5,12 @@ without it, and a stored one still opens.
 """
 
 from lwr_gym import limits
-from lwr_gym.plant.grid import count_substeps
 from lwr_gym.scenario.description import Scenario
-from lwr_gym.scenario.mismatch import Uncertainty
 
 # Beside its substeps, a control step of a rollout costs about this many more,
 _OVERHEAD = 3
 # and a road with fewer cells than this is no quicker.
 _FEWEST_CELLS = 100
-
-
-def _substeps(scenario: Scenario, refine: int = 1) -> int:
-    return count_substeps(
-        scenario.flux, scenario.scheme, scenario.dx / refine, scenario.control_interval
-    )
 
 
 def _views(scenario: Scenario) -> int:
@@ -32,24 +24,22 @@ def _views(scenario: Scenario) -> int:
 
 def check_step(scenario: Scenario, count: int) -> None:
     """One control step of `count` roads, without the shield."""
-    spread, keywords = scenario.uncertainty or Uncertainty(), "cells and control_interval"
-    road = scenario.true_road
-    refine = road.uncertainty.refine if road.uncertainty else 1
-    work = road.cells * refine * _substeps(road, refine)
+    road, keywords = scenario.true_road, "cells and control_interval"
+    work = road.cells * road.spread.refine * road.substeps(road.spread.refine)
     if scenario.sensed:  # two roads for each model, from the step of the last reading
         steps = max(scenario.sensors.delay if scenario.sensors else 0, 1)
-        pairs = len(spread._models) * _views(scenario)
-        work += 2 * pairs * steps * scenario.cells * _substeps(scenario)
+        pairs = len(scenario.spread._models) * _views(scenario)
+        work += 2 * pairs * steps * scenario.cells * scenario.substeps()
         keywords = "cells, control_interval, the uncertainty's refine and the sensors' delay"
         keywords += " and number, with faulty," * (_views(scenario) > 1)
-    limits.check_work(work, f"{keywords}", "in each step of a road")
+    limits.check_work(work, keywords, "in each step of a road")
     limits.check_work(count * work, f"num_envs, {keywords}", "in each step", limits.MAX_BATCH_WORK)
 
 
 def check_look_ahead(scenario: Scenario, steps: int) -> None:
     """A rollout of so many control steps, for each flux that the shield reckons with."""
-    models, views = len((scenario.uncertainty or Uncertainty())._models), _views(scenario)
-    each = max(scenario.cells, _FEWEST_CELLS) * (_substeps(scenario) + _OVERHEAD)
+    models, views = len(scenario.spread._models), _views(scenario)
+    each = max(scenario.cells, _FEWEST_CELLS) * (scenario.substeps() + _OVERHEAD)
     limits.check_work(
         models * views * steps * each,
         f"cells={scenario.cells:,} and control_interval={scenario.control_interval:g}",

@@ -11,7 +11,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.junction_kernel import NONE
-from lwr_gym.scenario import Scenario, Sensors, Uncertainty
+from lwr_gym.scenario import Scenario, Sensors
 from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.scenario.places import Cover, cover
 from lwr_gym.scenario.truth import faces_on
@@ -19,7 +19,11 @@ from lwr_gym.shields.belief_kernel import ANCHOR, LOWER, NOW, ROUNDING, UPPER, B
 from lwr_gym.shields.narrowing_kernel import FIT_ROWS
 
 # A road has flushed out a passing disturbance after this many crossings at free-flow speed.
-FORGOTTEN = 3
+_FORGOTTEN = 3
+
+
+def forgetting_steps(scenario: Scenario) -> int:
+    return math.ceil(_FORGOTTEN * max(scenario.crossing_steps, 1))
 
 
 def sensors_of(scenario: Scenario) -> Sensors:
@@ -64,7 +68,6 @@ def _watch(scenario: Scenario, fluxes: Floats) -> Watch:
     u_max, queue = scenario.flux.u_max, spans[:, 0] > scenario.cells
     # Dividing by a small weight magnifies rounding, and each section hands that on to the next.
     uneven = ((weights > 0) & (weights < 1)).any(axis=1)
-    spread = scenario.uncertainty or Uncertainty()
     exact = scenario.exact_model and not scenario.shield_margin
     return Watch(
         spans=spans,
@@ -74,9 +77,9 @@ def _watch(scenario: Scenario, fluxes: Floats) -> Watch:
         delay=sensors.delay,
         fluxes=fluxes,
         judged=not scenario.keeps_order,
-        jams=len(spread._levels[1]) if spread.narrow else 0,
+        jams=len(scenario.spread._levels[1]) if scenario.spread.narrow else 0,
         faulty=sensors.faulty > 0,
-        ban=math.ceil(FORGOTTEN * max(scenario.crossing_steps, 1)) * exact * sensors.faulty,
+        ban=forgetting_steps(scenario) * exact * sensors.faulty,
     )
 
 

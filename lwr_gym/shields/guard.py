@@ -1,6 +1,5 @@
 """Preparing a scenario's shield for the kernels."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -11,7 +10,7 @@ from lwr_gym.plant.grid import state_size
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.scenario.lowering import lower_models
-from lwr_gym.shields.belief import FORGOTTEN
+from lwr_gym.shields.belief import forgetting_steps
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS
 from lwr_gym.shields.shield_kernel import PREDICTIVE, Guard, with_code
@@ -55,7 +54,7 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
         ceilings=ceilings,
         dooms=np.array(dooms, dtype=np.int64),
         reach=reach(scenario),
-        notice=math.ceil(FORGOTTEN * max(scenario.crossing_steps, 1)),
+        notice=forgetting_steps(scenario),
         judges=np.outer([0.0, fluxes[:, U_MAX].max()], np.ones(size)),
         exact=not (endless or scenario.sensed or scenario.shield_margin or loose),
         # A wider meter empties its queue sooner, and a sign moves vehicles to other cells.

@@ -11,7 +11,7 @@ import numpy as np
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.jit import undispatched
 from lwr_gym.notes import warn
-from lwr_gym.scenario import Scenario, Uncertainty
+from lwr_gym.scenario import Scenario
 from lwr_gym.shields import suspicion_kernel as kernel
 from lwr_gym.shields.belief_kernel import Watch
 
@@ -29,10 +29,9 @@ class Suspicion:
     """Of the sensors of one road."""
 
     def __init__(self, scenario: Scenario, watch: Watch) -> None:
-        spread, queue = scenario.uncertainty or Uncertainty(), watch.spans[:, 0] > scenario.cells
-        flow = (
-            _NOTABLE + spread.speed + spread.jam_density + spread.capacity
-        ) * scenario.flux.capacity
+        spread, queue = scenario.spread, watch.spans[:, 0] > scenario.cells
+        share = _NOTABLE + spread.speed + spread.jam_density + spread.capacity
+        flow = share * scenario.flux.capacity
         lengths = np.where(queue, 1.0, watch.weights.sum(axis=1) * scenario.dx)
         self._faulty, count = watch.faulty, len(queue)
         self._feeds = ~np.eye(count, dtype=bool) if watch.faulty else np.ones((1, count), bool)

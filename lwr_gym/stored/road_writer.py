@@ -13,7 +13,6 @@ from lwr_gym.checks import printable
 from lwr_gym.flux import Polynomial
 from lwr_gym.flux.sampled import Sampled
 from lwr_gym.scenario import Bottleneck, Scenario, Schedule, Units, Wave
-from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import si_units
 from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
 from lwr_gym.stored.road_tables import lane_length
@@ -162,7 +161,7 @@ class _Writer:
         if isinstance(value, tuple | list):
             if key.field in ("initial", "u_star"):
                 firsts = [i for i, u in enumerate(value) if not i or u != value[i - 1]]
-                rows = [(_upstream_face(self.road, i), value[i]) for i in firsts]
+                rows = [(self.road.place_at(i), value[i]) for i in firsts]
                 return self._rows(key, rows, "position", quantity)
             if key.field in ("lanes", "series"):
                 return self._rows(key, value, "time" if quantity else "position", quantity)
@@ -215,14 +214,6 @@ def _traffic(road: Scenario) -> dict[str, Any]:
         series = list(zip(ends[0].times, ends[0].values, ends[1].values, strict=True))
         values |= {"series": series, "upstream": None, "downstream": None}
     return values
-
-
-def _upstream_face(road: Scenario, cell: int) -> Place:
-    if not road.links:
-        return road.domain[0] + cell * road.dx
-    link = road.network.link_of[cell]
-    cells = road.network.cells[link.name]
-    return link.name, link.length * cells.index(cell) / len(cells)
 
 
 def _fits_rows(value: Any) -> bool:

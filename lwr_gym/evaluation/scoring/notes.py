@@ -9,7 +9,7 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.scoring.scores import CRAWL, figure, main_score, share
 from lwr_gym.notes import Note, note, warn
-from lwr_gym.scenario import Scenario, Sensors, Uncertainty
+from lwr_gym.scenario import Scenario, Sensors
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.units import unit
 from lwr_gym.stored.run_folder import Run
@@ -35,12 +35,12 @@ def draws_more_than_traffic(scenario: Scenario) -> bool:
 
     This names what draws nothing, so that any other setting counts as random.
     """
-    sensors, spread = scenario.sensors or Sensors(), scenario.true_road.uncertainty or Uncertainty()
+    sensors = scenario.sensors or Sensors()
     return not (
         scenario.plant == "lwr"
         and scenario.noise == 0
         and sensors == Sensors(sensors.sections, sensors.positions, delay=sensors.delay)
-        and spread == Uncertainty(refine=spread.refine)
+        and not scenario.true_road.spread._draws
     )
 
 
@@ -52,9 +52,11 @@ def fingerprint(scenario: Scenario, initial: Any, signals: Any) -> bytes:
 
 def _training_episodes(scenario: Scenario) -> set[bytes]:
     """One draw from each start. Where anything else is random, no other episode equals it."""
-    starts = (scenario.split == "test" and scenario.held_out_starts) or scenario.starts
     rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=[1]))  # no env's generator
-    return {fingerprint(scenario, *draw_episode(scenario, rng, start)) for start in starts}
+    return {
+        fingerprint(scenario, *draw_episode(scenario, rng, start))
+        for start in scenario.split_starts
+    }
 
 
 def episodes_note(
