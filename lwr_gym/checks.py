@@ -2,8 +2,10 @@
 
 import difflib
 import math
+import os
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -95,6 +97,14 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
             f"{name} must be one of {listed}, not {quote(value)}.{suggestion(value, options)}"
         )
     return value
+
+
+def paths(rule: str, items: Iterable[Any]) -> list[Path]:
+    """At least one, given singly or in lists. Each comes once."""
+    given = [f for item in items for f in (item if isinstance(item, list | tuple) else [item])]
+    if not given or not all(isinstance(file, str | os.PathLike) for file in given):
+        raise TypeError(f"{rule}, not {quote(given)}")
+    return list(dict.fromkeys(map(Path, given)))
 
 
 class UnknownName(ValueError, TypeError):

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.utils import seeding
 
 from lwr_gym import checks
 from lwr_gym.envs import spaces
@@ -109,7 +108,7 @@ class DifferentiableEnv:
         if seed is not None or not self._generators:
             first = None if seed is None else checks.integer("seed", seed, high=2**128)
             seeds = [None if first is None else first + road for road in range(self.num_envs)]
-            self._generators = [seeding.np_random(own)[0] for own in seeds]
+            self._generators = [np.random.default_rng(own) for own in seeds]
         # A graph of earlier episodes may still need their disturbances.
         roads = DifferentiableRoads(self.scenario, self.num_envs)
         state = _describe(roads, torch.from_numpy(roads.reset(self._generators)), 0)

@@ -75,6 +75,13 @@ def _identity(path: Path) -> object:
     return (status.st_dev, status.st_ino) if status.st_ino else real  # some drives number none
 
 
+def refuse_existing(path: Path | None, force: bool, option: str = "force=True") -> None:
+    if path and path.exists() and not force:
+        raise FileExistsError(
+            f"{path} exists. Pass {option} to replace it, or choose another name."
+        )
+
+
 def write_atomically(path: Path, content: bytes, *, overwrite: bool = True) -> None:
     """Afterwards `path` holds its old content or all of the new, whatever happens.
 

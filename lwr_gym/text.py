@@ -1,7 +1,8 @@
 """Lines that fit a terminal."""
 
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 from lwr_gym import checks
 
@@ -14,9 +15,9 @@ def glued(text: str) -> str:
     return text.replace(" ", _GLUE)
 
 
-def paragraph(text: str, lead: str = "") -> list[str]:
+def paragraph(text: str, lead: str = "", width: int = WIDTH) -> list[str]:
     lines = textwrap.wrap(
-        text, WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
+        text, width, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
     )
     return [line.replace(_GLUE, " ") for line in lines]
 
@@ -48,6 +49,11 @@ def rough(value: float) -> str:
     return f"{value:,.0f}" if 1e2 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
+def significant(value: float, digits: int = 4) -> float:
+    """Rounded, so that a message or a file can state it exactly."""
+    return float(f"{value:.{digits}g}")
+
+
 def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'s' * (round(count) != 1)}"
 
@@ -56,7 +62,9 @@ def episodes_of(seeds: Sequence[int]) -> str:
     return counted(len(seeds), "test episode")
 
 
-def listing(names: Sequence[object], most: int = 12) -> str:
-    """Quoted, so that control characters in a file cannot reach the terminal."""
+def listing(
+    names: Sequence[object], most: int = 12, show: Callable[[Any], str] = checks.quote
+) -> str:
+    """By default quoted, so that control characters in a file cannot reach the terminal."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(checks.quote(name) for name in names[:most]) + more
+    return ", ".join(map(show, names[:most])) + more

@@ -8,7 +8,7 @@ import typer
 from rich.console import Console, RenderableType
 
 from lwr_gym import checks
-from lwr_gym.files import json_bytes, note_inputs
+from lwr_gym.files import json_bytes, note_inputs, refuse_existing
 from lwr_gym.notes import warn
 from lwr_gym.pictures import palette
 from lwr_gym.scenario.keywords import KEYWORDS, SHIELDS
@@ -102,12 +102,7 @@ def check_picture(plot: Path | None) -> None:
 def check_road_output(out: Path | None, force: bool) -> None:
     if out and out.suffix.lower() != ".toml":
         raise ValueError(f"--out must end in .toml, unlike {out}")
-    refuse_existing(out, force)
-
-
-def refuse_existing(path: Path | None, force: bool) -> None:
-    if path and path.exists() and not force:
-        raise FileExistsError(f"{path} exists. Pass --force to replace it, or choose another name.")
+    refuse_existing(out, force, "--force")
 
 
 def print_json(value: dict[str, Any]) -> None:

@@ -1,11 +1,11 @@
 """The report on a refined corridor, which fits a screen. `--json` has the rest."""
 
-import textwrap
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 from lwr_gym import checks
+from lwr_gym.text import listing, paragraph
 
 WIDEST, _LABEL = 100, 10
 _NAMED = 3
@@ -43,19 +43,11 @@ def describe_fit(summary: dict[str, Any], width: int = WIDEST) -> list[str]:
 
 
 def _wrapped(label: str, text: str, width: int) -> list[str]:
-    indent = _LABEL if label else 0
-    return textwrap.wrap(
-        checks.printable(text),
-        width,
-        initial_indent=label.ljust(indent),
-        subsequent_indent=" " * indent,
-        break_on_hyphens=False,
-    )
+    return paragraph(checks.printable(text), label and label.ljust(_LABEL), width)
 
 
 def _some(names: list[str], most: int = _NAMED) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    return listing(names, most, str)
 
 
 def _errors(scores: dict[str, Any], held_out: list[str]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from lwr_gym.cli import common
-from lwr_gym.files import note_inputs, note_outputs
+from lwr_gym.files import note_inputs, note_outputs, refuse_existing
 from lwr_gym.importing.result import import_sumo
 
 
@@ -51,7 +51,7 @@ def import_(
     common.check_road_output(out, force)
     if out and not plot:
         note_outputs({"the map": (plot := out.with_suffix(".png"))})
-    common.refuse_existing(plot, force)
+    refuse_existing(plot, force, "--force")
     result = import_sumo(network, routes or [], capacity=capacity, cell_length=cell_length)
     if out:
         result.write_road(out, force)

@@ -27,7 +27,7 @@ from lwr_gym.data.roads.replay import Replay, replay
 from lwr_gym.data.roads.stretch import DIRECTIONS, MeasuredStretch, NoStretch, find_stretch
 from lwr_gym.data.roads.timetable import plan_episodes
 from lwr_gym.data.summary import summarise
-from lwr_gym.files import write_output
+from lwr_gym.files import refuse_existing, write_output
 from lwr_gym.flux import Flux
 from lwr_gym.notes import Note, Notes
 from lwr_gym.pictures import palette
@@ -128,9 +128,7 @@ class Calibration:
     def _write_road(self, path: File, length_unit: str, force: bool) -> tuple[Notes, Starts]:
         """Also counts its starts, since a named pipe cannot be read back."""
         checks.choice("length_unit", length_unit, KM_PER_UNIT)
-        path = Path(path)
-        if path.exists() and not force:
-            raise FileExistsError(f"{path} exists. Pass force=True to replace it.")
+        refuse_existing(path := Path(path), force)
         if isinstance(self._stretch, NoStretch):
             raise ValueError(f"cannot write {path}: {self._stretch}")
         method = "fitting its replay" if self._refined else f"least squares on {self.fit}"
@@ -261,8 +259,8 @@ def calibrate(
     keywords = ["flux", "fit", "direction", "corridor", "refine", "drop", "progress"]
     keywords += [key.name for key in fields(Options)]
     checks.refuse_unknown("keyword", reading, keywords)
-    notes = Notes()
-    samples = read_samples(_paths(files), Options(**reading), notes, corridor)
+    paths, notes = checks.paths("calibrate takes the paths of detector files", files), Notes()
+    samples = read_samples(paths, Options(**reading), notes, corridor)
     if corridor:
         _check_lanes(samples)
     if refine:
@@ -359,10 +357,3 @@ def _per_lane(samples: Samples) -> pd.DataFrame:
     rows = samples.rows
     lanes = rows["station"].map({n: station.lanes for n, station in samples.stations.items()})
     return rows.assign(flow=rows["flow"] / lanes, density=rows["density"] / lanes)
-
-
-def _paths(files: Sequence[Any]) -> list[Path]:
-    given = [f for item in files for f in (item if isinstance(item, list | tuple) else [item])]
-    if not given or not all(isinstance(file, str | os.PathLike) for file in given):
-        raise TypeError(f"calibrate takes the paths of detector files, not {checks.quote(given)}")
-    return list(dict.fromkeys(map(Path, given)))

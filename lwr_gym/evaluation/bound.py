@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.utils import seeding
 from threadpoolctl import threadpool_limits
 
 from lwr_gym.arrays import Floats
@@ -60,7 +59,7 @@ def lower_bound(
     # On such narrow bands, BLAS threads cost more than they save.
     with threadpool_limits(1), progress_bar(len(seeds), progress, "Bounding") as tick:
         for own_seed in seeds:
-            initial, series = draw_episode(scenario, seeding.np_random(own_seed)[0])
+            initial, series = draw_episode(scenario, np.random.default_rng(own_seed))
             density = np.full(scenario.cells, initial, dtype=np.float64)
             signals = np.reshape(series, (len(series), scenario.steps + scenario.preview))
             key = density.tobytes(), signals.tobytes()

@@ -11,8 +11,8 @@ import numpy as np
 
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.envs.spaces import observation_space
-from lwr_gym.evaluation.playing.match import Advance, Match
+from lwr_gym.evaluation.playing.match import Match
+from lwr_gym.evaluation.playing.progress import Advance
 from lwr_gym.evaluation.playing.workers import can_fork, in_order, seed_globals
 from lwr_gym.evaluation.scoring import notes as said
 from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score, measure, score_units
@@ -23,6 +23,7 @@ from lwr_gym.policies.loading.models import Model
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.network import Network
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import observation_size
 from lwr_gym.scenario.notes import scenario_notes, starts_notes
 from lwr_gym.sumo.caveats import caveats
 from lwr_gym.text import counted, summary
@@ -148,7 +149,7 @@ def run_matches(matches: Sequence[Match], advance: Advance) -> list[Rollout]:
     package's own policies play whole episodes in forked workers. No score changes."""
     for match in matches:
         if match.record:
-            width = max(match.scenario.cells, *observation_space(match.scenario).shape)
+            width = max(match.scenario.cells, observation_size(match.scenario))
             size = len(match.seeds) * match.scenario.steps * width
             limits.check_values(size, "a recording's episodes, horizon and cells or preview")
     threads = max((match.threads for match in matches), default=1)

@@ -11,7 +11,8 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.detector_places import detector_places
 from lwr_gym.evaluation.episodes import run_episodes
-from lwr_gym.evaluation.playing.match import Advance, Match, batch_size
+from lwr_gym.evaluation.playing.match import Match, batch_size
+from lwr_gym.evaluation.playing.progress import Advance
 from lwr_gym.evaluation.resolving.contenders import Contender
 from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.notes import Note, note
@@ -19,6 +20,7 @@ from lwr_gym.policies.feedback import ByRoad
 from lwr_gym.policies.loading.baselines import tunable
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.scenario import Scenario
+from lwr_gym.text import counted, significant
 
 Options = dict[str, Any]
 # Apart from the test seeds, which count from 0, and from training's, which lie above 2³².
@@ -83,16 +85,12 @@ class _Search:
             for move in (steps[control] / finer, -steps[control] / finer):
                 while True:
                     values = list(options[key])
-                    moved = _rounded(values[control] + move)
+                    moved = significant(values[control] + move)
                     values[control] = min(max(moved, low[control]), high[control])
                     if self.score(options | {key: values}) >= self.score(options):
                         break
                     options = options | {key: values}
         return options
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.4g}")
 
 
 def _constant(search: _Search) -> Options:
@@ -102,7 +100,7 @@ def _constant(search: _Search) -> Options:
     holding = np.isin(scenario.control_kinds, ["link", "sign"])
     if holding.any() and not holding.all():  # these are often best left alone
         rows = np.vstack([rows, np.where(holding, high, rows)])
-    settings = np.vectorize(_rounded)(rows).clip(*limits).tolist()
+    settings = np.vectorize(significant)(rows).clip(*limits).tolist()
     single = len(low) == 1 and not scenario.signs
     found = search.best({"density": row[0] if single else row} for row in settings)
     signs = np.equal(scenario.control_kinds, "sign")
@@ -114,7 +112,9 @@ def _paper(search: _Search) -> Options:
     # The gains are rates. In the paper's examples this one is 1.
     scenario = search.scenario
     rate = 2 / (scenario.crossing_steps * scenario.control_interval)
-    gains = [_rounded(rate * gain) for gain in (0.01, 0.03, 0.1, 0.3, 0.5, 1, 2, 4, 8, 16, 64, 256)]
+    gains = [
+        significant(rate * gain) for gain in (0.01, 0.03, 0.1, 0.3, 0.5, 1, 2, 4, 8, 16, 64, 256)
+    ]
     return search.best({"alpha": a, "beta": b} for a, b in itertools.product(gains, gains))
 
 
@@ -158,7 +158,7 @@ def _feedback(search: _Search) -> Options:
 
     def options(point: Any, places: Options) -> Options:
         pairs = zip(free, point, strict=True)
-        values = {key: _rounded(x if "setpoint" in key else 10**x) for key, x in pairs}
+        values = {key: significant(x if "setpoint" in key else 10**x) for key, x in pairs}
         return values | places
 
     def evolve(place: Options, screening: bool, start: Any = None) -> Any:
@@ -216,7 +216,7 @@ def search_options(
     Match(resolve_policy(name, given | {"tuned": False}), model, ()).trial()
     search = _Search(name, model, given, episodes, tick)
     options = _METHODS[name](search) | given
-    text = f"Tuned on {len(search.seeds)} training episode{'s' * (len(search.seeds) > 1)}"
+    text = f"Tuned on {counted(len(search.seeds), 'training episode')}"
     text += ", on the LWR model and not in SUMO" * (scenario.plant != "lwr")
     text += f": {policy_text(name, options)}"
     return options, note("tuned", text, options=json.loads(json.dumps(options, default=str)))

@@ -22,7 +22,7 @@ from lwr_gym.scenario import Link, OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.stored.road_defaults import METERING_S, defaults
 from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables.units import HOUR
-from lwr_gym.text import counted
+from lwr_gym.text import counted, significant
 
 _PREVIEW = 10
 _LONGEST_WHOLE, _EPISODE, _START_EVERY = 8 * HOUR, 4 * HOUR, HOUR
@@ -51,6 +51,12 @@ class ScenarioBuilder:
         self.on_ramps = sorted(self.entering.keys() - sources)  # the cell that each feeds
         self.off_ramps = sorted(self.leaving.keys() - exits)  # the cell before each
 
+    def ramp_edges(self) -> dict[str, list[set[Edge]]]:
+        """For each "on" and each "off" ramp, the edges by which it meets the motorway."""
+        on = [{j.on_ramp[-1] for j in self.entering[c] if j.on_ramp} for c in self.on_ramps]
+        off = [{j.off_ramp[0] for j in self.leaving[c] if j.off_ramp} for c in self.off_ramps]
+        return {"on": on, "off": off}
+
     def overloaded_exits(self) -> set[Edge]:
         """An OffRamp takes all that comes, so it cannot stand for these."""
         found: set[Edge] = set()
@@ -69,7 +75,7 @@ class ScenarioBuilder:
             links = self._with_meters(links, report)
         length = self.grid.size * self.grid.dx / 1000
         usual = defaults(self.flux, length, self.grid.size)
-        goal: dict[str, Any] = {k: float(f"{usual[k]:.4g}") for k in ("u_star", "alpha", "beta")}
+        goal: dict[str, Any] = {k: significant(usual[k]) for k in ("u_star", "alpha", "beta")}
         scenario = Scenario(
             flux=self.flux,
             units=Units("km", "h"),
@@ -87,7 +93,7 @@ class ScenarioBuilder:
         return RoadFile(_bounded(scenario, report), comments=self._comments(), digits=_DIGITS)
 
     def _km(self, cells: int) -> float:
-        return float(f"{cells * self.grid.dx / 1000:.12g}")
+        return significant(cells * self.grid.dx / 1000, 12)
 
     def _place(self, cell: int) -> tuple[str, float]:
         chain = self.grid.chain_of[cell]
@@ -190,13 +196,11 @@ class ScenarioBuilder:
             ends = dict.fromkeys(edge.name for edge in (chain.edges[0], chain.edges[-1]))
             told = f"{chain.length:,.0f} m in SUMO: {' to '.join(ends)}"
             comments[f"links[{index}]"] = told if chain.length else "inside a larger junction"
-        ramps = [{j.on_ramp[-1].name for j in self.entering[c] if j.on_ramp} for c in self.on_ramps]
-        ramps += [
-            {j.off_ramp[0].name for j in self.leaving[c] if j.off_ramp} for c in self.off_ramps
-        ]
-        for index, edges in enumerate(ramps):
+        on, off = self.ramp_edges().values()
+        for index, edges in enumerate([*on, *off]):
+            names = ", ".join(sorted(edge.name for edge in edges))
             comments[f"ramps[{index}]"] = (
-                f"SUMO's {', '.join(sorted(edges))}" if edges else "trips that begin or end here"
+                f"SUMO's {names}" if edges else "trips that begin or end here"
             )
         return comments
 

@@ -1,11 +1,10 @@
 """What an import says back."""
 
-import textwrap
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from lwr_gym.notes import Notes
-from lwr_gym.text import listing
+from lwr_gym.text import listing, paragraph
 
 _WIDTH, _LABEL = 100, 10
 
@@ -33,16 +32,9 @@ class Report:
         }
 
     def __str__(self) -> str:
-        return "\n".join(
-            textwrap.fill(
-                text,
-                _WIDTH,
-                initial_indent=label.ljust(_LABEL),
-                subsequent_indent=" " * _LABEL,
-                break_on_hyphens=False,
-            )
-            for label, text in self.paragraphs().items()
-        )
+        told = self.paragraphs().items()
+        lines = (paragraph(text, label.ljust(_LABEL), _WIDTH) for label, text in told)
+        return "\n".join(map("\n".join, lines))
 
 
 def some(names: Collection[str], most: int = 2) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from lwr_gym import checks
 from lwr_gym.extras import require
-from lwr_gym.files import write_output
+from lwr_gym.files import refuse_existing, write_output
 from lwr_gym.importing.builder import ScenarioBuilder
 from lwr_gym.importing.chains import join_edges
 from lwr_gym.importing.edges import Edge, read_edges
@@ -69,8 +69,7 @@ class Imported:
             path: The file, such as "road.toml".
             force: Whether to replace a file that exists.
         """
-        if (path := Path(path)).exists() and not force:
-            raise FileExistsError(f"{path} exists. Pass force=True to replace it.")
+        refuse_existing(path := Path(path), force)
         said = [f"{label}: {text}" for label, text in self._report.paragraphs().items()]
         remarks = {"": [f"Imported from {self._sources}.", *said]}
         write_output(path, replace(self._file, remarks=remarks).toml().encode())
@@ -142,10 +141,8 @@ def import_sumo(
 
 def _sorted_files(items: Sequence[Any]) -> tuple[Path, list[Path]]:
     """The network and the others, in whatever order they came."""
-    given = [f for item in items for f in (item if isinstance(item, list | tuple) else [item])]
-    if not all(isinstance(file, str | os.PathLike) for file in given):
-        raise TypeError(f"import_sumo takes the paths of SUMO's files, not {checks.quote(given)}")
-    roots = {path: root_of(path) for path in map(Path, given)}
+    given = checks.paths("import_sumo takes the paths of SUMO's files", items)
+    roots = {path: root_of(path) for path in given}
     for path, root in roots.items():
         if root not in ("net", "routes", "additional", "flows", "trips"):
             other = f"no network or route file: it begins with {checks.quote(root)}. Leave it out"

@@ -149,16 +149,7 @@ def _ramps(builder: ScenarioBuilder, exits: set[Edge], report: Report) -> None:
             f"{counted(sum(map(vehicles, end.values())), 'trip')} that end on it leave by "
             f"{counted(places, 'off-ramp')}."
         )
-    for kind, groups in (
-        (
-            "on",
-            ({j.on_ramp[-1] for j in builder.entering[c] if j.on_ramp} for c in builder.on_ramps),
-        ),
-        (
-            "off",
-            ({j.off_ramp[0] for j in builder.leaving[c] if j.off_ramp} for c in builder.off_ramps),
-        ),
-    ):
+    for kind, groups in builder.ramp_edges().items():
         if pooled := [edge.name for edges in groups if len(edges) > 1 for edge in edges]:
             report.joined.append(f"The {kind}-ramps that meet at one cell: {some(pooled)}.")
     if exits:

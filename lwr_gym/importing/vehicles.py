@@ -15,6 +15,7 @@ from lwr_gym.flux import Triangular
 from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.xml_files import Attributes, number
 from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
+from lwr_gym.text import significant
 
 KMH = 3.6  # in a m/s
 BUILT_IN_TYPES = {
@@ -179,4 +180,4 @@ class Fleet:
                 f"{capacity:g}. It is that of one lane."
             )
         peak = capacity or self.capacity(speed)
-        return Triangular(free, jam, float(f"{peak / (jam - peak / free):.6g}"))
+        return Triangular(free, jam, significant(peak / (jam - peak / free), 6))

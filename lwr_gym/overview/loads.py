@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.utils import seeding
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -94,7 +93,7 @@ class _Road:
 
     def traffic(self, seed: int) -> _Traffic:
         scenario = self._scenario
-        initial, series = draw_episode(scenario, seeding.np_random(seed)[0])
+        initial, series = draw_episode(scenario, np.random.default_rng(seed))
         inputs = np.full((len(scenario.inputs), scenario.steps), np.nan)  # which a free end stays
         for row, given in zip(inputs, scenario.inputs, strict=True):
             row[:] = given.signal if isinstance(given.signal, float) else np.nan

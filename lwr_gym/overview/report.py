@@ -6,7 +6,6 @@ from contextlib import closing
 from copy import deepcopy
 
 import numpy as np
-from gymnasium.utils import seeding
 
 from lwr_gym.arrays import Floats
 from lwr_gym.envs.rendering import moment_of
@@ -43,7 +42,7 @@ def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> 
         yield from paragraph(note["text"])
     affordable = int(_CELL_STEPS / scenario.cells / scenario.steps)
     drawn = range(max(episodes, min(affordable, TEST_EPISODES)))
-    draws = (draw_episode(scenario, seeding.np_random(seed)[0]) for seed in drawn)
+    draws = (draw_episode(scenario, np.random.default_rng(seed)) for seed in drawn)
     kinds = len({fingerprint(scenario, *draw) for draw in draws})
     if kinds == 1 < len(drawn) and not draws_more_than_traffic(scenario):
         drawn, episodes = range(1), 1

@@ -18,11 +18,11 @@ class Dot(NamedTuple):
     mean: float
     low: float | None
     high: float | None
-    remark: str
+    unsafe: str  # the share of episodes
 
 
-def score_figure(title: str, score: str, remarks: str, dots: Sequence[Dot]) -> Picture:
-    """A band for each policy, with a dot for each of its shields. `remarks` heads their remarks."""
+def score_figure(title: str, score: str, dots: Sequence[Dot]) -> Picture:
+    """A band for each policy, with a dot for each of its shields."""
     shields = sorted({dot.shield for dot in dots}, key=lambda shield: shield == "none")
     seen: Counter[tuple[str, str]] = Counter()
     bands: dict[tuple[str, int], list[Dot]] = {}
@@ -44,7 +44,7 @@ def score_figure(title: str, score: str, remarks: str, dots: Sequence[Dot]) -> P
                 axes.plot([dot.low, dot.high], [y, y], "|-", color=colour, markersize=7)
             name = "no shield" if bare else f"{dot.shield} shield"
             (handles[name],) = axes.plot(dot.mean, y, "s" if bare else "o", color=colour, ms=5)
-            texts[y] = dot.remark
+            texts[y] = dot.unsafe
     axes.set_yticks(range(len(bands)), names)
     axes.set(ylim=(len(bands) - 0.5, -0.5), xlabel=_text(score, 70))
     axes.ticklabel_format(axis="x", useOffset=False)
@@ -52,7 +52,9 @@ def score_figure(title: str, score: str, remarks: str, dots: Sequence[Dot]) -> P
     beside = axes.secondary_yaxis("right")
     beside.set_yticks(list(texts), list(texts.values()), fontsize="small")
     beside.tick_params(length=0)
-    axes.text(1.01, 1.02, remarks, transform=axes.transAxes, fontsize="small", va="bottom")
+    axes.text(
+        1.01, 1.02, "unsafe\nepisodes", transform=axes.transAxes, fontsize="small", va="bottom"
+    )
     axes.set_title(_text(title, 55), fontsize="medium")
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -29,6 +29,7 @@ from lwr_gym.scenario.lowering import lower_models
 from lwr_gym.scenario.notes import assumption
 from lwr_gym.shields.shield_kernel import CORRECTED
 from lwr_gym.shields.windows import drops_starts, keep_recoverable_starts
+from lwr_gym.text import significant
 
 _HEADROOM, _CLOSE_ENOUGH, _COSTLESS = 1.05, 1.02, 1.01
 _RAISES = 4  # from the lowest bound to one that open meters never reach
@@ -86,10 +87,12 @@ def costless_bound(scenario: Scenario) -> tuple[float, float, Day]:
     A low bound keeps a jam off the road by backing the ramps up into the streets, and no agent
     makes up for that.
     """
-    least = bound = _rounded(choose_bound(scenario))
+    least = bound = significant(choose_bound(scenario))
     today = _play_open(with_bound(scenario, least))
     if today.fullest > least:
-        *tried, bound = map(_rounded, np.geomspace(least, _HEADROOM * today.fullest, _RAISES + 1))
+        *tried, bound = map(
+            significant, np.geomspace(least, _HEADROOM * today.fullest, _RAISES + 1)
+        )
         for raised in tried:
             shielded = with_bound(scenario, raised, shield="predictive")
             if _play_open(shielded).cost <= _COSTLESS * today.cost:
@@ -141,10 +144,6 @@ def needed_widening(scenario: Scenario, seeds: Sequence[int]) -> float | None:
         middle = math.sqrt(low * high)
         low, high = (middle, high) if fails(middle) else (low, middle)
     return high
-
-
-def _rounded(density: float) -> float:
-    return float(f"{density:.4g}")
 
 
 def _play_open(scenario: Scenario) -> Day:

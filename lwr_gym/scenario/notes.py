@@ -12,6 +12,7 @@ from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Schedule
 from lwr_gym.scenario.places import Place, spell
 from lwr_gym.scenario.units import amount, spell_time, usual_reach
+from lwr_gym.text import significant
 
 _MOST_PER_LANE = 3000.0  # veh/h; no motorway's lane has been seen to carry that
 _FEWEST_STEPS = 4
@@ -97,7 +98,7 @@ def starts_notes(scenario: Scenario) -> list[Note]:
 def assumption(key: str, value: Any) -> tuple[Any, str]:
     """The value as it is told, and the line of a file that gives exactly that."""
     if isinstance(value, float):
-        return float(f"{value:.4g}"), f"{key} = {float(f'{value:.4g}'):g}"
+        return significant(value), f"{key} = {significant(value):g}"
     return value, f"{key} = {json.dumps(value)}"
 
 

@@ -11,12 +11,12 @@ from lwr_gym.arrays import Floats
 from lwr_gym.notes import Notes
 from lwr_gym.scenario import Schedule
 from lwr_gym.stored.road_keys import KEYS, Key
+from lwr_gym.tables.units import DAY
 
 if TYPE_CHECKING:
     from lwr_gym.tables.series import Series
 
 SINCE = 3
-_DAY_S = 86_400
 
 
 class Columns:
@@ -80,11 +80,11 @@ class Columns:
                 f"The rows of {' and '.join(name for name in ends if ends[name] == end)} end after "
                 f"{end:,.0f} s, but episodes run until {last_s:,.0f} s. The last value holds."
             )
-        if not chosen and min(ends.values(), default=0) > max(_DAY_S, duration_s) + 1:
+        if not chosen and min(ends.values(), default=0) > max(DAY, duration_s) + 1:
             said.append(
                 f"The rows go on for {min(ends.values()):,.0f} s, but training uses only the first "
                 f"{duration_s:,.0f} s. List the periods to use as episodes.training_s, in which "
-                f"the second day begins at {_DAY_S}."
+                f"the second day begins at {DAY:.0f}."
             )
         return list(dict.fromkeys(said))
 

@@ -73,7 +73,7 @@ class Simulation:
         self._files = {"net.xml": net, "drivers.xml": self._files["drivers"]}
 
     def reset(self, seed: int, columns: list[list[Any]]) -> dict[str, Any]:
-        """Begin with the cars of `placement.place`."""
+        """Begin with the cars of `translation.place`."""
         road = self._road
         with _on_disk(self._files):
             options = ["-n", "net.xml", "-a", "drivers.xml", "--seed", str(seed)]

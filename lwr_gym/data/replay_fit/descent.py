@@ -1,7 +1,7 @@
 """Descending on a model's misfit, with a price on what the data does not ask for."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.data.replay_fit.flows import Flows, guess_flows
 from lwr_gym.data.replay_fit.model import SPAN, Model, rounded_size
+from lwr_gym.evaluation.playing.progress import Advance
 from lwr_gym.training.optimiser import Soap
 
 MOST_DROP = 0.3
@@ -61,7 +62,7 @@ def descend(
     road: Floats,
     days: Sequence[Day],
     steps: int,
-    advance: Callable[[int], None],
+    advance: Advance,
     held: slice | int = slice(0),
     jams: float = 0.0,
 ) -> None:

@@ -1,6 +1,5 @@
 """The fits that make a corridor, and those that say how far to believe it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from lwr_gym.data.replay_fit.grid import lay_out
 from lwr_gym.data.replay_fit.measurements import SLOW, Measurements, mean
 from lwr_gym.data.replay_fit.model import MAIN_DROP, Model
 from lwr_gym.data.roads.timetable import Timetable
-from lwr_gym.evaluation.playing.progress import progress_bar
+from lwr_gym.evaluation.playing.progress import Advance, progress_bar
 from lwr_gym.flux import Flux
 from lwr_gym.notes import Notes
 from lwr_gym.tables.units import HOUR
@@ -26,8 +25,6 @@ _PEAKS, _PEAK_S = 3, 7 * HOUR
 _AS_WELL = 0.05  # a drop whose fit is this near to the best is plausible
 _LEFT_OUT_EVERY = 3
 _WRONG_JAM = 1.5  # where an error as large as the mean density costs 1
-
-Advance = Callable[[int], None]
 
 
 class Request(NamedTuple):

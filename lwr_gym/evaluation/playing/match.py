@@ -13,6 +13,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation.playing.effects import Effects, replaced
+from lwr_gym.evaluation.playing.progress import Advance
 from lwr_gym.evaluation.playing.tape import Tape
 from lwr_gym.evaluation.resolving.envs import OwnEnv
 from lwr_gym.notes import Note, note
@@ -26,7 +27,6 @@ from lwr_gym.policies.simple import Constant, Random
 from lwr_gym.scenario import Scenario
 
 _BATCH, _BATCH_STEPS = 256, 4_000_000  # the most roads, and the most steps of them all
-Advance = Callable[[int], None]  # hears of each number of steps done
 # Nothing tells whether a user's policy remembers anything, so each is told what happens if it does.
 _MADE_ANEW = (
     "Made anew for each episode. If it seeds a generator of its own, each has the same draws."

@@ -12,6 +12,7 @@ from lwr_gym import checks
 
 _PATIENCE, _REFRESH = 1.0, 0.1  # seconds
 _NOTEBOOK_REFRESH = 0.5
+Advance = Callable[[int], None]  # hears of each number of steps done
 
 
 class _NotebookBar(Progress):
@@ -48,10 +49,8 @@ def new_bar(*columns: Any, **options: Any) -> Progress:
 
 
 @contextmanager
-def progress_bar(
-    total: int | None, shown: bool, label: str = "Evaluating"
-) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with each number of steps done. A log file gets no bar."""
+def progress_bar(total: int | None, shown: bool, label: str = "Evaluating") -> Iterator[Advance]:
+    """A log file gets no bar."""
     bar = new_bar(auto_refresh=False, transient=True)
     console = bar.console
     if not (checks.flag("progress", shown) and (console.is_terminal or console.is_jupyter)):

@@ -119,5 +119,4 @@ class Evaluation(list[Row]):
         score += ". Lower is better."
         if any(note["kind"] != "episodes" for row in rows for note in row["notes"]):
             score += " Read the table's notes before you quote this."
-        figure = score_figure(self._title, score, "unsafe\nepisodes", dots)
-        return palette.offer(figure, path)
+        return palette.offer(score_figure(self._title, score, dots), path)

@@ -12,10 +12,8 @@ from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.team import Team, team_layers
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers, single_space
 
-APPLIED = {
-    "VecNormalize",
-    "VecFrameStack",
-}  # the wrappers of training that we stand in for
+# The wrappers of training that we stand in for.
+APPLIED = {"VecNormalize", "VecFrameStack"}
 LOST_NORMALISER = (
     "Load it with env=VecNormalize.load(file, venv), or if it had norm_obs=False, with "
     "env=VecNormalize(venv, norm_obs=False)"

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.envs.spaces import observation_space
 from lwr_gym.notes import Note, note, warn
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers
+from lwr_gym.scenario.entries import observation_size
 
 _HOLDING = "frame_skip_par"  # SuperSuit's
 
@@ -31,7 +31,7 @@ class Team:
         scenario = env.unwrapped.roads.scenario
         self.trained_on = stack[-1].scenario
         self._views = stack[-1].views(scenario)
-        (self._size,) = observation_space(scenario).shape
+        self._size = observation_size(scenario)
         names = dict.fromkeys(type(layer).__name__ for layer in stack[:-1])
         wrappers = [name for name in names if name != _HOLDING]
 
