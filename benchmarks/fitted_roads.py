@@ -22,7 +22,7 @@ import pandas as pd
 
 from benchmarks.measured_roads import PAGE, RUNS
 from benchmarks.publish import ROOT, machine, parser_of, publish, table
-from lwr_gym.cli.fit_report import describe_fit
+from lwr_gym.cli.calibration_report import describe_fit
 from lwr_gym.envs.tasks import make_scenario
 
 FILES = ("i210-16km.csv.gz", "i210-16km-stations.csv")

@@ -12,8 +12,7 @@ from lwr_gym.envs.tasks import open_scenario
 from lwr_gym.files import note_outputs
 from lwr_gym.overview import PLAYED_EPISODES
 from lwr_gym.pictures import palette
-from lwr_gym.roads.bound import loses_all_starts
-from lwr_gym.shields.windows import keep_recoverable_starts
+from lwr_gym.roads.bound import keep_recoverable_starts, loses_all_starts
 from lwr_gym.text import paragraph
 
 

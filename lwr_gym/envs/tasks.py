@@ -14,7 +14,7 @@ from lwr_gym import checks
 from lwr_gym.envs.spec import revive
 from lwr_gym.flux import Greenberg, Polynomial, Triangular
 from lwr_gym.notes import warn
-from lwr_gym.roads.bound import with_chosen_bound
+from lwr_gym.roads.bound import keep_recoverable_starts, with_chosen_bound
 from lwr_gym.scenario import (
     Bottleneck,
     Link,
@@ -30,7 +30,6 @@ from lwr_gym.scenario import (
     Wave,
 )
 from lwr_gym.scenario.notes import assumed_notes
-from lwr_gym.shields.windows import keep_recoverable_starts
 from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
 
 DEFAULT_ID = "LWR/Ramp-v0"

@@ -1,4 +1,4 @@
-"""Choosing the bound of a road, in hours.
+"""Choosing the bound of a road, in hours, and the starts from which it can be kept.
 
 A road without a bound gets `choose_bound`, the least that shut meters keep in the worst traffic. An
 import goes on from there to `costless_bound`. For a bound that is given and too tight,
@@ -23,12 +23,13 @@ from lwr_gym.roads.kernel import B_AFTER, REWARD, STATUS
 from lwr_gym.roads.sensed import make_roads
 from lwr_gym.scenario import Incident, Scenario
 from lwr_gym.scenario.entries import to_action
-from lwr_gym.scenario.episode import initial_bounds
-from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT
-from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.scenario.episode import initial_bounds, worst_episode
+from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT, margin
+from lwr_gym.scenario.lowering import lower, lower_models
 from lwr_gym.scenario.notes import assumption
+from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
+from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, Lookout, Outlook, roll_out
 from lwr_gym.shields.shield_kernel import CORRECTED
-from lwr_gym.shields.windows import drops_starts, keep_recoverable_starts
 from lwr_gym.text import significant
 
 _HEADROOM, _CLOSE_ENOUGH, _COSTLESS = 1.05, 1.02, 1.01
@@ -55,7 +56,7 @@ def with_bound(scenario: Scenario, density: float, **keywords: Any) -> Scenario:
 def choose_bound(scenario: Scenario) -> float:
     """The highest safe root-mean-square density: the critical one, unless shut meters cannot keep
     it. A road that drops the starts which break it needs no more."""
-    return scenario.flux.critical_density if drops_starts(scenario) else _attainable(scenario)
+    return scenario.flux.critical_density if _drops_starts(scenario) else _attainable(scenario)
 
 
 def with_chosen_bound(scenario: Scenario) -> Scenario:
@@ -231,3 +232,39 @@ def _fullest_start(scenario: Scenario) -> Floats:
         for end in ends
     ]
     return np.interp(scenario.centres, scenario.domain, highest)
+
+
+def _drops_starts(scenario: Scenario) -> bool:
+    """A corridor keeps them all: its congested periods are the ones that matter."""
+    return scenario.initial == "ends" and scenario.is_plain_road
+
+
+def keep_recoverable_starts(scenario: Scenario) -> Scenario:
+    """Drop the starts from which no policy is sure to keep B ≥ 0, whatever an episode draws."""
+    if not _drops_starts(scenario):
+        return scenario
+    plant, task = lower(scenario)
+    u = np.zeros(state_size(plant))
+    # The same starts are kept whatever the margin, so that scores stay comparable.
+    ceilings = find_ceilings(scenario.override(shield_margin=0.0), plant, task, task.steps)
+    lookout = Lookout(0.0, u.copy(), ceilings, find_doom(scenario, plant, task), reach(scenario))
+
+    def recoverable(start: float) -> bool:
+        u[1:-1], series = worst_episode(scenario, start)
+        signals = np.array(series).reshape(len(series), scenario.steps + scenario.preview)
+        outlook = Outlook(signals, 0, task.preview, 0, task.steps, scenario.backup)
+        if margin(plant, task, u) < 0:
+            return False
+        return roll_out(plant, task, lookout, outlook, u, 0.0, ENDLESS)[0] >= MARGIN
+
+    kept = {}
+    for name in ("starts", "held_out_starts"):
+        starts = getattr(scenario, name)
+        kept[name] = [start for start in starts if recoverable(start)]
+        if starts and not kept[name]:
+            raise ValueError(
+                f"no policy can keep B ≥ 0 from any of the {len(starts)} {name} of this road. "
+                "Raise its bound (u_bar), or control the other side."
+            )
+    dropped = tuple(len(getattr(scenario, name)) - len(kept[name]) for name in kept)
+    return scenario.override(**kept, dropped_starts=dropped)

@@ -7,18 +7,20 @@ Which states are tried affects speed alone.
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lwr_gym.arrays import Floats
-from lwr_gym.flux.kernel import U_MAX
+from lwr_gym.flux.kernel import CRITICAL, U_MAX
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
-from lwr_gym.plant.kernel import Plant
+from lwr_gym.plant.kernel import RIGHT, Plant, run
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.kernel import Task, margin
+from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.kernel import Task, fill_inputs, margin
 from lwr_gym.scenario.work import check_look_ahead
 from lwr_gym.shields.rollout_kernel import (
     ENDLESS,
@@ -27,9 +29,9 @@ from lwr_gym.shields.rollout_kernel import (
     Lookout,
     Outlook,
     back_up,
+    clear_idle,
     roll_out,
 )
-from lwr_gym.shields.typical import typical_rollouts
 
 _roll_out = undispatched(roll_out)
 _NO_SIGNALS = np.zeros((0, 0))
@@ -38,6 +40,11 @@ _MOST_CEILINGS = 24
 _MOST_SAMPLED_CELLS = 4000  # typical rollouts take 25 kB for each
 # By when a road has settled, in crossings at free-flow speed.
 _SETTLED = 60
+_EPISODES, _ROLLOUTS_EACH = 8, 8
+# In crossings at free-flow speed: when a rollout is sampled, and how long an episode is driven.
+_AGES = np.array([0.0, 0.08, 0.15, 0.22, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 3.0])
+_DRIVE, _ACTIONS_PER_CROSSING = 12, 12
+_run, _margin, _fill, _clear = map(undispatched, (run, margin, fill_inputs, clear_idle))
 
 
 def reach(scenario: Scenario) -> int:
@@ -106,7 +113,7 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     if not ceilings or size > _MOST_SAMPLED_CELLS:
         return np.array(ceilings).reshape(-1, size)
 
-    rollouts = typical_rollouts(scenario, plant, task)
+    rollouts = _typical_rollouts(scenario, plant, task)
     # A ceiling that is a little wider than a shock also covers that shock a moment later.
     shapes, wider = rollouts.copy(), min(plant.cells // 40, 8)
     padded = np.pad(rollouts[..., cells], [(0, 0), (0, 0), (wider, wider)])
@@ -131,3 +138,45 @@ def _most_useful(found: list[Floats], rollouts: Floats, kept: list[Floats]) -> l
         chosen.append(found[gains.argmax()])
         covered |= covers[len(kept) + gains.argmax()]
     return chosen + kept
+
+
+def _typical_rollouts(scenario: Scenario, plant: Plant, task: Task) -> Floats:
+    """By rollout and age: the backup, after full throttle or random actions kept near the bound."""
+    rng, crossing = np.random.default_rng(0), max(scenario.crossing_steps, 1)
+    ages = np.unique(np.ceil(_AGES * crossing).clip(max=task.steps)).astype(int).tolist()
+    held = max(1, round(crossing / _ACTIONS_PER_CROSSING))
+    turns = math.ceil(min(task.steps, _DRIVE * crossing) / held / _ROLLOUTS_EACH)
+    critical, u_max = plant.flux[CRITICAL], plant.flux[U_MAX]
+    least = np.where(task.controls == RIGHT, critical, scenario.backup)
+    most = np.where(task.controls == RIGHT, u_max, critical)
+    most = np.where(np.equal(scenario.control_kinds, "sign"), least, most)
+
+    def advance(u: Floats, signals: Floats, now: int, action: Floats, steps: int = 1) -> Floats:
+        u = u.copy()
+        _fill(task, signals, min(now, task.steps - 1), True, action, 1.0)
+        if steps:
+            _run(plant, u, task.inputs, u, steps * plant.substeps)
+        return u
+
+    def sampled_backup(u: Floats, signals: Floats, now: int) -> Iterator[Floats]:
+        for age, later in pairwise([0, *ages]):
+            u = advance(u, signals, now + age, least, later - age)
+            _clear(plant, u)
+            yield u
+
+    rollouts = []
+    for episode in range(_EPISODES):
+        u = np.zeros(state_size(plant))
+        initial, series = draw_episode(scenario, rng)
+        u[1 : plant.cells + 1] = np.minimum(initial, u_max)
+        signals = np.array(series).reshape(len(series), task.steps + task.preview)
+        for turn in range(turns * _ROLLOUTS_EACH):
+            action = most if episode % 2 else least + (most - least) * rng.random(len(least))
+            for share in (1.0, 0.5, 0.25, 0.0):
+                after = advance(u, signals, turn * held, least + share * (action - least), held)
+                if _margin(plant, task, after) >= scenario.shield_margin:
+                    break
+            u = after
+            if turn % turns == turns - 1:
+                rollouts.append(list(sampled_backup(u, signals, (turn + 1) * held)))
+    return np.array(rollouts)

@@ -11,7 +11,7 @@ import pytest
 pytest.importorskip("pandas")
 
 from benchmarks.known_roads import FLOW, SPEED, Truth, misses, save, simulate, spoil
-from lwr_gym.cli.fit_report import describe_fit
+from lwr_gym.cli.calibration_report import describe_fit
 from lwr_gym.data import calibrate
 from lwr_gym.data.replay_fit import findings, stages
 from lwr_gym.data.replay_fit.descent import Day, prior

@@ -5,8 +5,8 @@ import pytest
 
 from lwr_gym import OnRamp, Peak, Pulses, Scenario, Schedule
 from lwr_gym.envs.vector import LWRVectorEnv
+from lwr_gym.roads.bound import keep_recoverable_starts
 from lwr_gym.scenario.episode import draw_episode, worst_episode
-from lwr_gym.shields.windows import keep_recoverable_starts
 
 
 @pytest.mark.parametrize(

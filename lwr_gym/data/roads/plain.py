@@ -13,9 +13,8 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.stretch import MeasuredStretch, unbroken_runs
 from lwr_gym.flux import Flux
 from lwr_gym.notes import Notes
-from lwr_gym.roads.bound import choose_bound, with_bound
+from lwr_gym.roads.bound import choose_bound, keep_recoverable_starts, with_bound
 from lwr_gym.scenario import Scenario, Schedule, Units
-from lwr_gym.shields.windows import keep_recoverable_starts
 from lwr_gym.stored.road_defaults import control_seconds, defaults
 from lwr_gym.stored.road_file import read_road
 from lwr_gym.stored.road_writer import RoadFile

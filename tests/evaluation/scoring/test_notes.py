@@ -6,7 +6,7 @@ import pytest
 import lwr_gym
 from lwr_gym import Schedule, Sensors, Uncertainty
 from lwr_gym.envs.tasks import make_scenario
-from lwr_gym.shields.windows import keep_recoverable_starts
+from lwr_gym.roads.bound import keep_recoverable_starts
 
 
 def notes(row):
