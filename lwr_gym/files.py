@@ -34,7 +34,7 @@ _ledger: _Ledger | None = None  # while a command runs
 
 @contextmanager
 def sparing_inputs() -> Iterator[None]:
-    """Inside, no file can be both an input and an output, in whichever order the two are noted."""
+    """Inside, no file can be both an input and an output, whichever is declared first."""
     global _ledger
     _ledger = _Ledger()
     try:
@@ -43,7 +43,7 @@ def sparing_inputs() -> Iterator[None]:
         _ledger = None
 
 
-def note_inputs(*paths: Path) -> None:
+def declare_inputs(*paths: Path) -> None:
     if _ledger is None:
         return
     for path in paths:
@@ -51,7 +51,7 @@ def note_inputs(*paths: Path) -> None:
         _ledger.check(file)
 
 
-def note_outputs(by_option: dict[str, Path | None]) -> None:
+def declare_outputs(by_option: dict[str, Path | None]) -> None:
     """A command begins with this, so that a clash costs no work."""
     for option, path in by_option.items():
         if path is None or _ledger is None:

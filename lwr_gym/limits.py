@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lwr_gym.files import note_inputs
+from lwr_gym.files import declare_inputs
 
 MAX_CELLS = 1_000_000
 MAX_ROADS = 1_000_000
@@ -35,7 +35,7 @@ MAX_RUN_FILE_BYTES = 2 * 2**30
 
 def check_file_size(path: Path, limit: int) -> None:
     """Every reader of a user's file begins here, so this also keeps outputs off the file."""
-    note_inputs(path)
+    declare_inputs(path)
     size = path.stat().st_size
     if size > limit:
         raise ValueError(

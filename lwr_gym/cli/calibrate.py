@@ -10,7 +10,7 @@ from lwr_gym import checks
 from lwr_gym.cli import common
 from lwr_gym.cli.calibration_report import print_report
 from lwr_gym.cli.common import option
-from lwr_gym.files import note_inputs, note_outputs
+from lwr_gym.files import declare_inputs, declare_outputs
 from lwr_gym.stored.road_file import KM_PER_UNIT
 
 
@@ -167,8 +167,8 @@ def calibrate(
 
     checks.choice("--out-unit", out_unit, KM_PER_UNIT)
     common.check_picture(plot)
-    note_inputs(*files)
-    note_outputs({"--out": out, "--plot": plot})
+    declare_inputs(*files)
+    declare_outputs({"--out": out, "--plot": plot})
     common.check_road_output(out, force)
     keywords = {key.name for key in fields(Options)}
     reading = {

@@ -8,7 +8,7 @@ import typer
 from rich.console import Console, RenderableType
 
 from lwr_gym import checks
-from lwr_gym.files import json_bytes, note_inputs, refuse_existing
+from lwr_gym.files import declare_inputs, json_bytes, refuse_existing
 from lwr_gym.notes import warn
 from lwr_gym.pictures import palette
 from lwr_gym.scenario.keywords import KEYWORDS, SHIELDS
@@ -87,12 +87,12 @@ def find_modules(*names: str | None) -> None:
         sys.path.append(str(Path.cwd()))
 
 
-def note_modules(*names: str | None) -> None:
+def declare_modules(*names: str | None) -> None:
     """Once they are imported, the files behind a user's module:name are inputs too."""
     for module, colon, _ in ((name or "").partition(":") for name in names):
         file = getattr(sys.modules.get(module.removesuffix(".py")), "__file__", None)
         if colon and file:
-            note_inputs(Path(file))
+            declare_inputs(Path(file))
 
 
 def check_picture(plot: Path | None) -> None:

@@ -11,7 +11,7 @@ from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
 from lwr_gym.evaluation.reports.rows import episode_rows, to_csv
 from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.evaluation.scoring.scores import score_units
-from lwr_gym.files import note_outputs, write_output
+from lwr_gym.files import declare_outputs, write_output
 from lwr_gym.pictures.routes import Route
 from lwr_gym.policies.loading.resolve import NAMES
 
@@ -73,11 +73,11 @@ def evaluate(
         raise ValueError("--plot-speed adds to a picture. Name its file with --plot first.png.")
     if plot_links and plot is None:
         raise ValueError("--plot-link adds to a picture. Name its file with --plot first.png.")
-    note_outputs({"--csv": csv, "--per-episode": per_episode, "--plot": plot})
+    declare_outputs({"--csv": csv, "--per-episode": per_episode, "--plot": plot})
     common.find_modules(*policies, env, against)
     keywords = common.env_keywords(settings, shield)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
-    common.note_modules(*policies, env, against)
+    common.declare_modules(*policies, env, against)
     Route(comparison.scenario, plot_links or None)  # a misspelt link should not cost the run
     if tune:
         comparison = comparison.tuned(progress=True)

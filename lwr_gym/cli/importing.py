@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from lwr_gym.cli import common
-from lwr_gym.files import note_inputs, note_outputs, refuse_existing
+from lwr_gym.files import declare_inputs, declare_outputs, refuse_existing
 from lwr_gym.importing.result import import_sumo
 
 
@@ -46,11 +46,11 @@ def import_(
     draws the result. This needs the sumo extra.
     """
     common.check_picture(plot)
-    note_inputs(network, *routes or [])
-    note_outputs({"--out": out, "--plot": plot})
+    declare_inputs(network, *routes or [])
+    declare_outputs({"--out": out, "--plot": plot})
     common.check_road_output(out, force)
     if out and not plot:
-        note_outputs({"the map": (plot := out.with_suffix(".png"))})
+        declare_outputs({"the map": (plot := out.with_suffix(".png"))})
     refuse_existing(plot, force, "--force")
     result = import_sumo(network, routes or [], capacity=capacity, cell_length=cell_length)
     if out:

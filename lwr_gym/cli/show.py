@@ -9,7 +9,7 @@ from lwr_gym import checks, limits
 from lwr_gym.cli import common
 from lwr_gym.cli.common import option
 from lwr_gym.envs.tasks import open_scenario
-from lwr_gym.files import note_outputs
+from lwr_gym.files import declare_outputs
 from lwr_gym.overview import PLAYED_EPISODES
 from lwr_gym.pictures import palette
 from lwr_gym.roads.bound import keep_recoverable_starts, loses_all_starts
@@ -33,7 +33,7 @@ def show(
     from lwr_gym.overview.report import describe  # SciPy is slow to import
 
     common.check_picture(plot)
-    note_outputs({"--plot": plot})
+    declare_outputs({"--plot": plot})
     checks.integer("episodes", episodes, 1, limits.MAX_ROADS)
     keywords = {"split": "test"} | common.env_keywords(settings, None)
     scenario = open_scenario(road, keywords, all_starts=True)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,18 +27,21 @@ from lwr_gym.data.roads.plain import Starts, count_starts, describe_starts, desi
 from lwr_gym.data.roads.replay import Replay, replay
 from lwr_gym.data.roads.stretch import DIRECTIONS, MeasuredStretch, NoStretch, find_stretch
 from lwr_gym.data.roads.timetable import plan_episodes
-from lwr_gym.data.summary import summarise
 from lwr_gym.files import refuse_existing, write_output
 from lwr_gym.flux import Flux
 from lwr_gym.notes import Note, Notes
 from lwr_gym.pictures import palette
 from lwr_gym.stored.road_file import KM_PER_UNIT
-from lwr_gym.text import listing
+from lwr_gym.text import counted, listing, summary
 
 if TYPE_CHECKING:
     from lwr_gym.pictures.figure import Picture
 
 File = str | os.PathLike[str]
+_FLUX = (
+    "{free_flow_speed:.0f} km/h in free flow, a capacity of {capacity:,.0f} veh/h at "
+    "{critical_density:.1f} veh/km, a jam density of {jam_density:,.0f} veh/km"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +77,7 @@ class Calibration:
     _notes: Sequence[Note] = ()
 
     def __repr__(self) -> str:
-        return summarise(self.summary(), self._sources())
+        return _summarise(self.summary(), self._sources())
 
     def summary(self) -> dict[str, Any]:
         """Give the fit, the road and its validation as plain data.
@@ -357,3 +361,37 @@ def _per_lane(samples: Samples) -> pd.DataFrame:
     rows = samples.rows
     lanes = rows["station"].map({n: station.lanes for n, station in samples.stations.items()})
     return rows.assign(flow=rows["flow"] / lanes, density=rows["density"] / lanes)
+
+
+def _summarise(found: dict[str, Any], sources: str) -> str:
+    """`found` is the calibration's `summary()`."""
+    corridor, refined = found.get("corridor"), found.get("refined")
+    unit = "km/h" if found["fit"] == "speed" else "veh/h"
+    topics = {
+        "flux": f"{found['flux']}{', per lane' * bool(corridor)}: {_FLUX.format(**found)}",
+        "fit": f"an RMS error of {found['rmse']:,.1f} {unit} in the {found['fit']}; "
+        f"{found['rows_used']:,} rows used, {found['rows_dropped']:,} dropped",
+        "road": "none",
+    }
+    if road := found["road"]:
+        topics["road"] = "{length:.4g} km from station {upstream} to {downstream}".format(**road)
+        topics["road"] += f", with {counted(len(corridor['ramps']), 'ramp')}" if corridor else ""
+    if refined:
+        errors = (
+            f"{part.replace('_', ' ')} {scores['density_error']:.1%}"
+            for part, scores in refined["scores"].items()
+            if scores["density_error"] is not None
+        )
+        topics["replay"] = f"density error: {', '.join(errors)}"
+        topics["verdict"] = "; ".join([refined["trust"], *refined["doubts"]])
+    elif stations := found["validation"]:
+        ours, plain = (
+            fmean(station[key] for station in stations)
+            for key in ("model_error", "interpolation_error")
+        )
+        topics["replay"] = (
+            f"a mean density error of {ours:.1f} veh/km at {counted(len(stations), 'station')}; "
+            f"{plain:.1f} by interpolation"
+        )
+    warnings = [f"Warning: {text}" for text in found["warnings"]]
+    return summary(f"Calibration from {sources}", topics, warnings)

@@ -10,7 +10,7 @@ from lwr_gym.control.local_meters import Load, LocalMeters
 from lwr_gym.control.meters import Branch
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.policies.base import ModelBased, idle_notes
-from lwr_gym.policies.feedback import DensityLoop, Memory, option
+from lwr_gym.policies.feedback import DensityLoop, StepMemory, option
 from lwr_gym.roads.batch import Roads
 
 
@@ -60,7 +60,7 @@ class Alinea(ModelBased):
         limit = option(checks.positive, "queue_limit", 0.9 if queue_limit is None else queue_limit)
         ramps = np.arange(len(meters)) < len(meters.sources)
         self._limit = np.where(ramps, limit, np.minimum(limit, 1))
-        self._memory = Memory(roads)
+        self._memory = StepMemory(roads)
 
     def _stretches(self) -> list[list[int]]:
         """For each control but the signs. What a link that is an exit reads is never used."""

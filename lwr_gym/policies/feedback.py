@@ -37,7 +37,7 @@ def option(check: Callable[..., Any], name: str, value: Any, *limits: Any) -> An
     return value.values[:, None] if isinstance(value, ByRoad) else check(name, value, *limits)
 
 
-class Memory:
+class StepMemory:
     """What a law keeps from one step to the next. Asked twice about a step, it answers alike."""
 
     def __init__(self, roads: Roads) -> None:
@@ -99,7 +99,7 @@ class DensityLoop:
             setpoints = _NEARLY_CRITICAL * self._detectors.read(_critical_densities(scenario))
         self._setpoints = np.broadcast_to(setpoints, shape)
 
-    def step(self, memory: Memory) -> tuple[Floats, Floats]:
+    def step(self, memory: StepMemory) -> tuple[Floats, Floats]:
         """By road and control: the change, and the setpoint behind it."""
         readings = self._detectors.read(self._roads.state.u[:, 1:])
         worst = (readings - self._setpoints).argmax(axis=2)

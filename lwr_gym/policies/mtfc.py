@@ -11,7 +11,7 @@ from lwr_gym.control.meters import holding_cells
 from lwr_gym.control.ways import Ways
 from lwr_gym.policies.alinea import Alinea
 from lwr_gym.policies.base import ModelBased, idle_notes
-from lwr_gym.policies.feedback import DensityLoop, Memory, option
+from lwr_gym.policies.feedback import DensityLoop, StepMemory, option
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
 
@@ -70,7 +70,7 @@ class Mtfc(ModelBased):
         self._below_limits = np.array([*map(scenario.top_speed, self._below)])
         self._lowest, self._top = scenario.action_ranges[self.columns].T
         gain = option(checks.number, "sign_gain", sign_gain, 0.0)
-        self._gain, self._memory = gain * flux.derivative(0.0) / flux.capacity, Memory(roads)
+        self._gain, self._memory = gain * flux.derivative(0.0) / flux.capacity, StepMemory(roads)
 
     def _densities(self) -> Floats:
         state, flux, memory = self._roads.state, self._scenario.flux, self._memory

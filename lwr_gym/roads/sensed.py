@@ -10,7 +10,7 @@ from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
 from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.roads.batch import Actual, Roads, Share
-from lwr_gym.roads.truth import ModelledTruth, SumoTruth
+from lwr_gym.roads.truth import make_truth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_true_signals, initial_bounds
 from lwr_gym.scenario.lowering import inputs_at, with_own_scratch
@@ -32,7 +32,7 @@ class SensedRoads(Roads):
     def __init__(self, scenario: Scenario, count: int, threads: int = 1) -> None:
         super().__init__(scenario, count, threads)
         beliefs = self._beliefs = Beliefs(scenario, count)
-        self.truth = (SumoTruth if scenario.plant == "sumo" else ModelledTruth)(scenario, count)
+        self.truth = make_truth(scenario, count)
         sensors = sensors_of(scenario)
         road = scenario.true_road
         self.sensing = kernel.Sensing(

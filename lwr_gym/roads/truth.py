@@ -227,3 +227,7 @@ class SumoTruth(Truth):
     def close(self) -> None:
         for road in list(self._processes):
             self._stop(road)
+
+
+def make_truth(scenario: Scenario, count: int) -> Truth:
+    return (SumoTruth if scenario.plant == "sumo" else ModelledTruth)(scenario, count)

@@ -22,7 +22,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lwr_gym import checks, limits
-from lwr_gym.files import PARTIAL_SUFFIX, json_bytes, note_inputs, write_atomically
+from lwr_gym.files import PARTIAL_SUFFIX, declare_inputs, json_bytes, write_atomically
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.values import from_json, to_json
 
@@ -123,7 +123,7 @@ class RunFolder:
             cause = f"it has no {DESCRIPTION}" if self.path.exists() else "it does not exist"
             raise ValueError(f"{self.path} is not a run folder, or is damaged: {cause}")
         # Also those that are not read now, or not written yet: a run needs them all.
-        note_inputs(*(self.path / n for n in (DESCRIPTION, POLICY, CHECKPOINT, RESULT, CURVE)))
+        declare_inputs(*(self.path / n for n in (DESCRIPTION, POLICY, CHECKPOINT, RESULT, CURVE)))
         content, stored = self._read_json(DESCRIPTION)
         with self.reading(DESCRIPTION):
             scenario = from_json(content.pop("scenario"))

@@ -61,7 +61,7 @@ class Reader:
         if "lanes" in file.keys:
             width = numbers(raw[file.keys["lanes"]])
             rows["width"] = np.where((width >= 1) & (width <= 20), width, np.nan)
-            self.stations.note_lanes(rows)
+            self.stations.set_stated_lanes(rows)
         series = _series(rows)
         clock = interval = None
         separated_by = ""

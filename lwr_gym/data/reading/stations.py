@@ -108,7 +108,7 @@ class Stations:
             names.append(station.name)
         return self._add(names, [None] * len(names))[codes]
 
-    def note_lanes(self, rows: pd.DataFrame) -> None:
+    def set_stated_lanes(self, rows: pd.DataFrame) -> None:
         stations = list(self.known.values())
         stated = rows[rows["station"] != NO_STATION].groupby("station")["width"].median().dropna()
         for number, lanes in zip(stated.index, stated, strict=True):

@@ -1,6 +1,7 @@
 """The stretch of road between the outermost stations, with densities on one grid of times."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class MeasuredStretch:
 
 def unbroken_runs(slots: Integers) -> list[slice]:
     edges = [0, *(np.flatnonzero(np.diff(slots) != 1) + 1).tolist(), len(slots)]
-    return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
+    return [slice(*pair) for pair in pairwise(edges)]
 
 
 def find_stretch(
