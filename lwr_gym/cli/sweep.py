@@ -25,7 +25,6 @@ from lwr_gym.stored.settings import parse_settings
 from lwr_gym.training import sweep as sweeping
 from lwr_gym.training.request import describe_run
 from lwr_gym.training.runs import own_scores
-from lwr_gym.training.summary import summarise
 
 _MOST_SEEDS = 10_000
 _SEED = "N", "The training seeds: a number, or a range such as 0-4.", "0"
@@ -76,7 +75,9 @@ def sweep(
         raise
 
     rows = [_row(outcome) for outcome in sorted(outcomes)]
-    groups = summarise([outcome.folder for outcome in sorted(outcomes) if not outcome.error])
+    groups = sweeping.summarise(
+        [outcome.folder for outcome in sorted(outcomes) if not outcome.error]
+    )
     if as_json:
         common.print_json({"runs": rows, "means": [row for _, means in groups for row in means]})
     else:

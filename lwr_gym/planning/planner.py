@@ -12,7 +12,7 @@ from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import RIGHT
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.kernel import ANNOUNCED
-from lwr_gym.scenario.lowering import bottleneck_rows, lower, reference_cost
+from lwr_gym.scenario.lowering import bottleneck_rows, inputs_with, lower, reference_cost
 
 # At û the flow is flat in the density, and a plan that got there would have no gradient back.
 _CLEARANCE = 0.01
@@ -57,11 +57,9 @@ class Planner:
 
         With no signal known at all, its upper bound stands in.
         """
-        inputs = np.tile(self._task.bounds, (steps, 1))
-        if signals.size:
-            known = np.minimum(np.arange(steps), signals.shape[1] - 1)
-            inputs[:, self._task.varying] = signals[:, known].T
-        return inputs
+        if not signals.size:
+            return np.tile(self._task.bounds, (steps, 1))
+        return inputs_with(self._task, signals.take(np.arange(steps), axis=1, mode="clip").T)
 
     def heed_incidents(self, inputs: Floats, signals: Floats, now: int) -> None:
         """Close the lanes in a forecast from step `now`, as far as the shield knows of that too."""

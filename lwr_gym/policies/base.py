@@ -111,7 +111,9 @@ class ModelBased(Policy):
         """One row per road, one column per control. A sign's holds a speed."""
 
 
-def differences(one: Scenario, other: Scenario, ignored: Collection[str] = ()) -> list[str]:
+def relevant_differences(
+    one: Scenario, other: Scenario, ignored: Collection[str] = ()
+) -> list[str]:
     """The keywords in which two scenarios pose different problems."""
     return [key for key in one._differences(other) if key not in (*_INCIDENTAL, *ignored)]
 
@@ -127,6 +129,6 @@ def other_scenario(
             return key
         return f"{key} ({there} there, {here} here)"
 
-    keys = differences(theirs, ours, ignored)
+    keys = relevant_differences(theirs, ours, ignored)
     text = f"{origin}, which differs in {', '.join(map(contrast, keys))}."
     return [note("other_scenario", text, keywords=keys)] if keys else []

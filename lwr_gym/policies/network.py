@@ -28,7 +28,7 @@ class Network(Policy):
     `activation`         "tanh", "relu", "leakyrelu" or "elu", between layers
     `squash`             whether the output passes tanh onto the action range, or is clipped to it
     `low`, `high`        if given, the action range; otherwise it is the whole action space
-    `history`, `stride`  if given, the input is several observations: see `frames.Frames`
+    `history`, `stride`  if given, the input is several observations: see `memory.Frames`
     """
 
     def __init__(self, arrays: Mapping[str, np.ndarray], scenario: Scenario) -> None:

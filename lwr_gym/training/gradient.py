@@ -15,7 +15,6 @@ from lwr_gym.policies.memory import memory_rates
 from lwr_gym.policies.network import for_action_mode
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads, make_roads
-from lwr_gym.roads.truth import ModelledTruth
 from lwr_gym.scenario.lowering import with_own_scratch
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
@@ -87,13 +86,11 @@ class GradientLearner:
 
     def play(self, generators: Sequence[np.random.Generator]) -> float:
         """Play an episode from each generator. Returns the mean loss of a step."""
-        roads, state = self._roads, self._roads.state
+        roads = self._roads
         for road, rng in zip(range(roads.count), generators, strict=True):
             roads.reset(road, rng)
-        self._episodes.states[:, 0] = (
-            roads.truth.arrays.u if isinstance(roads, SensedRoads) else state.u
-        )
-        state = roads.shown if isinstance(roads, SensedRoads) else state
+        self._episodes.states[:, 0] = roads.actual.u
+        state = roads.shown if isinstance(roads, SensedRoads) else roads.state
         kernel.play(roads.plant, roads.task, roads.interface, state, *self._arguments())
         return float(self._episodes.scores[..., kernel.LOSS].mean())
 
@@ -169,16 +166,13 @@ class GradientLearner:
 
 
 def _lay_out_episodes(roads: Roads) -> kernel.Episodes:
-    plant, task, signals = roads.plant, roads.task, roads.state.signals
-    drawn = plant.flux[None].copy(), np.zeros((0, 0))
-    if isinstance(roads, SensedRoads) and isinstance(truth := roads.truth, ModelledTruth):
-        plant, task = with_own_scratch(truth.plant, truth.task)
-        drawn, signals = (truth.fluxes, truth.drops), roads.true_signals
+    actual = roads.actual
+    plant, task = with_own_scratch(actual.plant, actual.task)
     count, steps, size, shown = roads.count, task.steps, state_size(plant), state_size(roads.plant)
     limits.check_values(count * steps * size, "num_envs, horizon and the true road's cells")
     limits.check_values(plant.substeps * size, "a gradient's cells and control_interval")
     return kernel.Episodes(
-        *(plant, task, *drawn, signals),
+        *(plant, task, actual.fluxes, actual.drops, actual.signals),
         states=np.zeros((count, steps + 1, size)),
         shown=np.zeros((count, steps, shown)),
         actions=np.zeros((count, steps, roads.width)),

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,9 +24,9 @@ from lwr_gym.sb3.exporting import network_arrays
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.learner import ONE_AT_A_TIME, Experience
+from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.perceptron import before_tanh
 from lwr_gym.training.practice import Lagrangian, Practice
-from lwr_gym.training.torch_optimiser import TorchSoap
 
 _ALGORITHMS = {"ppo": PPO, "ppo-lagrangian": PPO, "sac": SAC, "td3": TD3}
 _COUNTERS = ("num_timesteps", "_n_updates", "_last_obs", "_last_original_obs")
@@ -233,3 +233,36 @@ def _start_squashed(model: Any, first: np.ndarray) -> None:
         if actor is not None:
             last = [part for part in actor.mu.modules() if isinstance(part, torch.nn.Linear)][-1]
             last.bias.data += torch.tensor(before_tanh(first))
+
+
+class TorchSoap(torch.optim.Optimizer):
+    """With SOAP, PPO needs a fraction of the steps that it needs with Adam."""
+
+    def __init__(self, parameters: Iterable[torch.Tensor], lr: float) -> None:
+        super().__init__(parameters, {"lr": lr})
+        # A layer's weights and its bias, which follows them, make one matrix.
+        self._layers: list[list[torch.Tensor]] = []
+        for parameter in self.param_groups[0]["params"]:
+            if parameter.ndim == 1 and self._layers and self._layers[-1][-1].ndim == 2:
+                self._layers[-1].append(parameter)
+            else:
+                self._layers.append([parameter])
+        self._soap = Soap([_matrix(layer) for layer in self._layers])
+
+    def step(self, closure: Any = None) -> Any:
+        gradients = [_matrix(part.grad for part in layer) for layer in self._layers]
+        moves = [np.zeros(gradient.shape) for gradient in gradients]
+        self._soap.step(moves, gradients, self.param_groups[0]["lr"])
+        for layer, move in zip(self._layers, moves, strict=True):
+            for part, own in zip(layer, (move[:, :-1], move[:, -1])[-len(layer) :], strict=True):
+                part.detach().numpy()[:] += own
+
+    def state_dict(self) -> dict[str, Any]:
+        return vars(self._soap)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._soap.updates, self._soap.layers = state_dict["updates"], state_dict["layers"]
+
+
+def _matrix(parts: Iterable[Any]) -> np.ndarray:
+    return np.column_stack([part.detach().numpy() for part in parts]).astype(np.float64)

@@ -10,7 +10,6 @@ from gymnasium.spaces import Box
 from lwr_gym.arrays import Floats
 from lwr_gym.jit import undispatched
 from lwr_gym.policies.memory import memory_rates, remember
-from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.sb3 import LWRVecEnv
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_entries, observation_size, previews
@@ -76,11 +75,8 @@ class Practice(LWRVecEnv):
         return seen * self.shown, rewards, ended, info
 
     def _crowding(self, caution: float) -> Floats:
-        roads, prices = self.roads, np.empty(self.num_envs)
-        plant, u = roads.plant, roads.state.u
-        if isinstance(roads, SensedRoads):
-            plant, u = roads.truth.plant, roads.truth.arrays.u
-        _price_crowding(plant, u, caution, prices)
+        actual, prices = self.roads.actual, np.empty(self.num_envs)
+        _price_crowding(actual.plant, actual.u, caution, prices)
         return prices
 
 

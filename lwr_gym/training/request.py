@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks, limits
-from lwr_gym.envs.spaces import observation_space
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.tuning import VALIDATION_SEED
 from lwr_gym.extras import require
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import observation_size
 from lwr_gym.scenario.robust import made_robust
 from lwr_gym.stored.run_folder import Run, installed_versions
 from lwr_gym.training.derived import derive
@@ -72,7 +72,7 @@ def describe_run(
             f"group_size={settings['group_size']} does not divide num_envs={settings['num_envs']}. "
             "Change one of them, or leave it out."
         )
-    seen = observation_space(scenario).shape[0]
+    seen = observation_size(scenario)
     if settings["memory"]:
         seen = 3 * (seen + len(scenario.controls) + settings.get("memory_units", 0))
     if algo == "apg":

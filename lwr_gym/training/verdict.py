@@ -21,7 +21,6 @@ from lwr_gym.notes import Note, note
 from lwr_gym.policies.base import Policy
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import controls_of, to_action
-from lwr_gym.scenario.lowering import lower
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.reach import OnTheRoad, first_actions
 
@@ -167,7 +166,7 @@ def _nothing_to_gain(scenario: Scenario, seeds: Sequence[int]) -> Iterator[Note]
     if scenario.objective != "time_spent":
         return
     band = scenario.cells + len(scenario.signals)
-    work = scenario.steps * lower(scenario)[0].substeps * band * (1 + (band / 60) ** 2)
+    work = scenario.steps * scenario.substeps() * band * (1 + (band / 60) ** 2)
     if work > _LARGEST_BOUND:
         return
     count = min(len(seeds), math.ceil(_BOUND_WORK / work))

@@ -19,10 +19,10 @@ from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import RunFolder
 from lwr_gym.training.gradient_kernel import price_crowding
 from lwr_gym.training.loop import build_learner
+from lwr_gym.training.model import TorchSoap
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.reach import first_actions
 from lwr_gym.training.request import describe_run
-from lwr_gym.training.torch_optimiser import TorchSoap
 
 # Listed out of order; one is six times as wide as its demand, and one wider than a lane.
 RAMPS = [

@@ -6,10 +6,9 @@ from typing import Any
 
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.envs.tasks import TASKS, task_scenario
-from lwr_gym.policies.base import differences, other_scenario
-from lwr_gym.policies.frames import Frames
+from lwr_gym.policies.base import other_scenario, relevant_differences
 from lwr_gym.policies.loading.attached import Built
-from lwr_gym.policies.memory import stored_network
+from lwr_gym.policies.memory import Frames, stored_network
 from lwr_gym.policies.network import Network
 from lwr_gym.roads.batch import Roads
 from lwr_gym.scenario import Scenario
@@ -75,13 +74,13 @@ def trained_agent(scenario: Scenario) -> tuple[str, Path]:
     def distance(task: str) -> tuple[bool, int, bool, int]:
         """Of tasks that differ only in what is known of the road, one with an agent is nearer."""
         theirs = task_scenario(task)
-        keywords = differences(theirs, scenario)
+        keywords = relevant_differences(theirs, scenario)
         alien = any(getattr(theirs, key) and not getattr(scenario, key) for key in _DISTINCTIVE)
         return alien, len(set(keywords) - _KNOWLEDGE), not folders[task].is_dir(), len(keywords)
 
     task = min(TASKS, key=distance)
     if not folders[task].is_dir():
-        subject = "this scenario" if differences(task_scenario(task), scenario) else task
+        subject = "this scenario" if relevant_differences(task_scenario(task), scenario) else task
         shipped = ", ".join(task for task, folder in folders.items() if folder.is_dir())
         raise ValueError(
             f"policy 'trained': no agent is shipped for {subject}, only for {shipped}. Train one "

@@ -15,9 +15,8 @@ from lwr_gym.policies.base import (
     check_count,
     other_scenario,
 )
-from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.wrappers import holds_policy, inspect_wrappers
-from lwr_gym.policies.memory import Recollection, RecurrentNetwork
+from lwr_gym.policies.memory import Frames, Recollection, RecurrentNetwork
 from lwr_gym.policies.simple import Open, Random
 from lwr_gym.roads.batch import Roads
 from lwr_gym.stored.run_folder import Run

@@ -13,7 +13,7 @@ from lwr_gym import checks
 from lwr_gym.envs.tasks import PROBLEM, task_id, task_scenario
 from lwr_gym.notes import Note, note
 from lwr_gym.policies.alinea import Alinea, Hero
-from lwr_gym.policies.base import AGENTS_ONLY, differences, other_scenario
+from lwr_gym.policies.base import AGENTS_ONLY, other_scenario, relevant_differences
 from lwr_gym.policies.loading.attached import Built
 from lwr_gym.policies.mpc import MPC
 from lwr_gym.policies.mtfc import AlineaAndMtfc, Mtfc
@@ -97,7 +97,7 @@ def tuning(name: str, scenario: Scenario, given: dict[str, Any]) -> tuple[Any, l
 
     models = {task: task_scenario(task) for task in stored}
     near = {
-        task: differences(model, scenario, AGENTS_ONLY)
+        task: relevant_differences(model, scenario, AGENTS_ONLY)
         for task, model in models.items()
         if _is_near(model, scenario) and _apply(stored[task], scenario)
     }

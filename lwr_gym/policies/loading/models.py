@@ -8,9 +8,9 @@ import numpy as np
 
 from lwr_gym.notes import Note, note, warn
 from lwr_gym.policies.base import other_scenario
-from lwr_gym.policies.frames import Frames
 from lwr_gym.policies.loading.team import Team, team_layers
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers, single_space
+from lwr_gym.policies.memory import Frames
 
 # The wrappers of training that we stand in for.
 APPLIED = {"VecNormalize", "VecFrameStack"}
