@@ -19,7 +19,7 @@ from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score
 from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.extras import require
 from lwr_gym.notes import note
-from lwr_gym.policies.network import Network
+from lwr_gym.policies.memory import stored_network
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import CHECKPOINT, RESULT, Run, RunFolder
@@ -83,7 +83,7 @@ def _claim(folder: RunFolder, run: Run) -> bool:
                 f"{folder.path} holds a run that a callback stopped early. Move it, or choose "
                 "another --out."
             )
-        folder.read_policy(Network, run.scenario)
+        folder.read_policy(stored_network, run.scenario)
     return folder.has(RESULT)
 
 
