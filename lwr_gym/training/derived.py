@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from lwr_gym.plant.kernel import Plant
-from lwr_gym.scenario import Scenario, Uncertainty
+from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower, lower_models
+from lwr_gym.text import significant
 from lwr_gym.training.reach import first_actions
 
 DERIVED = "derived"
@@ -107,7 +108,7 @@ def _cell_updates(scenario: Scenario) -> float:
     plant, _, fluxes = lower_models(scenario)
     one = _plant_work(plant)
     road = scenario.true_road
-    refine = road.cells / scenario.cells * (road.uncertainty.refine if road.uncertainty else 1)
+    refine = road.cells / scenario.cells * road.spread.refine
     return one * (len(fluxes) + refine**2 / 8 if scenario.sensed else 1)
 
 
@@ -117,7 +118,7 @@ def _plant_work(plant: Plant) -> int:
 
 
 def _true_plant(scenario: Scenario) -> Plant:
-    spread = scenario.true_road.uncertainty or Uncertainty()
+    spread = scenario.true_road.spread
     return lower(scenario.true_road, spread.refine, 1 + spread.speed)[0]
 
 
@@ -129,4 +130,4 @@ def _rounded(value: Any) -> Any:
     """Six digits are easier to read, and the same on every machine."""
     if isinstance(value, np.ndarray):
         return [_rounded(entry) for entry in value.tolist()]
-    return float(f"{value:.6g}") if isinstance(value, float) else value
+    return significant(value, 6) if isinstance(value, float) else value
