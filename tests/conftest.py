@@ -1,9 +1,11 @@
 import gc
 import threading
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+import typer
 from hypothesis import HealthCheck, settings
 
 from lwr_gym.cli import main
@@ -26,6 +28,9 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+_command_of = cache(typer.main.get_command)  # slow to build for each call
+
+
 class Finished(NamedTuple):
     code: int
     out: str
@@ -36,6 +41,7 @@ class Finished(NamedTuple):
 def cli(capsys, tmp_path, monkeypatch):
     """Runs the command line in this process, in a scratch folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(typer.main, "get_command", _command_of)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:

@@ -30,9 +30,9 @@ TASK_IDS.append("LWR/Exit-v0")
 
 def riemann(flux, left, right, speeds):
     """The entropy solution at x/t = speeds, by Osher's formula."""
-    u = np.linspace(left, right, 4001)
-    sign = 1 if left < right else -1
-    return u[np.argmin(sign * (flux(u) - np.outer(speeds, u)), axis=1)]
+    # f(u) − speed · u is concave: least at an end, and greatest where its slope passes 0.
+    u = np.linspace(left, right, 2 if left < right else 4001)
+    return u[np.searchsorted(np.maximum.accumulate(np.diff(flux(u)) / np.diff(u)), speeds)]
 
 
 def control_step(scenario, substeps, u, left, right, ramp_flows=()):

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import sumo_files
 import typer
-from flag_messages import APP, HOLE, find_messages
+from flag_messages import HOLE, find_messages
 
 pytest.importorskip("pandas")
 
@@ -532,7 +532,6 @@ def test_the_advice_works(cli, no_training, monkeypatch, case):
         return last.code, " ".join(f"{last.out} {last.err}".split())
 
     monkeypatch.setattr(data, "calibrate", watched)
-    monkeypatch.setattr(typer.main, "get_command", lambda app: APP)  # slow to build each time
     monkeypatch.setattr(stations, "_MOST_STATIONS", 20)
     monkeypatch.setattr(stages, "STEPS", 0)  # a corridor keeps its first flux
     for name, content in case.files.items():
