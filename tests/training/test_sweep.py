@@ -7,6 +7,7 @@ import pytest
 pytest.importorskip("stable_baselines3")
 
 import lwr_gym
+from lwr_gym.stored.run_folder import RunFolder
 from lwr_gym.training import runs, sweep
 from lwr_gym.training.request import describe_run
 
@@ -94,3 +95,8 @@ def test_a_cluster_without_workers_gets_a_word_and_so_does_its_loss(cli, monkeyp
     assert f"dask worker {address}" in said[0]
     assert (done.code, list(statuses(done).values())) == (1, ["failed"] * 2)
     assert done.err.count(f"the Dask scheduler at {address} was lost") == 2
+
+
+def test_a_finished_run_with_a_memory_is_skipped():
+    folder = RunFolder(Path(__file__).parents[1] / "fixtures" / "run-format-4")
+    assert sweep._claim(folder, folder.read_run())
