@@ -1,6 +1,6 @@
 """An MPC that is told the true road: its cells, flux and drops, and its state in every step.
 
-No controller in the field knows that much. It shows what finding out could gain at the most.
+No controller in the field knows that much. It shows what there is to find out.
 """
 
 from collections.abc import Sequence
