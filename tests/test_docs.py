@@ -7,6 +7,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 
@@ -59,6 +60,12 @@ def test_snippets_run(page, cli, monkeypatch):
         return first[search]
 
     monkeypatch.setattr(tuning._Search, "score", score_once)
+    monkeypatch.setattr(
+        tuning._Search,
+        "scores",
+        lambda search, options, *_: np.full(len(options), search.score(options[0])),
+    )
+    monkeypatch.setattr("lwr_gym.training.verdict._LARGEST_BOUND", 0)  # of an untrained agent
     monkeypatch.setattr("lwr_gym.data.replay_fit.stages.STEPS", 2)
     if page.parent.name != "tutorials":  # those need no file of the project
         shutil.copytree(ROOT / "examples", "examples")

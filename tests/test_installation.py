@@ -52,7 +52,8 @@ def test_a_read_only_installation_runs(tmp_path):
         env.reset()
         print(lwr_gym.__file__, env.step([1.0])[4]["inflow"])
     """
-    output = python(code, cwd=tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR="")
+    caches = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
+    output = python(code, cwd=tmp_path, NUMBA_OPT="0", **caches)  # which compiles sooner
     assert output == f"{copy / '__init__.py'} 0.25\n"
     assert not list(tmp_path.rglob("*.nbi"))
 

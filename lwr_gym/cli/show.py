@@ -37,6 +37,9 @@ def show(
     checks.integer("episodes", episodes, 1, limits.MAX_ROADS)
     keywords = {"split": "test"} | common.env_keywords(settings, None)
     scenario = open_scenario(road, keywords, all_starts=True)
+    if scenario.truth is not None:
+        print("All of this is of the model. To see the true road, set its keywords outside truth.")
+        scenario = scenario.override(truth=None)
     if not loses_all_starts(scenario):  # if it does, the overview says which bound would do
         scenario = keep_recoverable_starts(scenario)
     for line in describe(checks.printable(road), scenario, episodes, everything):

@@ -30,6 +30,7 @@ from lwr_gym.scenario import (
     Wave,
 )
 from lwr_gym.scenario.notes import assumed_notes
+from lwr_gym.scenario.robust import made_robust
 from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
 
 DEFAULT_ID = "LWR/Ramp-v0"
@@ -262,6 +263,12 @@ def open_scenario(source: Any, keywords: dict[str, Any], all_starts: bool) -> Sc
     for chosen in assumed_notes(road):
         warn(**chosen)
     return road.override(dropped_starts=None) if all_starts else keep_recoverable_starts(road)
+
+
+def robust_scenario(scenario: Scenario) -> Scenario:
+    """What `robust=True` makes of it. A bound that was chosen for the model is chosen anew."""
+    family = made_robust(scenario)
+    return family if scenario.uncertainty else with_chosen_bound(family)
 
 
 def task_id(scenario: Scenario) -> str | None:

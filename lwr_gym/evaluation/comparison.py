@@ -8,7 +8,7 @@ from typing import Any
 
 from lwr_gym import checks, limits
 from lwr_gym.compiling import heeds_progress
-from lwr_gym.envs.tasks import DEFAULT_ID
+from lwr_gym.envs.tasks import DEFAULT_ID, robust_scenario
 from lwr_gym.evaluation.episodes import Rollout, run_matches
 from lwr_gym.evaluation.playing.match import Match
 from lwr_gym.evaluation.playing.progress import progress_bar
@@ -24,7 +24,6 @@ from lwr_gym.pictures.routes import Route
 from lwr_gym.policies.loading.agents import Stored
 from lwr_gym.policies.loading.resolve import is_run_folder
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.robust import made_robust
 from lwr_gym.threads import check_threads
 
 TEST_EPISODES = 100
@@ -288,7 +287,9 @@ def tune(
     comparison = prepare([policy], env, episodes, 0, keywords)
     comparison.warn_of_bare_tuning()
     scenario = (
-        made_robust(comparison.scenario) if checks.flag("robust", robust) else comparison.scenario
+        robust_scenario(comparison.scenario)
+        if checks.flag("robust", robust)
+        else comparison.scenario
     )
     with progress_bar(None, progress, "Tuning") as tick:
         return search_options(entry, scenario, episodes, tick)[0]

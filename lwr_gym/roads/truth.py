@@ -42,6 +42,7 @@ class Truth(ABC):
         )
         self.fluxes, self.drops = self.plant.flux[None].copy(), np.zeros((0, 0))
         self._model = scenario
+        self._least = road.action_ranges[:, 0] * np.equal(road.control_kinds, "meter")
         self._model_faces = refine * faces_on(scenario, road)
         self._own_faces = None if road is scenario else faces_on(road, scenario)
 
@@ -53,8 +54,9 @@ class Truth(ABC):
         return cells if self._own_faces is None else means_between(cells, 1.0, self._own_faces)
 
     def settings(self, applied: Floats) -> Floats:
-        """A control that is wide open on the model is so on a road with another flux too."""
+        """With another flux too, an open control is open, and a meter keeps its `min_rate`."""
         top, own = self._model.action_ranges[:, 1], self.road.action_ranges[:, 1]
+        applied = np.maximum(applied, self._least)
         return np.where(applied >= top * (1 - 1e-6), np.maximum(applied, own), applied)
 
     @abstractmethod

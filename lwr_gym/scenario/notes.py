@@ -56,6 +56,9 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
     notes += [note(kind, text) for kind, text in remarks]
     notes += scenario.network.notes if scenario.links else []
     notes += [*assumed_notes(scenario), *_free_delay(scenario), *_moved(scenario)]
+    for moved in _moved(scenario.true_road) if scenario.truth else ():
+        if moved not in notes:
+            notes.append(note("moved", f"On the true road too: {moved['text']}"))
     for text in _doubts(scenario):
         keyword = text.startswith("u_bar")
         notes.append(note("doubt", text if keyword else text[0].upper() + text[1:]))

@@ -19,6 +19,13 @@ _SHARED = {
     **dict.fromkeys(("horizon", "control_interval"), "the episode's length"),
     **dict.fromkeys(("side", "speed_limits", "action_mode"), "the controls"),
 }
+# What truth states takes the place of what the model's uncertainty would draw.
+_NOT_DRAWN: dict[str, dict[str, Any]] = {
+    "cells": {"refine": 1},
+    "cell_length": {"refine": 1},
+    "flux": {"speed": 0.0, "jam_density": 0.0, "capacity": 0.0, "narrow": False},
+    "bottlenecks": {"drop": None},
+}
 
 
 class FrozenKeywords(dict[str, Any]):
@@ -43,7 +50,7 @@ def check_truth(model: Any) -> Any:
         raise TypeError(
             f"truth must be None or keywords such as dict(cells=80), not {checks.quote(given)}"
         )
-    checks.refuse_unknown("keyword of truth", given, KEYWORDS)
+    checks.refuse_unknown("keyword of truth", given.keys() - KEYWORDS, _MAY_DIFFER)
     for key in given.keys() - _MAY_DIFFER:
         raise ValueError(
             f"truth cannot change {key}, since the model and the true road share "
@@ -52,8 +59,9 @@ def check_truth(model: Any) -> Any:
     unknown: dict[str, Any] = dict.fromkeys(("truth", "sensors", "sections", "shield"))
     unknown |= {"initial": 0.0, "u_star": 0.0, "noise": 0.0, "u_bar": model.u_bar}
     unknown["bottlenecks"] = model.with_reaches(model.bottlenecks)
-    if model.uncertainty and given.keys() & {"cells", "cell_length"}:
-        unknown["uncertainty"] = replace(model.uncertainty, refine=1)
+    if model.uncertainty:
+        stated = [(key, value) for name in given for key, value in _NOT_DRAWN.get(name, {}).items()]
+        unknown["uncertainty"] = replace(model.uncertainty, **dict(stated))
     try:
         road = model.override(**unknown | dict(given))
     except (TypeError, ValueError) as error:
@@ -61,9 +69,11 @@ def check_truth(model: Any) -> Any:
     checks.settle(model, truth=FrozenKeywords({key: getattr(road, key) for key in given}))
     _check_controls(model, road)
     target = means_between(model.target, 1.0, faces_on(road, model)).clip(max=road.flux.u_max)
+    reaches = {neck.position: neck.reach for neck in model.bottlenecks}
+    necks = [replace(n, reach=n.reach or reaches.get(n.position)) for n in road.bottlenecks]
     return road.override(
         u_star=float(target[0]) if isinstance(model.u_star, float) else target,
-        bottlenecks=road.with_reaches(road.bottlenecks, model.dx),
+        bottlenecks=road.with_reaches(necks, model.dx),
     )
 
 

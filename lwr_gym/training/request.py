@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks, limits
-from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.envs.tasks import make_scenario, robust_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.tuning import VALIDATION_SEED
 from lwr_gym.extras import require
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
-from lwr_gym.scenario.robust import made_robust
 from lwr_gym.stored.run_folder import Run, installed_versions
 from lwr_gym.training.derived import derive
 
@@ -57,7 +56,7 @@ def describe_run(
 
     scenario = make_scenario(env, **keywords)
     if checks.flag("robust", robust):
-        scenario = made_robust(scenario)
+        scenario = robust_scenario(scenario)
     # The estimate is the middle of what the shield cannot rule out, which hides the true capacity.
     if scenario.sensed and (robust or algo == "apg" or scenario.true_road.drop_ranges.any()):
         preferred = preferred | {"observe_readings": True}

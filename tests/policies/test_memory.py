@@ -102,3 +102,12 @@ def test_it_plays_without_torch():
 def test_a_damaged_memory_is_refused(rates):
     with pytest.raises(ValueError, match=r"memory|shape|takes|input"):
         RecurrentNetwork(arrays() | {"memory": np.array(rates)}, make_scenario(TASK))
+
+
+def test_an_agent_with_memory_warns_of_another_env_and_of_estimates():
+    own, other = (gym.make("LWR/MergeUncertain-v0") for _ in range(2))
+    policy = lwr_gym.load_policy("trained", own)
+    with pytest.warns(UserWarning, match="call load_policy with the env that you step"):
+        policy.predict(other.reset(seed=0)[0])
+    with pytest.warns(UserWarning, match="observe_readings=True"):
+        lwr_gym.load_policy("trained", gym.make("LWR/MergeUncertain-v0", observe_readings=False))

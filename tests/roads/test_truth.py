@@ -185,3 +185,31 @@ def test_a_truth_that_cannot_be_played_is_refused(keywords, message):
 def test_a_range_of_drops_rises_within_0_and_1(drop):
     with pytest.raises(ValueError, match="drop of Uncertainty"):
         Uncertainty(drop=drop)
+
+
+def test_what_the_truth_states_is_not_drawn():
+    stated = {"flux": OTHER["flux"], "bottlenecks": [Bottleneck(5.5, 0.3)], "cells": 24}
+    unsure = MERGE.override(uncertainty=Uncertainty(0.1, 0.1, 3, drop=(0, 0.1)), demand=5900)
+    run = played("open", unsure, truth=stated)
+    reaching = stated | {"bottlenecks": [Bottleneck(5.5, 0.3, reach=0.5)]}
+    expect_same_traffic(run, played("open", MERGE, demand=5900, **reaching))
+    assert not run.draws
+
+
+def test_a_meter_keeps_its_least_rate_on_a_slower_road():
+    run = played(
+        "constant:density=[0,100]", MERGE, truth={"flux": Triangular(70, 120, 20)}, record=True
+    )
+    assert run.traces["ramp_inflow"] == pytest.approx(240)
+
+
+def test_parts_that_the_true_grid_moves_are_pointed_out():
+    def moved(cells):
+        return [
+            n
+            for n in played("open", MERGE, 1, truth={"cells": cells}).notes
+            if n["kind"] == "moved"
+        ]
+
+    assert "true road" in moved(29)[0]["text"]
+    assert not moved(24)

@@ -134,3 +134,26 @@ def test_a_certificate_counts_the_unsafe_episodes_of_the_true_road():
     assert (safe.margin, safe.unsafe) == (0, 0)
     blocked = {"bottlenecks": [lwr_gym.Bottleneck(5.5, 0.9)], "demand": 6000, "uncertainty": None}
     assert lwr_gym.certify("open", MERGE, truth=blocked, **keywords).margin is None
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_bound_that_the_file_leaves_open_is_chosen_for_the_drawn_roads(tmp_path):
+    (file := tmp_path / "road.toml").write_text(
+        """format = 4
+        episodes.duration_s = 1200
+        flux = { free_flow_speed = 100, capacity = 2000 }
+        road = { length = 4, lanes = [[0, 3], [3, 2]] }
+        ends.demand = 3850
+        ramps = [{ position = 2, flow = 600, metered = true }]
+        bottlenecks = [{ position = 3 }]"""
+    )
+    plain, family = (
+        describe_run(file, "apg", 1, 0, {}, {}, robust).scenario for robust in (False, True)
+    )
+    unsaved = [
+        lwr_gym.rollout("open", family, episodes=4, u_bar=road.u_bar)
+        .scores["intervention_rate"]
+        .mean()
+        for road in (plain, family)
+    ]
+    assert unsaved[0] > 0.5 > 0.05 > unsaved[1]

@@ -53,7 +53,8 @@ class Attached:
         observes, reads = self.run is not None, isinstance(self.policy, ModelBased)
         self._bypass = bool(wrapping.recoding or (wrapping.altering_observations and not observes))
         self._doubt = None  # what to say of an observation that is not the env's own
-        if watched and (reads or (observes and self._bypass)):
+        plain = not (wrapping.altering_observations or wrapping.unknown)
+        if watched and (reads or (observes and self._bypass) or (recurrent and plain)):
             self._doubt = OTHER_ENV
         elif watched and observes and wrapping.unknown and not wrapping.altering_observations:
             self._doubt = _unexpected(wrapping.unknown, "observations", " or ")
@@ -62,6 +63,13 @@ class Attached:
         self._shown: set[str | bytes] = set()
 
         self.heed(wrapping.altering_actions, wrapping.altering_observations)
+        raw = self.run is not None and self.run.scenario.observe_readings
+        if watched and raw and self._scenario.sensed and not self._scenario.observe_readings:
+            text = (
+                "This agent learned from raw readings, and this env shows the shield's estimate. "
+                "Make the env with observe_readings=True."
+            )
+            self.notes.append(warn("other_scenario", text, keywords=["observe_readings"]))
         holders = [type(each).__name__ for each in wrapping.opaque if holds_policy(each)]
         if watched and (holders := [name for name in holders if name in wrapping.unknown]):
             text = (
