@@ -183,7 +183,7 @@ def decide(
         proposed[entry] = applied[entry] = out[np.uint64(PROPOSED + width + entry)] = density
     out[STATUS], out[INTERVENED], out[REWARD] = OFF, False, 0.0
     if guard is not None:
-        outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0, out[:0])
+        outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0, None)
         out[STATUS] = shield(guard, fixed, outlook, lower, upper, state.hints[road], applied)
         for entry in range(width):
             change = abs(applied[entry] - proposed[entry]) * task.levers[WORTH, entry]

@@ -8,8 +8,6 @@ docs/explanations/shield.md has the proof.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.flux.lanes_kernel import ENABLED
@@ -43,7 +41,7 @@ class Outlook(NamedTuple):
     end: int
     proposed: Floats
     heeded: int = 0  # a bit for each incident that is reckoned with; they end before `calm`
-    closures: Floats = np.zeros(0)  # as `closure` keeps them, if any incident is heeded
+    closures: Any = None  # as `closure` keeps them; with None, no leap is even compiled
 
 
 class Lookout(NamedTuple):
@@ -73,8 +71,10 @@ class Wait(NamedTuple):
 
 
 @kernel(inline=True)
-def heeding(task: Task, outlook: Outlook, closures: Floats, until: int) -> Outlook:
+def heeding(task: Task, outlook: Outlook, closures: Any, until: int) -> Outlook:
     """With the known incidents that begin no later than that step."""
+    if closures is None:
+        return outlook
     signals, now, known, calm, last, proposed, heeded, _ = outlook
     for incident in range(task.incidents):
         begin, end = known_incident(task, signals, closures, incident, now)
@@ -209,10 +209,28 @@ def roll_out(
     Long waits are leapt over. A pass counts if the road was only made fuller for that, and a
     failure if it was only made emptier. Otherwise it gets longer to settle, until no wait is long.
     """
+    return _roll_out(plant, task, lookout, outlook, outlook.closures, u, share, stop)
+
+
+@kernel(inline=True)
+def _roll_out(
+    plant: Plant,
+    task: Task,
+    lookout: Lookout,
+    outlook: Outlook,
+    closures: Any,
+    u: Floats,
+    share: float,
+    stop: int,
+) -> tuple[float, int, int]:
     leaps, work = Leaps(True, max(lookout.reach // _SETTLINGS_IN_REACH, 1), _LIFT), 0
     while True:
-        lowest, when, taken, altered = _roll(plant, task, lookout, outlook, leaps, u, share, stop)
+        lowest, when, taken, altered = _roll(
+            plant, task, lookout, outlook, closures, leaps, u, share, stop
+        )
         work += taken
+        if closures is None:
+            return lowest, when, work
         if not altered or (lowest >= MARGIN if leaps.from_above else lowest < 0):
             return lowest, when, work
         if leaps.from_above:
@@ -227,6 +245,7 @@ def _roll(
     task: Task,
     lookout: Lookout,
     outlook: Outlook,
+    closures: Any,
     leaps: Leaps,
     u: Floats,
     share: float,
@@ -240,38 +259,47 @@ def _roll(
     one_step = frame((frame((plant,)), trial, task.inputs, lookout.judge, plant.substeps))
     lowest, when, taken = math.inf, outlook.now, 0
     wait = Wait(max(outlook.known, outlook.now + 1), outlook.now, outlook.now, False)
-    step, last = outlook.now - 1, min(stop, outlook.end) - 1
-    while step < last:
-        step += 1
-        if step <= steady:
-            fill_inputs(task, outlook.signals, step, step < outlook.known, outlook.proposed, share)
-            _close_lanes(task, outlook, step)
-        flows = run_framed(plant.code, one_step)
-        if whole and step == outlook.now:
-            _keep_first_step(plant.work, trial, flows)
-        share, taken = 0.0, taken + 1
-        barrier = margin(plant, task, trial) - lookout.spare
-        falling = barrier < lowest - 1e-6
-        if barrier < lowest:
-            lowest, when = barrier, step
-        if lowest < 0:
-            if not falling or step > steady + lookout.reach:  # the dip's depth guides the search
-                break
-        elif whole and step + 1 >= outlook.calm:
-            clear_idle(plant, trial)
-            if taken > lookout.patience and _under_a_ceiling(lookout.ceilings, trial):
-                break
-            settled = step + 1 - steady
-            if settled >= 0 and settled % _SNAPSHOT_EVERY == 0:
-                # A road that unchanging inputs raise nowhere will never rise above where it was.
-                if settled and _nowhere_above(trial, snapshot):
-                    break
-                if outlook.end == ENDLESS and settled >= lookout.reach:
-                    return UNPROVEN, step, taken, wait.altered
-                copy(trial, snapshot)
-        elif step == wait.look and step < outlook.calm:
-            step, wait = _leap(plant, task, outlook, leaps, wait, step)
-    return lowest, when, taken, wait.altered
+    first, last = outlook.now, min(stop, outlook.end)
+    while True:  # the leaps lie outside the loop over steps, which they would slow
+        pause = last
+        if closures is not None and first <= wait.look < outlook.calm:
+            pause = min(wait.look + 1, last)
+        for step in range(first, pause):
+            if step <= steady:
+                fill_inputs(
+                    task, outlook.signals, step, step < outlook.known, outlook.proposed, share
+                )
+                _close_lanes(task, outlook, step)
+            flows = run_framed(plant.code, one_step)
+            if whole and step == outlook.now:
+                _keep_first_step(plant.work, trial, flows)
+            share, taken = 0.0, taken + 1
+            barrier = margin(plant, task, trial) - lookout.spare
+            falling = barrier < lowest - 1e-6
+            if barrier < lowest:
+                lowest, when = barrier, step
+            if lowest < 0:
+                # The dip's depth guides the search.
+                if not falling or step > steady + lookout.reach:
+                    return lowest, when, taken, wait.altered
+            elif whole and step + 1 >= outlook.calm:
+                clear_idle(plant, trial)
+                if taken > lookout.patience and _under_a_ceiling(lookout.ceilings, trial):
+                    return lowest, when, taken, wait.altered
+                settled = step + 1 - steady
+                if settled >= 0 and settled % _SNAPSHOT_EVERY == 0:
+                    # What unchanging inputs raise nowhere will never rise above where it was.
+                    if settled and _nowhere_above(trial, snapshot):
+                        return lowest, when, taken, wait.altered
+                    if outlook.end == ENDLESS and settled >= lookout.reach:
+                        return UNPROVEN, step, taken, wait.altered
+                    copy(trial, snapshot)
+        if pause == last:
+            return lowest, when, taken, wait.altered
+        first = pause
+        if closures is not None and lowest >= 0 and not (whole and pause >= outlook.calm):
+            reached, wait = _leap(plant, task, outlook, leaps, wait, pause - 1)
+            first = reached + 1
 
 
 @kernel()

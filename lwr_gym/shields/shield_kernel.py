@@ -132,11 +132,10 @@ def _highest_share(
     return search.share_at(ladder, rung) if rung >= 0 else -1.0
 
 
-@kernel()
-def _predict(given: Any) -> int:
+@kernel(inline=True)
+def _search(given: Any, closures: Any) -> int:
     fixed, told, lower, upper, hints, applied = unframe(given)
     plant, task, guard = unframe(fixed)
-    closures = hints[search.HINTS :]
     outlook, status = heeding(task, told, closures, ENDLESS), SAFE
     while True:
         share = _highest_share(plant, task, guard, outlook, upper, hints)
@@ -155,9 +154,20 @@ def _predict(given: Any) -> int:
     return CORRECTED if status == SAFE and share < 1 else status
 
 
+@kernel()
+def _predict(given: Any) -> int:
+    return _search(given, None)
+
+
+@kernel()
+def _predict_with_incidents(given: Any) -> int:
+    return _search(given, unframe(given)[4][search.HINTS :])
+
+
 def with_code(guard: Guard, plant: Plant, task: Task) -> Guard:
     """Only the shield of this guard's kind is compiled."""
-    code, rows = _predict if guard.kind == PREDICTIVE else _filter, plant.work
+    predict = _predict_with_incidents if task.incidents else _predict
+    code, rows = predict if guard.kind == PREDICTIVE else _filter, plant.work
     given = Outlook(rows, 0, 0, 0, 0, rows[0]), rows, rows, rows[0], rows[0]
     return guard._replace(code=address(code, (plant, task, guard), *given))
 
