@@ -75,11 +75,9 @@ def _identity(path: Path) -> object:
     return (status.st_dev, status.st_ino) if status.st_ino else real  # some drives number none
 
 
-def refuse_existing(path: Path | None, force: bool, option: str = "force=True") -> None:
+def refuse_existing(path: Path | None, force: bool, remedy: str = "Pass force=True") -> None:
     if path and path.exists() and not force:
-        raise FileExistsError(
-            f"{path} exists. Pass {option} to replace it, or choose another name."
-        )
+        raise FileExistsError(f"{path} exists. {remedy} to replace it, or choose another name.")
 
 
 def write_atomically(path: Path, content: bytes, *, overwrite: bool = True) -> None:

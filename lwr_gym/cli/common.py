@@ -102,7 +102,7 @@ def check_picture(plot: Path | None) -> None:
 def check_road_output(out: Path | None, force: bool) -> None:
     if out and out.suffix.lower() != ".toml":
         raise ValueError(f"--out must end in .toml, unlike {out}")
-    refuse_existing(out, force, "--force")
+    refuse_existing(out, force, "Pass --force")
 
 
 def print_json(value: dict[str, Any]) -> None:

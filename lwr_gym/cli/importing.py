@@ -51,7 +51,7 @@ def import_(
     common.check_road_output(out, force)
     if out and not plot:
         declare_outputs({"the map": (plot := out.with_suffix(".png"))})
-    refuse_existing(plot, force, "--force")
+    refuse_existing(plot, force, "Pass --force")
     result = import_sumo(network, routes or [], capacity=capacity, cell_length=cell_length)
     if out:
         result.write_road(out, force)

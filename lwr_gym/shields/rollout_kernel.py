@@ -73,13 +73,12 @@ class Wait(NamedTuple):
 @kernel(inline=True)
 def heeding(task: Task, outlook: Outlook, closures: Any, until: int) -> Outlook:
     """With the known incidents that begin no later than that step."""
-    if closures is None:
-        return outlook
     signals, now, known, calm, last, proposed, heeded, _ = outlook
-    for incident in range(task.incidents):
-        begin, end = known_incident(task, signals, closures, incident, now)
-        if begin < end and begin <= until:
-            heeded, calm = heeded | 1 << incident, max(calm, end)
+    if closures is not None:
+        for incident in range(task.incidents):
+            begin, end = known_incident(task, signals, closures, incident, now)
+            if begin < end and begin <= until:
+                heeded, calm = heeded | 1 << incident, max(calm, end)
     return Outlook(signals, now, known, calm, last, proposed, heeded, closures)
 
 
