@@ -90,6 +90,7 @@ def build_plant(
         junctions=junctions,
         zones=np.array(list(zones), ZONE),
         uses_nodes=uses_nodes,
+        reaches_far=bool((junctions["reach"] > 1).any()),
         work=work,
     )
     return kernel.with_code(plant)

@@ -25,6 +25,8 @@ JUNCTION = np.dtype(
         ("share", np.float64),  # of the flow that leaves by an off-ramp
         ("drop", np.float64),  # of a bottleneck's capacity
         ("reach", np.float64),  # the cells before it whose mean density brings on that drop
+        ("crowd", np.float64),  # that mean, if they are several, as `set_crowds` leaves it
+        ("judged_crowd", np.float64),
         ("source", np.int64),  # the input that holds the flow that arrives from outside
         ("meter", np.int64),  # the input whose demand, times meter_lanes, caps that flow
         ("meter_lanes", np.float64),
@@ -71,6 +73,8 @@ class SimpleRamp(NamedTuple):
     share: float = 0.0
     drop: float = 0.0
     reach: float = 0.0
+    crowd: float = 0.0
+    judged_crowd: float = 0.0
     meter: int = NONE
     meter_lanes: float = 1.0
     capacity: float = math.inf
@@ -141,6 +145,15 @@ def crowd(reach: float, last: Any, lanes: Floats, work: Floats, u: Floats) -> fl
     return total / size
 
 
+@kernel(entry=False)
+def set_crowds(junctions: Any, lanes: Floats, work: Floats, u: Floats, judge: Floats) -> None:
+    """Apart from the junctions' flows, whose loop this would slow on every road."""
+    for junction in junctions:
+        if junction.reach > 1:
+            junction.crowd = crowd(junction.reach, junction.sender, lanes, work, u)
+            junction.judged_crowd = crowd(junction.reach, junction.sender, lanes, work, judge)
+
+
 @kernel(inline=True)
 def pull_back_crowd(
     reach: float, last: Any, lanes: Floats, work: Floats, worth: float, adjoint: Floats
@@ -177,20 +190,17 @@ def mainline_flows(
     room: float,
     merging: float,
     share: float,
-    sender: Any,
-    lanes: Floats,
-    work: Floats,
-    u: Floats,
-    judge: Floats,
+    behind: float,
+    judged: float,
 ) -> tuple[float, float]:
     """What the cell behind sends, and what of it the cell ahead gets, over all lanes.
 
-    The first suffers the drop of the state `u`, and the second that of the state `judge`.
+    The first suffers the drop of the density `behind`, and the second that of the `judged` one.
     """
     sent = _limited(sending, room, share)
     if junction.drop > 0:
-        behind = crowd(junction.reach, sender, lanes, work, u)
-        judged = crowd(junction.reach, sender, lanes, work, judge)
+        if junction.reach > 1:
+            behind, judged = junction.crowd, junction.judged_crowd
         own = _limited(*dropped_capacities(flux, junction, behind, merging), share)
         other = _limited(*dropped_capacities(flux, junction, judged, merging), share)
         return min(sent, own), min(sent, other) * (1 - share)

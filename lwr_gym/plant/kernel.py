@@ -38,6 +38,7 @@ from lwr_gym.plant.junction_kernel import (
     demand,
     mainline_flows,
     merging_flow,
+    set_crowds,
     simplified,
     supply,
 )
@@ -80,6 +81,7 @@ class Plant(NamedTuple):
     junctions: np.ndarray  # of junction_kernel.JUNCTION
     zones: np.ndarray  # of node_kernel.ZONE
     uses_nodes: bool  # or patches
+    reaches_far: bool  # whether any bottleneck reads more than a cell
     work: Floats  # WORK_ROWS rows of scratch, each as long as a state
     code: int = 0  # the address of what `run` runs
 
@@ -235,17 +237,7 @@ def _meet_faces(
         if not junction.inlet:
             offered, left = junction.behind * sending, room - merging
             sent, passed = mainline_flows(
-                flux,
-                junction,
-                offered,
-                left,
-                merging,
-                share,
-                face,
-                plant.lanes,
-                plant.work,
-                u,
-                judge,
+                flux, junction, offered, left, merging, share, u[face], judge[face]
             )
         plain = min(sending, taking)
         behind[index] = plain - sent * junction.per_lane_behind
@@ -276,7 +268,7 @@ def _meet_nodes(plant: Plant, flux: Any, u: Floats, inputs: Floats, judge: Float
     for index in range(len(plant.junctions)):
         junction = plant.junctions[index]
         sent, passed, other, merging, exiting = node_flows(
-            flux, junction, plant.lanes, work, u, judge, inputs, dt
+            flux, junction, work, u, judge, inputs, dt
         )
         work[BEHIND, index] = -sent * junction.per_lane_behind
         work[AHEAD, index] = (passed + merging) * junction.per_lane_ahead
@@ -320,6 +312,8 @@ def _run(
         set_limits(flux, plant.zones, inputs, plant.work)
     for remaining in range(substeps - 1, -1, -1):
         set_ghosts(plant, u, inputs)
+        if len(junctions) and plant.reaches_far:
+            set_crowds(plant.junctions, plant.lanes, plant.work, u, judge)
         if uses_nodes:
             met = _meet_nodes(plant, flux, u, inputs, judge)
         else:

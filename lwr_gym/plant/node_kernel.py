@@ -108,14 +108,7 @@ def face_inputs(flux: Floats, junction: Any, inputs: Floats) -> tuple[float, flo
 
 @kernel(inline=True)
 def node_flows(
-    flux: Floats,
-    junction: Any,
-    lanes: Floats,
-    work: Floats,
-    u: Floats,
-    judge: Floats,
-    inputs: Floats,
-    dt: float,
+    flux: Floats, junction: Any, work: Floats, u: Floats, judge: Floats, inputs: Floats, dt: float
 ) -> tuple[float, float, float, float, float]:
     """What the sender loses, and the taker and the other cell gain, from the mainline. Then what
     merges from outside, and what leaves by an off-ramp.
@@ -149,7 +142,7 @@ def node_flows(
     share, most = face_inputs(flux, junction, inputs)
     left = min(room - merging, most)
     sent, passed = mainline_flows(
-        flux, junction, sending + joining, left, merging, share, sender, lanes, work, u, judge
+        flux, junction, sending + joining, left, merging, share, u[sender], judge[sender]
     )
     if junction.kind == MERGE:
         own = min(sending, max(sent * junction.sender_lanes / junction.behind, sent - joining))

@@ -3,7 +3,7 @@
 from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import U_MAX, slope
 from lwr_gym.jit import kernel
-from lwr_gym.plant.junction_kernel import MERGE
+from lwr_gym.plant.junction_kernel import MERGE, set_crowds
 from lwr_gym.plant.kernel import FACES, Plant, as_drawn, copy, plain_faces, run, set_ghosts
 from lwr_gym.plant.node_kernel import SPEED, node_flows, set_limits
 
@@ -15,9 +15,10 @@ def _count_leaving(plant: Plant, u: Floats, inputs: Floats) -> None:
     """Write the flow per lane that leaves each place in the coming substep to the row FACES."""
     work, dt = plant.work, plant.ratio * plant.dx
     set_ghosts(plant, u, inputs)
+    set_crowds(plant.junctions, plant.lanes, work, u, u)
     plain_faces(plant, u, True)
     for junction in plant.junctions:
-        sent, _, other, _, _ = node_flows(plant.flux, junction, plant.lanes, work, u, u, inputs, dt)
+        sent, _, other, _, _ = node_flows(plant.flux, junction, work, u, u, inputs, dt)
         work[FACES, junction.sender] = sent * junction.per_lane_behind
         if junction.kind == MERGE:
             work[FACES, junction.other] = -other * junction.per_lane_other
