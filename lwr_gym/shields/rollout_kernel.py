@@ -195,7 +195,7 @@ def _leap(
     return step, Wait(step + period, end, period, altered)
 
 
-@kernel(inline=True, entry=True)
+@kernel(paste=True, entry=True)
 def roll_out(
     plant: Plant, task: Task, lookout: Lookout, outlook: Outlook, u: Floats, share: float, stop: int
 ) -> tuple[float, int, int]:

@@ -132,7 +132,7 @@ def _highest_share(
     return search.share_at(ladder, rung) if rung >= 0 else -1.0
 
 
-@kernel(inline=True)
+@kernel(paste=True)
 def _search(given: Any, closures: Any) -> int:
     fixed, told, lower, upper, hints, applied = unframe(given)
     plant, task, guard = unframe(fixed)
