@@ -1,5 +1,6 @@
 """What happens when a kernel is not in the cache: the user is told, and one process compiles it."""
 
+import gc
 import multiprocessing
 import os
 import sys
@@ -34,6 +35,9 @@ def take_turns(dispatcher: Any) -> None:
             return found
         folder = dispatcher.stats.cache_path
         _tell(folder)
+        if gc.isenabled():  # searching Numba's many objects for cycles adds a tenth to the wait
+            gc.disable()
+            held.callback(gc.enable)
         if folder is not None:
             from filelock import FileLock  # a warm start needs none
 

@@ -32,7 +32,7 @@ class Estimator:
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         spread, sensors = usual_uncertainty(scenario), sensors_of(scenario)
-        self.haste, self.delay = 1 + spread.speed, sensors.delay
+        self.haste, self._delay = 1 + spread.speed, sensors.delay
         self._plant = plant = lower(scenario, haste=self.haste)[0]
         self._cells, self._necks = scenario.cells, bottleneck_rows(scenario, plant)
         drops = scenario.override(uncertainty=spread).drop_ranges
@@ -58,15 +58,25 @@ class Estimator:
         self._noise = sensors.error**2 / 3 + (_MODEL_ERROR * self._critical) ** 2
         self._means, self._covariances = np.zeros((count, size)), np.zeros((count, size, size))
         self._queues = np.zeros((count, len(scenario.queues)))
+        self._unread: list[list[Floats]] = [[] for _ in range(count)]  # the later steps' inputs
 
     def reset(self, road: int) -> None:
         self._means[road], self._covariances[road] = self._first, self._first_covariance
-        self._queues[road] = 0.0
+        self._queues[road], self._unread[road] = 0.0, []
 
     def parameters(self, road: int) -> Floats:
         return self._means[road, self._cells :].clip(self._lowest, self._highest)
 
-    def predict(self, road: int, inputs: Floats) -> None:
+    def follow(self, road: int, inputs: Floats, reading: Floats) -> None:
+        """Take in the plant's inputs in the steps since the last call, and the reading now due."""
+        unread = self._unread[road]
+        unread.extend(inputs)
+        while len(unread) > self._delay:
+            self._predict(road, unread.pop(0))
+        if len(unread) == self._delay:
+            self._update(road, reading)
+
+    def _predict(self, road: int, inputs: Floats) -> None:
         """Move on by one step under these inputs of the plant."""
         mean, cells = self._means[road], self._cells
         # Factored from the end, so that only the parameters' own axes move them.
@@ -80,7 +90,7 @@ class Estimator:
         self._covariances[road] += np.diag(np.r_[noise, self._drift])
         mean[:] = points[0]
 
-    def update(self, road: int, reading: Floats) -> None:
+    def _update(self, road: int, reading: Floats) -> None:
         """Take in the sensors' and the queues' values. NaN is a missing one."""
         mean, covariance = self._means[road], self._covariances[road]
         densities, queues = np.split(reading, [len(self._sensors)])
@@ -93,12 +103,12 @@ class Estimator:
         covariance -= gain @ across
         covariance[:] = (covariance + covariance.T) / 2
 
-    def state_after(self, road: int, inputs: Floats) -> Floats:
-        """The estimated road, after a step under each row of `inputs`."""
-        state: Floats = self._step(self._means[[road]], self._queues[road], inputs)[0]
+    def state(self, road: int) -> Floats:
+        """The estimated road as it is now."""
+        state: Floats = self._step(self._means[[road]], self._queues[road], self._unread[road])[0]
         return state
 
-    def _step(self, points: Floats, queues: Floats, inputs: Floats | list[Floats]) -> Floats:
+    def _step(self, points: Floats, queues: Floats, inputs: list[Floats]) -> Floats:
         plant, count, cells = self._plant, len(points), self._cells
         parameters = points[:, cells:].clip(self._lowest, self._highest)
         # Most points differ from the first in their cells alone.

@@ -57,7 +57,6 @@ class MPC(ModelBased):
         if checks.flag("adaptive", adaptive) and isinstance(roads, SensedRoads):
             self._estimator = Estimator(scenario, roads.count)
             haste = self._estimator.haste
-            self._applied = np.zeros((roads.count, scenario.steps, roads.width))
         elif adaptive:
             self.notes = [
                 note("exact_model", "The road is its model, so there is nothing to adapt.")
@@ -102,22 +101,18 @@ class MPC(ModelBased):
     def _adapt(self, estimator: Estimator, road: int, now: int) -> Floats:
         """Take in the reading that has arrived, and pass the model on. Returns the state."""
         roads: Any = self._roads
-        last, delay = int(self._clock[road]), estimator.delay
+        last = int(self._clock[road])
         if now == 0 or now < last:
             estimator.reset(road)
             last = 0
-        self._applied[road, last:now] = roads.state.applied[road]
-        first, read = max(last - delay, 0), max(now - delay, 0)
-        known = roads.state.signals[road, :, first : now if self._scenario.preview else first]
-        inputs = self._planner.forecast(known, now - first)
-        inputs[:, self._scenario.controls] = self._applied[road, first:now]
-        for row in inputs[: read - first]:
-            estimator.predict(road, row)
-        if now >= delay and (now > last or now == 0):
-            estimator.update(road, roads.arrived(road))
+        known = roads.state.signals[road, :, last : now if self._scenario.preview else last]
+        inputs = self._planner.forecast(known, now - last)
+        inputs[:, self._scenario.controls] = roads.state.applied[road]
+        if now > last or now == 0:
+            estimator.follow(road, inputs, roads.arrived(road))
         speed, jam, *drops = estimator.parameters(road)
         self._planner.assume(speed, jam, np.array(drops))
-        return estimator.state_after(road, inputs[read - first :])
+        return estimator.state(road)
 
 
 @cache

@@ -121,6 +121,11 @@ class Roads:
         return self.state.u[:, 1 : self.plant.cells + 1].copy()
 
     @property
+    def first_density(self) -> Floats:
+        """Right after a reset: the cells that the episodes were to begin from."""
+        return self.density
+
+    @property
     def signals(self) -> Floats:
         """The true values of `state.signals`."""
         return self.state.signals
@@ -134,6 +139,17 @@ class Roads:
     def on_model_grid(self, cells: Floats) -> Floats:
         """The means over the scenario's cells, of values for the actual plant's."""
         return cells
+
+    def draws(self) -> dict[str, Floats]:
+        """What each road's episode drew unseen, by name."""
+        return {}
+
+    def watch_traffic(self) -> Floats | None:
+        """From now on, each cell's mean density and flow per lane during the last step, by road.
+
+        None for our own plant, whose step can be retraced.
+        """
+        return None
 
     def seed(self, road: int, seed: int | None) -> None:
         """Seed the later episodes of one road."""

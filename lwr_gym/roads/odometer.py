@@ -6,8 +6,6 @@ from lwr_gym.arrays import Floats
 from lwr_gym.jit import undispatched
 from lwr_gym.roads import odometer_kernel
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.sensed import SensedRoads
-from lwr_gym.roads.truth import SumoTruth
 from lwr_gym.scenario.lowering import with_own_scratch
 
 _retrace = undispatched(odometer_kernel.retrace)
@@ -25,24 +23,16 @@ class Odometer:
         self._u, self._before = actual.u, actual.u.copy()
         self.plant = with_own_scratch(actual.plant, actual.task)[0]
         self._drawn = actual.fluxes, actual.drops
-        truth = roads.truth if isinstance(roads, SensedRoads) else None
-        self._cars = truth if isinstance(truth, SumoTruth) else None
-        if self._cars:
-            self._cars.watched = True
-        haste = truth.draws().get("speed", np.ones(1)) if truth else np.ones(1)
-        links = road.network.link_of if road.links else []
-        limits = np.array([link.speed_limit or np.inf for link in links] or [np.inf])
+        self._watched, haste = roads.watch_traffic(), roads.draws().get("speed", np.ones(1))
+        limits = road.link_limits.repeat(self.plant.cells // road.cells)
         # By road and cell. A sign does not lower it, and a link's fixed limit does.
-        self.free_speeds = np.minimum(
-            haste[:, None] * road.flux.derivative(0.0),
-            limits.repeat(self.plant.cells // len(limits)),
-        )
+        self.free_speeds = np.minimum(haste[:, None] * road.flux.derivative(0.0), limits)
 
     def read(self) -> tuple[Floats, Floats, Floats]:
         """After each step: the cells' mean densities and speeds, and all who wait at its end."""
         densities, speeds = np.empty((2, len(self._u), self.plant.cells))
-        if self._cars:
-            densities[:], flows = self._cars.sightings
+        if self._watched is not None:
+            densities[:], flows = self._watched
             speeds[:] = self.free_speeds
             np.divide(flows, densities, out=speeds, where=densities > 0)
         else:

@@ -49,7 +49,9 @@ class SensedRoads(Roads):
         self.nearest = nearest_sensors(scenario)
         # The signals that act on the true roads, and the inputs that the model takes them to have.
         self.true_signals, self._inputs = self.state.signals, self.truth.arrays.inputs
+        self._signals = self.state.signals
         if road is not scenario:
+            self._signals = np.zeros_like(self._signals)
             shape = count, len(road.varying), scenario.steps + scenario.preview
             limits.check_values(math.prod(shape), "num_envs, horizon and the truth's signals")
             self.true_signals = np.zeros(shape)
@@ -78,17 +80,12 @@ class SensedRoads(Roads):
         return self.on_model_grid(self.truth.arrays.u[:, 1 : self.truth.plant.cells + 1])
 
     @property
+    def first_density(self) -> Floats:
+        return self.truth.first
+
+    @property
     def signals(self) -> Floats:
-        if (road := self.truth.road) is self.scenario:
-            return self.state.signals
-        rows = {road.inputs[index].name: row for row, index in enumerate(road.varying)}
-        signals = np.zeros_like(self.state.signals)
-        for row, index in enumerate(self.scenario.varying):
-            if (name := self.scenario.inputs[index].name) in rows:
-                signals[:, row] = self.true_signals[:, rows[name]]
-            elif isinstance(constant := road.signals.get(name), float):
-                signals[:, row] = constant
-        return signals
+        return self._signals
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
@@ -102,10 +99,16 @@ class SensedRoads(Roads):
     def on_model_grid(self, cells: Floats) -> Floats:
         return self.truth.on_model_grid(cells)
 
+    def draws(self) -> dict[str, Floats]:
+        return self.truth.draws()
+
+    def watch_traffic(self) -> Floats | None:
+        return self.truth.watch_traffic()
+
     def arrived(self, road: int) -> Floats:
         """The readings that reach a controller in this step, once the first have."""
         under_way = self.sensing.readings[road]
-        return under_way[(self.state.clock[road] + 1) % len(under_way)].copy()
+        return under_way[kernel.due(under_way, self.state.clock[road])].copy()
 
     def close(self) -> None:
         self.truth.close()
@@ -113,8 +116,7 @@ class SensedRoads(Roads):
     def reset(self, road: int, rng: np.random.Generator, initial: Any = None) -> None:
         self._half_done.add(road)
         if self.scenario.truth is not None:
-            for row, signal in enumerate(draw_true_signals(self.scenario, rng)):
-                self.true_signals[road, row] = signal
+            self._draw_true_signals(road, rng)
         super().reset(road, rng, initial)
         cells = self.state.u[road, 1 : self.plant.cells + 1].copy()
         key, watch = int(self.state.noise_keys[road]), self._beliefs.watch
@@ -128,6 +130,14 @@ class SensedRoads(Roads):
             self.shown.u[road, 1 : self.plant.cells + 1] = (low + high) / 2
         _sense(self._beliefs.plant, self.state, self.sensing, self.truth.arrays.u[road], road)
         self._half_done.remove(road)
+
+    def _draw_true_signals(self, road: int, rng: np.random.Generator) -> None:
+        model, true = self.scenario, self.truth.road
+        by_name = {name: value for name, value in true.signals.items() if isinstance(value, float)}
+        for row, signal in enumerate(draw_true_signals(model, rng)):
+            self.true_signals[road, row] = by_name[true.inputs[true.varying[row]].name] = signal
+        for row, index in enumerate(model.varying):
+            self._signals[road, row] = by_name.get(model.inputs[index].name, 0.0)
 
     def step(self, actions: Any) -> tuple[Singles, Floats, int]:
         """Cut short, it has moved the bounds without the road, so it cannot just be repeated."""

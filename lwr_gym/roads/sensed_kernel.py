@@ -108,6 +108,12 @@ def advance_truth(
                 truth.flows[road, index] = flows[index]
 
 
+@kernel(inline=True, entry=True)
+def due(readings: Floats, now: int) -> int:
+    """The row of a road's `readings` that arrives in this step: the oldest."""
+    return (now + 1) % len(readings)
+
+
 @kernel(inline=True)
 def take_readings(sensing: Sensing, u: Floats, queues: int, road: int, key: Any, now: int) -> None:
     """Measure the true road `u`. The readings arrive `delay` steps later."""
@@ -133,7 +139,7 @@ def hold_readings(
 ) -> None:
     """Give each place of `shown` what its `nearest` sensor reports now, unless that is missing."""
     readings = sensing.readings[road]
-    arrived = readings[(now + 1) % len(readings)]
+    arrived = readings[due(readings, now)]
     for place in range(len(shown) if now >= sensing.watch.delay else 0):
         if nearest[place] != NONE and not math.isnan(arrived[nearest[place]]):
             most = plant.flux[U_MAX] if place <= plant.cells else math.inf
@@ -165,7 +171,7 @@ def sense(plant: Plant, state: State, sensing: Sensing, u: Floats, road: int) ->
     take_readings(
         sensing, u, len(state.u[road]) - plant.cells - 2, road, state.noise_keys[road], now
     )
-    read(plant, sensing.watch, sensing.belief, road, now, readings[(now + 1) % len(readings)])
+    read(plant, sensing.watch, sensing.belief, road, now, readings[due(readings, now)])
 
     estimate, upper = state.u[road], plant.work[SPARE + 2]
     envelope(sensing.belief.pairs[road], estimate, upper)

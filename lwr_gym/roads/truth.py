@@ -27,7 +27,10 @@ _advance = undispatched(kernel.advance_truth)
 
 
 class Truth(ABC):
-    """`count` true roads. They are sensed and scored on a grid `refine` times the true road's."""
+    """`count` true roads. They are sensed and scored on a grid `refine` times the true road's.
+
+    `memory`, `draws` and `watch_traffic` are those of `Roads`.
+    """
 
     def __init__(self, scenario: Scenario, count: int, refine: int = 1, haste: float = 1.0) -> None:
         road = self.road = scenario.true_road
@@ -75,12 +78,13 @@ class Truth(ABC):
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
-        """As `Roads.memory`."""
         return {"truth": self.arrays.u}
 
     def draws(self) -> dict[str, Floats]:
-        """What each road's episode drew unseen, by name."""
         return {}
+
+    def watch_traffic(self) -> Floats | None:
+        return None
 
     def close(self) -> None:  # noqa: B027 (most plants hold nothing)
         pass
@@ -159,8 +163,7 @@ class SumoTruth(Truth):
         inputs = self.arrays.inputs.shape[1]
         limits.check_values(count * scenario.steps * inputs, "num_envs and horizon")
         self._history = np.zeros((count, scenario.steps, inputs))
-        # While it is `watched`: each cell's mean density and flow per lane during the last step.
-        self.watched, self.sightings = False, np.zeros((2, count, road.cells))
+        self._watched, self._sightings = False, np.zeros((2, count, road.cells))
         self._processes: dict[int, Process] = {}
         self._reached: dict[int, tuple[bytes, Count]] = {}  # by each process that is at rest
 
@@ -171,6 +174,10 @@ class SumoTruth(Truth):
     def memory(self) -> dict[str, np.ndarray]:
         episodes = {"keys": self._keys, "first": self.first, "history": self._history}
         return super().memory | {f"sumo_{name}": array for name, array in episodes.items()}
+
+    def watch_traffic(self) -> Floats:
+        self._watched = True
+        return self._sightings
 
     def reset(self, road: int, key: int, cells: Floats) -> None:
         if not self._processes:  # all at once, so that they load side by side
@@ -186,14 +193,15 @@ class SumoTruth(Truth):
             history = self._history[road, : clock[road] + 1]
             history[-1] = self.arrays.inputs[road]
             del self._reached[road]
-            self._processes[road].send(["advance", self._translation.orders(history), self.watched])
+            orders = self._translation.orders(history)
+            self._processes[road].send(["advance", orders, self._watched])
         for road in running:
             history, count = self._history[road, : clock[road] + 1], self._processes[road].receive()
             self._reached[road] = self._point(road, len(history)), count
             self._translation.state(count, history, self.arrays.u[road])
             self.arrays.flows[road] = self._translation.flows(before[road], count, history[-1])
-            if self.watched:
-                self.sightings[:, road] = self._translation.sightings(count)
+            if self._watched:
+                self._sightings[:, road] = self._translation.sightings(count)
 
     def _point(self, road: int, steps: int) -> bytes:
         parts = self._keys[road], self.first[road], self._history[road, :steps]

@@ -135,10 +135,16 @@ class Geometry:
     def cells_under(self, sign: SpeedLimit) -> range:
         return range(self.face_at(sign.start), self.face_at(sign.end))
 
+    @cached_property
+    def link_limits(self) -> Floats:
+        """The fixed speed limit of each cell's link, or infinity."""
+        if not self.links:
+            return np.full(self.cells, np.inf)
+        return np.array([link.speed_limit or np.inf for link in self.network.link_of])
+
     def top_speed(self, cell: int) -> float:
         """The free-flow speed, or the limit of the cell's link if that is lower."""
-        limit = self.network.link_of[cell].speed_limit if self.links else None
-        return min(float(self.flux.derivative(0.0)), limit or np.inf)
+        return float(min(self.flux.derivative(0.0), self.link_limits[cell]))
 
     def cover(self, stretches: Any, refine: int = 1) -> Cover:
         """The cells that make up each of these rows (start, end)."""

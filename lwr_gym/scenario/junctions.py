@@ -110,9 +110,8 @@ def zones_of(scenario: Scenario, refine: int) -> list[tuple[int, int, int, float
     """Rows of `node_kernel.ZONE`. A sign comes after the link that it stands on."""
 
     def zone(cells: range, sign: int) -> tuple[int, int, int, float, float]:
-        fixed = scenario.network.link_of[cells[0]].speed_limit if scenario.links else None
         places = 1 + refine * cells.start, 1 + refine * cells.stop
-        return *places, sign, scenario.top_speed(cells[0]), fixed or math.inf
+        return *places, sign, scenario.top_speed(cells[0]), scenario.link_limits[cells[0]]
 
     limited = [scenario.network.cells[link.name] for link in scenario.links if link.speed_limit]
     signs = zip(scenario.signs[::-1], scenario.controls[::-1], strict=False)

@@ -17,7 +17,8 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     for setting in settings:
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not (key and equals and text):
-            raise ValueError(f"expected KEY=VALUE, such as cells=200, not {setting!r}")
+            example = f"{key}=true or {key}=2" if key.isidentifier() else "cells=200"
+            raise ValueError(f"expected KEY=VALUE, such as {example}, not {setting!r}")
         if key in keywords:
             warn("given_twice", f"{key} is set twice. Only the last counts: {text}")
         keywords[key] = _parse_value(key, text)

@@ -1,6 +1,5 @@
 """Many runs, on local processes or on a Dask cluster, and their means over training seeds."""
 
-import os
 import sys
 import threading
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.evaluation.comparison import rollout
+from lwr_gym.evaluation.playing.workers import cores
 from lwr_gym.evaluation.reports.rows import Row
 from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score
 from lwr_gym.evaluation.scoring.statistics import estimate
@@ -40,7 +40,7 @@ def sweep(
     runs: Sequence[Run], out: Path, workers: int | None = None, scheduler: str | None = None
 ) -> Iterator[Outcome]:
     """Finish each run in its own folder under `out`, yielding outcomes as they come."""
-    workers = checks.integer("workers", (os.cpu_count() or 1) if workers is None else workers, 1)
+    workers = checks.integer("workers", cores() if workers is None else workers, 1)
     if scheduler is not None:
         require("cluster")
     folders: dict[Path, Run] = {}

@@ -9,7 +9,6 @@ from lwr_gym.evaluation.playing.traffic import Traffic, ramp_traces
 from lwr_gym.evaluation.scoring.notes import Identity, draws_more_than_traffic, fingerprint
 from lwr_gym.evaluation.scoring.scores import SCORES
 from lwr_gym.roads.batch import Roads
-from lwr_gym.roads.sensed import SensedRoads
 
 _SCORED = {score.trace for score in SCORES.values()} | {"queues"}
 
@@ -22,9 +21,7 @@ class Tape:
         self._steps = roads.scenario.steps
         self._signals = roads.signals[:, :, : self._steps].copy()
         self._true_signals = roads.actual.signals[:, :, : self._steps].copy()
-        first, self.draws = roads.density, {}
-        if isinstance(roads, SensedRoads):
-            first, self.draws = roads.truth.first, roads.truth.draws()
+        first, self.draws = roads.first_density, roads.draws()
         keys = roads.state.noise_keys * draws_more_than_traffic(roads.scenario)
         self.episodes = [
             Identity(fingerprint(roads.scenario, cells, signals), key)
