@@ -13,6 +13,9 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.limits import LARGEST, SMALLEST
 
+# Persian and Indic words are spelled with these.
+_JOINERS = "\N{ZERO WIDTH NON-JOINER}\N{ZERO WIDTH JOINER}"
+
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """A finite real number in [low, high]."""
@@ -133,7 +136,7 @@ def quote(value: Any) -> str:
 
 def printable(text: str) -> str:
     """A name from a file, without the line breaks and terminal codes that it may hold."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+    return "".join(c if c.isprintable() or c in _JOINERS else " " for c in text)
 
 
 def settle(instance: Any, **values: Any) -> None:

@@ -10,6 +10,7 @@ MAX_SUBSTEPS = 1_000_000
 MAX_EPISODE_STEPS = 10_000_000
 MAX_PREVIEW = 100_000
 MAX_LINKS = 10_000
+MAX_NAME = 200  # letters
 MAX_INCIDENTS = 60  # the shield gives each a bit of one integer
 # Numbers held for one batch of roads or one recorded evaluation: 2 GB of float64.
 MAX_VALUES = 250_000_000

@@ -1,14 +1,42 @@
 """The parts that stand along a road."""
 
-from dataclasses import dataclass
+import unicodedata
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
+from lwr_gym.limits import MAX_NAME
 from lwr_gym.scenario.disturbances import Signal, check_share, check_signal
 from lwr_gym.scenario.places import Place, check_place, check_stretch
 from lwr_gym.scenario.units import Flow, Length, Position, Speed, Time
+
+
+class DefaultName(str):
+    """A name that nobody chose, such as a column's. It gives way if another part has it too."""
+
+
+def _name() -> Any:
+    """A road with other names is the same road, so a name is not compared."""
+    return field(default=None, kw_only=True, compare=False)
+
+
+def _check_name(part: Any) -> None:
+    """Keep it as one line of text, spelled the same way whatever keyboard it came from."""
+    if (name := part.name) is None:
+        return
+    whose = f"the name of each {type(part).__name__}"
+    if not isinstance(name, str):
+        raise TypeError(f"{whose} must be a text in quotes, not {checks.quote(name)}")
+    line = " ".join(checks.printable(unicodedata.normalize("NFC", name)).split())
+    if isinstance(name, DefaultName):
+        checks.settle(part, name=DefaultName(line[:MAX_NAME].strip()) or None)
+    elif 0 < len(line) <= MAX_NAME:
+        checks.settle(part, name=line)
+    else:
+        raise ValueError(f"{whose} must have 1 to {MAX_NAME} letters, not {checks.quote(name)}")
 
 
 @dataclass(frozen=True)
@@ -28,6 +56,7 @@ class OnRamp:
         storage: How many vehicles the ramp holds. More still wait, but count as spillback into the
             streets. With None there is never spillback.
         min_rate: The flow that the meter lets by at its lowest setting.
+        name: What tables, pictures and messages call it. With None they give its position.
     """
 
     position: Position[Place]
@@ -36,8 +65,10 @@ class OnRamp:
     capacity: Flow[float | None] = None
     storage: float | None = None
     min_rate: Flow[float] = 0.0
+    name: str | None = _name()
 
     def __post_init__(self) -> None:
+        _check_name(self)
         checks.settle(
             self,
             position=check_place("an OnRamp's position", self.position),
@@ -68,12 +99,15 @@ class OffRamp:
             distance).
         share: The part of the flow that leaves, from 0 to below 1: a number, a `Schedule`, `Pulses`
             or a `Peak`.
+        name: What tables, pictures and messages call it. With None they give its position.
     """
 
     position: Position[Place]
     share: Signal
+    name: str | None = _name()
 
     def __post_init__(self) -> None:
+        _check_name(self)
         position = check_place("an OffRamp's position", self.position)
         checks.settle(self, position=position, share=check_share("an OffRamp's share", self.share))
 
@@ -89,13 +123,16 @@ class Bottleneck:
             the road before it goes from the critical density to 1.5 times that.
         reach: The length of road before it whose mean density counts. 500 m is usual. None is one
             cell, so that a finer grid is another road.
+        name: What tables, pictures and messages call it. With None they give its position.
     """
 
     position: Position[Place]
     drop: float = 0.1
     reach: Length[float | None] = None
+    name: str | None = _name()
 
     def __post_init__(self) -> None:
+        _check_name(self)
         position = check_place("a Bottleneck's position", self.position)
         drop = check_share("a Bottleneck's drop", checks.number("a Bottleneck's drop", self.drop))
         checks.settle(self, position=position, drop=drop)
@@ -115,13 +152,16 @@ class SpeedLimit:
             (link, distance).
         end: Where it ends, likewise, and on the same link.
         lowest: The lowest speed that the sign can show, in length per time.
+        name: What tables, pictures and messages call it. With None they give its position.
     """
 
     start: Position[Place]
     end: Position[Place]
     lowest: Speed[float]
+    name: str | None = _name()
 
     def __post_init__(self) -> None:
+        _check_name(self)
         lowest = checks.scale("a SpeedLimit's lowest", self.lowest)
         checks.settle(self, **check_stretch("a SpeedLimit's", self.start, self.end), lowest=lowest)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.names import feeder_names, input_names, place_name, short
+from lwr_gym.scenario.names import feeder_names, input_names, part_name, part_place, short
 from lwr_gym.scenario.places import Place
 
 
@@ -27,7 +27,8 @@ class Entry:
         scale: A number x stands for `offset` + `scale` · x, in the scenario's units. A queue's
             stands for `scale` · x / (1 − x) vehicles.
         offset: It is 0 in an observation.
-        label: What pictures and `lwr-gym show` call its place, such as "ramp at 3 km".
+        label: What pictures and `lwr-gym show` call its place: a part's `name`, or such as
+            "ramp at 3 km".
         known_from: "road" if it tells of the true road, "estimate" or "readings" if it comes from
             sensors, and "model" if the `truth` may differ from it.
     """
@@ -156,7 +157,7 @@ def action_entries(scenario: Scenario) -> dict[str, Control]:
     elif 0 in scenario.controlled:
         add(0, "inlet", "the inlet", "flow", source="demand", lanes=lanes[0])
     for ramp in scenario.meters:
-        cell, place = scenario.face_of(ramp), place_name(scenario, ramp.position)
+        cell, place = scenario.face_of(ramp), ramp.name or part_place(scenario, ramp)
         source, width = f"ramps[{scenario.ramps.index(ramp)}]", scenario.meter_lanes(ramp)
         meter = {"source": source, "lanes": width, "min_rate": ramp.min_rate}
         add(cell, feeders[cell], f"the meter at {place}", "flow", **meter)
@@ -167,8 +168,9 @@ def action_entries(scenario: Scenario) -> dict[str, Control]:
         source = f"links[{link.name}].demand"
         add(cell, label, f"the meter of {label}", "flow", source=source, lanes=lanes[cell])
     for sign in scenario.signs:
-        label = f"sign at {place_name(scenario, sign.start)}"
-        add(scenario.cells_under(sign)[0], label, f"the {label}", "speed")
+        label = part_name(scenario, sign)
+        phrase = f"the sign {label}" if sign.name else f"the {label}"
+        add(scenario.cells_under(sign)[0], label, phrase, "speed")
     return {control.name: control for control in controls}
 
 

@@ -1,13 +1,16 @@
 """What a road's parts are called in pictures and in text."""
 
 from lwr_gym import checks
-from lwr_gym.scenario import Scenario
+from lwr_gym.scenario import Bottleneck, Incident, OffRamp, OnRamp, Scenario, SpeedLimit
 from lwr_gym.scenario.keywords import Input
 from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import unit
 from lwr_gym.text import rough
 
 _LONGEST_NAME = 24
+_NOUNS = {OnRamp: "ramp", OffRamp: "off-ramp", SpeedLimit: "sign"}
+_NOUNS |= {Bottleneck: "bottleneck", Incident: "incident"}
+Part = OnRamp | OffRamp | SpeedLimit | Bottleneck | Incident
 
 
 def short(name: str) -> str:
@@ -27,28 +30,43 @@ def distance(value: float) -> str:
     return f"{value:.4g}" if abs(value) < 1e4 else rough(value)
 
 
+def part_name(scenario: Scenario, part: Part) -> str:
+    """Its own name, or else such as "ramp at 3 km". One line of a user's text, not escaped."""
+    return getattr(part, "name", None) or f"{_NOUNS[type(part)]} at {part_place(scenario, part)}"
+
+
+def part_place(scenario: Scenario, part: Part) -> str:
+    return place_name(scenario, part.start if isinstance(part, SpeedLimit) else part.position)
+
+
+def queue_names(scenario: Scenario) -> list[str]:
+    """Of each of `scenario.queues`."""
+    names = feeder_names(scenario)
+    return [names[cell] for cell in scenario.queue_cells]
+
+
 def feeder_names(scenario: Scenario) -> dict[int, str]:
     """Of the inlet, each source and each on-ramp, by the cell that it feeds."""
     names = dict.fromkeys(scenario.entries, "inlet")
     if scenario.links:
         names = {cell: f"source {short(scenario.network.link_of[cell].name)}" for cell in names}
     for ramp in scenario.on_ramps:
-        names[scenario.face_of(ramp)] = f"ramp at {place_name(scenario, ramp.position)}"
+        names[scenario.face_of(ramp)] = part_name(scenario, ramp)
     return names
 
 
 def input_names(scenario: Scenario) -> list[str]:
     """Of each of `scenario.inputs`."""
     feeders = feeder_names(scenario)
-    exits = {scenario.face_of(ramp): ramp.position for ramp in scenario.off_ramps}
+    exits = {scenario.face_of(ramp): ramp for ramp in scenario.off_ramps}
 
     def name(given: Input) -> str:
         if given.kind == "flow":
             return feeders[given.cell]
         if given.kind == "share":
-            return f"off-ramp at {place_name(scenario, exits[given.cell])}"
+            return part_name(scenario, exits[given.cell])
         if given.kind == "lanes":
-            return f"incident at {place_name(scenario, given.signal.position)}"
+            return part_name(scenario, given.signal)
         if given.name in ("upstream", "downstream"):
             return given.name
         link = short(scenario.network.link_of[given.cell].name)

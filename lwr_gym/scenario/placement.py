@@ -1,11 +1,21 @@
 """Checking that each part has a place on the road, and a face of its own."""
 
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from lwr_gym import checks, limits
-from lwr_gym.scenario.corridor import Barrier, Bottleneck, Incident, OffRamp, OnRamp, SpeedLimit
+from lwr_gym.scenario.corridor import (
+    Barrier,
+    Bottleneck,
+    DefaultName,
+    Incident,
+    OffRamp,
+    OnRamp,
+    SpeedLimit,
+)
 from lwr_gym.scenario.keywords import UNSAID_SIDE, Keywords
 from lwr_gym.scenario.links import Link
 from lwr_gym.scenario.places import ON_A_FACE, Place, spell
@@ -88,18 +98,29 @@ def check_on_road(s: Keywords, name: str, place: Place) -> None:
         checks.number(f"{name} on link {place[0]!r}", place[1], 0.0, length)
 
 
+def called(part: Any) -> str:
+    """In an error, which gives positions as they were typed."""
+    name = f" {checks.quote(part.name)}" if getattr(part, "name", None) else ""
+    if isinstance(part, SpeedLimit):
+        return f"the SpeedLimit{name} from {spell(part.start)} to {spell(part.end)}"
+    return f"the {type(part).__name__}{name} at {spell(part.position)}"
+
+
 def check_parts(s: Keywords) -> None:
     listed(s, "ramps", OnRamp, OffRamp)
     listed(s, "bottlenecks", Bottleneck)
     listed(s, "incidents", Incident)
+    listed(s, "speed_limits", SpeedLimit)
+    _names(s)
     checks.integer("the number of incidents", len(s.incidents), 0, limits.MAX_INCIDENTS)
     finer = "lower cell_length" if s.links else "use more cells"
     taken: dict[Any, Any] = {} if s.demand is None else {(0, OnRamp): ("the inlet's demand", 0.0)}
     for keyword in ("ramps", "bottlenecks", "incidents"):
         for part in getattr(s, keyword):
             kind, feeds = type(part).__name__, isinstance(part, OnRamp)
-            check_on_road(s, f"the position of each {kind} in {keyword}", part.position)
-            name, face = f"the {kind} at {spell(part.position)} in {keyword}", s.face_of(part)
+            which = checks.quote(part.name) if getattr(part, "name", None) else f"each {kind}"
+            check_on_road(s, f"the position of {which} in {keyword}", part.position)
+            name, face = f"{called(part)} in {keyword}", s.face_of(part)
             if s.links and s.network.snap(part.position, feeds) is None:
                 raise ValueError(
                     f"{name} has no face to stand on: its link is one cell long, and a source, an "
@@ -125,13 +146,13 @@ def check_parts(s: Keywords) -> None:
         most = meter.capacity or s.flux.capacity
         if meter.min_rate >= most:
             raise ValueError(
-                f"the min_rate of the OnRamp at {spell(meter.position)}, {meter.min_rate:g}, must "
+                f"the min_rate of {called(meter)}, {meter.min_rate:g}, must "
                 f"lie below its capacity, {most:g}, or there is nothing to meter. Lower it."
             )
     for neck in s.bottlenecks:
         if neck.reach and neck.reach > max(room := s.room_before(neck.position), s.dx) * (1 + 1e-9):
             raise ValueError(
-                f"the reach of the Bottleneck at {spell(neck.position)}, {neck.reach:g}, leaves "
+                f"the reach of {called(neck)}, {neck.reach:g}, leaves "
                 f"the road, of which {room:g} lies before it. Shorten it, and check its unit."
             )
     for incident in s.incidents:
@@ -139,11 +160,27 @@ def check_parts(s: Keywords) -> None:
     _signs(s, finer)
 
 
+def _names(s: Keywords) -> None:
+    groups = {key: getattr(s, key) for key in ("ramps", "bottlenecks", "speed_limits")}
+    named = [part for parts in groups.values() for part in parts if part.name]
+    chosen: dict[str, Any] = {}
+    for part in named:
+        if not isinstance(part.name, DefaultName):
+            if first := chosen.get(part.name):
+                raise ValueError(f"{called(first)} and {called(part)} share a name. Rename one.")
+            chosen[part.name] = part
+    counts = Counter(part.name for part in named)
+
+    def own(part: Any) -> Any:
+        gives_way = isinstance(part.name, DefaultName) and counts[part.name] > 1
+        return replace(part, name=None) if gives_way else part
+
+    if len(counts) < len(named):
+        checks.settle(s, **{key: tuple(map(own, parts)) for key, parts in groups.items()})
+
+
 def _incident(s: Keywords, incident: Incident) -> None:
-    name, lanes = (
-        f"the Incident at {spell(incident.position)}",
-        s.lanes_through(s.face_of(incident)),
-    )
+    name, lanes = called(incident), s.lanes_through(s.face_of(incident))
     if incident.lanes > lanes:
         raise ValueError(f"{name} closes {incident.lanes:g} lanes, but there are only {lanes:g}")
     shortest: Any = incident.duration
@@ -156,26 +193,22 @@ def _incident(s: Keywords, incident: Incident) -> None:
 
 
 def _signs(s: Keywords, finer: str) -> None:
-    def name(sign: SpeedLimit) -> str:
-        return f"the SpeedLimit from {spell(sign.start)} to {spell(sign.end)}"
-
-    listed(s, "speed_limits", SpeedLimit)
     for sign in s.speed_limits:
         ends: Any = sign.start, sign.end
         for end in ends:
             check_on_road(s, "each end of a SpeedLimit in speed_limits", end)
         if s.links and ends[0][0] != ends[1][0]:
-            raise ValueError(f"{name(sign)} must lie on one link. Give each link its own.")
+            raise ValueError(f"{called(sign)} must lie on one link. Give each link its own.")
         if not (cells := s.cells_under(sign)):
-            raise ValueError(f"{name(sign)} holds no cell. Widen it, or {finer}.")
+            raise ValueError(f"{called(sign)} holds no cell. Widen it, or {finer}.")
         if sign.lowest >= (top := s.top_speed(cells[0])):
             raise ValueError(
-                f"the lowest speed of {name(sign)}, {sign.lowest:g}, must lie below the road's "
+                f"the lowest speed of {called(sign)}, {sign.lowest:g}, must lie below the road's "
                 f"own, {top:g}. Check its unit."
             )
     for one, other in pairwise(s.signs):
         if s.cells_under(one).stop > s.cells_under(other).start:
-            raise ValueError(f"{name(one)} and {name(other)} overlap. Move or join them.")
+            raise ValueError(f"{called(one)} and {called(other)} overlap. Move or join them.")
 
 
 def check_barriers(s: Keywords) -> None:

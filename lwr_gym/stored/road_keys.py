@@ -46,10 +46,10 @@ class Part:
 
 PARTS = {
     "links": Part(scenario.Link, 3),
-    "ramps": Part(scenario.OnRamp, 1, metered=2, capacity=2, storage=2, min_rate=3),
-    "off_ramps": Part(scenario.OffRamp, 2, keyword="ramps"),
-    "bottlenecks": Part(scenario.Bottleneck, 2, reach=4),
-    "speed_limits": Part(scenario.SpeedLimit, 3),
+    "ramps": Part(scenario.OnRamp, 1, metered=2, capacity=2, storage=2, min_rate=3, name=4),
+    "off_ramps": Part(scenario.OffRamp, 2, keyword="ramps", name=4),
+    "bottlenecks": Part(scenario.Bottleneck, 2, reach=4, name=4),
+    "speed_limits": Part(scenario.SpeedLimit, 3, name=4),
     "incidents": Part(scenario.Incident, 3),
     "barriers": Part(scenario.Barrier, 2),
     "sensors": Part(scenario.Sensors, 2, faulty=3),

@@ -90,7 +90,9 @@ class Table:
             try:
                 parts.append(Table(key, content, self.source).build(PARTS[key], grid))
             except (TypeError, ValueError) as error:
-                which = f"[[{key}]] number {number}: " * (len(listed) > 1)
+                name = content.get("name") if isinstance(content, dict) else None
+                named = f", {checks.quote(name)}" if isinstance(name, str) else ""
+                which = f"[[{key}]] number {number}{named}: " * (len(listed) > 1)
                 raise ValueError(f"{which}{error}") from None
         return parts
 
