@@ -8,6 +8,7 @@ import typer
 from lwr_gym.cli import common
 from lwr_gym.cli.common import option
 from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
+from lwr_gym.evaluation.reports.ramps import ramp_units
 from lwr_gym.evaluation.reports.rows import episode_rows, to_csv
 from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.evaluation.scoring.scores import score_units
@@ -42,6 +43,9 @@ def evaluate(
     per_episode: Annotated[
         Path | None, option("FILE", "Write the scores of each single episode as CSV.")
     ] = None,
+    per_ramp: Annotated[
+        Path | None, option("FILE", "Write the waits and queues at each on-ramp as CSV.")
+    ] = None,
     plot: Annotated[
         Path | None, option("FILE", "Draw each policy's first episode as png, pdf, svg or jpg.")
     ] = None,
@@ -73,26 +77,36 @@ def evaluate(
         raise ValueError("--plot-speed adds to a picture. Name its file with --plot first.png.")
     if plot_links and plot is None:
         raise ValueError("--plot-link adds to a picture. Name its file with --plot first.png.")
-    declare_outputs({"--csv": csv, "--per-episode": per_episode, "--plot": plot})
+    tables = {"--csv": csv, "--per-episode": per_episode, "--per-ramp": per_ramp}
+    declare_outputs(tables | {"--plot": plot})
     common.find_modules(*policies, env, against)
     keywords = common.env_keywords(settings, shield)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
     common.declare_modules(*policies, env, against)
     Route(comparison.scenario, plot_links or None)  # a misspelt link should not cost the run
+    if per_ramp is not None and not any(comparison.scenario.queues):
+        raise ValueError(
+            "--per-ramp needs an on-ramp with a meter or storage, and this road has none. Leave "
+            "it out."
+        )
     if tune:
         comparison = comparison.tuned(progress=True)
     results = comparison.run(progress=True)
     rows = comparison.rows(results)
+    scores, ramps = score_units(comparison.scenario), ramp_units(comparison.scenario)
     if as_json:
         units = comparison.scenario.units
         header: dict[str, Any] = {"env": comparison.env, "episodes": episodes, "seed": seed}
-        header |= {"units": units and vars(units), "score_units": score_units(comparison.scenario)}
+        header |= {"units": units and vars(units), "score_units": scores}
+        header |= {"ramp_units": ramps} if rows.by_ramp() else {}
         common.print_json(header | {"results": rows})
     else:
         common.print_table(score_table(rows, comparison.scenario, comparison.title))
     if csv is not None:
-        write_output(csv, to_csv(rows, comparison.scenario).encode())
+        write_output(csv, to_csv(rows, scores).encode())
     if per_episode is not None:
-        write_output(per_episode, to_csv(episode_rows(results), comparison.scenario).encode())
+        write_output(per_episode, to_csv(episode_rows(results), scores).encode())
+    if per_ramp is not None:
+        write_output(per_ramp, to_csv(rows.by_ramp(), ramps).encode())
     if plot is not None:
         comparison.plot(plot, progress=True, speed=plot_speed, links=plot_links or None)

@@ -104,7 +104,7 @@ def _report(folder: RunFolder, as_json: bool) -> None:
         del result["rounds"]
         first, count = run.test_seeds["first"], run.test_seeds["count"]
         title = f"{run.env}, seeds {first} to {first + count - 1}"
-        table = score_table(result["results"], run.scenario, title)
+        table = score_table(result["results"], run.scenario, title, ramps=False)
     if as_json:
         common.print_json({"run": str(folder.path), "env": run.env, **result})
     else:

@@ -49,8 +49,9 @@ class Rollout:
             count as one in a confidence interval.
         notes: What you must know beside the scores, as dicts with a "kind" and a "text".
         repeats: A number for each episode. Equal numbers mark exact repeats.
-        by_ramp: "longest_queue" and "longest_wait" as arrays by episode and on-ramp, for the ramps
-            with a queue, from upstream.
+        by_ramp: "vehicles", "mean_wait", "longest_wait", "longest_queue", "time_over_storage" and
+            "time_metered" as arrays by episode and on-ramp, for the ramps with a queue, from
+            upstream.
         policy: The policy's label.
         draws: With `uncertainty`, what each episode drew, as arrays by name: the factors "speed",
             "jam_density" and "capacity", and the "drop", or "drop_0", "drop_1", … for several.
@@ -207,7 +208,7 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
     """`parts` are those of one policy, in the order of `seeds`."""
     measured = _concatenate([part.scores for part in parts])
     by_ramp = {key: values for key, values in measured.items() if values.ndim > 1}
-    measured |= {key: values.max(axis=1) for key, values in by_ramp.items()}
+    measured |= {key: values.max(axis=1) for key, values in by_ramp.items() if key in SCORES}
     scores = {key: values for key, values in measured.items() if key in SCORES}
     traces = parts[0].traces if len(parts) == 1 else _concatenate([part.traces for part in parts])
     episodes = [episode for part in parts for episode in part.episodes]

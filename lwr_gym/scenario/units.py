@@ -19,6 +19,7 @@ Level = Annotated[T, "level"]
 
 USUAL_REACH_M = 500
 _METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
+_LARGER = {"m": "km", "ft": "mi"}
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 _UNITS = {
     "position": "{length}",
@@ -56,6 +57,20 @@ class Units:
 
 def unit(scenario: Any, quantity: str) -> str:
     return _UNITS[quantity].format(**vars(scenario.units)) if scenario.units else ""
+
+
+def for_people(scenario: Any, quantity: str) -> tuple[float, str]:
+    """A factor from the scenario's unit, and the unit that it leads to: minutes for a time, and
+    otherwise hours, as in veh/h."""
+    if scenario.units is None or scenario.units.time not in _SECONDS:
+        return 1.0, unit(scenario, quantity)
+    seconds, pattern = _SECONDS[scenario.units.time], _UNITS[quantity]
+    if quantity == "time":
+        return seconds / 60, "min"
+    if quantity == "speed" and (larger := _LARGER.get(scenario.units.length)):
+        return 3600 / seconds * _METRES[scenario.units.length] / _METRES[larger], f"{larger}/h"
+    power = -1 if "/{time}" in pattern else int("{time}" in pattern)
+    return (seconds / 3600) ** power, pattern.format(length=scenario.units.length, time="h")
 
 
 def amount(scenario: Any, value: float, quantity: str) -> str:

@@ -482,6 +482,15 @@ case(
     "evaluate run",
     "train --resume run",
 )
+case("--per-ramp needs", {}, "evaluate open --per-ramp a.csv", "evaluate open --episodes 1")
+case(
+    "For all, add --per-ramp",
+    {},
+    "evaluate open --env LWR/Corridor-v0 --episodes 1 --shield none --set "
+    + "ramps=[{}]".format(",".join(f"OnRamp({x},90,True)" for x in range(1, 8))),
+    "+ --per-ramp a.csv",
+    then="By ramp",
+)
 case("--seed must be a seed", {}, "sweep --seed 4-", "sweep --seed 0-1")
 case(
     "holds a run that differs",

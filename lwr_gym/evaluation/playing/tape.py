@@ -10,7 +10,7 @@ from lwr_gym.evaluation.scoring.notes import Identity, draws_more_than_traffic, 
 from lwr_gym.evaluation.scoring.scores import SCORES
 from lwr_gym.roads.batch import Roads
 
-_SCORED = {score.trace for score in SCORES.values()} | {"queues"}
+_SCORED = {score.trace for score in SCORES.values()} | {"queues", "applied"}
 
 
 class Tape:
@@ -63,7 +63,8 @@ class Tape:
         # Contiguous rows, so that an episode sums to the same digits in a batch of any size.
         taken = {key: array[: self.length].swapaxes(0, 1).copy() for key, array in steps.items()}
         if "queues" in taken:
-            taken |= ramp_traces(self._roads, self._true_signals, taken.pop("queues"))
+            queues = taken.pop("queues")
+            taken |= ramp_traces(self._roads, self._true_signals, queues, taken["applied"])
         if not self._record:
             return taken, {}
         traces = {key: array.swapaxes(0, 1) for key, array in self._arrays.items()}

@@ -61,11 +61,14 @@ class Traffic:
         self._pending = []
 
 
-def ramp_traces(roads: Roads, signals: Floats, queues: Floats) -> dict[str, Floats]:
-    """By road, step and on-ramp with a queue: its length, and how long its first has waited.
+def ramp_traces(
+    roads: Roads, signals: Floats, queues: Floats, applied: Floats
+) -> dict[str, np.ndarray]:
+    """By road, step and on-ramp with a queue: its length, how long its first has waited, the flow
+    that arrives, and whether its meter is on.
 
     The longest at an inlet comes with them. `signals` are the true road's, by road, row and step,
-    and `queues` by road, step and queue.
+    `queues` by road, step and queue, and `applied` by road, step and control.
     """
     true = roads.actual
     scenario, junctions, varying = roads.scenario, true.plant.junctions, list(true.task.varying)
@@ -75,11 +78,12 @@ def ramp_traces(roads: Roads, signals: Floats, queues: Floats) -> dict[str, Floa
         return {}
     count, steps, _ = lengths.shape
     times, waits = np.arange(steps + 1) * scenario.control_interval, np.empty_like(lengths)
+    arrivals = np.empty_like(lengths)
     for ramp, source in enumerate(queued["source"][~queued["inlet"]]):
         arrived = np.zeros((count, steps + 1))
         steady = source not in varying
         flows = true.task.bounds[source] if steady else signals[:, varying.index(source), :steps]
-        arrived[:, 1:] = flows * scenario.control_interval
+        arrivals[..., ramp], arrived[:, 1:] = flows, flows * scenario.control_interval
         for road, total in enumerate(arrived.cumsum(axis=1)):
             # Rounding, or in SUMO a part of a car, must not wait for ever once no more arrive.
             least = 1.0 if scenario.plant == "sumo" else 1e-9 * total[-1]
@@ -87,4 +91,16 @@ def ramp_traces(roads: Roads, signals: Floats, queues: Floats) -> dict[str, Floa
             came = np.interp(total[1:] - length + least, total, times)
             waits[road, :, ramp] = np.where(length > least, times[1:] - came, 0.0)
     inlet = queues[..., queued["inlet"]].max(axis=2, initial=0.0)
-    return {"ramp_queues": lengths, "ramp_waits": waits, "inlet_queue": inlet}
+    on = np.zeros(lengths.shape, bool)
+    metered = [ramp.metered for ramp in scenario.queues if ramp]
+    on[..., metered] = restricting(scenario, applied)[
+        ..., np.equal(scenario.control_kinds, "meter")
+    ]
+    ramps = {"queues": lengths, "waits": waits, "arrivals": arrivals, "metered": on}
+    return {f"ramp_{key}": values for key, values in ramps.items()} | {"inlet_queue": inlet}
+
+
+def restricting(scenario: Scenario, applied: Floats) -> np.ndarray:
+    """Whether each setting along the last axis lets by less than its control does when open."""
+    low, high = scenario.action_ranges.T
+    return applied < scenario.open_settings - 1e-6 * (high - low)  # actions have single precision

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from lwr_gym.evaluation.reports.rows import Row, is_untuned, with_plain_notes
+from lwr_gym.evaluation.reports.rows import Row, flat, is_untuned, rows_by_ramp
 from lwr_gym.evaluation.reports.table import score_html, score_text
 from lwr_gym.evaluation.scoring.scores import SCORES, main_score, score_units, share
 from lwr_gym.extras import require
@@ -70,17 +70,26 @@ class Evaluation(list[Row]):
         rows = self._as_scored()
         return score_html(rows, self._scenario, self._title) if rows else None
 
+    def by_ramp(self) -> list[Row]:
+        """The table by ramp, which each row holds its part of under "by_ramp".
+
+        Returns:
+            A dict for each policy, shield and on-ramp with a queue, in the scenario's units.
+            `pandas.DataFrame` takes the list as it is.
+        """
+        return rows_by_ramp(self)
+
     def to_pandas(self) -> "pd.DataFrame":
         """The rows as a pandas `DataFrame`. It needs pandas, which the `data` extra brings.
 
         Returns:
-            A column for each key, with each row's notes as one text. If the scenario has units,
-            `attrs["units"]` maps the scores to theirs.
+            A column for each key but "by_ramp", with each row's notes as one text. If the scenario
+            has units, `attrs["units"]` maps the scores to theirs.
         """
         require("data", only="pandas")
         import pandas as pd
 
-        frame = pd.DataFrame([with_plain_notes(row) for row in self])
+        frame = pd.DataFrame([flat(row) for row in self])
         if self._as_scored() and self._scenario.units:
             units = score_units(self._scenario)
             frame.attrs["units"] = {key: units[key] for key in units if key in frame}

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from lwr_gym.evaluation.episodes import Rollout
-from lwr_gym.evaluation.scoring.scores import SCORES, main_score, score_units
+from lwr_gym.evaluation.reports.ramps import ramp_rows
+from lwr_gym.evaluation.scoring.scores import SCORES, main_score
 from lwr_gym.evaluation.scoring.statistics import estimate
-from lwr_gym.scenario import Scenario
 
 Row = dict[str, Any]
 Results = list[tuple[str, Rollout]]  # with each policy's label
@@ -27,6 +27,7 @@ def summary_rows(results: Results, against: str | None, to_unshielded: bool) -> 
             row |= {"against": against, **_ratio(run, rivals[run.scenario.shield], "ratio")}
         if to_unshielded and None in rivals and len(rivals) > 1:
             row |= _ratio(run, rivals[None], "ratio_unshielded")
+        row |= {"by_ramp": ramp_rows(run)} if run.by_ramp else {}
         rows.append(row | {"notes": run.notes})
     return rows
 
@@ -49,26 +50,36 @@ def episode_rows(results: Results) -> list[Row]:
     ]
 
 
+def rows_by_ramp(rows: Sequence[Row]) -> list[Row]:
+    """One row per policy, shield and ramp."""
+    return [
+        {"policy": row["policy"], "shield": row["shield"], **ramp}
+        for row in rows
+        for ramp in row.get("by_ramp") or ()
+    ]
+
+
 def is_untuned(row: Row) -> bool:
     return any(note["kind"] == "untuned" for note in row["notes"])
 
 
-def with_plain_notes(row: Row) -> Row:
-    """Its notes as one text."""
+def flat(row: Row) -> Row:
+    """With its notes as one text, and without its table by ramp."""
+    row = {key: value for key, value in row.items() if key != "by_ramp"}
     notes = row.get("notes")
     if not isinstance(notes, list):
         return row
     return row | {"notes": " ".join(n["text"] if isinstance(n, dict) else str(n) for n in notes)}
 
 
-def to_csv(rows: Sequence[Row], scenario: Scenario) -> str:
-    """Each score with a unit has it in a further column, such as longest_wait_unit."""
-    units = {f"{key}_unit": name for key, name in score_units(scenario).items() if key in rows[0]}
+def to_csv(rows: Sequence[Row], units: dict[str, str]) -> str:
+    """Each key with a unit has it in a further column, such as longest_wait_unit."""
+    units = {f"{key}_unit": name for key, name in units.items() if key in rows[0]}
     text = io.StringIO()
-    writer = csv.DictWriter(text, [*rows[0], *units], lineterminator="\n")
+    writer = csv.DictWriter(text, [*flat(rows[0]), *units], lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        cells = with_plain_notes(row) | units
+        cells = flat(row) | units
         writer.writerow({key: _as_text(value) for key, value in cells.items()})
     return text.getvalue()
 

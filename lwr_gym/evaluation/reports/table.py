@@ -15,14 +15,16 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym import checks
+from lwr_gym.evaluation.reports.ramps import ramp_cells, ramp_headings
 from lwr_gym.evaluation.reports.rows import Row
 from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, figure, main_score
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import unit
-from lwr_gym.text import WIDTH
+from lwr_gym.text import WIDTH, counted
 
 _LONGEST_LABEL = 32  # a longer one folds
 _GAP = 2
+_MOST_RAMPS = 6  # of each policy
 
 
 class _Column(NamedTuple):
@@ -34,7 +36,7 @@ class _Column(NamedTuple):
         return max(map(cell_len, [*self.heading.splitlines(), *self.cells]))
 
 
-def score_table(rows: Sequence[Row], scenario: Scenario, title: str) -> Group:
+def score_table(rows: Sequence[Row], scenario: Scenario, title: str, ramps: bool = True) -> Group:
     """The rows and their notes in 80 columns. Scores that do not fit go on in a table below.
 
     A row may lack any score, as those of older result files do.
@@ -50,18 +52,50 @@ def score_table(rows: Sequence[Row], scenario: Scenario, title: str) -> Group:
         blocks[-1] += columns
     parts: list[Any] = [Text(textwrap.fill(checks.printable(title), WIDTH), style="bold"), ""]
     for block in blocks:
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        table.add_column(names.heading, max_width=label_width, overflow="fold")
-        table.add_column(shields.heading)
-        for column in block:
-            table.add_column(Text(column.heading), justify="right", no_wrap=True)
-        for cells in zip(*(column.cells for column in (names, shields, *block)), strict=True):
-            table.add_row(*map(Text, cells))
-        parts += [table, ""]
+        parts += [_grid([names, shields], block, label_width), ""]
+    if ramps and (by_ramp := _by_ramp(rows, scenario)):
+        caption, (places, *figures) = by_ramp
+        room = WIDTH - sum(_GAP + column.width for column in figures)
+        parts += [Text(textwrap.fill(caption, WIDTH)), _grid([places], figures, room), ""]
     for mark, text in notes:
         indent = "    " * bool(mark)
         parts.append(Text(textwrap.fill(f"{mark} {text}".strip(), WIDTH, subsequent_indent=indent)))
     return Group(*parts)
+
+
+def _grid(labels: Sequence[_Column], figures: Sequence[_Column], first_width: int) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table.add_column(labels[0].heading, max_width=first_width, overflow="fold")
+    for column in labels[1:]:
+        table.add_column(column.heading)
+    for column in figures:
+        table.add_column(Text(column.heading), justify="right", no_wrap=True)
+    for cells in zip(*(column.cells for column in (*labels, *figures)), strict=True):
+        table.add_row(*map(Text, cells))
+    return table
+
+
+def _by_ramp(rows: Sequence[Row], scenario: Scenario) -> tuple[str, list[_Column]] | None:
+    """A caption, and each policy over its ramps. Two rows that the shield leaves alike are one."""
+    shields: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        if row.get("by_ramp"):
+            shields.setdefault((str(row["policy"]), repr(row["by_ramp"])), []).append(row)
+    if not shields:
+        return None
+    headings, lines = ramp_headings(scenario), []
+    for (policy, _), alike in shields.items():
+        kinds, ramps = {row["shield"] for row in alike}, alike[0]["by_ramp"]
+        how = "no shield" if kinds == {"none"} else "shielded" + " or not" * ("none" in kinds)
+        lines.append([f"{policy}, {how}", *[""] * len(headings)])
+        worst = sorted(range(len(ramps)), key=lambda n: -ramps[n]["longest_wait"])[:_MOST_RAMPS]
+        lines += [[f"  {ramps[n]['ramp']}", *ramp_cells(scenario, ramps[n])] for n in sorted(worst)]
+    caption = "By ramp. The longest are those of any episode, and the rest are means."
+    if len(ramps) > _MOST_RAMPS:
+        caption += f" Of {counted(len(ramps), 'ramp')}, these have the longest waits."
+        caption += " For all, add --per-ramp FILE (by_ramp() in Python)."
+    columns = zip(["policy and ramp", *headings], zip(*lines, strict=True), strict=True)
+    return caption, [_Column(name, [*map(checks.printable, cells)]) for name, cells in columns]
 
 
 def score_text(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
@@ -78,9 +112,21 @@ def score_html(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
     """`score_table` in one piece, which scrolls sideways. Its colours are the notebook's."""
     names, shields, notes = _names_and_notes(rows)
     columns = [names, shields, *(column for group in _columns(rows, scenario) for column in group)]
+    tables = _html_grid(columns, 2)
+    if by_ramp := _by_ramp(rows, scenario):
+        tables += f"<p>{_escaped(by_ramp[0])}</p>{_html_grid(by_ramp[1], 1)}"
+    said = (_escaped(f"{mark} {text}".strip()) for mark, text in notes)
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{_escaped(checks.printable(title))}</strong></p>{tables}"
+        + "".join(f'<p style="margin:0.3em 0;max-width:60em">{text}</p>' for text in said)
+        + "</div>"
+    )
 
+
+def _html_grid(columns: Sequence[_Column], labels: int) -> str:
     def line(tag: str, texts: Sequence[str]) -> str:
-        sides = ["left"] * 2 + ["right"] * (len(texts) - 2)
+        sides = ["left"] * labels + ["right"] * (len(texts) - labels)
         style = "white-space:pre;max-width:none;padding:0.3em 0.6em;vertical-align:bottom"
         cells = (
             f'<{tag} style="text-align:{side};{style}">{_escaped(text)}</{tag}>'
@@ -90,14 +136,9 @@ def score_html(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
 
     head = line("th", [column.heading for column in columns])
     body = "".join(line("td", cells) for cells in zip(*(c.cells for c in columns), strict=True))
-    said = (_escaped(f"{mark} {text}".strip()) for mark, text in notes)
     return (
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p><strong>{_escaped(checks.printable(title))}</strong></p>"
         '<div style="overflow-x:auto"><table style="margin:0 0 0.6em;table-layout:auto">'
         f"<thead>{head}</thead><tbody>{body}</tbody></table></div>"
-        + "".join(f'<p style="margin:0.3em 0;max-width:60em">{text}</p>' for text in said)
-        + "</div>"
     )
 
 

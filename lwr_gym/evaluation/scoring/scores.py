@@ -58,6 +58,17 @@ def _most(steps: np.ndarray, _: Scenario) -> Floats:
     return steps.max(axis=1)
 
 
+def _waited(queues: np.ndarray, scenario: Scenario) -> Floats:
+    """The area under a queue that begins empty, and is straight within each step."""
+    return _integral(queues, scenario) - queues[:, -1] * scenario.control_interval / 2
+
+
+def _over_storage(queues: np.ndarray, scenario: Scenario) -> Floats:
+    storage = np.array([ramp.storage for ramp in scenario.queues if ramp], dtype=np.float64)
+    rounding = 1e-9 * scenario.flux.u_max * scenario.dx
+    return _integral(queues > storage + rounding, scenario)
+
+
 def _reported(status: int, statuses: np.ndarray, _: Scenario) -> Floats:
     named = statuses.dtype == object  # a user's env may give codes
     return 1.0 * (statuses == (STATUSES[status] if named else status)).any(axis=1)
@@ -115,6 +126,13 @@ SCORES = {
     "longest_queue": Score("ramp_queues", _most, "longest\nqueue", quantity="vehicles"),
     "longest_wait": Score("ramp_waits", _most, "longest\nwait", quantity="time"),
 }
+# For each ramp, as the last two are. `measure` works out the "mean_wait" from these.
+_BY_RAMP = {
+    "vehicles": Score("ramp_arrivals", _integral, None),
+    "waited": Score("ramp_queues", _waited, None),
+    "time_over_storage": Score("ramp_queues", _over_storage, None),
+    "time_metered": Score("ramp_metered", _integral, None),
+}
 # Measured like scores, but only for the notes.
 _CAVEATS = {
     "standstill": Score("standstill", _most, None),
@@ -146,8 +164,12 @@ def score_units(scenario: Scenario) -> dict[str, str]:
 def measure(traces: dict[str, np.ndarray], scenario: Scenario) -> dict[str, Floats]:
     if "vehicles" in traces:
         traces = traces | {"time_cost": traces["vehicles"] + SPILLBACK_WEIGHT * traces["spillback"]}
-    return {
+    found = {
         key: np.array(score.measure(traces[score.trace], scenario), dtype=np.float64)
-        for key, score in (SCORES | _CAVEATS).items()
+        for key, score in (SCORES | _BY_RAMP | _CAVEATS).items()
         if score.trace in traces
     }
+    if "waited" in found:
+        vehicles = found["vehicles"]
+        found["mean_wait"] = found.pop("waited") / np.where(vehicles > 0, vehicles, np.inf)
+    return found
