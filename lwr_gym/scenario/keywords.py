@@ -17,7 +17,7 @@ from lwr_gym.scenario.initial import Initial, Wave
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
 
 SIDES: dict[Any, tuple[int, ...]] = {"left": (0,), "right": (1,), "both": (0, 1), None: ()}
-SHIELDS = (None, "cbf", "clf-cbf", "predictive")
+SHIELDS = (None, "cbf", "clf-cbf", "predictive", "forecast")
 # "left" on a corridor and None on a network. As an object of its own, it differs from a given one.
 UNSAID_SIDE: str = type("Unsaid", (str,), {})("left")
 _CERTAIN = Uncertainty()

@@ -39,11 +39,14 @@ def check_step(scenario: Scenario, count: int) -> None:
 def check_look_ahead(scenario: Scenario, steps: int) -> None:
     """A rollout of so many control steps, for each flux that the shield reckons with."""
     models, views = len(scenario.spread._models), _views(scenario)
+    name = "forecast" if scenario.shield == "forecast" else "predictive"
+    if name == "forecast":
+        models = views = 1
     each = max(scenario.cells, _FEWEST_CELLS) * (scenario.substeps() + _OVERHEAD)
     limits.check_work(
         models * views * steps * each,
         f"cells={scenario.cells:,} and control_interval={scenario.control_interval:g}",
-        f"for the predictive shield to look {steps:,} steps ahead"
+        f"for the {name} shield to look {steps:,} steps ahead"
         + f" on each of the uncertainty's {models} fluxes" * (models > 1)
         + f", without each of {views:,} sensors that may be faulty" * (views > 1),
         remedy="Lower cells, or raise control_interval. It is in the scenario's unit of time.",

@@ -1,5 +1,6 @@
 """Preparing a scenario's shield for the kernels."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -7,13 +8,20 @@ import numpy as np
 from lwr_gym.control.controller import admissible_set, monotone_pieces
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.plant.grid import state_size
+from lwr_gym.plant.kernel import Plant
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import SHIELDS
-from lwr_gym.scenario.lowering import lower_models
+from lwr_gym.scenario.lowering import bottleneck_rows, lower_models
+from lwr_gym.scenario.work import check_look_ahead
 from lwr_gym.shields.belief import forgetting_steps
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS
-from lwr_gym.shields.shield_kernel import PREDICTIVE, Guard, with_code
+from lwr_gym.shields.shield_kernel import FORECAST, LIKELY, PREDICTIVE, Guard, with_code
+
+# A forecast looks this many crossings at free-flow speed ahead.
+_CROSSINGS = 3
+# It errs, so it keeps this share of ū² more than `shield_margin` to spare.
+RESERVE = 0.02
 
 
 @lru_cache(maxsize=8)  # the ceilings take up to 300 ms, and tuning makes hundreds of envs
@@ -33,7 +41,7 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
         for model in (plant._replace(flux=row) for row in fluxes):
             found.append(find_ceilings(scenario, model, task, ENDLESS if endless else task.steps))
             dooms.append(find_doom(scenario, model, task))
-    else:
+    elif kind != FORECAST:
         left, right = (
             monotone_pieces(flux, u_star, admissible_set(flux, u_star, end)) for end in (0, 1)
         )
@@ -48,8 +56,8 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
         penalty=scenario.shield_penalty,
         alpha=scenario.alpha,
         beta=scenario.beta,
-        left_pieces=left,
-        right_pieces=right,
+        pieces=np.vstack([left, right]),
+        left_pieces=len(left),
         fluxes=fluxes,
         ceilings=ceilings,
         dooms=np.array(dooms, dtype=np.int64),
@@ -62,5 +70,29 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
         rehearses=kind == PREDICTIVE
         and not loose
         and (scenario.preview > 0 or not scenario.varying),
+        drops=np.zeros((0, 0)),
+        horizon=0,
     )
-    return with_code(guard, plant, task)
+    return with_code(
+        _forecasting(guard, scenario, plant) if kind == FORECAST else guard, plant, task
+    )
+
+
+def _forecasting(guard: Guard, scenario: Scenario, plant: Plant) -> Guard:
+    """With one model, the likely one, and none of the shortcuts that rest on a worst case."""
+    horizon = math.ceil(_CROSSINGS * max(scenario.crossing_steps, 1))
+    check_look_ahead(scenario, horizon)
+    drops = np.tile(plant.junctions["drop"], (2, 1))
+    drops[LIKELY, bottleneck_rows(scenario, plant)] = scenario.drop_ranges.mean(axis=1)
+    return guard._replace(
+        margin=min(guard.margin + RESERVE, 1.0),
+        fluxes=plant.flux[None].copy(),
+        ceilings=np.zeros((1, 0, state_size(plant))),
+        dooms=np.array([ENDLESS]),
+        reach=ENDLESS // 16,
+        notice=ENDLESS,
+        exact=True,
+        ordered=guard.ordered and scenario.keeps_order,
+        drops=drops,
+        horizon=horizon,
+    )

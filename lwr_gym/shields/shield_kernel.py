@@ -10,12 +10,20 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.control import program_kernel as program
 from lwr_gym.flux.kernel import CRITICAL, U_MAX
 from lwr_gym.jit import address, caller, frame, kernel, unframe
-from lwr_gym.plant.kernel import SPARE, Plant, with_flux
+from lwr_gym.plant.kernel import SPARE, Plant, as_drawn, copy, with_flux
 from lwr_gym.scenario.kernel import Task, blend, functionals
 from lwr_gym.shields import search_kernel as search
-from lwr_gym.shields.rollout_kernel import ENDLESS, UNPROVEN, Lookout, Outlook, heeding, roll_out
+from lwr_gym.shields.rollout_kernel import (
+    ENDLESS,
+    TRIAL,
+    UNPROVEN,
+    Lookout,
+    Outlook,
+    heeding,
+    roll_out,
+)
 
-NO_SHIELD, CBF, CLF_CBF, PREDICTIVE = range(4)
+NO_SHIELD, CBF, CLF_CBF, PREDICTIVE, FORECAST = range(5)
 # The filters' stand in rising order of trouble: with two inputs the worse one is reported.
 STATUSES = (
     *("off", "safe", "corrected", "stability_relaxed", "infeasible"),
@@ -25,28 +33,35 @@ OFF, SAFE, CORRECTED, STABILITY_RELAXED, INFEASIBLE, UNRECOVERABLE, UNCERTAIN = 
 # A float32 action cannot name a density more closely than this share of u_max.
 RESOLUTION = 1e-6
 EMPTY, JAMMED = range(2)
+LIKELY, LARGEST = range(2)
+_ESTIMATE = SPARE + 3
+_BOUNDS = Task._fields.index("bounds")
+_AFTER_BOUNDS = _BOUNDS + 1
 
 
 class Guard(NamedTuple):
     """A shield. What is said of a model has one entry for each row of `fluxes`."""
 
+    judges: Floats  # an EMPTY and a JAMMED road
     kind: int
     margin: float
     penalty: float
     alpha: float
     beta: float
-    left_pieces: Floats
-    right_pieces: Floats
+    pieces: Floats  # the filters' monotone ones: those of the left end, and then of the right
+    left_pieces: int
     fluxes: Floats
     ceilings: Floats
     dooms: Integers
     reach: int
     notice: int  # for how many steps the backup precedes an incident that it cannot make safe
-    judges: Floats  # an EMPTY and a JAMMED road
     exact: bool  # a backup that fails its rollout fails on the true road too
     ordered: bool  # a bolder action never lowers a cell
     rehearses: bool  # the first step of an accepted rollout is the true road's
+    drops: Floats  # of each junction: the forecast's LIKELY one, and the plant's own, the LARGEST
+    horizon: int  # the steps that a forecast looks ahead
     code: int = 0  # the address of what `shield` runs
+    search: int = 0  # and of the search that a forecast runs
 
 
 _call = caller(numba.int64)
@@ -67,7 +82,8 @@ def _filter(given: Any) -> int:
     D = guard.beta * (B - guard.margin * task.u_bar * task.u_bar)
     for entry in range(len(applied)):
         end, wanted = task.controls[entry], outlook.proposed[entry]
-        pieces, trace = (guard.right_pieces, u[0]) if end else (guard.left_pieces, u[len(u) - 1])
+        pieces = guard.pieces[guard.left_pieces :] if end else guard.pieces[: guard.left_pieces]
+        trace = u[0] if end else u[len(u) - 1]
         density, found = program.nearest(plant.flux, pieces, end, task.u_star, trace, C, D, wanted)
         status = INFEASIBLE if found == program.INFEASIBLE else STABILITY_RELAXED
         if found == program.OPTIMAL:
@@ -164,12 +180,46 @@ def _predict_with_incidents(given: Any) -> int:
     return _search(given, unframe(given)[4][search.HINTS :])
 
 
+@kernel(inline=True)
+def _estimate(plant: Plant, lower: Floats, upper: Floats, u: Floats) -> None:
+    """The mean of the pairs that stand. The readings keep each model's pair near the road."""
+    for place in range(len(u)):
+        total, count = 0.0, 0
+        for row in range(len(upper)):
+            if upper[row, 0] >= 0:
+                total, count = total + lower[row, place] + upper[row, place], count + 2
+        u[place] = min(total / count, plant.flux[U_MAX] if place <= plant.cells else math.inf)
+
+
+@kernel()
+def _forecast(given: Any) -> int:
+    """The predictive shield's search, with the likely road and future in place of the worst."""
+    fixed, told, lower, upper, hints, applied = unframe(given)
+    plant, task, guard = unframe(fixed)
+    road = plant.work[_ESTIMATE : _ESTIMATE + 1]
+    _estimate(plant, lower, upper, road[0])
+    # With the inputs as their own bounds, a signal keeps its last value where it is not known.
+    copy(task.bounds, task.inputs)
+    held = Task(*task[:_BOUNDS], task.inputs, *task[_AFTER_BOUNDS:])
+    # The trial road is its own judge, as the true one is, so a bottleneck breaks down in it too.
+    own = Guard(plant.work[TRIAL : TRIAL + 2], *guard[1:])
+    end = min(told.end, told.now + guard.horizon)
+    outlook = Outlook(told.signals, told.now, told.known, told.calm, end, told.proposed, 0, None)
+    likely = as_drawn(plant, guard.fluxes, guard.drops, LIKELY)
+    framed = frame((likely, held, own))
+    status = _call(guard.search, frame((framed, outlook, road, road, hints, applied)))
+    as_drawn(plant, guard.fluxes, guard.drops, LARGEST)
+    return status if status <= CORRECTED else UNCERTAIN  # nothing is proved lost
+
+
 def with_code(guard: Guard, plant: Plant, task: Task) -> Guard:
     """Only the shield of this guard's kind is compiled."""
     predict = _predict_with_incidents if task.incidents else _predict
-    code, rows = predict if guard.kind == PREDICTIVE else _filter, plant.work
-    given = Outlook(rows, 0, 0, 0, 0, rows[0]), rows, rows, rows[0], rows[0]
-    return guard._replace(code=address(code, (plant, task, guard), *given))
+    rows = plant.work
+    given = (plant, task, guard), Outlook(rows, 0, 0, 0, 0, rows[0]), rows, rows, rows[0], rows[0]
+    if guard.kind == FORECAST:
+        return guard._replace(code=address(_forecast, *given), search=address(predict, *given))
+    return guard._replace(code=address(predict if guard.kind == PREDICTIVE else _filter, *given))
 
 
 @kernel(paste=True)
