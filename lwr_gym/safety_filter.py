@@ -66,8 +66,8 @@ class SafetyFilter:
 
     Args:
         scenario: The model of your road: an env id, a scenario file or a `Scenario`.
-        kind: "predictive", which simulates ahead, or one of the paper's filters, "cbf" and
-            "clf-cbf".
+        kind: "predictive", which simulates the worst traffic ahead, "forecast", which simulates the
+            likely traffic and proves nothing, or one of the paper's filters, "cbf" and "clf-cbf".
         **keywords: Fields of `Scenario` to override, such as `sensors` and `shield_margin`.
     """
 
@@ -98,12 +98,14 @@ class SafetyFilter:
         scenario = self._scenario
         self.reset(0.0, 0.0)
         status = self.filter(scenario.backup, forecast=self._bounds[:, :0]).status
-        if status == "unrecoverable" or (status == "uncertain" and not scenario.spread.narrow):
+        doubts = scenario.spread.narrow or scenario.shield == "forecast"  # which later steps lift
+        if status == "unrecoverable" or (status == "uncertain" and not doubts):
             warn(
                 "always_backup",
                 "this filter will apply the backup at every step: with the disturbances at their "
                 "upper bounds for ever, it cannot show even an empty road to be safe. Raise u_bar, "
-                "or lower those bounds, shield_margin or the uncertainty.",
+                "or lower those bounds, shield_margin or the uncertainty. kind='forecast' reckons "
+                "with the likely traffic instead, and proves nothing.",
                 stacklevel=3,
             )
 
@@ -152,7 +154,7 @@ class SafetyFilter:
             forecast: The signals that vary, a row for each and a column for each step from now. It
                 is taken as exact. Where it ends, is NaN or is None, the signal's bounds stand in.
                 An incident's row holds the closed lanes for as long as it lasts; there NaN is no
-                incident.
+                incident. With kind="forecast", a signal keeps its last value in the row instead.
 
         Returns:
             A `Decision`, whose `density` you apply for one `control_interval`.
@@ -161,7 +163,9 @@ class SafetyFilter:
         signals = self._forecast(forecast)
         known = signals[:, 0].copy() if signals.size else np.full(len(signals), np.nan)
         above = np.flatnonzero(((signals < self._lowest) | (signals > self._highest)).any(axis=0))
-        if len(above):
+        if self._scenario.shield == "forecast":
+            _hold_last_values(signals[: len(signals) - self._task.incidents])
+        elif len(above):
             warn(
                 "forecast_exceeds",
                 "the forecast exceeds a disturbance's upper_bound, or leaves a share's range. This "
@@ -246,6 +250,12 @@ def _ranges(scenario: Scenario, given: Input) -> tuple[float, float, float]:
     if given.kind in ("share", "turn"):
         return (least, most, 1.0) if given.kind == "turn" else (least, np.inf, 1 - 1e-12)
     return 0.0, most, scenario.flux.u_max if given.kind == "density" else np.inf
+
+
+def _hold_last_values(signals: Floats) -> None:
+    """Each NaN takes the last number before it in its row, if there is one."""
+    last = np.where(np.isnan(signals), 0, np.arange(signals.shape[1]))
+    signals[:] = np.take_along_axis(signals, np.maximum.accumulate(last, axis=1), axis=1)
 
 
 def _with_bounds_only(scenario: Scenario) -> Scenario:

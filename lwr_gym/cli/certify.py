@@ -50,7 +50,7 @@ def certify(
         str | None,
         option(
             "KIND",
-            "The shield whose margin is sought: predictive, cbf or clf-cbf.",
+            "The shield whose margin is sought: predictive, forecast, cbf or clf-cbf.",
             "the scenario's, or predictive",
         ),
     ] = None,

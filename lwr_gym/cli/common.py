@@ -16,8 +16,9 @@ from lwr_gym.stored.settings import parse_settings
 
 ENV_HELP = "The road: an env id such as LWR/Jam-v0, or a scenario file."
 SHIELD_HELP = (
-    "What corrects unsafe actions: predictive, which simulates ahead, the paper's "
-    "filters cbf and clf-cbf, or none."
+    "What corrects unsafe actions: predictive, which simulates the worst traffic ahead, forecast, "
+    "which simulates the likely traffic and proves nothing, the paper's filters cbf and clf-cbf, "
+    "or none."
 )
 
 

@@ -20,8 +20,8 @@ class Shield(gym.Wrapper, gym.utils.RecordConstructorArgs):
     Args:
         env: A single lwr-gym env without a shield, wrapped or not. Vector envs take only the
             keyword.
-        kind: "predictive", which simulates ahead, or one of the paper's filters, "cbf" and
-            "clf-cbf".
+        kind: "predictive", which simulates the worst traffic ahead, "forecast", which simulates the
+            likely traffic and proves nothing, or one of the paper's filters, "cbf" and "clf-cbf".
         penalty: The reward's weight on how far the shield moved the action. None keeps the env's
             `shield_penalty`.
     """

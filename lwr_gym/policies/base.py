@@ -22,7 +22,10 @@ OTHER_ENV = (
 )
 
 # These change neither the traffic nor what a policy sees of it.
-_INCIDENTAL = ("shield", "shield_penalty", "split", "units", "nodes", "violation_weight")
+_INCIDENTAL = (
+    *("shield", "default_shield", "shield_penalty"),
+    *("split", "units", "nodes", "violation_weight"),
+)
 # A baseline reads the roads and names densities, so it does not depend on these.
 AGENTS_ONLY = ("action_mode", "sections", "noise", "observe_margin", "observe_readings")
 

@@ -83,8 +83,11 @@ class Scenario(Keywords):
         observe_margin: Whether the observation ends with B / u_bar².
         observe_readings: Whether the observation shows the sensors' latest readings, in place of
             the shield's estimate of the road.
-        shield: What corrects unsafe actions: "predictive", which simulates ahead, the paper's
-            filters "cbf" and "clf-cbf", or None.
+        shield: What corrects unsafe actions: "predictive", which simulates the worst traffic ahead,
+            "forecast", which simulates the likely traffic and proves nothing, the paper's filters
+            "cbf" and "clf-cbf", or None.
+        default_shield: "predictive" or "forecast": the one that `evaluate`, `train`, `tune` and
+            `certify` put on if `shield` is not given. An env has no shield unless it is asked to.
         shield_margin: A reserve from 0 to 1. The shield keeps B at or above this share of u_bar².
         shield_penalty: The reward's weight on how far the shield moved the action, as a share of
             its range.

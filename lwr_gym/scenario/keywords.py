@@ -74,6 +74,7 @@ class Keywords(Geometry):
 
     # The shield
     shield: str | None = None
+    default_shield: str = "predictive"
     shield_margin: float = 0.0
     shield_penalty: float = 0.0
     alpha: float = 0.5

@@ -40,7 +40,13 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "across episodes and policies; its size may belong to different stretches."
         )
         notes.append(note("barriers", text))
-    if scenario.shield and any(not i.announced and i.probability for i in scenario.incidents):
+    if scenario.shield == "forecast":
+        text = (
+            "The forecast shield proves nothing: it looks a short way ahead, on the likely road, "
+            "and takes the traffic to stay as it is. Its safety is only what is measured here."
+        )
+        notes.append(note("forecast", text))
+    elif scenario.shield and any(not i.announced and i.probability for i in scenario.incidents):
         text = (
             "The shield learns of an unannounced Incident only when it begins. So its guarantee "
             "holds from each state that can be saved, until the next such surprise."

@@ -23,6 +23,7 @@ _CHOICES: dict[str, Any] = {
     "objective": ("V", "time_spent"),
     "action_mode": ("normalized", "density"),
     "shield": SHIELDS,
+    "default_shield": ("predictive", "forecast"),
 }
 _OPTIONAL_PARTS = {"units": Units, "sensors": Sensors, "uncertainty": Uncertainty}
 

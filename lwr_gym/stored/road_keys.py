@@ -99,6 +99,7 @@ OWN = {
         *(Key(name, since=3) for name in ("shield", "shield_penalty", "violation_weight")),
         *(Key(name, since=3) for name in ("action_mode", "observe_margin")),
         Key("observe_readings", since=4),
+        Key("default_shield", since=4, comment="for evaluate, train, tune and certify"),
     ],
     "episodes": [
         *(Key(name, "time") for name in ("horizon", "start_every", "training", "held_out")),

@@ -60,6 +60,8 @@ def describe_run(
     # The estimate is the middle of what the shield cannot rule out, which hides the true capacity.
     if scenario.sensed and (robust or algo == "apg" or scenario.true_road.drop_ranges.any()):
         preferred = preferred | {"observe_readings": True}
+    if "shield" in preferred:
+        preferred = preferred | {"shield": scenario.default_shield}
     for key, value in preferred.items():
         if key not in keywords and getattr(scenario, key) == getattr(Scenario, key):
             scenario = scenario.override(**{key: value})

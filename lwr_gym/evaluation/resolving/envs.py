@@ -19,6 +19,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import KEYWORDS
 
 _PLAIN = (LWREnv, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+_SCORING = ("split", "shield", "default_shield", "shield_penalty")  # set on any env
 
 
 class OwnEnv:
@@ -114,7 +115,7 @@ def resolve_env(env: Any, keywords: dict[str, Any]) -> tuple[Scenario, OwnEnv | 
     if maker is None:
         scenario = make_scenario(env, **keywords)
     else:
-        ours = {k: keywords[k] for k in ("split", "shield", "shield_penalty") if k in keywords}
+        ours = {key: keywords[key] for key in _SCORING if key in keywords}
         own = OwnEnv(maker, {key: keywords[key] for key in keywords if key not in ours})
         scenario = own.scenario.override(**ours)
         if own.plain:
@@ -123,7 +124,7 @@ def resolve_env(env: Any, keywords: dict[str, Any]) -> tuple[Scenario, OwnEnv | 
             own.prepare(scenario.split)
             scenario = scenario.override(split=own.scenario.split)
     if scenario.shield is None and "shield" not in keywords:
-        scenario = scenario.override(shield="predictive")
+        scenario = scenario.override(shield=scenario.default_shield)
     if own is not None and not own.offers(scenario.shield):
         raise ValueError(
             f"shield={scenario.shield!r} cannot replace the {own.scenario.shield!r} shield that "
