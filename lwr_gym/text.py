@@ -1,6 +1,7 @@
 """Lines that fit a terminal."""
 
 import textwrap
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -35,14 +36,20 @@ def summary(title: str, topics: Mapping[str, str], remarks: Sequence[str] = ()) 
 
 def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     """Names to the left, and figures to the right. A long name gets a line of its own."""
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    first, *widths = (max(map(_width, column)) for column in zip(*rows, strict=True))
     room = min(first + 2, WIDTH - sum(widths) - 2 * len(widths))
     for name, *figures in rows:
-        if len(name := f"  {name}") > room:
+        if _width(name := f"  {name}") > room:
             yield from paragraph(name.strip(), "  ")
             name = ""
         cells = (f"  {figure:>{width}}" for figure, width in zip(figures, widths, strict=True))
-        yield (name.ljust(room) + "".join(cells)).rstrip()
+        yield (name + " " * (room - _width(name)) + "".join(cells)).rstrip()
+
+
+def _width(text: str) -> int:
+    """In a terminal, where a Chinese letter takes two columns, and an accent none."""
+    shown = (letter for letter in text if unicodedata.category(letter) not in ("Mn", "Me", "Cf"))
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in shown)
 
 
 def rough(value: float) -> str:

@@ -9,6 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from lwr_gym import checks
+from lwr_gym.scenario import Milepost
+from lwr_gym.tables.units import POSITION
 from lwr_gym.text import listing, paragraph
 
 _FIGURES = {
@@ -81,18 +83,20 @@ def print_report(summary: dict[str, Any], written: list[Path]) -> None:
     else:
         say("No road: that needs times (--time) and two stations (--position).")
     if corridor:
-        lanes = ", ".join(f"{count} from km {km:.4g}" for km, count in corridor["lanes"])
-        say(f"Lanes, with km counted from the first station: {lanes}.")
+        lanes = ", ".join(f"{count} from {_place(summary, km)}" for km, count in corridor["lanes"])
+        say(f"Lanes: {lanes}.")
         if corridor["ramps"]:
-            console.print(_ramps(corridor["ramps"]))
+            console.print(_ramps(corridor["ramps"], _post(summary)))
         console.print(_balance(corridor["balance"]))
         say(f"Held out: {'; '.join(corridor['held_out'])}.")
     if summary["validation"]:
-        headings = ["km", "mean density", "LWR", "interpolation"]
+        unit = road["milepost"]["unit"]
+        headings = [unit, "mean density", "LWR", "interpolation"]
         table = _table("Replay: mean absolute density error (veh/km)", ["station"], headings)
         for row in summary["validation"]:
-            keys = ("position", "mean_density", "model_error", "interpolation_error")
-            table.add_row(_name(row["station"]), *(f"{row[key]:.2f}" for key in keys))
+            keys = ("mean_density", "model_error", "interpolation_error")
+            figures = [row["position"] / POSITION[unit], *(row[key] for key in keys)]
+            table.add_row(_name(row["station"]), *(f"{figure:.2f}" for figure in figures))
         console.print(table)
     for path in written:
         say(f"Wrote {path}")
@@ -102,10 +106,19 @@ def _reasons(summary: dict[str, Any]) -> str:
     return ", ".join(f"{reason}: {rows:,}" for reason, rows in summary["dropped"].items())
 
 
-def _ramps(ramps: list[dict[str, Any]]) -> Table:
-    table = _table("Ramps", ["station", "kind"], ["km", "veh/h", "share"])
+def _post(summary: dict[str, Any]) -> Milepost:
+    return Milepost(0.0, **summary["road"]["milepost"])
+
+
+def _place(summary: dict[str, Any], km: float) -> str:
+    """So far from the first station, as the user's files give it."""
+    return _post(summary)._spell(km, "km")
+
+
+def _ramps(ramps: list[dict[str, Any]], post: Milepost) -> Table:
+    table = _table("Ramps", ["station", "kind"], [str(post.unit), "veh/h", "share"])
     for ramp in ramps:
-        figures = f"{ramp['position']:.2f}", f"{ramp['mean_flow']:,.0f}"
+        figures = f"{post._at(ramp['position'], 'km'):.2f}", f"{ramp['mean_flow']:,.0f}"
         share = "" if ramp["share"] is None else f"{ramp['share']:.1%}"
         table.add_row(_name(ramp["station"]), ramp["kind"], *figures, share)
     return table
@@ -147,8 +160,8 @@ def describe_fit(summary: dict[str, Any], width: int = WIDEST) -> list[str]:
     topics = {
         "Left out": _left_out(found["left_out"]),
         "Road": _road(summary),
-        "Drop": _drop(found["drop"]),
-        "Traffic": _traffic(found["traffic"], summary["corridor"]["ramps"]),
+        "Drop": _drop(summary),
+        "Traffic": _traffic(summary),
         "Faulty": _faults(found),
         "Read": _reading(summary),
     }
@@ -205,11 +218,12 @@ def _road(summary: dict[str, Any]) -> str:
     )
 
 
-def _drop(drop: dict[str, Any]) -> str:
+def _drop(summary: dict[str, Any]) -> str:
+    drop = summary["refined"]["drop"]
     if drop["value"] is None:
         return "The data cannot tell it: no queue has its head here. Metering has little to gain."
     main, *others = (
-        f"{b['drop']:.2f} at km {fmean(b['positions']):.1f}" for b in drop["bottlenecks"]
+        f"{b['drop']:.2f} at {_place(summary, fmean(b['positions']))}" for b in drop["bottlenecks"]
     )
     if drop["given"]:
         main += ", as given"
@@ -221,10 +235,12 @@ def _drop(drop: dict[str, Any]) -> str:
     return f"{main}.{advice}" + f" Elsewhere {_some(others)}." * bool(others)
 
 
-def _traffic(traffic: dict[str, Any], ramps: list[dict[str, Any]]) -> str:
+def _traffic(summary: dict[str, Any]) -> str:
+    traffic, ramps = summary["refined"]["traffic"], summary["corridor"]["ramps"]
+
     def places(kind: str, at_inlet: float) -> str:
         flows = [
-            (r["uncounted_flow"], f"km {r['position']:.1f} ({_source(r)})")
+            (r["uncounted_flow"], f"{_place(summary, r['position'])} ({_source(r)})")
             for r in ramps
             if r["kind"] == kind
         ]

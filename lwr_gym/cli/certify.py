@@ -54,6 +54,7 @@ def certify(
             "the scenario's, or predictive",
         ),
     ] = None,
+    period: common.Period = None,
     settings: common.Settings = None,
     threads: Annotated[
         int | None, option("N", "Cores to use. It changes no result.", "all")
@@ -76,7 +77,7 @@ def certify(
         episodes=episodes,
         seed=seed,
         threads=threads,
-        **common.env_keywords(settings, shield),
+        **common.env_keywords(settings, shield, period),
     )
     if as_json:
         common.print_json({"policy": policy} | asdict(found))

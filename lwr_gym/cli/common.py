@@ -11,7 +11,8 @@ from lwr_gym import checks
 from lwr_gym.files import declare_inputs, json_bytes, refuse_existing
 from lwr_gym.notes import warn
 from lwr_gym.pictures import palette
-from lwr_gym.scenario.keywords import KEYWORDS, SHIELDS
+from lwr_gym.scenario.description import OVERRIDES
+from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.stored.settings import parse_settings
 
 ENV_HELP = "The road: an env id such as LWR/Jam-v0, or a scenario file."
@@ -68,12 +69,27 @@ Robust = Annotated[
         "model's.",
     ),
 ]
+Period = Annotated[
+    str | None,
+    option(
+        "WHEN",
+        "On a road with a clock, the days and hours to make episodes of, such as "
+        "'Mon-Fri 06:00-10:00' or 2024-03-05.",
+        "the road's own episodes",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 
-def env_keywords(settings: list[str] | None, shield: str | None) -> dict[str, Any]:
+def env_keywords(
+    settings: list[str] | None, shield: str | None, period: str | None = None
+) -> dict[str, Any]:
     keywords = parse_settings(settings or [])
-    checks.refuse_unknown("keyword", keywords, [*KEYWORDS, "scenario"])
+    checks.refuse_unknown("keyword", keywords, [*OVERRIDES, "scenario"])
+    if period is not None:
+        if "period" in keywords:
+            warn("given_twice", f"period is set twice. Only its own option counts: {period}")
+        keywords["period"] = period
     if shield is not None:
         if "shield" in keywords:
             warn("given_twice", f"shield is set twice. Only its own option counts: {shield}")

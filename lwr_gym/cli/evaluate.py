@@ -32,6 +32,7 @@ def evaluate(
     shield: Annotated[
         str | None, option("KIND", common.SHIELD_HELP, "the scenario's, or predictive")
     ] = None,
+    period: common.Period = None,
     settings: common.Settings = None,
     against: Annotated[
         str | None,
@@ -80,7 +81,7 @@ def evaluate(
     tables = {"--csv": csv, "--per-episode": per_episode, "--per-ramp": per_ramp}
     declare_outputs(tables | {"--plot": plot})
     common.find_modules(*policies, env, against)
-    keywords = common.env_keywords(settings, shield)
+    keywords = common.env_keywords(settings, shield, period)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
     common.declare_modules(*policies, env, against)
     Route(comparison.scenario, plot_links or None)  # a misspelt link should not cost the run

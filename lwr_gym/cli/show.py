@@ -18,6 +18,7 @@ from lwr_gym.text import paragraph
 
 def show(
     road: Annotated[str, typer.Argument(metavar="ROAD", help=common.ENV_HELP)],
+    period: common.Period = None,
     settings: common.Settings = None,
     plot: Annotated[Path | None, option("FILE", "Draw the road as png, pdf, svg or jpg.")] = None,
     episodes: Annotated[
@@ -35,7 +36,7 @@ def show(
     common.check_picture(plot)
     declare_outputs({"--plot": plot})
     checks.integer("episodes", episodes, 1, limits.MAX_ROADS)
-    keywords = {"split": "test"} | common.env_keywords(settings, None)
+    keywords = {"split": "test"} | common.env_keywords(settings, None, period)
     scenario = open_scenario(road, keywords, all_starts=True)
     if scenario.truth is not None:
         print("All of this is of the model. To see the true road, set its keywords outside truth.")

@@ -37,6 +37,7 @@ def sweep(
     seed: Annotated[list[str] | None, option(*_SEED, many=True)] = None,
     steps: common.Steps = None,
     out: Annotated[Path, option("FOLDER", "The folder for all runs.")] = Path("runs/sweep"),
+    period: common.Period = None,
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,
     workers: Annotated[
@@ -59,7 +60,7 @@ def sweep(
     )
     runs = [
         describe_run(
-            task, name.lower(), steps, n, hyperparameters, common.env_keywords(settings, s)
+            task, name.lower(), steps, n, hyperparameters, common.env_keywords(settings, s, period)
         )
         for task, name, s in combinations
         for n in seeds

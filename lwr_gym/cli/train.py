@@ -42,6 +42,7 @@ def train(
         Path | None,
         option("FOLDER", "The folder to save the run in, new or empty.", "a new one in runs/"),
     ] = None,
+    period: common.Period = None,
     settings: common.Settings = None,
     hyper: common.Hyperparameters = None,
     robust: common.Robust = False,
@@ -57,7 +58,10 @@ def train(
     """
     if folder is not None and not resume:
         raise ValueError(f"unexpected argument {folder}. Write --env {folder} or --out {folder}.")
-    keywords, hyperparameters = common.env_keywords(settings, shield), parse_settings(hyper or [])
+    keywords, hyperparameters = (
+        common.env_keywords(settings, shield, period),
+        parse_settings(hyper or []),
+    )
     path = folder or out
     if not resume:
         algo = None if algo is None else algo.lower()

@@ -25,6 +25,7 @@ def tune(
     shield: Annotated[
         str | None, option("KIND", common.SHIELD_HELP, "the scenario's, or predictive")
     ] = None,
+    period: common.Period = None,
     settings: common.Settings = None,
     robust: common.Robust = False,
     as_json: common.AsJson = False,
@@ -35,7 +36,11 @@ def tune(
     evaluate takes.
     """
     options = comparison.tune(
-        policy, env, episodes=episodes, robust=robust, **common.env_keywords(settings, shield)
+        policy,
+        env,
+        episodes=episodes,
+        robust=robust,
+        **common.env_keywords(settings, shield, period),
     )
     text = policy_text(policy.partition(":")[0], options)
     if as_json:

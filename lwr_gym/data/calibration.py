@@ -31,13 +31,17 @@ from lwr_gym.files import refuse_existing, write_output
 from lwr_gym.flux import Flux
 from lwr_gym.notes import Note, Notes
 from lwr_gym.pictures import palette
+from lwr_gym.scenario import Milepost
+from lwr_gym.scenario.clock import make_clock
 from lwr_gym.stored.road_file import KM_PER_UNIT
+from lwr_gym.tables.units import HOUR
 from lwr_gym.text import counted, listing, summary
 
 if TYPE_CHECKING:
     from lwr_gym.pictures.figure import Picture
 
 File = str | os.PathLike[str]
+_MILEPOST = ("reads", "falling", "unit")
 _FLUX = (
     "{free_flow_speed:.0f} km/h in free flow, a capacity of {capacity:,.0f} veh/h at "
     "{critical_density:.1f} veh/km, a jam density of {jam_density:,.0f} veh/km"
@@ -93,6 +97,7 @@ class Calibration:
                 "downstream": stretch.names[-1],
                 "length": round(stretch.length, 9),
                 "interval_s": stretch.interval,
+                "milepost": {key: getattr(stretch.milepost, key) for key in _MILEPOST},
             }
         return {
             "flux": type(flux).__name__.lower(),
@@ -166,12 +171,20 @@ class Calibration:
         """
         from lwr_gym.pictures.calibration import draw, draw_speeds
 
+        stretch, clock, post = self._stretch, None, Milepost(0.0, 0.0)
+        if isinstance(stretch, MeasuredStretch):
+            spans, post = stretch.clock_for(stretch.slots * stretch.interval), stretch.milepost
+            clock = make_clock(spans, HOUR) if spans else None
         if refined := self._refined:
             title = f"The corridor fitted to {self._sources()}"
-            return palette.offer(draw_speeds(title, refined.days, refined.findings), path)
+            figure = draw_speeds(title, refined.days, refined.findings, clock, post)
+            return palette.offer(figure, path)
         title = f"{type(self.flux).__name__} fitted to the {self.fit} in {self._sources()}"
         middle = self._replays[len(self._replays) // 2] if self._replays else None
-        shown = vars(middle) | middle.summary() if middle else None
+        shown = None
+        if middle:
+            place = Milepost(0.0, 0.0, unit=post.unit)._spell(middle.km, "km")
+            shown = vars(middle) | middle.summary() | {"place": place, "clock": clock}
         figure = draw(title, self.flux, self.points, shown, bool(self._corridor))
         return palette.offer(figure, path)
 

@@ -40,4 +40,5 @@ def moment_of(roads: Roads, road: int) -> Moment:
     if roads.scenario.truth is not None:  # its cells need not divide the model's
         cells = roads.density[road]
     now, info["applied"] = int(state.clock[road]), state.applied[road]
-    return Moment(now, cells, known, info, roads.signals[road, :, max(now - 1, 0)])
+    signals = roads.signals[road, :, max(now - 1, 0)]
+    return Moment(now, cells, known, info, signals, roads.scenario.split_starts[0])

@@ -13,7 +13,7 @@ from lwr_gym.evaluation.resolving.envs import resolve_env
 from lwr_gym.notes import warn
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
-from lwr_gym.scenario.places import spell
+from lwr_gym.scenario.placement import called
 
 _NOTABLE_GAP = 1e-3
 
@@ -96,7 +96,7 @@ def _check(scenario: Scenario) -> None:
             "lower_bound bounds the time cost, which only a corridor reports. Give the road a "
             "demand, or objective='time_spent'."
         )
-    free = [f"the OnRamp at {spell(r.position)}" for r in scenario.on_ramps if not r._queued]
+    free = [called(r) for r in scenario.on_ramps if not r._queued]
     if scenario.demand is None and 0 not in scenario.controlled and scenario.upstream != 0:
         free.insert(0, "the inlet")
     if free:

@@ -24,6 +24,7 @@ from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.network import Network
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
+from lwr_gym.scenario.episode import draw_start
 from lwr_gym.scenario.notes import scenario_notes, starts_notes
 from lwr_gym.sumo.caveats import caveats
 from lwr_gym.text import counted, summary
@@ -55,6 +56,8 @@ class Rollout:
         policy: The policy's label.
         draws: With `uncertainty`, what each episode drew, as arrays by name: the factors "speed",
             "jam_density" and "capacity", and the "drop", or "drop_0", "drop_1", … for several.
+        starts: The time on the scenario's schedules at which each episode began. On a road with a
+            clock, `scenario.clock_at` tells its day and time.
     """
 
     scenario: Scenario
@@ -67,6 +70,7 @@ class Rollout:
     by_ramp: dict[str, Floats] = field(default_factory=dict)
     policy: str = "policy"
     draws: dict[str, Floats] = field(default_factory=dict)
+    starts: Floats = field(default_factory=lambda: np.zeros(0))
 
     def __repr__(self) -> str:
         overall, units = self.summary(), score_units(self.scenario)
@@ -123,6 +127,7 @@ class Played(NamedTuple):
     draws: dict[str, Floats]
     episodes: list[said.Identity]
     lengths: list[int]
+    starts: list[float]
     training: said.Training
     like_densities: bool  # whether the actions of a user's policy might all be meant as such
     notes: list[Note]  # on the env and the policy
@@ -177,6 +182,7 @@ def run_matches(matches: Sequence[Match], advance: Advance) -> list[Rollout]:
 
 def play(match: Match, advance: Advance = _unheard) -> Played:
     scores, traces, draws, episodes, lengths, extremes = [], [], [], [], [], []
+    starts = [draw_start(match.scenario, np.random.default_rng(seed)) for seed in match.seeds]
     for tape in match.tapes(advance):
         taken, recorded = tape.finish()
         scores.append(measure(taken, match.scenario))
@@ -191,7 +197,13 @@ def play(match: Match, advance: Advance = _unheard) -> Played:
     like_densities = not knows_unit and min(extremes) >= 0 and max(extremes) > 0
     about = _training(policy), like_densities, match.notes()
     return Played(
-        _concatenate(scores), _concatenate(traces), _concatenate(draws), episodes, lengths, *about
+        _concatenate(scores),
+        _concatenate(traces),
+        _concatenate(draws),
+        episodes,
+        lengths,
+        starts,
+        *about,
     )
 
 
@@ -212,9 +224,10 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
     scores = {key: values for key, values in measured.items() if key in SCORES}
     traces = parts[0].traces if len(parts) == 1 else _concatenate([part.traces for part in parts])
     episodes = [episode for part in parts for episode in part.episodes]
+    starts = np.array([start for part in parts for start in part.starts])
     like_densities = all(part.like_densities for part in parts)
     notes = [
-        said.episodes_note(scenario, seeds, episodes, parts[0].training),
+        said.episodes_note(scenario, seeds, episodes, starts, parts[0].training),
         *starts_notes(scenario),
         *parts[0].notes,
         *said.action_notes(scenario, scores["clipped_actions"].mean(), like_densities),
@@ -227,7 +240,9 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
     repeats, traffic = _numbered(episodes), _numbered([episode.traffic for episode in episodes])
     groups = traffic if traffic.any() else repeats
     draws = _concatenate([part.draws for part in parts])
-    return Rollout(scenario, seeds, scores, traces, groups, notes, repeats, by_ramp, draws=draws)
+    return Rollout(
+        scenario, seeds, scores, traces, groups, notes, repeats, by_ramp, draws=draws, starts=starts
+    )
 
 
 def _numbered(items: Sequence[Any]) -> Integers:

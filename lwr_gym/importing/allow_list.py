@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from lwr_gym import checks
 from lwr_gym.importing.report import Report
-from lwr_gym.importing.xml_files import Attributes, End, Start, parse
+from lwr_gym.importing.xml_files import parse
+from lwr_gym.tables.xml_stream import Attributes, End, Start
 
 _MOST_DEPTH, _MOST_LISTED = 64, 100
 
@@ -43,8 +44,8 @@ NETWORK = {
     "type": Rule("id", "[!<]* <meso> <laneType>"),  # netconvert has copied these to the lanes
     "restriction": Rule("vClass speed"),
     "edge": Rule(
-        "id function from to priority type crossingEdges",
-        "shape length spreadType distance <param>",
+        "id function from to priority type crossingEdges distance",
+        "shape length spreadType <param>",
         "bidi <stopOffset>",
     ),
     "lane": Rule(

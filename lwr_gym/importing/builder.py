@@ -18,7 +18,9 @@ from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.traffic import Traffic
 from lwr_gym.importing.vehicles import KMH
 from lwr_gym.roads.bound import Day, costless_bound, with_bound
-from lwr_gym.scenario import Link, OffRamp, OnRamp, Scenario, Schedule, Units
+from lwr_gym.scenario import Link, Milepost, OffRamp, OnRamp, Scenario, Schedule, Units
+from lwr_gym.scenario.clock import Span, write_stamp
+from lwr_gym.scenario.corridor import DefaultName
 from lwr_gym.stored.road_defaults import METERING_S, defaults
 from lwr_gym.stored.road_writer import RoadFile
 from lwr_gym.tables.units import HOUR
@@ -32,6 +34,7 @@ _NO_LIMIT = 0.99  # of the free-flow speed
 _DIGITS = dict.fromkeys(("u_star", "u_bar", "alpha", "beta"), ".4g")
 _DIGITS |= dict.fromkeys(("time", "horizon", "starts", "control_interval"), ".12g")
 _FEW_VEHICLES = 20
+_MARKER_JUMP = 100.0  # m
 _LOOSE = 1.5  # a bound this many times the fullest road protects little
 
 
@@ -82,7 +85,9 @@ class ScenarioBuilder:
             links=links,
             nodes=nodes,
             cell_length=self._km(1),
-            ramps=[*on_ramps, *map(self._off_ramp, self.off_ramps)],
+            ramps=self._named([*on_ramps, *map(self._off_ramp, self.off_ramps)]),
+            mileposts=[post for chain in self.grid.cells if (post := self._milepost(chain))],
+            clock=self._clock(report),
             initial=0.0,
             objective="time_spent",
             control_interval=METERING_S / HOUR,
@@ -91,6 +96,33 @@ class ScenarioBuilder:
             **self._episodes(report),
         )
         return RoadFile(_bounded(scenario, report), comments=self._comments(), digits=_DIGITS)
+
+    def _named(self, ramps: list[OnRamp | OffRamp]) -> list[OnRamp | OffRamp]:
+        on, off = self.ramp_edges().values()
+        names = (" + ".join(sorted(edge.name for edge in edges)) for edges in [*on, *off])
+        return [replace(r, name=DefaultName(name)) for r, name in zip(ramps, names, strict=True)]
+
+    def _milepost(self, chain: Chain) -> Milepost | None:
+        """From its edges' kilometrage, unless that jumps on the way."""
+        marked = [edge for edge in chain.edges if edge.marker is not None]
+        firsts = [(edge.marker or 0.0) - chain.start_of[edge] for edge in marked]
+        onward = (other.edges[0].marker for other in chain.after)
+        if not firsts and any(m and abs(m - chain.length) < _MARKER_JUMP for m in onward):
+            firsts = [0.0]  # which netconvert does not write
+        if not firsts or np.ptp(firsts) > _MARKER_JUMP:
+            return None
+        falling = firsts[0] + chain.length / 2 < 0
+        reads = round((-firsts[0] if falling else firsts[0]) / 1000, 3) + 0.0
+        return Milepost((self.names[chain], 0.0), reads, falling)
+
+    def _clock(self, report: Report) -> tuple[Span, ...] | None:
+        """Traffic that begins with the simulation may be of any time of day."""
+        first, last = self.traffic.times[[0, -1]].tolist()
+        if not HOUR <= first < 366 * 24 * HOUR:
+            return None
+        shown = write_stamp(first, dated=False)
+        report.assumed.append(f"Second 0 is midnight, so the traffic begins at {shown}.")
+        return ((first / HOUR, last / HOUR, shown),)
 
     def _km(self, cells: int) -> float:
         return significant(cells * self.grid.dx / 1000, 12)

@@ -13,7 +13,8 @@ from xml.etree.ElementTree import Element
 from lwr_gym import checks
 from lwr_gym.importing.allow_list import NETWORK, AllowList
 from lwr_gym.importing.report import Report
-from lwr_gym.importing.xml_files import Attributes, number
+from lwr_gym.importing.xml_files import number
+from lwr_gym.tables.xml_stream import Attributes
 
 CAR = "passenger"
 _FAST = 16.5  # 60 km/h
@@ -55,6 +56,7 @@ class Edge:
     road_type: str = ""  # OpenStreetMap's: "motorway", "primary_link" and so on
     priority: int = 0
     heading: float = 0.0  # at its end
+    marker: float | None = None  # its kilometrage where `length` begins, in m; negative if it falls
     turns: dict["Edge", Turn] = field(default_factory=dict, repr=False)
 
     @property
@@ -73,9 +75,12 @@ def read_edges(path: Path, lights: Iterable[Element], report: Report) -> dict[st
         withInternal=True, withMacroConnectors=True, withLatestPrograms=True, withFoes=False
     )
     class_speeds: dict[str, dict[str, float]] = {}  # by the edges' type
+    markers: dict[str, float] = {}
 
     def start(tag: str, given: Attributes) -> None:
-        if tag == "type":
+        if tag == "edge" and "distance" in given:
+            markers[given["id"]] = number("an edge's distance", given["distance"], -1e9)
+        elif tag == "type":
             class_speeds[given["id"]] = {}
         elif tag == "restriction" and class_speeds:
             speed = number("a restriction's speed", given["speed"], 0.1)
@@ -92,7 +97,7 @@ def read_edges(path: Path, lights: Iterable[Element], report: Report) -> dict[st
         for phase in light:
             program.addPhase(phase.get("state", ""), 1)
     try:
-        return _edges(reader.getNet(), class_speeds)
+        return _edges(reader.getNet(), class_speeds, markers)
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} is no whole network: {checks.printable(str(error)[:200])}. Build it anew with "
@@ -100,7 +105,9 @@ def read_edges(path: Path, lights: Iterable[Element], report: Report) -> dict[st
         ) from None
 
 
-def _edges(net: Any, class_speeds: Mapping[str, Mapping[str, float]]) -> dict[str, Edge]:
+def _edges(
+    net: Any, class_speeds: Mapping[str, Mapping[str, float]], markers: Mapping[str, float]
+) -> dict[str, Edge]:
     read = [edge for edge in net.getEdges() if edge.getFunction() in ("", "connector")]
     edges = {edge.getID(): _edge(edge, class_speeds.get(edge.getType(), {})) for edge in read}
     crossings: dict[Edge, list[float]] = defaultdict(list)
@@ -111,6 +118,8 @@ def _edges(net: Any, class_speeds: Mapping[str, Mapping[str, float]]) -> dict[st
                 crossings[other] += [_across(net, connection) for connection in connections]
     for edge, lengths in crossings.items():
         edge.length += fmean(lengths)
+    for name in markers.keys() & edges.keys():
+        edges[name].marker = markers[name] - fmean(crossings.get(edges[name], [0.0]))
     return edges
 
 

@@ -11,8 +11,9 @@ from lwr_gym import checks
 from lwr_gym.importing.allow_list import STOPPING_PLACES, TRAFFIC, TRIP_ENDS, WAYPOINTS, AllowList
 from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.sumo_tools import ANY_EDGE
-from lwr_gym.importing.xml_files import Attributes, number
+from lwr_gym.importing.xml_files import number
 from lwr_gym.tables.units import DAY
+from lwr_gym.tables.xml_stream import Attributes
 from lwr_gym.text import counted
 
 _DEPARTING = ("vehicle", "trip", "flow")

@@ -16,7 +16,7 @@ from xml.sax.xmlreader import AttributesImpl
 from lwr_gym import checks
 from lwr_gym.importing.allow_list import NETWORK, AllowList
 from lwr_gym.importing.report import some
-from lwr_gym.importing.xml_files import Attributes
+from lwr_gym.tables.xml_stream import Attributes
 
 # Distributions need no real network. Each route in them runs along this one edge.
 ANY_EDGE = "e"

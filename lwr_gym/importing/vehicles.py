@@ -13,8 +13,9 @@ import numpy as np
 from lwr_gym import checks
 from lwr_gym.flux import Triangular
 from lwr_gym.importing.edges import Edge
-from lwr_gym.importing.xml_files import Attributes, number
+from lwr_gym.importing.xml_files import number
 from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
+from lwr_gym.tables.xml_stream import Attributes
 from lwr_gym.text import significant
 
 KMH = 3.6  # in a m/s

@@ -17,7 +17,7 @@ from lwr_gym.scenario import OffRamp, Scenario
 from lwr_gym.scenario.disturbances import signal_range
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.keywords import Input
-from lwr_gym.scenario.names import feeder_names, input_names, place_name, short
+from lwr_gym.scenario.names import feeder_names, input_names, part_name, place_name, short
 
 _LEAK = 1e-12  # of the flow at each face, so that a loop without a way out has a solution
 
@@ -231,8 +231,7 @@ class _Road:
         for link in (link for fork in self._forks for link in fork):
             names[scenario.network.cells[link.name][0]] = f"branch {short(link.name)}"
         for bottleneck in scenario.bottlenecks:
-            place = place_name(scenario, bottleneck.position)
-            names[scenario.face_of(bottleneck)] = f"bottleneck at {place}"
+            names[scenario.face_of(bottleneck)] = part_name(scenario, bottleneck)
         return names
 
     def _place(self, face: int) -> str:

@@ -9,7 +9,10 @@ from matplotlib.axes import Axes
 
 from lwr_gym.flux import Flux
 from lwr_gym.pictures import palette
+from lwr_gym.pictures.axes import clock_axis, post_axis
 from lwr_gym.pictures.figure import Picture
+from lwr_gym.scenario import Milepost
+from lwr_gym.scenario.clock import Clock
 
 _MOST_POINTS = 20_000
 _MOST_INTERVALS = 600
@@ -18,7 +21,7 @@ _MOST_INTERVALS = 600
 def draw(
     title: str, flux: Flux, points: pd.DataFrame, replay: Mapping[str, Any] | None, corridor: bool
 ) -> Picture:
-    """`replay` has a station's km, its densities by the hours, and their errors."""
+    """`replay` has a station's place, its densities by the hours of a clock, and their errors."""
     per = " per lane" if corridor else ""
     figure = Picture(figsize=(10, 7.5 if replay else 4.2), layout="constrained")
     grid = figure.add_gridspec(2 if replay else 1, 2)
@@ -65,13 +68,19 @@ def _draw_replay(axes: Axes, replay: Mapping[str, Any], drivers: str) -> None:
         broken = (np.insert(line, gaps, np.nan) for line in (hours, values[: len(hours)]))
         axes.plot(*broken, style, color=colour, linewidth=1.2, markersize=4, label=label)
     part = f", first {len(hours)} intervals" if len(hours) < len(replay["hours"]) else ""
-    axes.set_title(f"Density at km {replay['km']:.5g}, from {drivers}{part}")
+    axes.set_title(f"Density at {replay['place']}, from {drivers}{part}")
     axes.set(xlabel="time since the first sample (h)", ylabel="density (veh/km)", ylim=(0, None))
+    if replay["clock"]:
+        clock_axis(axes.xaxis, replay["clock"], first=hours[0])
     axes.legend()
 
 
 def draw_speeds(
-    title: str, days: Sequence[Mapping[str, Any]], findings: Mapping[str, Any]
+    title: str,
+    days: Sequence[Mapping[str, Any]],
+    findings: Mapping[str, Any],
+    clock: Clock | None,
+    post: Milepost,
 ) -> Picture:
     """Each day has a name, its hours, and the measured and modelled speeds at the stations."""
     figure = Picture(figsize=(11, 1 + 3.2 * len(days)), layout="constrained")
@@ -89,8 +98,11 @@ def draw_speeds(
             mesh = axes.pcolormesh(
                 times, edges, speeds, cmap=palette.SPEED_MAP, vmin=0, vmax=top, rasterized=True
             )
-            axes.set(title=f"{source}: {day['name']}", xlabel="time (h)", facecolor=palette.SHADE)
+            axes.set(title=f"{source}: {day['name']}", facecolor=palette.SHADE)
+            axes.set_xlabel("time since the first sample (h)")
+            if clock:
+                clock_axis(axes.xaxis, clock, first=times[0])
             axes.set_yticks(km, minor=True)
-        row[0].set_ylabel("km from the first station")
+        post_axis(row[0].yaxis, [post], edges[[0, -1]], "km")
     figure.colorbar(mesh, ax=rows, label="speed (km/h)", extend="max")
     return figure

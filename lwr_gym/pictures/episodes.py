@@ -8,7 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from lwr_gym import checks
+from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
+from lwr_gym.pictures.axes import position_axis, time_axis
 from lwr_gym.pictures.curves import Panel, Trace, panels_of
 from lwr_gym.pictures.figure import Picture
 from lwr_gym.pictures.moment import closed_lanes
@@ -26,13 +28,16 @@ _BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fr
 
 
 class Recording(Protocol):
-    """A scenario, and its traces by episode and step."""
+    """A scenario, its traces by episode and step, and when each episode began."""
 
     @property
     def scenario(self) -> Scenario: ...
 
     @property
     def traces(self) -> Trace: ...
+
+    @property
+    def starts(self) -> Floats: ...
 
 
 def comparison_figure(
@@ -59,6 +64,8 @@ def comparison_figure(
     heights = [1.9 if isinstance(row, str) else _height(row[-1]) for row in rows]
     width = 1.6 + 0.6 * (not scenarios[0].is_plain_road) + 3.4 * len(recordings)
     figure = Picture(figsize=(width, 0.9 + sum(heights)), layout="constrained")
+    if scenarios[0].clock:  # room for the times at both ends of an axis
+        figure.set_layout_engine("constrained", wspace=0.04 * len(recordings))
     grid = figure.subplots(
         len(rows), len(recordings), sharex=True, sharey="row", squeeze=False, height_ratios=heights
     )
@@ -78,7 +85,7 @@ def comparison_figure(
         seen = "readings" if run.scenario.observe_readings else "an estimate"
         lines += [f"sees only {seen} of this road"] * run.scenario.sensed
         column[0].set_title(palette.plain("\n".join(lines)), fontsize="medium")
-        column[-1].set_xlabel(_label(run.scenario, "time", "time").replace("\n", " "))
+        time_axis(column[-1].xaxis, run.scenario, run.starts[episode])
     for axes in grid[:, 1:].flat:
         axes.set_ylabel("")
     figure.align_ylabels(grid[:, 0])
@@ -152,9 +159,8 @@ def _draw_speeds(line: Any, route: Route, traces: list[Trace]) -> None:
 def _mark_route(line: Any, route: Route, traces: list[Trace]) -> None:
     """Its links, and each incident on it for as long as that lasts."""
     scenario, times = route.scenario, _times(route.scenario)
-    line[0].set_ylabel(
-        _label(scenario, "along the links" if route.links else "position", "position")
-    )
+    position_axis(line[0].yaxis, route)
+    line[0].set_ylabel(line[0].get_ylabel().replace(" (", "\n("))
     for axes, trace in zip(line, traces, strict=True):
         closures = closed_lanes(scenario, trace["signals"]).T
         for incident, closed in zip(scenario.incidents, closures, strict=True):
@@ -180,7 +186,7 @@ def _mark_route(line: Any, route: Route, traces: list[Trace]) -> None:
 
 
 def _draw_bands(line: Any, scenario: Scenario, row: Sequence[Panel]) -> None:
-    names = [palette.plain(curve.name or "") for curve in row[0].curves]
+    names = [palette.plain(short(curve.name or "")) for curve in row[0].curves]
     images = [np.array([curve.values for curve in panel.curves]) for panel in row]
     name = _label(scenario, row[0].name, row[0].quantity)
     _paint(line, scenario, images, (-0.5, len(names) - 0.5), name)
@@ -201,7 +207,7 @@ def _draw_curves(axes: Any, scenario: Scenario, panel: Panel, intervened: np.nda
         if proposed is not None:
             draw(proposed, color=colour, linewidth=3, alpha=0.3, zorder=1.5)
         width = 1.5 if proposed is None else 1
-        draw(values, color=colour, linewidth=width, label=name and palette.plain(name))
+        draw(values, color=colour, linewidth=width, label=name and palette.plain(short(name, 32)))
     if panel.curves[0].proposed is not None:
         colour = panel.curves[0].colour
         axes.plot([], [], color=colour, linewidth=3, alpha=0.3, label="as proposed")

@@ -1,14 +1,48 @@
 """The figure that users get back."""
 
 import io
+from contextlib import suppress
+from functools import cache
+from typing import Any
 
+from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 
 class Picture(Figure):
     """A Matplotlib figure that a notebook shows, although pyplot knows nothing of it."""
 
+    def draw(self, renderer: Any) -> None:
+        for text in self.findobj(Text):
+            if not text.get_text().isascii():
+                _add_fonts(text)
+        super().draw(renderer)
+
     def _repr_png_(self) -> bytes:
         png = io.BytesIO()
         self.savefig(png, format="png")
         return png.getvalue()
+
+
+def _add_fonts(text: Text) -> None:
+    """Installed ones, for the letters of a user's name that its own font lacks."""
+    own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
+    lacking = (c for c in text.get_text() if c.isprintable() and not own.get_char_index(ord(c)))
+    if others := [family for letter in lacking if (family := _family_with(letter))]:
+        text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *others])))
+
+
+@cache
+def _family_with(letter: str) -> str | None:
+    plain = (
+        f
+        for f in font_manager.fontManager.ttflist
+        if f.style == "normal" and f.weight in (400, "normal")
+    )
+    for font in sorted(plain, key=lambda font: ("Sans" not in font.name, font.name)):
+        with suppress(OSError, RuntimeError):  # removed, or not one that FreeType can scale
+            has_it = font_manager.get_font(font.fname).get_char_index(ord(letter))
+            if has_it and "Last Resort" not in font.name:
+                return font.name
+    return None

@@ -6,6 +6,7 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
+from lwr_gym.pictures.axes import position_axis
 from lwr_gym.pictures.labels import Labels, write
 from lwr_gym.pictures.moment import (
     MOST_READOUTS,
@@ -66,7 +67,7 @@ class Frame:
                 style |= {"fontsize": 6.5} if room and len(key) > 7 else {}
                 figure.legend(handles=key, loc="lower center", ncols=len(key), **style)
         self._axes.tick_params(labelbottom=lowest is self._axes)
-        lowest.set_xlabel(self._label("position", "position"))
+        position_axis(lowest.xaxis, Route(scenario))
 
     @staticmethod
     def size(scenario: Scenario) -> tuple[float, float]:
@@ -74,7 +75,7 @@ class Frame:
         return 6.4, round(_PROFILE + rows + _READOUTS * _is_operated(scenario), 2)
 
     def show(self, moment: Moment) -> None:
-        now, cells, estimate, info, signals = moment
+        now, cells, estimate, info, signals, _ = moment
         scenario = self._scenario
         self._profile.set_data(cells.reshape(scenario.cells, -1).mean(axis=1))
         self._profile.set_facecolor(palette.verdict(info["B"] < 0))

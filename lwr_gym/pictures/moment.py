@@ -23,6 +23,7 @@ class Moment(NamedTuple):
     estimate: Floats
     info: dict[str, Any]  # under the keys of an env's
     signals: Floats  # each of the scenario's `varying`, in the last step or else the first
+    start: float = 0.0  # of the episode, on the schedules
 
 
 class Readout(NamedTuple):
@@ -37,6 +38,8 @@ class Readout(NamedTuple):
 
 def headline(scenario: Scenario, moment: Moment) -> str:
     time = f"t = {moment.steps * scenario.control_interval:.4g} {unit(scenario, 'time')}".strip()
+    if scenario.clock:
+        time = scenario.clock_at(moment.start + moment.steps * scenario.control_interval)
     goal = "V" if scenario.objective == "V" else "vehicles"
     values = "   ".join(f"{key} = {rough(moment.info[key])}" for key in (goal, "B"))
     return palette.plain(f"{time}   {values}   {'un' * int(moment.info['B'] < 0)}safe")

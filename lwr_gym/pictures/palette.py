@@ -34,8 +34,8 @@ def verdict(unsafe: bool) -> str:
 
 
 def plain(text: str) -> str:
-    """Keep a user's text from being read as mathematics."""
-    return text.replace("$", r"\$")
+    """Keep a user's text from being read as mathematics, or as one that a legend leaves out."""
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
 
 
 def check_picture(name: str, path: str | os.PathLike[str] | None) -> None:

@@ -6,5 +6,6 @@ from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Pulses, Schedule
 from lwr_gym.scenario.initial import Wave
 from lwr_gym.scenario.links import Link
+from lwr_gym.scenario.mileposts import Milepost
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
 from lwr_gym.scenario.units import Units

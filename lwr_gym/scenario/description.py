@@ -6,11 +6,15 @@ from typing import Any
 
 from lwr_gym import checks
 from lwr_gym.notes import warn
+from lwr_gym.scenario.clock import clock_of
 from lwr_gym.scenario.keywords import KEYWORDS, Keywords
+from lwr_gym.scenario.period import pick_period
 from lwr_gym.scenario.placement import ON_A_NETWORK
 from lwr_gym.scenario.summary import summarise
 from lwr_gym.scenario.truth import check_truth
 from lwr_gym.scenario.validation import validate
+
+OVERRIDES = (*KEYWORDS, "period")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,6 +47,10 @@ class Scenario(Keywords):
         speed_limits: A list of `SpeedLimit`: signs that the agent sets.
         incidents: A list of `Incident`: lanes that close for a while.
         units: The `Units` that label tables and pictures. None labels nothing.
+        clock: What a clock shows at time 0, such as "06:00" or "2024-03-05 06:00". Tables and
+            pictures then give times so, and `override` takes a `period`. Where the data has gaps or
+            the clocks change, rows (from, to, what it shows at from). None counts from the start.
+        mileposts: A list of `Milepost`, by which tables and pictures give positions.
         initial: The densities at an episode's start: a number, one for each cell, a function of the
             position, a `Wave`, or "ends" for the straight line from `upstream` to `downstream`.
         upstream: The density before the inlet, where the agent does not set it: a signal, or "free"
@@ -134,18 +142,42 @@ class Scenario(Keywords):
             return [key for key in unlike if key != "bottlenecks" or own != theirs]
         return unlike
 
-    def override(self, **keywords: Any) -> "Scenario":
+    def clock_at(self, time: float) -> str:
+        """Tell what its `clock` shows.
+
+        Args:
+            time: A time on its schedules, such as one of `starts`.
+
+        Returns:
+            Such as "Tue 2024-03-05 06:00", or "06:00" without dates.
+        """
+        if (clock := clock_of(self)) is None:
+            raise ValueError("this scenario has no clock. Give it one, such as clock='06:00'.")
+        return clock.spell(clock.reading(checks.number("time", time, -1e9, 1e9)))
+
+    def override(self, *, period: Any = None, **keywords: Any) -> "Scenario":
         """Make a changed copy, which is checked anew.
 
         Args:
+            period: On a road with a `clock`, the days and hours to make episodes of, such as
+                "Mon-Fri 06:00-10:00" or "2024-03-05". It sets `starts`, `held_out_starts` and
+                `horizon`. Whatever takes a scenario's keywords takes this one too.
             **keywords: The fields to change.
 
         Returns:
             The new scenario.
         """
+        if period is not None:
+            for key in filter(keywords.__contains__, ("starts", "held_out_starts", "horizon")):
+                raise ValueError(f"period cannot be combined with {key}, which it sets. Drop one.")
+            whole = self.override(**keywords)
+            episodes, said = pick_period(whole, period)
+            others = [pair for pair in whole.remarks if pair[0] != said["kind"]]
+            return whole.override(**episodes, remarks=[*others, (said["kind"], said["text"])])
         if not keywords:
             return self
-        checks.refuse_unknown("keyword", keywords, KEYWORDS)
+        checks.refuse_unknown("keyword", keywords, OVERRIDES)
+        keywords = _labels_that_fit(self, keywords) | keywords
         if "cells" in keywords and self.sections is not None:
             cells = checks.integer("cells", keywords["cells"], 2)
             keywords.setdefault("sections", min(self.sections, cells))
@@ -161,6 +193,16 @@ class Scenario(Keywords):
         return changed
 
 
+def _labels_that_fit(before: Scenario, keywords: dict[str, Any]) -> dict[str, Any]:
+    """A file brings its clock and mileposts unasked, so they must not stand in a change's way."""
+    if keywords.get("units", before.units) != before.units:
+        return {"clock": None, "mileposts": ()}
+    if "links" not in keywords or not isinstance(links := keywords["links"], list | tuple):
+        return {}
+    names = {getattr(link, "name", "") for link in links} or {None}
+    return {"mileposts": [post for post in before.mileposts if post._link in names]}
+
+
 def _with_side_effects(
     before: Scenario, changed: Scenario, keywords: dict[str, Any]
 ) -> tuple[tuple[str, str], ...]:
@@ -168,6 +210,7 @@ def _with_side_effects(
     replaced = changed.demand is not None and changed.initial != "ends"
     widened = not math.isclose(changed.lane_length, before.lane_length)
     holds = {"no_effect": replaced, "bound_changed": not widened and "u_bar" not in keywords}
+    holds["period"] = "remarks" in keywords or "horizon" not in keywords
     kept = [pair for pair in changed.remarks if holds.get(pair[0], True)]
     said = []
     if replaced and changed.upstream != before.upstream:

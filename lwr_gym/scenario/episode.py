@@ -20,13 +20,16 @@ def draw_episode(
     return _episode(scenario, initial, lambda signal, steps: signal._sample(rng, start, dt, steps))
 
 
+def draw_start(scenario: Scenario, rng: np.random.Generator) -> float:
+    """The first thing that an episode draws."""
+    starts = scenario.split_starts
+    return starts[int(rng.integers(len(starts)))] if len(starts) > 1 else starts[0]
+
+
 def _draw_beginning(
     scenario: Scenario, rng: np.random.Generator, start: float | None = None
 ) -> tuple[float, Any]:
-    if start is None:
-        starts = scenario.split_starts
-        start = starts[int(rng.integers(len(starts)))] if len(starts) > 1 else starts[0]
-
+    start = draw_start(scenario, rng) if start is None else start
     initial: Any = scenario.initial if scenario.fixed_cells is None else scenario.fixed_cells
     if isinstance(initial, Wave):
         initial = initial._cells(rng.random(3).tolist(), scenario.centres)

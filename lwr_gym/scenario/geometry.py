@@ -12,6 +12,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux, Greenshields
 from lwr_gym.scenario.corridor import Bottleneck, Incident, OffRamp, OnRamp, SpeedLimit
 from lwr_gym.scenario.links import Link, Network
+from lwr_gym.scenario.mileposts import Milepost
 from lwr_gym.scenario.places import ON_A_FACE, Cover, Place, cover
 from lwr_gym.scenario.units import Units
 
@@ -32,6 +33,9 @@ class Geometry:
     speed_limits: Sequence[SpeedLimit] = ()
     incidents: Sequence[Incident] = ()
     units: Units | None = None
+    # These only change what times and positions are called.
+    clock: Any = field(default=None, repr=False, compare=False)
+    mileposts: Sequence[Milepost] = field(default=(), repr=False, compare=False)
 
     @cached_property
     def network(self) -> Network:

@@ -3,6 +3,7 @@
 from lwr_gym import checks
 from lwr_gym.scenario import Bottleneck, Incident, OffRamp, OnRamp, Scenario, SpeedLimit
 from lwr_gym.scenario.keywords import Input
+from lwr_gym.scenario.mileposts import marker_at
 from lwr_gym.scenario.places import Place
 from lwr_gym.scenario.units import unit
 from lwr_gym.text import rough
@@ -13,17 +14,17 @@ _NOUNS |= {Bottleneck: "bottleneck", Incident: "incident"}
 Part = OnRamp | OffRamp | SpeedLimit | Bottleneck | Incident
 
 
-def short(name: str) -> str:
+def short(name: str, most: int = _LONGEST_NAME) -> str:
     """Imported links have long names, which often differ only at one end."""
-    half = _LONGEST_NAME // 2
-    cut = name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+    half = most // 2
+    cut = name if len(name) <= most else f"{name[:half]}…{name[1 - half :]}"
     return checks.printable(cut)
 
 
 def place_name(scenario: Scenario, place: Place) -> str:
-    if isinstance(place, tuple):
-        return f"{place_name(scenario, place[1])} on {short(place[0])}"
-    return f"{distance(place)} {unit(scenario, 'position')}".strip()
+    link, along = place if isinstance(place, tuple) else (None, place)
+    name = marker_at(scenario, place) or f"{distance(along)} {unit(scenario, 'position')}".strip()
+    return f"{name} on {short(link)}" if link else name
 
 
 def distance(value: float) -> str:

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from lwr_gym.scenario.clock import when_played
 from lwr_gym.scenario.disturbances import Schedule
 from lwr_gym.scenario.keywords import Keywords
+from lwr_gym.scenario.mileposts import marker_at
 from lwr_gym.scenario.units import amount
 from lwr_gym.text import counted, glued, summary
 
@@ -26,9 +28,11 @@ def outline(scenario: Keywords) -> str:
     road = road if scenario.units else f"a length of {road}"
     road += f" on {counted(len(scenario.links), 'link')}" * bool(scenario.links)
     horizon = amount(scenario, scenario.horizon, "time")
-    return (
-        f"{road} in {scenario.cells:,} cells, for {horizon} in {counted(scenario.steps, 'step')}."
-    )
+    if ends := [name for x in scenario.domain if (name := marker_at(scenario, x))]:
+        road += f" from {ends[0]} to {ends[1]}"
+    steps = counted(scenario.steps, "step")
+    text = f"{road} in {scenario.cells:,} cells, for {horizon} in {steps}."
+    return f"{text} {when_played(scenario, scenario.split_starts)}".strip()
 
 
 def summarise(scenario: Keywords) -> str:

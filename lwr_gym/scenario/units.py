@@ -18,7 +18,7 @@ Flow = Annotated[T, "flow"]
 Level = Annotated[T, "level"]
 
 USUAL_REACH_M = 500
-_METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
+METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
 _LARGER = {"m": "km", "ft": "mi"}
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 _UNITS = {
@@ -68,7 +68,7 @@ def for_people(scenario: Any, quantity: str) -> tuple[float, str]:
     if quantity == "time":
         return seconds / 60, "min"
     if quantity == "speed" and (larger := _LARGER.get(scenario.units.length)):
-        return 3600 / seconds * _METRES[scenario.units.length] / _METRES[larger], f"{larger}/h"
+        return 3600 / seconds * METRES[scenario.units.length] / METRES[larger], f"{larger}/h"
     power = -1 if "/{time}" in pattern else int("{time}" in pattern)
     return (seconds / 3600) ** power, pattern.format(length=scenario.units.length, time="h")
 
@@ -87,17 +87,22 @@ def spell_time(scenario: Any, time: float) -> str:
     return f"{time:.4g} {name}".strip() + f" ({time * 3600:,.6g} s)" * (name == "h")
 
 
+def seconds_in(units: Units | None) -> float:
+    """The unit of time, or 0 if that is not known."""
+    return _SECONDS.get(units.time, 0.0) if units else 0.0
+
+
 def usual_reach(units: Units | None) -> float | None:
     """Of a bottleneck: 500 m, if the unit of length is known."""
-    return USUAL_REACH_M / _METRES[units.length] if units and units.length in _METRES else None
+    return USUAL_REACH_M / METRES[units.length] if units and units.length in METRES else None
 
 
 def si_units(units: Units | None, purpose: str = "plant='sumo'") -> tuple[float, float]:
     """The unit of length in metres, and that of time in seconds."""
-    if units is None or units.length not in _METRES or units.time not in _SECONDS:
+    if units is None or units.length not in METRES or units.time not in _SECONDS:
         raise ValueError(
             f"{purpose} needs a scenario in physical units, not units={units}: a length of "
-            f"{', '.join(_METRES)} and a time of {', '.join(_SECONDS)}. Use a scenario file or "
+            f"{', '.join(METRES)} and a time of {', '.join(_SECONDS)}. Use a scenario file or "
             "LWR/SumoJam-v0, or give units=Units('km', 'h') and a flux to match."
         )
-    return _METRES[units.length], _SECONDS[units.time]
+    return METRES[units.length], _SECONDS[units.time]

@@ -8,12 +8,20 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux
 from lwr_gym.plant.grid import SCHEMES
+from lwr_gym.scenario.clock import check_clock
 from lwr_gym.scenario.disturbances import Schedule, check_signal
 from lwr_gym.scenario.initial import Wave, check_initial, check_profile
 from lwr_gym.scenario.keywords import SHIELDS, SIDES, Keywords
+from lwr_gym.scenario.mileposts import Milepost
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
-from lwr_gym.scenario.placement import check_barriers, check_links, check_on_road, check_parts
-from lwr_gym.scenario.units import Units, si_units, spell_time
+from lwr_gym.scenario.placement import (
+    check_barriers,
+    check_links,
+    check_on_road,
+    check_parts,
+    listed,
+)
+from lwr_gym.scenario.units import METRES, Units, si_units, spell_time
 
 _CHOICES: dict[str, Any] = {
     "side": SIDES,
@@ -61,6 +69,8 @@ def validate(scenario: Keywords) -> None:
         checks.settle(scenario, **{name: tuple(pairs)})
     for check in (_grid, _lanes, check_parts, _traffic, _starts, _goal, _interface):
         check(scenario)
+    check_clock(scenario)
+    _mileposts(scenario)
     _drops(scenario)
     _combinations(scenario)
     if scenario.plant == "sumo":
@@ -119,6 +129,22 @@ def _lanes(s: Keywords) -> None:
             )
         lanes.append((position, checks.scale("each count of lanes", pair[1])))
     checks.settle(s, lanes=tuple(lanes))
+
+
+def _mileposts(s: Keywords) -> None:
+    listed(s, "mileposts", Milepost)
+    for post in s.mileposts:
+        if s.links or post._link is not None:  # it may stand beyond an end
+            check_on_road(
+                s, "each of mileposts", (post._link, 0.0) if post._link else post.position
+            )
+        if post.unit and not (s.units and s.units.length in METRES):
+            raise ValueError(
+                f"a Milepost in {post.unit} needs a length unit of {', '.join(METRES)}, not "
+                f"units={s.units}. Give one, or leave out the Milepost's unit."
+            )
+    if len({post._link for post in s.mileposts}) < len(s.mileposts):
+        raise ValueError(f"mileposts takes one for {'each link' if s.links else 'a corridor'}")
 
 
 def _drops(s: Keywords) -> None:

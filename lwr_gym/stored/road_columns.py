@@ -10,8 +10,10 @@ from lwr_gym import checks, extras
 from lwr_gym.arrays import Floats
 from lwr_gym.notes import Notes
 from lwr_gym.scenario import Schedule
+from lwr_gym.scenario.clock import check_stamp, make_clock, spans_of, time_of_day
+from lwr_gym.scenario.corridor import DefaultName
 from lwr_gym.stored.road_keys import KEYS, Key
-from lwr_gym.tables.units import DAY
+from lwr_gym.tables.units import DAY, HOUR
 
 if TYPE_CHECKING:
     from lwr_gym.tables.series import Series
@@ -25,6 +27,7 @@ class Columns:
     def __init__(self, document: dict[str, Any], version: int, folder: Path, unit: str) -> None:
         self._warnings: list[str] = []
         self._series: list[tuple[Series, float]] = []  # each with its time 0
+        self._clock: Any = None
         places = list(_places(document))
         if not places:
             return
@@ -34,7 +37,7 @@ class Columns:
                 f"with `format = {SINCE}`."
             )
         extras.require("data")
-        from lwr_gym.tables.series import line_up
+        from lwr_gym.tables.series import common_clock, line_up
         from lwr_gym.tables.series_reader import Column, SeriesReader
 
         notes, road, found = Notes(), document.get("road"), []
@@ -51,12 +54,30 @@ class Columns:
                     found.append(reader.read(Column(**given), quantity))
                 except (TypeError, ValueError) as error:
                     raise ValueError(f"in {name}, {error}") from None
-        for (_, table, key), series, (rows, origin) in zip(
+        for (name, table, key), series, (rows, origin) in zip(
             places, found, line_up(found, notes), strict=True
         ):
             table[key.name] = rows.tolist()
             self._series.append((series, origin))
-        self._warnings = notes.texts
+            if name.partition(".")[0] in ("ramps", "off_ramps"):
+                table.setdefault("name", DefaultName(series.title))
+        self._warnings, self._clock = notes.texts, common_clock(self._series)
+
+    def clock(self, stated: Any) -> Any:
+        """Theirs, unless the file has `stated` another for time 0, such as one with a date."""
+        if stated is None or self._clock is None:
+            return self._clock if stated is None else stated
+        ours, theirs = (make_clock(c, HOUR) for c in (self._clock, check_stamp(stated)[0]))
+        if (shift := theirs.reading(0) - ours.reading(0)) % DAY:
+            self._warnings.append(
+                f"Time 0 is {time_of_day(ours.reading(0))} in the columns, and episodes.clock "
+                f"calls it {time_of_day(theirs.reading(0))}. That only renames the times."
+            )
+        if isinstance(self._clock, str):
+            return stated
+        return spans_of(
+            HOUR * ours.begins, HOUR * ours.ends, ours.readings + shift, theirs.dated, HOUR
+        )
 
     def warnings(self, starts_s: Floats, duration_s: float, chosen: bool) -> list[str]:
         """Of episodes that begin at `starts_s`, which the file may have `chosen` for training."""

@@ -87,6 +87,7 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     keywords.pop("length", None)
     keywords |= {"sections": None} if grid.links else _ends(road, ends, grid)
     keywords |= _episodes(episodes, control, grid) | _control(control, grid)
+    keywords["clock"] = _clock(episodes, columns)
     starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
     chosen = "training_s" in episodes or "starts_s" in episodes
     remarks = []
@@ -219,6 +220,21 @@ def _episodes(episodes: Table, control: Table, grid: Keywords) -> dict[str, Any]
     window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
     split = episodes.get("split", "train")[1]
     return _starts(episodes, grid, window) | {"horizon": duration / HOUR, "split": split}
+
+
+def _clock(episodes: Table, columns: Columns) -> Any:
+    """The file's own, with its times in hours, or else that of its columns."""
+    if not isinstance(rows := episodes.content.get("clock"), list):
+        return columns.clock(rows)
+
+    def in_hours(row: Any) -> Any:
+        if not isinstance(row, list) or len(row) != 3:
+            raise ValueError(
+                f'a row of episodes.clock is [from_s, to_s, "06:00"], not {checks.quote(row)}'
+            )
+        return [*checks.numbers("the times of episodes.clock", row[:2]) / HOUR, row[2]]
+
+    return list(map(in_hours, rows))
 
 
 def _starts(table: Table, grid: Keywords, window: float) -> dict[str, list[float]]:

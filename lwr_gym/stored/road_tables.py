@@ -11,6 +11,7 @@ import numpy as np
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.scenario import Schedule
+from lwr_gym.scenario.corridor import DefaultName
 from lwr_gym.scenario.disturbances import Signal, check_signal
 from lwr_gym.scenario.keywords import Keywords
 from lwr_gym.scenario.notes import assumption
@@ -65,6 +66,8 @@ class Table:
         self.name, self.content, self.source = name, content, source
         self.keys, what = KEYS[name.rpartition(".")[2]], f"[{name}] key" if name else "key"
         for key in content:
+            if isinstance(content[key], DefaultName):  # its column's, in a file of any format
+                continue
             if key in self.keys:
                 self._needs_format(self.keys[key].since, f"the {what} {key!r}")
             elif not any(known.field == key for known in self.keys.values()):
@@ -91,7 +94,7 @@ class Table:
                 parts.append(Table(key, content, self.source).build(PARTS[key], grid))
             except (TypeError, ValueError) as error:
                 name = content.get("name") if isinstance(content, dict) else None
-                named = f", {checks.quote(name)}" if isinstance(name, str) else ""
+                named = f", {checks.quote(name)}" if name and isinstance(name, str) else ""
                 which = f"[[{key}]] number {number}{named}: " * (len(listed) > 1)
                 raise ValueError(f"{which}{error}") from None
         return parts

@@ -12,7 +12,7 @@ import numpy as np
 from lwr_gym.checks import printable
 from lwr_gym.flux import Polynomial
 from lwr_gym.flux.sampled import Sampled
-from lwr_gym.scenario import Bottleneck, Scenario, Schedule, Units, Wave
+from lwr_gym.scenario import Bottleneck, Milepost, Scenario, Schedule, Units, Wave
 from lwr_gym.scenario.units import si_units
 from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
 from lwr_gym.stored.road_tables import lane_length
@@ -60,11 +60,13 @@ class _Writer:
         flux, across = self.road.flux, "per lane" if self.road.lanes else "over all lanes"
         self.jam = self._value(Key("u_max"), flux.u_max, "density")
         peak = f"{flux.capacity / hours:.0f} veh/h at {flux.critical_density / length:.4g}"
+        spans = isinstance(self.road.clock, tuple)
         self.comments: dict[str, str | list[str]] = {
             "length_unit": f"densities are in veh/{unit}, {across}",
             "flux": f"capacity {peak} veh/{unit}",
             "episodes": _IN_PERIODS if "training" in file.stated else "",
             **{f"{t}.{key.name}": key.comment.format(unit=unit) for t in OWN for key in OWN[t]},
+            "episodes.clock": "[from_s, to_s, what the clock shows at from_s]" * spans,
             **file.comments,
         }
 
@@ -91,10 +93,15 @@ class _Writer:
                 if isinstance(each, part.kind):
                     place = name if each is held else f"{keyword}[{index}]"
                     heading = f"[{name}]" if each is held else f"[[{name}]]"
-                    tables.append(self._table(heading, place, vars(each)))
+                    tables.append(self._table(heading, place, self._part_values(each)))
         tables += self._nodes() if self.road.links else [ends]
         unit = self._commented("length_unit", f'length_unit = "{self.unit}"')
         return "\n".join([self._commented("", f"format = {self.format}") + unit, *tables])
+
+    def _part_values(self, part: Any) -> dict[str, Any]:
+        if isinstance(part, Milepost) and self.road.units:  # the file may have another unit
+            return vars(part) | {"unit": part.unit or self.road.units.length}
+        return dict(vars(part))
 
     def _nodes(self) -> list[str]:
         length = self.factors["length"]
@@ -159,6 +166,8 @@ class _Writer:
         if shape := _SHAPE_NAMES.get(type(value)):
             return {shape: self._entries(shape, vars(value), quantity)}
         if isinstance(value, tuple | list):
+            if key.field == "clock":
+                return self._rows(Key("time"), value, "time", "time")
             if key.field in ("initial", "u_star"):
                 firsts = [i for i, u in enumerate(value) if not i or u != value[i - 1]]
                 rows = [(self.road.place_at(i), value[i]) for i in firsts]
@@ -184,6 +193,8 @@ class _Writer:
         if isinstance(labels := self.comments.get(place), list) and labels:
             pairs = zip(value, labels, strict=True)
             lines = [f"{_inline(row)},  # {printable(label)}" for row, label in pairs]
+        elif place == "episodes.clock" and isinstance(value, list):
+            lines = [f"{_inline(row)}," for row in value]
         elif isinstance(value, list) and len(value) > _ROWS_PER_LINE:
             firsts = range(0, len(value), _ROWS_PER_LINE)
             lines = [_inline(value[i : i + _ROWS_PER_LINE])[1:-1] + "," for i in firsts]

@@ -26,6 +26,8 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def _parse_value(key: str, text: str) -> Any:
+    if key in ("clock", "period") and text[0] not in "'\"[(":  # such as 06:00
+        return _WORDS.get(text.lower(), text)
     if text.replace("-", "_").isidentifier() and not text.startswith("-"):
         return _WORDS.get(text.lower(), text)
     try:

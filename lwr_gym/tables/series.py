@@ -8,9 +8,10 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.notes import Notes
+from lwr_gym.scenario.clock import Span, spans_of, write_stamp
 from lwr_gym.tables import times
 from lwr_gym.tables.times import Clock
-from lwr_gym.tables.units import DAY
+from lwr_gym.tables.units import DAY, HOUR
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,14 @@ class Series:
     clock: Clock
     interval: float
     doubts: list[str]  # about its dates, which matter only if there are several
+    title: str = ""  # what it is about, in its header's words
+    zones: times.Zones = ()
     end: float = math.inf
     gaps: tuple[tuple[float, float], ...] = ()  # from and to, in which the value before holds
 
     def at(self, seconds: float) -> str:
-        return times.describe(seconds, self.clock).removeprefix("day 1, ")
+        local = float(times.as_written(seconds, self.zones))
+        return times.describe(local, self.clock).removeprefix("day 1, ")
 
 
 def line_up(all_series: Sequence[Series], notes: Notes) -> list[tuple[Floats, float]]:
@@ -55,6 +59,27 @@ def line_up(all_series: Sequence[Series], notes: Notes) -> list[tuple[Floats, fl
         rows = np.column_stack([np.r_[0.0, seconds[first + 1 :]], series.values[first:]])
         lined_up.append((rows, origin))
     return lined_up
+
+
+def common_clock(lined_up: Sequence[tuple[Series, float]]) -> str | tuple[Span, ...] | None:
+    """A scenario's `clock`, in hours, from series and their times 0. It spans what all cover."""
+    clocked = [pair for pair in lined_up if pair[0].clock is not Clock.ELAPSED]
+    if not clocked:
+        return None
+    dated = [pair for pair in clocked if pair[0].clock is Clock.DATED]
+    lead, origin = (dated or clocked)[0]
+    has_dates = len({own for _, own in dated}) == 1  # or else they are of different days
+    if math.isinf(end := min(series.end - own for series, own in lined_up)):
+        first = float(times.as_written(origin, lead.zones))
+        return write_stamp(first if has_dates else first % DAY, has_dates)
+    gaps = np.reshape([(a - own, b - own) for s, own in lined_up for a, b in s.gaps], (-1, 2))
+    turns = [turn - origin for turn, _ in lead.zones]
+    edges = np.unique(np.r_[0.0, end, turns, gaps.ravel()].clip(0, end))
+    begun, over = (np.sort(side).searchsorted(edges[:-1], side="right") for side in gaps.T)
+    begins, ends = edges[:-1][begun == over], edges[1:][begun == over]
+    if not len(begins):
+        return None
+    return spans_of(begins, ends, times.as_written(begins + origin, lead.zones), has_dates, HOUR)
 
 
 def _to_common_start(clocked: list[Series], notes: Notes) -> list[float]:

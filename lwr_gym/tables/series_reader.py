@@ -22,6 +22,7 @@ from lwr_gym.tables.units import DAY
 from lwr_gym.text import listing
 
 _TOTAL = rf"(?:[^\W\d]+ )*{cells.SUMMARY}"
+_GENERIC = r"(?:total )?(?:flow|demand|volume|count|vehicle|share|split|value)s?"
 # The readers word their advice for the command line.
 _FLAG = re.compile(
     r"(?<= )--(dates|decimal|encoding|time)\b(?: ((?:day|month)-first|point|comma))?"
@@ -120,9 +121,9 @@ class SeriesReader:
         unit = finder.unit(numbers(rows[column], quantity), self._per_lane, notes)
         doubts = Notes()
         if clocks:
-            seconds, clock = _read_times(table, source, rows, clocks, numbers, doubts)
+            found = _read_times(table, source, rows, clocks, numbers, doubts)
         elif period := unit.period:
-            seconds, clock = period * np.arange(len(rows), dtype=np.float64), Clock.ELAPSED
+            found = Times(period * np.arange(len(rows), dtype=np.float64), Clock.ELAPSED)
             notes.add(
                 "columns",
                 f"{table.path} has no column of times, so its rows were taken to be {period:g} s "
@@ -133,6 +134,7 @@ class SeriesReader:
                 f'{table.path} has no column of times. Name it, as in time = "Start". '
                 + table.describe_columns()
             )
+        seconds, clock = found[:2]
         spacing = times.spacing(seconds, np.zeros(len(seconds), dtype=np.int64))
         interval = spacing.interval if spacing else unit.period or math.inf
         if clocks:
@@ -156,7 +158,16 @@ class SeriesReader:
         if quantity == "density":
             values = values / units.DENSITY[f"veh/{self._length_unit}"]
         said = [_as_keys(doubt) for doubt in doubts.texts]
-        return _in_order(Series(name, seconds, values, clock, interval, said), notes)
+        title = _title(table.header[column], quantity)
+        series = Series(name, seconds, values, clock, interval, said, title, found.zones)
+        return _in_order(series, notes)
+
+
+def _title(header: str, quantity: str) -> str:
+    """What the column is about: its header without the unit, unless that only says "flow"."""
+    found = re.fullmatch(r"(.*?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(%))\s*", header)
+    title = found[1] if found and units.spelt(quantity, found[2] or found[3] or "") else header
+    return "" if re.fullmatch(_GENERIC, units.split_unit(quantity, title)[1].strip()) else title
 
 
 def _plausible(
@@ -283,9 +294,12 @@ def _read_times(
     elif found.clock is Clock.ELAPSED and units.words(header) == "hour" and not source.time_unit:
         found = found._replace(clock=Clock.TIME_OF_DAY)
     if len(clocks) > 1 and found.clock is not Clock.DATED:
-        days, clock = times.read_column(table, rows[clocks[1]], None, source.dates, numbers, notes)
-        if np.isfinite(days).any():  # a date is often written once, beside its first time
-            dates = Times(np.array(pd.Series(days).ffill(), dtype=np.float64), clock)
+        days = times.read_column(table, rows[clocks[1]], None, source.dates, numbers, notes)
+        if np.isfinite(days.seconds).any():  # a date is often written once, beside its first time
+            rows_of = np.where(np.isfinite(days.seconds), np.arange(len(rows)), 0)
+            last = np.maximum.accumulate(rows_of)
+            ahead = np.broadcast_to(days.ahead, len(rows))[last]
+            dates = Times(days.seconds[last], days.clock, ahead)
     return times.with_days(found, dates, np.zeros(len(rows), dtype=np.int64))
 
 

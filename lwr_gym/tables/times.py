@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.notes import Notes
@@ -22,6 +23,7 @@ _CLOCK = (
     r"(?i)^(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?$"
 )
+_OFFSET = r"(?i):\d\d(?:[.,]\d+)?\s*(?:[ap]\.?m\.?)?\s*(?:Z|UTC|GMT)?([-+])(\d\d):?(\d\d)?$"
 _PERIOD_END = (
     r"(?i)(?:(?<=:\d\d)|(?<=[ap]m))\s*(?:[-–—~]|to|bis|tot)\s*"
     r"((?:\d+[-/.]\d+[-/.]\d+[ T])?\d{1,2}:\d\d)(?::\d\d)?\s*([ap]m)?$"
@@ -37,6 +39,9 @@ _PLAIN_ISO = r"\d{4}-\d\d-\d\d[ T](?:[01]\d|2[0-3]):\d\d(?::\d\d)?"
 _YEAR_LAST = r"^(\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d\d)$"
 
 
+Zones = tuple[tuple[float, float], ...]  # from which time on the stamps are how far ahead
+
+
 class Clock(Enum):
     DATED = "dates"  # seconds since 1970
     TIME_OF_DAY = "times of day"
@@ -47,6 +52,24 @@ class Clock(Enum):
 class Times(NamedTuple):
     seconds: Floats  # NaN where unreadable
     clock: Clock
+    ahead: Floats | float = 0.0  # what the stamps show, less `seconds`: their zones' offsets
+
+    @property
+    def zones(self) -> Zones:
+        if not np.any(self.ahead):
+            return ()
+        known = np.isfinite(self.seconds)
+        seconds, rows = np.unique(self.seconds[known], return_index=True)
+        ahead = np.broadcast_to(self.ahead, known.shape)[known][rows]
+        turns = np.diff(ahead, prepend=np.inf) != 0
+        return tuple(zip(seconds[turns].tolist(), ahead[turns].tolist(), strict=True))
+
+
+def as_written(seconds: ArrayLike, zones: Zones) -> Floats:
+    """On the local clock of their stamps, which jumps where summer time begins or ends."""
+    turns, ahead = np.transpose(zones or [(0.0, 0.0)])
+    local: Floats = seconds + ahead[(turns.searchsorted(seconds, side="right") - 1).clip(min=0)]
+    return local
 
 
 def read_column(
@@ -80,11 +103,12 @@ def with_days(found: Times, dates: Times | None, series: Integers) -> Times:
     """Times on their dates, if those stand apart. Or else on the days that their order shows."""
     if dates:
         days = dates.seconds if dates.clock is Clock.DATED else _from_serial(dates.seconds)
+        ahead = dates.ahead
         if len(np.unique(days[np.isfinite(days)] % DAY)) > 2:  # a zone takes two values
-            days = days - days % DAY  # the dates carry the time of day as well
-        return Times(days + found.seconds, Clock.DATED)
+            days, ahead = days - days % DAY, 0.0  # the dates carry the time of day as well
+        return Times(days + found.seconds, Clock.DATED, ahead + found.ahead)
     if found.clock is Clock.TIME_OF_DAY:
-        return Times(_count_days(found.seconds, series), found.clock)
+        return found._replace(seconds=_count_days(found.seconds, series))
     return found
 
 
@@ -123,6 +147,8 @@ def from_text(column: pd.Series, order: str | None, place: str, notes: Notes) ->
         return Times(cells.per_row(column, _epoch(text, "ISO8601")), Clock.DATED)
     text, ahead = time_words.plain(text, place, notes)
     text = _starts_of_periods(text)
+    written = ahead + _offsets(text)
+    zones = cells.per_row(column, written) if written.any() else 0.0
     is_iso = text.str.match(r"\d{4}-\d\d-\d\d")
     seconds = np.full(len(text), np.nan)
     seconds[is_iso] = _epoch(text[is_iso], "ISO8601")
@@ -133,10 +159,17 @@ def from_text(column: pd.Series, order: str | None, place: str, notes: Notes) ->
     of_day = _clocks(pd.Series(clocks))[clock_codes]
     if rest.all() and np.isnan(days).all():
         of_day[(dates != "")[date_codes]] = np.nan
-        return Times(cells.per_row(column, np.round(of_day - ahead)), Clock.TIME_OF_DAY)
+        return Times(cells.per_row(column, np.round(of_day - ahead)), Clock.TIME_OF_DAY, zones)
     # Spreadsheets write midnight as the bare date.
     seconds[rest] = days + np.where((clocks == "")[clock_codes], 0.0, of_day)
-    return Times(cells.per_row(column, np.round(seconds - ahead)), Clock.DATED)
+    return Times(cells.per_row(column, np.round(seconds - ahead)), Clock.DATED, zones)
+
+
+def _offsets(text: pd.Series) -> Floats:
+    """In seconds, of the stamps that end like +01:00."""
+    parts = text.str.extract(_OFFSET)
+    minutes = 60 * parts[1].astype(float).fillna(0) + parts[2].astype(float).fillna(0)
+    return np.array(np.where(parts[0] == "-", -60, 60) * minutes, dtype=np.float64)
 
 
 def _starts_of_periods(text: pd.Series) -> pd.Series:

@@ -106,9 +106,7 @@ def test_a_simulated_corridor_is_recovered(tmp_path, sample, unit, km):
 
 def test_the_commented_bottleneck_reads_500_m_in_any_unit(tmp_path, sample):
     sample.write_road(file := tmp_path / "road.toml", "mi")
-    text = re.sub(
-        r"(?m)^format = \d", re.search("set (format = .)", file.read_text())[1], file.read_text()
-    )
+    text = file.read_text()
     example = re.search(r"# \[\[bottlenecks\]\]\n(# .*\n)+", text)[0]
     file.write_text(text.replace(example, example.replace("# ", "").replace("...", "1.5")))
     assert make_scenario(file).bottlenecks[0].reach == pytest.approx(500 / 1609.344)

@@ -43,6 +43,7 @@ class Reader:
         self.options, self.notes = options, notes
         self.stations = Stations(options, notes)
         self.lanes: dict[str, int] = {}
+        self.zones: list[tuple[float, float]] = []
         self._units = _find_units(files, options, notes)
 
     def read(self, file: Columns) -> Records:
@@ -66,7 +67,9 @@ class Reader:
         clock = interval = None
         separated_by = ""
         if "time" in file.keys:
-            rows["time"], clock = self._times(file, raw, numbers, series)
+            found = self._times(file, raw, numbers, series)
+            rows["time"], clock = found[:2]
+            self.zones += found.zones or [(float(np.nanmin(found.seconds)), 0.0)]
             interval = self._interval(file, rows["time"].to_numpy(), series)
             separated_by = self._separating_column(file, raw, series, rows["time"].to_numpy())
         else:

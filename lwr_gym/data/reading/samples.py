@@ -43,6 +43,7 @@ class Samples:
     interval: float | None  # s; None unless all files keep the same one
     columns: dict[str, dict[str, str]]
     traits: dict[str, dict[str, str]]  # columns that may tell stations apart, by station
+    zones: times.Zones = ()
 
 
 def read_samples(
@@ -139,6 +140,7 @@ def read_samples(
         intervals.pop() if len(intervals) == 1 else None,
         {str(file.table.path): file.describe() for file in files},
         traits,
+        tuple(sorted(reader.zones)),
     )
 
 

@@ -19,6 +19,7 @@ class Entry(NamedTuple):
     freeway: str
     direction: str
     wanted: bool  # by --where
+    unit: str  # in which the list gives positions
     name: str  # as the list spells it
 
 
@@ -57,13 +58,13 @@ def read_list(file: Columns, options: Options, notes: Notes) -> dict[str, Entry]
             return [""] * len(raw)
         return list(map(str, cells.per_row(raw[column], cells.labels(raw[column]))))
 
-    km = np.full(len(raw), np.nan)
+    km, length = np.full(len(raw), np.nan), "km"
     if (column := file.keys.get("position")) is not None:
         unit = unit_of(table, "position", column, options, notes)
         if not unit or not unit.size:
             raise ValueError(f"{table.path}: {table.name(column)} needs --position-unit.")
         read = cells.NumberReader(table, [raw[column]], options.decimal)
-        km = read(raw[column], "position", unit.size)
+        km, length = read(raw[column], "position", unit.size), unit.name
         if len(unread := raw[column][km == cells.UNREADABLE]):
             notes.add(
                 "left_out", f"{table.path}: cannot read {listing(list(unread), 3)} as a position."
@@ -91,6 +92,7 @@ def read_list(file: Columns, options: Options, notes: Notes) -> dict[str, Entry]
             freeway,
             direction,
             bool(wanted[row]),
+            length,
             name,
         )
         if name and entries.setdefault(id_key(name), entry)[:-1] != entry[:-1]:

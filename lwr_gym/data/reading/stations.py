@@ -28,6 +28,7 @@ class Station:
     freeway: str = ""
     direction: str = ""  # as the files spell it
     beside: str = ""  # the station among whose lanes this ramp was found
+    unit: str = "km"  # in which its position was given
 
     @property
     def route(self) -> str:
@@ -125,7 +126,8 @@ class Stations:
                 continue
             if station.beside:
                 entry = entry._replace(kind=None, lanes=None, lane="")
-            station.km = station.km if entry.km is None else entry.km
+            if entry.km is not None:
+                station.km, station.unit = entry.km, entry.unit
             station.kind = entry.kind or station.kind
             station.freeway = entry.freeway or station.freeway
             station.direction = entry.direction or station.direction
@@ -161,7 +163,9 @@ class Stations:
                 codes, places = pd.factorize(
                     np.where(np.isfinite(numbers), numbers.round(9), np.nan)
                 )
-                known = self._add([cells.label(x) for x in places], list(places * unit.size))
+                known = self._add(
+                    list(map(cells.label, places)), list(places * unit.size), unit.name
+                )
                 return np.append(known, NO_STATION)[codes]
             if not self.options.stations and not file.by_id:
                 raise ValueError(
@@ -172,10 +176,10 @@ class Stations:
         names = cells.labels(column)
         return cells.per_row(column, self._add(names, [None] * len(names)))
 
-    def _add(self, names: list[str], places: list[float | None]) -> Integers:
+    def _add(self, names: list[str], places: list[float | None], unit: str = "km") -> Integers:
         for name, km in zip(names, places, strict=True):
             if name:
-                self.known.setdefault(name, Station(name, km))
+                self.known.setdefault(name, Station(name, km, unit=unit))
         numbers = {name: number for number, name in enumerate(self.known)}
         return np.array([numbers.get(name, NO_STATION) for name in names], dtype=np.int64)
 
@@ -199,7 +203,7 @@ class Stations:
             if km is not None:
                 for station in self.known.values():
                     if found[0] in (station.name, station.beside):
-                        station.km = float(km)
+                        station.km, station.unit = float(km), "km"
         return picked
 
 

@@ -20,8 +20,7 @@ from lwr_gym.data.roads.replay import Replay, compare
 from lwr_gym.data.roads.stretch import MeasuredStretch, find_corridor, speeds
 from lwr_gym.data.roads.timetable import Timetable, plan_episodes
 from lwr_gym.notes import Notes
-from lwr_gym.tables import times
-from lwr_gym.tables.units import DAY, HOUR
+from lwr_gym.tables.units import HOUR
 from lwr_gym.tables.vocabulary import OFF_RAMP, ON_RAMP
 from lwr_gym.text import listing
 
@@ -190,11 +189,9 @@ def _speeds(fit: Fit, plan: Timetable, replayed: Replayed, held_out: bool) -> di
     data, cells = fit.model.data, fit.model.places - 1
     stretch = data.stretch
     period = max(plan.part(held_out), key=lambda period: (data.pace[period] < SLOW).sum())
-    seconds = stretch.origin + stretch.slots[period] * stretch.interval
     return {
-        "name": f"{'held out' if held_out else 'training'}, from "
-        + times.describe(seconds[0], stretch.clock),
-        "hours": (seconds - seconds[0] // DAY * DAY + stretch.interval / 2) / HOUR,
+        "name": "held out" if held_out else "training",
+        "hours": (stretch.slots[period] + 0.5) * stretch.interval / HOUR,
         "measured": data.speed[period],
         "modelled": speeds(replayed.flow, replayed.density)[period][:, cells],
     }

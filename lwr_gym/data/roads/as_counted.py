@@ -27,7 +27,7 @@ from lwr_gym.text import listing
 
 _NO_DROP = [
     f"Capacity drops are not calibrated. To state one, which reads the {USUAL_REACH_M} m before "
-    "it, set format = 4 above and add:",
+    "it, add:",
     *("[[bottlenecks]]", "position = ...", "drop = 0.1"),
 ]
 

@@ -16,8 +16,8 @@ from lwr_gym.flux import Flux
 from lwr_gym.notes import Notes
 from lwr_gym.roads.bound import choose_bound, with_bound
 from lwr_gym.scenario import Bottleneck, OffRamp, OnRamp, Scenario, Schedule, Units
+from lwr_gym.scenario.corridor import DefaultName
 from lwr_gym.stored.road_writer import RoadFile
-from lwr_gym.tables import times
 from lwr_gym.tables.units import HOUR
 
 # Detectors measure neither. Both are for one lane of a ramp.
@@ -105,11 +105,12 @@ def check_size(stretch: MeasuredStretch, ramps: list[Ramp]) -> None:
 def _part(placed: PlacedRamp) -> OnRamp | OffRamp:
     """Only an on-ramp that the list of stations names gets a meter."""
     ramp, position, signal = placed[:3]
+    name = DefaultName(ramp.name)
     if not ramp.enters:
-        return OffRamp(position, signal)
+        return OffRamp(position, signal, name=name)
     assert isinstance(signal, Schedule)
     capacity = max(_RAMP_CAPACITY * ramp.lanes, math.ceil(max(signal.values)))
-    return OnRamp(position, signal, ramp.listed, capacity, _RAMP_STORAGE * ramp.lanes)
+    return OnRamp(position, signal, ramp.listed, capacity, _RAMP_STORAGE * ramp.lanes, name=name)
 
 
 def _scenario(stretch: MeasuredStretch, plan: Timetable, design: Design, notes: Notes) -> Scenario:
@@ -136,6 +137,8 @@ def _scenario(stretch: MeasuredStretch, plan: Timetable, design: Design, notes: 
         domain=(0.0, stretch.length),
         sections=min(design.cells, 25),
         units=Units("km", "h"),
+        clock=stretch.clock_for(plan.times),
+        mileposts=[stretch.milepost],
         ramps=ramps,
         initial="ends",
         upstream=plan.series(design.ends[:, 0]),
@@ -154,9 +157,7 @@ def _scenario(stretch: MeasuredStretch, plan: Timetable, design: Design, notes: 
 def _file(
     scenario: Scenario, stretch: MeasuredStretch, plan: Timetable, design: Design
 ) -> RoadFile:
-    stamps = [
-        times.describe(stretch.origin + s * stretch.interval, stretch.clock) for s in stretch.slots
-    ]
+    stamps = stretch.stamps
     comments: dict[str, Any] = {
         "ramps.capacity": "veh/h; assumed, not measured",
         "ramps.storage": "vehicles; assumed, not measured",

@@ -3,6 +3,7 @@
 import math
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,6 @@ from lwr_gym.scenario import Scenario, Schedule, Units
 from lwr_gym.stored.road_defaults import control_seconds, defaults
 from lwr_gym.stored.road_file import read_road
 from lwr_gym.stored.road_writer import RoadFile
-from lwr_gym.tables import times
 from lwr_gym.tables.units import HOUR
 
 _STEPS = 300
@@ -105,8 +105,9 @@ def design_road(flux: Flux, stretch: MeasuredStretch | None, notes: Notes) -> Ro
             f"{clipped:,} densities of the series were clipped to the jam density.",
         )
     rows = np.column_stack([slots * stretch.interval, ends.clip(max=flux.u_max)]).tolist()
-    stamps = [times.describe(stretch.origin + row[0], stretch.clock) for row in rows]
-    return _road(flux, length, control, split, rows, stamps, stretch.course)
+    file = _road(flux, length, control, split, rows, stretch.stamps[: len(rows)], stretch.course)
+    clock = stretch.clock_for(slots * stretch.interval)
+    return replace(file, scenario=file.scenario.override(clock=clock, mileposts=[stretch.milepost]))
 
 
 def _with_synthetic_ends(flux: Flux, length: float, control: int) -> RoadFile:

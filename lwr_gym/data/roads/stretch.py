@@ -1,6 +1,7 @@
 """The stretch of road between the outermost stations, with densities on one grid of times."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.reading.samples import Samples
 from lwr_gym.notes import Notes
-from lwr_gym.tables.times import Clock
-from lwr_gym.tables.units import HOUR
+from lwr_gym.scenario import Milepost
+from lwr_gym.scenario.clock import Span, spans_of
+from lwr_gym.tables.times import Clock, Zones, as_written, describe
+from lwr_gym.tables.units import HOUR, POSITION
 from lwr_gym.text import listing
 
 DIRECTIONS = ("rising", "falling")
@@ -37,6 +40,30 @@ class MeasuredStretch:
     origin: float
     interval: float
     clock: Clock
+    zones: Zones = ()
+    unit: str = "km"  # of the positions in the user's files
+
+    @property
+    def milepost(self) -> Milepost:
+        """At the first station."""
+        reads = round(float(self.km[0]) / POSITION[self.unit], 9)
+        return Milepost(0.0, reads, bool(self.km[-1] < self.km[0]), self.unit)
+
+    @cached_property
+    def readings(self) -> Floats:
+        """When each slot begins, on the clock of the user's files."""
+        return as_written(self.origin + self.slots * self.interval, self.zones)
+
+    @property
+    def stamps(self) -> list[str]:
+        return [describe(reading, self.clock) for reading in self.readings]
+
+    def clock_for(self, seconds: np.ndarray) -> tuple[Span, ...] | None:
+        """That of a scenario in hours, in which the first slots begin at these times."""
+        if self.clock is Clock.ELAPSED:
+            return None
+        readings, dated = self.readings[: len(seconds)], self.clock is Clock.DATED
+        return spans_of(seconds, seconds + self.interval, readings, dated, HOUR)
 
     @property
     def distances(self) -> Floats:
@@ -119,6 +146,8 @@ def find_stretch(
         origin=origin,
         interval=interval,
         clock=samples.clock,
+        zones=samples.zones,
+        unit=stations[0].unit,
     )
 
 

@@ -9,6 +9,7 @@ from lwr_gym.evaluation.episodes import Rollout
 from lwr_gym.evaluation.reports.ramps import ramp_rows
 from lwr_gym.evaluation.scoring.scores import SCORES, main_score
 from lwr_gym.evaluation.scoring.statistics import estimate
+from lwr_gym.scenario.clock import clock_of, write_stamp
 
 Row = dict[str, Any]
 Results = list[tuple[str, Rollout]]  # with each policy's label
@@ -43,11 +44,21 @@ def episode_rows(results: Results) -> list[Row]:
     """One row per policy, shield and seed. Repeats of an episode share its number."""
     return [
         {"policy": label, "shield": run.scenario.shield or "none", "seed": seed}
-        | {"episode": int(run.repeats[index])}
+        | {"episode": int(run.repeats[index]), **_when(run, index)}
         | {key: float(values[index]) for key, values in (run.scores | run.draws).items()}
         for label, run in results
         for index, seed in enumerate(run.seeds)
     ]
+
+
+def _when(run: Rollout, episode: int) -> Row:
+    """As a spreadsheet reads dates and times."""
+    if (clock := clock_of(run.scenario)) is None:
+        return {}
+    start = run.starts[episode]
+    readings = clock.reading(start), clock.reading(start + run.scenario.horizon, ending=True)
+    stamps = (write_stamp(reading, clock.dated) for reading in readings)
+    return dict(zip(("start", "end"), stamps, strict=True))
 
 
 def rows_by_ramp(rows: Sequence[Row]) -> list[Row]:

@@ -40,7 +40,11 @@ class OwnEnv:
             # The user's controller: the innermost wrapper that holds a policy, and all around it.
             self._controller = [type(layer).__name__ for layer in reversed(stack[:depth])]
         asked = self.scenario.override(**{k: v for k, v in keywords.items() if k in KEYWORDS})
-        if lost := [k for k in KEYWORDS if getattr(asked, k) != getattr(self.scenario, k)]:
+        lost = [k for k in KEYWORDS if getattr(asked, k) != getattr(self.scenario, k)]
+        if keywords.get("period") is not None:  # which has set some of them anew
+            lost = [k for k in lost if k in keywords]
+            lost += ["period"] * ("period" not in dict(self.scenario.remarks))
+        if lost:
             raise ValueError(f"env ignores {', '.join(lost)}. Pass its keywords on to gym.make.")
         self._bare = self.scenario.shield is None
         self._notes: list[Note] = []

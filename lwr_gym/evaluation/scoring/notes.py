@@ -9,8 +9,10 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.scoring.scores import CRAWL, figure, main_score, share
 from lwr_gym.notes import Note, note, warn
-from lwr_gym.scenario import Scenario, Sensors
+from lwr_gym.scenario import Scenario, Schedule, Sensors
+from lwr_gym.scenario.clock import when_played
 from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.period import meets
 from lwr_gym.scenario.units import unit
 from lwr_gym.stored.run_folder import Run
 
@@ -59,8 +61,23 @@ def _training_episodes(scenario: Scenario) -> set[bytes]:
     }
 
 
+def _met_in_training(
+    trained: Scenario, played: Scenario, episodes: dict[float, Identity]
+) -> set[bytes]:
+    """A period cuts the same counts into other episodes, whose traffic is not new for that."""
+    measured = all(isinstance(played.inputs[index].signal, Schedule) for index in played.varying)
+    if not (played.clock and measured and trained.signals == played.signals):
+        return set()
+    starts, length = trained.split_starts, played.horizon
+    return {e.traffic for begin, e in episodes.items() if meets(trained, starts, begin, length)}
+
+
 def episodes_note(
-    scenario: Scenario, seeds: Sequence[int], episodes: Sequence[Identity], training: Training
+    scenario: Scenario,
+    seeds: Sequence[int],
+    episodes: Sequence[Identity],
+    starts: Floats,
+    training: Training,
 ) -> Note:
     """Traffic that training has seen is not unseen, whatever else was drawn with it."""
     seen = _training_episodes(scenario.override(split="train"))
@@ -68,6 +85,7 @@ def episodes_note(
         seen |= _training_episodes(run.scenario)
         first, count = (run.validation_seeds.get(key, 0) for key in ("first", "count"))
         seen |= {e.traffic for e, n in zip(episodes, seeds, strict=True) if 0 <= n - first < count}
+        seen |= _met_in_training(run.scenario, scenario, dict(zip(starts, episodes, strict=True)))
     total, distinct = len(episodes), len(set(episodes))
     fresh = sum(episode.traffic not in seen for episode in set(episodes))
 
@@ -96,6 +114,7 @@ def episodes_note(
         )
     elif unknown:
         text += " Which episodes your policy was trained on is not known."
+    text = f"{text} {when_played(scenario, starts)}".strip()
     unseen = None if unknown else fresh
     return note("episodes", text, episodes=total, distinct=distinct, unseen=unseen)
 

@@ -4,12 +4,12 @@ import re
 from array import array
 from contextlib import suppress
 from pathlib import Path
-from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
 
 from lwr_gym.tables.formats.table import Table, categorical
+from lwr_gym.tables.xml_stream import BLOCK, parse_blocks
 
 XML_START = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|(?:detector|additional|meandata)\b)")
 _LOOPS = {
@@ -72,18 +72,8 @@ def open_output(path: Path, stored: Path) -> Table:
             if cells.keys() & {"sampledSeconds", "density"} and not inside_junction:
                 (edges if tag == "edge" else lanes).add(_mean_data(cells) | within)
 
-    def refuse(*_: object) -> None:
-        raise ValueError(f"{path} has a DOCTYPE, and entities are never expanded. Remove it.")
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.StartDoctypeDeclHandler = add, refuse
-    try:
-        with stored.open("rb") as file:
-            while block := file.read(2**24):
-                parser.Parse(block)
-        parser.Parse(b"", True)
-    except expat.ExpatError as error:
-        raise ValueError(f"cannot read {path} as XML: {error}. Check that it is whole.") from None
+    with stored.open("rb") as file:
+        parse_blocks(path, iter(lambda: file.read(BLOCK), b""), add)
     if defined:
         return _list_loops(path, defined)
     if not (rows := loops or edges or lanes):
