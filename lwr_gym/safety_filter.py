@@ -7,6 +7,7 @@ import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
+from lwr_gym.control.meters import Meters
 from lwr_gym.envs.tasks import open_scenario
 from lwr_gym.jit import undispatched
 from lwr_gym.notes import warn
@@ -16,7 +17,10 @@ from lwr_gym.scenario.episode import initial_bounds
 from lwr_gym.scenario.initial import check_profile
 from lwr_gym.scenario.kernel import ANNOUNCED, CLOSURE
 from lwr_gym.scenario.keywords import SHIELDS, Input
+from lwr_gym.scenario.lowering import inputs_with
 from lwr_gym.scenario.notes import warn_of_doubts
+from lwr_gym.scenario.placement import called
+from lwr_gym.scenario.rules import QueueLimits
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields import filter_kernel
 from lwr_gym.shields.belief import Beliefs
@@ -47,6 +51,9 @@ class Decision:
         contradictions: For each sensor, and then each queue, how far its reading lay outside what
             the model and the sensors' error allow. 0 if it fits or is missing.
         suspects: The indices of the sensors that seem to be faulty.
+        rates: If a ramp has rules: the flow that each ramp meter allows under them, from upstream,
+            for the longest that its queue can be. Apply these if your road does not enforce the
+            rules itself. Otherwise None.
     """
 
     density: Floats
@@ -56,6 +63,7 @@ class Decision:
     contradiction: float
     contradictions: Floats = field(repr=False)
     suspects: list[int]
+    rates: Floats | None = field(default=None, repr=False)
 
 
 class SafetyFilter:
@@ -87,8 +95,11 @@ class SafetyFilter:
         self._task = task._replace(foresight=task.foresight.copy())
         self._task.foresight[ANNOUNCED] = True
         self._limits = self._scenario.control_limits.T
-        self._bounds = task.bounds[task.varying, None]
-        rows = [_ranges(self._scenario, self._scenario.inputs[index]) for index in task.varying]
+        varying = task.varying[: task.rows]
+        self._bounds = task.bounds[varying, None]
+        rows = [_ranges(self._scenario, self._scenario.inputs[index]) for index in varying]
+        self._queue_limits = QueueLimits(self._scenario)
+        self._meters = Meters(self._scenario) if self._beliefs.plant.ruled else None
         self._lowest, self._highest, self._most = np.reshape(rows, (-1, 3, 1)).swapaxes(0, 1)
         self._try_an_empty_road()
         self.reset()
@@ -97,7 +108,9 @@ class SafetyFilter:
         """If that fails, every road does. This also compiles, so the first real step is on time."""
         scenario = self._scenario
         self.reset(0.0, 0.0)
-        status = self.filter(scenario.backup, forecast=self._bounds[:, :0]).status
+        forecast = np.full(self._bounds.shape if self._queue_limits else 0, np.nan)
+        forecast[self._queue_limits.sources] = 0.0
+        status = self.filter(scenario.backup, forecast=forecast).status
         doubts = scenario.spread.narrow or scenario.shield == "forecast"  # which later steps lift
         if status == "unrecoverable" or (status == "uncertain" and not doubts):
             warn(
@@ -141,6 +154,7 @@ class SafetyFilter:
             raise ValueError(f"queues must have {count} values, one per queue, not {len(waiting)}")
         self._beliefs.reset(0, low, high, waiting)
         self._hints, self._now = np.zeros(HINTS + CLOSURE * len(scenario.incidents)), 0
+        self._past = self._bounds  # so those who wait now count as having come as late as can be
         self._suspicion = Suspicion(scenario, self._beliefs.watch)
 
     def filter(self, proposed: Any, reading: Any = None, forecast: Any = None) -> Decision:
@@ -155,6 +169,7 @@ class SafetyFilter:
                 is taken as exact. Where it ends, is NaN or is None, the signal's bounds stand in.
                 An incident's row holds the closed lanes for as long as it lasts; there NaN is no
                 incident. With kind="forecast", a signal keeps its last value in the row instead.
+                A ramp with a `max_wait` needs at least this step's flow.
 
         Returns:
             A `Decision`, whose `density` you apply for one `control_interval`.
@@ -173,9 +188,13 @@ class SafetyFilter:
                 "void. Raise upper_bound, or widen the range.",
                 stacklevel=2,
             )
+        told = self._steps_told(signals)
         np.copyto(signals, self._bounds, where=np.isnan(signals))
+        if self._queue_limits:
+            signals = self._with_limits(signals)
+            known = np.append(known, signals[len(known) :, 0])
         calm = int(above[-1]) + 1 if len(above) else 0
-        outlook = Outlook(signals, 0, signals.shape[1], calm, ENDLESS, wanted)
+        outlook = Outlook(signals, 0, told, calm, ENDLESS, wanted)
         self._hints[HINTS:] = 0.0  # each forecast has its own closures
 
         beliefs, belief = self._beliefs, self._beliefs.arrays
@@ -187,7 +206,32 @@ class SafetyFilter:
         self._now += 1
         lower, upper = bounds[:, 1 : self._scenario.cells + 1]
         doubts = self._suspicion.judge(values, belief.misses[0], belief.bans[0])
-        return Decision(applied, STATUSES[status], lower, upper, *doubts)
+        rates = None
+        if meters := self._meters:
+            inputs = inputs_with(self._task, signals[:, :1].ravel())
+            asked = meters.rates(applied[meters.columns])
+            rates = np.maximum(asked, meters.forced(inputs, bounds[1])).clip(max=meters.capacity)
+        return Decision(applied, STATUSES[status], lower, upper, *doubts, rates)
+
+    def _steps_told(self, signals: Floats) -> int:
+        """Waits follow from arrivals, so the forecast ends where those under a max_wait do."""
+        limits = self._queue_limits
+        if not limits:
+            return signals.shape[1]
+        gaps = np.isnan(np.pad(signals[limits.sources], [(0, 0), (0, 1)], constant_values=np.nan))
+        if gaps[:, 0].any():
+            raise ValueError(
+                f"the max_wait of {called(limits.ramps[gaps[:, 0].argmax()])} needs a forecast: "
+                "nobody's wait is known without the flow that arrives there. Give at least that of "
+                f"this step, in row {limits.sources[gaps[:, 0].argmax()]}, or use max_queue."
+            )
+        return int(gaps.any(axis=0).argmax())
+
+    def _with_limits(self, signals: Floats) -> Floats:
+        """And those of the queues. This step's arrivals are remembered while they count."""
+        series, now = np.hstack([self._past, signals]), self._past.shape[1]
+        self._past = series[:, max(now - int(max(self._queue_limits.waits)), 0) : now + 1]
+        return self._queue_limits.added_to(series)[:, now:].copy()
 
     def _proposal(self, proposed: Any) -> Floats:
         wanted, width = _floats("proposed", proposed, 1), len(self._scenario.controls)

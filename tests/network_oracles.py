@@ -307,4 +307,4 @@ def signals_at(env, step):
     """What acts on a single env's road during a step, by name."""
     signals = env.scenario.signals
     names = [list(signals)[index] for index in env.scenario.varying]
-    return signals | dict(zip(names, env.roads.state.signals[0, :, step], strict=True))
+    return signals | dict(zip(names, env.roads.signals[0, :, step], strict=True))

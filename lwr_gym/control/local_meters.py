@@ -19,6 +19,7 @@ class Load(NamedTuple):
     queues: Floats
     storage: Floats
     offered: Floats  # what would pass an open meter
+    forced: Floats  # what the rules let by in any case
 
 
 class LocalMeters(Meters):
@@ -26,7 +27,7 @@ class LocalMeters(Meters):
 
     A link's queue is what it holds beyond free flow. Its storage is the queue that reaches its
     start while it passes on all that arrives. An exit feeds nothing, and is left out.
-    `queues`, `sources` and `storage` remain those of the ramps.
+    `queues`, `sources`, `storage` and `ruled` remain those of the ramps.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -39,6 +40,8 @@ class LocalMeters(Meters):
         self.cells = np.append(self.cells, list(fed.values())).astype(np.int64)
         self._lanes = np.append(self._lanes, lanes[self.link_ends])
         self.capacity = np.append(self.capacity, lanes[self.link_ends] * scenario.flux.capacity)
+        self._max_rate = np.append(self._max_rate, np.full(len(fed), np.inf))
+        self._highest_on = scenario.highest_on[self.columns]
         self._jammed = Branch(scenario.flux, scenario.flux.u_max)
         self._links = [_HeldLink.ending_at(scenario, end) for end in self.link_ends]
 
@@ -56,7 +59,8 @@ class LocalMeters(Meters):
     def load(self, signals: Floats, clock: np.ndarray, states: Floats) -> Load:
         inputs = self.present_inputs(signals, clock)
         arriving = inputs[:, self.sources]
-        ramps = Load(arriving, states[:, self.queues], self.storage, self.offered(arriving, states))
+        flows = self.offered(arriving, states), self.forced(inputs, states)
+        ramps = Load(arriving, states[:, self.queues], self.storage, *flows)
         if not self._links:
             return ramps
         links = [self._link_load(link, inputs, states[:, 1:]) for link in self._links]
@@ -74,9 +78,8 @@ class LocalMeters(Meters):
         queue, storage = (
             (part * link.lane_lengths).sum(axis=1) for part in (excess, jammed - free)
         )
-        return Load(
-            arriving, queue, storage, link.lanes[-1] * self._free.flow(u[:, link.cells[-1]])
-        )
+        offered = link.lanes[-1] * self._free.flow(u[:, link.cells[-1]])
+        return Load(arriving, queue, storage, offered, np.full(len(u), -np.inf))
 
 
 class _HeldLink(NamedTuple):

@@ -5,8 +5,11 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux
 from lwr_gym.plant.junction_kernel import NONE
+from lwr_gym.plant.rule_kernel import LIMIT
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import inputs_with, lower
+
+_NEARLY = 1 - 1e-3
 
 
 class Branch:
@@ -43,16 +46,38 @@ class Meters:
         self._lanes, self._interval = parts["meter_lanes"], scenario.control_interval
         self.capacity = np.minimum(parts["capacity"], self._lanes * scenario.flux.capacity)
         self._free, self._task = Branch(scenario.flux, 0.0), task
+        self._settings, self._in_force = parts["meter"], parts["rate"]  # among the plant's inputs
+        self.ruled = self._in_force != NONE
+        self._max_rate, self._highest_on = parts["max_rate"], scenario.highest_on[self.columns]
 
     def __len__(self) -> int:
         return len(self.columns)
 
     def rates(self, densities: Floats) -> Floats:
-        """The most that the meters let by at these settings."""
-        return np.minimum(self._lanes * self._free.flow(densities), self.capacity)
+        """The most that the meters let by at these settings, unless a rule forces more."""
+        rates = np.minimum(self._lanes * self._free.flow(densities), self.capacity)
+        return np.where(densities > self._highest_on, self.capacity, rates)
 
     def densities(self, rates: Floats) -> Floats:
         return self._free.density(np.minimum(rates, self.capacity) / self._lanes)
+
+    def in_force(self, inputs: Floats) -> Floats:
+        """The most that they let by in a step that the plant has taken under these inputs."""
+        asked = self.rates(inputs[..., self._settings])
+        return np.where(self.ruled, inputs[..., self._in_force], asked)
+
+    def forced(self, inputs: Floats, states: Floats) -> Floats:
+        """The least flows that keep the queues of these states to their limits, or −∞."""
+        limits = np.where(self.ruled, inputs[..., self._in_force + LIMIT], np.inf)
+        return self.offered(inputs[..., self.sources], states) - limits / self._interval
+
+    def on_or_off(self, rates: Floats, forced: Floats, offered: Floats) -> Floats:
+        """No meter gives the rates between its `max_rate` and its capacity. Of those two, this
+        takes the one whose flow is nearer. A meter that would hold nobody back is turned off."""
+        off = np.minimum(offered, self.capacity)
+        wanted, on = (np.minimum(np.maximum(r, forced), off) for r in (rates, self._max_rate))
+        turned_off = (2 * wanted >= (on + off) * _NEARLY) & np.isfinite(self._highest_on)
+        return np.where(turned_off, self.capacity, np.minimum(rates, self._max_rate))
 
     def present_inputs(self, signals: Floats, clock: np.ndarray) -> Floats:
         """The plant's inputs from outside, by road. With a queue, everybody is told these."""

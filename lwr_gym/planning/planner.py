@@ -1,5 +1,7 @@
 """Open-loop optimisation of the controls' settings on the true model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lwr_gym import limits
@@ -10,9 +12,10 @@ from lwr_gym.jit import undispatched
 from lwr_gym.planning.planner_kernel import plan_cost
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import RIGHT
-from lwr_gym.scenario import Scenario
+from lwr_gym.scenario import OnRamp, Scenario
 from lwr_gym.scenario.kernel import ANNOUNCED
 from lwr_gym.scenario.lowering import bottleneck_rows, inputs_with, lower, reference_cost
+from lwr_gym.scenario.rules import QueueLimits
 
 # At û the flow is flat in the density, and a plan that got there would have no gradient back.
 _CLEARANCE = 0.01
@@ -21,12 +24,17 @@ _plan_cost = undispatched(plan_cost)
 
 
 class Planner:
-    """L-BFGS-B with adjoint gradients. The cost is not convex, so a plan is a local optimum."""
+    """L-BFGS-B with adjoint gradients. The cost is not convex, so a plan is a local optimum.
+
+    In a plan, a meter with a `max_rate` has all the rates up to its capacity. It gets one of those
+    on average, by being turned on and off.
+    """
 
     def __init__(
         self, scenario: Scenario, steps: int, caution: float = 0.0, haste: float = 1.0
     ) -> None:
-        self._caution = float(caution)
+        self._caution, self._real = float(caution), Meters(scenario, inlet=True)
+        self._limits, scenario = QueueLimits(scenario), _without_gaps(scenario)
         self._plant, self._task = lower(scenario, haste=haste)
         self._model, self._necks = self._plant.flux, bottleneck_rows(scenario, self._plant)
         self._speed = 1.0  # the factor on the model's
@@ -64,9 +72,17 @@ class Planner:
     def heed_incidents(self, inputs: Floats, signals: Floats, now: int) -> None:
         """Close the lanes in a forecast from step `now`, as far as the shield knows of that too."""
         task = self._task
-        for row in range(len(signals) - task.incidents, len(signals)):
+        for row in range(task.rows - task.incidents, task.rows):
             known = task.foresight[ANNOUNCED, row] or signals[row, now]
             inputs[:, task.varying[row]] = signals[row, now : now + len(inputs)] if known else 0.0
+
+    def heed_waits(self, inputs: Floats, signals: Floats, now: int) -> None:
+        """Limit the queues in a forecast from step `now`, by what has come and what it expects."""
+        if self._limits:
+            task = self._task
+            series = np.hstack([signals[: task.rows, :now], inputs.T[task.varying[: task.rows]]])
+            limits = self._limits.added_to(series)[task.rows :, now:]
+            inputs[:, task.varying[task.rows :]] = limits.T
 
     def cost(self, u: Floats, inputs: Floats, plan: Floats, penalty: float) -> tuple[float, Floats]:
         """The cost of a plan from the road `u`, and its gradient."""
@@ -89,9 +105,14 @@ class Planner:
     def tighten(self, u: Floats, inputs: Floats, plan: Floats) -> Floats:
         """Nearly the same plan, with no control open wider than the traffic needs.
 
-        Wider than that, it has no gradient, and no optimiser would ever close it.
+        Wider than that, it has no gradient, and no optimiser would ever close it. Nor has a
+        meter that its rules overrule, so that is opened as far as they force.
         """
         meters, plan = self._meters, plan.copy()
+        if meters.ruled.any():
+            self.cost(u, inputs, plan.clip(self._low, self._high), 0.0)
+            rates = meters.in_force(inputs) / np.where(meters.ruled, self._speed, 1.0)
+            plan[:, meters.columns] = meters.densities(rates * (1 + 2 * _SLACK * meters.ruled))
         if meters:
             arrived = u[meters.queues] / self._interval + inputs[:, meters.sources].cumsum(axis=0)
             arrived /= self._speed  # on a faster road, a meter's setting lets more by
@@ -102,9 +123,19 @@ class Planner:
         return np.minimum(plan, self._idle_from(u, inputs, plan) * (1 - _SLACK))
 
     def loosen(self, u: Floats, inputs: Floats, plan: Floats) -> Floats:
-        """A plan's first row, with each sign dark and each link open that holds nobody back."""
+        """A plan's first row, with each sign dark and each link open that holds nobody back.
+
+        Each meter is on or off in it.
+        """
         idle = plan[0] >= self._idle_from(u, inputs[:1], plan[:1])[0] * (1 - 2 * _SLACK)
-        return np.where(idle, self._open, plan[0])
+        first, real = np.where(idle, self._open, plan[0]), self._real
+        if real.ruled.any():
+            flows = real.forced(inputs[0], u), real.offered(inputs[0, real.sources], u)
+            rates = self._meters.rates(first[real.columns])
+            first[real.columns] = real.densities(
+                real.on_or_off(rates, *np.divide(flows, self._speed))
+            )
+        return first
 
     def _idle_from(self, u: Floats, inputs: Floats, plan: Floats) -> Floats:
         """By step, the least setting at which each sign and metered link would have no effect."""
@@ -140,3 +171,16 @@ class Planner:
             objective, first, bounds=[(0, 1)] * first.size, maxiter=iterations, factr=1e9
         )
         return densities(shares)
+
+
+def _without_gaps(scenario: Scenario) -> Scenario:
+    """With each `max_rate` at its ramp's capacity. The plant's inputs stay in their places."""
+    if not any(ramp.max_rate for ramp in scenario.meters):
+        return scenario
+    ramps = [
+        replace(ramp, max_rate=ramp.capacity or scenario.flux.capacity)
+        if isinstance(ramp, OnRamp) and ramp.max_rate
+        else ramp
+        for ramp in scenario.ramps
+    ]
+    return scenario.override(ramps=ramps, truth=None)

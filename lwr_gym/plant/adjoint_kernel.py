@@ -24,6 +24,7 @@ from lwr_gym.plant.kernel import (
     set_ghosts,
 )
 from lwr_gym.plant.node_kernel import FREE, set_limits
+from lwr_gym.plant.rule_kernel import enforce, pull_back_rules
 
 
 @kernel(inline=True)
@@ -81,6 +82,8 @@ def _pull_back_substep(
 @kernel(entry=False)
 def record(plant: Plant, u: Floats, inputs: Floats, history: Floats) -> None:
     """Advance `u` by one control step, and keep the state before each substep in `history`."""
+    if plant.ruled:
+        enforce(plant, u, inputs)
     for sub in range(plant.substeps):
         set_ghosts(plant, u, inputs)
         copy(u, history[sub])
@@ -105,6 +108,8 @@ def pull_back(
             plant.work[BY_SPEED, place] = 0.0
     for sub in range(plant.substeps - 1, -1, -1):
         _pull_back_substep(plant, history[sub], inputs, adjoint, by_inputs)
+    if plant.ruled:
+        pull_back_rules(plant, history[0], inputs, adjoint, by_inputs)
     for zone in plant.zones:
         if zone.sign != NONE and inputs[zone.sign] < zone.top:
             for place in range(zone.first, zone.stop):

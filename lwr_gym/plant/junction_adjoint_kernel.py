@@ -228,6 +228,8 @@ def pull_back_junction(
             by_inputs[junction.source] += dt * adjoint[junction.queue]
         if merging == room:
             by_room += by_merging
+        elif merging == metered and junction.rate != NONE:
+            by_inputs[junction.rate] += by_merging
         elif merging == metered:
             opening = max(slope(flux, inputs[junction.meter]), 0.0)
             by_inputs[junction.meter] += by_merging * junction.meter_lanes * opening

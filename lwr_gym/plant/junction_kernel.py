@@ -30,6 +30,7 @@ JUNCTION = np.dtype(
         ("source", np.int64),  # the input that holds the flow that arrives from outside
         ("meter", np.int64),  # the input whose demand, times meter_lanes, caps that flow
         ("meter_lanes", np.float64),
+        ("rate", np.int64),  # under rules, the input that holds the flow which stands in for that
         ("capacity", np.float64),  # caps it too
         ("queue", np.int64),  # the place in the state where the rest waits
         ("storage", np.float64),  # of that queue
@@ -37,6 +38,8 @@ JUNCTION = np.dtype(
         ("simple", np.bool_),  # it equals a SimpleRamp
         ("shuts", np.bool_),  # the shield's backup lets nothing by its meter
         ("kind", np.int8),
+        ("max_rate", np.float64),  # these two are for rule_kernel.py
+        ("off_above", np.float64),  # a higher setting turns the meter off
         # The rest matter only to node_kernel.py.
         ("sender", np.uint64),  # the place of the cell behind it
         ("sender_lanes", np.float64),
@@ -55,9 +58,9 @@ JUNCTION = np.dtype(
     align=True,
 )
 PLAIN: dict[str, Any] = {
-    **dict.fromkeys(["source", "meter", "queue", "gate", "other_gate"], NONE),
+    **dict.fromkeys(["source", "meter", "rate", "queue", "gate", "other_gate"], NONE),
     **dict.fromkeys(["share_input", "incident", "turn", "beyond"], NONE),
-    **dict.fromkeys(["capacity", "storage"], math.inf),
+    **dict.fromkeys(["capacity", "storage", "max_rate", "off_above"], math.inf),
 }
 
 
@@ -77,6 +80,7 @@ class SimpleRamp(NamedTuple):
     judged_crowd: float = 0.0
     meter: int = NONE
     meter_lanes: float = 1.0
+    rate: int = NONE
     capacity: float = math.inf
     queue: int = NONE
     inlet: bool = False
@@ -107,7 +111,10 @@ def offers(flux: Floats, junction: Any, u: Floats, inputs: Floats, dt: float) ->
     if junction.queue != NONE:
         waiting += u[junction.queue] / dt
     if junction.meter != NONE:
-        metered = junction.meter_lanes * demand(flux, inputs[junction.meter])
+        if junction.rate == NONE:
+            metered = junction.meter_lanes * demand(flux, inputs[np.uint64(junction.meter)])
+        else:
+            metered = inputs[np.uint64(junction.rate)]
     return waiting, metered
 
 

@@ -51,6 +51,7 @@ from lwr_gym.plant.node_kernel import (
     node_flows,
     set_limits,
 )
+from lwr_gym.plant.rule_kernel import enforce
 
 LEFT, RIGHT, FIRST_RAMP = range(3)
 GODUNOV, RUSANOV = range(2)
@@ -84,6 +85,7 @@ class Plant(NamedTuple):
     reaches_far: bool  # whether any bottleneck reads more than a cell
     work: Floats  # WORK_ROWS rows of scratch, each as long as a state
     code: int = 0  # the address of what `run` runs
+    ruled: int = 0  # if a meter has rules: that of what runs once they have been enforced
 
 
 # As `run`, given a plant's code and the frame of the arguments. The plant has a frame of its own
@@ -410,6 +412,14 @@ def _run_nodes_triangle(given: Any) -> Flows:
     return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, True)
 
 
+@kernel()
+def _run_ruled(given: Any) -> Flows:
+    plant, u, inputs, _, substeps = _arguments(given)
+    if substeps >= plant.substeps:
+        enforce(plant, u, inputs)
+    return run_framed(plant.ruled, given)
+
+
 def with_code(plant: Plant) -> Plant:
     """Only the code that suits this plant's flux and junctions is compiled."""
     code, form = _run_any, plant.flux[FORM] if ENABLED and plant.scheme == GODUNOV else None
@@ -421,8 +431,10 @@ def with_code(plant: Plant) -> Plant:
         code = _run_bare_parabola if form == QUADRATIC else _run_bare
     elif form == QUADRATIC:
         code = _run_ramp if plant.junctions["simple"].tolist() == [True] else _run_parabola
-    row = plant.work[0]
-    return plant._replace(code=address(code, (plant,), row, row, row, 1))
+    given = (plant,), plant.work[0], plant.work[0], plant.work[0], 1
+    if (plant.junctions["rate"] != NONE).any():
+        return plant._replace(code=address(_run_ruled, *given), ruled=address(code, *given))
+    return plant._replace(code=address(code, *given))
 
 
 @kernel(paste=True)
@@ -431,6 +443,8 @@ def run(plant: Plant, u: Floats, inputs: Floats, judge: Floats, substeps: int) -
 
     The cell after a bottleneck or a fork gains what would pass in the state `judge`. The true road
     is its own judge. With an empty one, order is kept, and the truth lies below.
+
+    A whole control step enforces the meters' rules. Whoever takes it in parts must `enforce` first.
     """
     return run_framed(plant.code, frame((frame((plant,)), u, inputs, judge, substeps)))
 

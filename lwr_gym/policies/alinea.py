@@ -27,6 +27,9 @@ class Alinea(ModelBased):
     The queue override opens a meter as far as keeps its queue to `queue_limit` times its storage.
     A metered link counts as a ramp (see `LocalMeters`), but with a limit of at most 1: beyond that
     its queue would block another road. Signs stay dark.
+
+    Under a ramp's rules it starts from the flow that they forced. Past `max_rate` it keeps the
+    meter on until its rate is nearer to the flow of a meter that is off.
     """
 
     _name = "alinea"
@@ -60,7 +63,8 @@ class Alinea(ModelBased):
         limit = option(checks.positive, "queue_limit", 0.9 if queue_limit is None else queue_limit)
         ramps = np.arange(len(meters)) < len(meters.sources)
         self._limit = np.where(ramps, limit, np.minimum(limit, 1))
-        self._memory = StepMemory(roads)
+        self._memory, self._ruled = StepMemory(roads), meters.ruled.any()
+        self._least = meters.rates(scenario.action_ranges[meters.columns, 0])
 
     def _stretches(self) -> list[list[int]]:
         """For each control but the signs. What a link that is an exit reads is never used."""
@@ -90,10 +94,21 @@ class Alinea(ModelBased):
         # A meter that is open wider than there are vehicles must not start from there.
         available = self._memory.exchange("available", load.offered)
         allowed = meters.rates(state.applied[:, meters.columns])
+        if self._ruled:  # unless the shield stepped in, it goes on from the rate that it wanted
+            wanted, given = (self._memory.recall(key, allowed) for key in ("wanted", "given"))
+            forced = self._memory.exchange("forced", load.forced)
+            allowed = np.maximum(np.where(allowed >= given * (1 - 1e-4), wanted, allowed), forced)
         last = np.minimum(available, np.where(state.clock[:, None] == 0, np.inf, allowed))
         local = last + change * self._scenario.cell_lanes[meters.cells]
         override = load.arriving + (load.queues - self._limit * load.storage) / interval
-        return np.maximum(self._coordinate(local, load), override)
+        rates = np.maximum(self._coordinate(local, load), override)
+        if not self._ruled:
+            return rates
+        rates = rates.clip(self._least, meters.capacity)
+        self._memory.exchange("wanted", rates)
+        rates = meters.on_or_off(rates, load.forced, load.offered)
+        self._memory.exchange("given", rates)
+        return rates
 
     def _coordinate(self, rates: Floats, load: Load) -> Floats:
         return rates
@@ -126,7 +141,7 @@ class Hero(Alinea):
         self._looped = _on_loops(self._meters.next.tolist())
 
     def _coordinate(self, rates: Floats, load: Load) -> Floats:
-        arriving, queues, storage, _ = load
+        arriving, queues, storage, *_ = load
         # A link that gets all that it can carry has no storage.
         full = np.divide(queues, storage, out=1.0 * (queues > 0), where=storage > 0)
         was_asking = self._memory.recall("asking", np.zeros(full.shape, bool))

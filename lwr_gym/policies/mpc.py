@@ -23,7 +23,7 @@ class MPC(ModelBased):
     agent; past the preview it holds the last value. `lookahead` defaults to three crossings of the
     road at free-flow speed: on a network, of its longest route. B ≥ 0 enters through a quadratic
     `penalty`, so only a shield makes it a guarantee. It knows an announced incident from the start,
-    and any other once it has begun.
+    and any other once it has begun. It plans with the meters' rules.
 
     A breakdown costs most after the plan has ended, and once it is complete no gradient leads out
     of it. So each step also costs `caution` · drop · max(0, ρ/û − 0.9)², for the density ρ before
@@ -90,6 +90,7 @@ class MPC(ModelBased):
             known = state.signals[road, :, now : now + scenario.preview]
             inputs = self._planner.forecast(known, steps)
             self._planner.heed_incidents(inputs, state.signals[road], now)
+            self._planner.heed_waits(inputs, state.signals[road], now)
             # The first plan has no earlier one to start from.
             iterations = self._iterations * (5 if now == 0 else 1)
             u = self._adapt(self._estimator, road, now) if self._estimator else state.u[road]

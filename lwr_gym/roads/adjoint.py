@@ -52,7 +52,10 @@ class DifferentiableRoads:
         limits.check_values(
             roads.plant.substeps * self.size, "a gradient's cells and control_interval"
         )
-        self._scratch = np.zeros((roads.plant.substeps, self.size)), roads.task.bounds * 0.0
+        self._scratch = (
+            np.zeros((roads.plant.substeps, self.size)),
+            np.zeros_like(roads.task.bounds),
+        )
 
     def reset(self, generators: Sequence[np.random.Generator]) -> Floats:
         """The first states of the episodes that an env would draw from these generators."""

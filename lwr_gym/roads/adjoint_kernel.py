@@ -97,7 +97,7 @@ def pull_back_observation(
     by_margin: float,
     adjoint: Floats,
 ) -> None:
-    edges, sections, rows = view.edges, len(view.edges) - 1, len(task.varying)
+    edges, sections, rows = view.edges, len(view.edges) - 1, task.rows
     for section in range(sections):
         cells = edges[section + 1] - edges[section]
         worth = by_seen[section] / (cells * plant.flux[U_MAX])

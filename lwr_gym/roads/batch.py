@@ -19,6 +19,7 @@ from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import CLOSURE, Task
 from lwr_gym.scenario.lowering import inputs_at, lower, reference_cost, with_own_scratch
 from lwr_gym.scenario.notes import warn_of_doubts
+from lwr_gym.scenario.rules import QueueLimits
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import build_guard
 from lwr_gym.shields.search_kernel import HINTS
@@ -66,7 +67,8 @@ class Roads:
         self.scenario = scenario
         self.count = checks.integer("num_envs", count, 1, limits.MAX_ROADS)
         self.width = len(scenario.controls)
-        signals = (len(scenario.varying), scenario.steps + scenario.preview)
+        self._limits = QueueLimits(scenario)
+        signals = (len(scenario.varying) + len(self._limits), scenario.steps + scenario.preview)
         limits.check_values(
             self.count * (scenario.cells + signals[0] * signals[1]), "num_envs, cells and horizon"
         )
@@ -127,8 +129,8 @@ class Roads:
 
     @property
     def signals(self) -> Floats:
-        """The true values of `state.signals`."""
-        return self.state.signals
+        """The true values of the rows of `state.signals` that are the scenario's."""
+        return self.state.signals[:, : self.task.rows]
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
@@ -176,6 +178,8 @@ class Roads:
             state.u[road, cells + 2 :] = 0.0
         for row, signal in enumerate(signals):
             state.signals[road, row] = signal
+        if self.plant.ruled:
+            self._limits.fill(state.signals[road])
         if self.scenario.incidents:
             state.hints[road, HINTS:] = 0.0
         state.clock[road] = 0

@@ -99,7 +99,7 @@ def show(
     if view.noise > 0:
         _add_noise(seen[:sections], view.noise * per_density, state.noise_keys[road], now)
 
-    rows, queues = len(task.varying), len(u) - plant.cells - 2
+    rows, queues = task.rows, len(u) - plant.cells - 2
     for queue in range(queues):
         waiting = u[plant.cells + 2 + queue]
         seen[sections + queue] = waiting / (waiting + view.scales[rows + queue])

@@ -23,6 +23,7 @@ class Odometer:
         self._u, self._before = actual.u, actual.u.copy()
         self.plant = with_own_scratch(actual.plant, actual.task)[0]
         self._drawn = actual.fluxes, actual.drops
+        self.inputs = np.zeros(0)  # of the step last read, with the rates in force under rules
         self._watched, haste = roads.watch_traffic(), roads.draws().get("speed", np.ones(1))
         limits = road.link_limits.repeat(self.plant.cells // road.cells)
         # By road and cell. A sign does not lower it, and a link's fixed limit does.
@@ -31,11 +32,12 @@ class Odometer:
     def read(self) -> tuple[Floats, Floats, Floats]:
         """After each step: the cells' mean densities and speeds, and all who wait at its end."""
         densities, speeds = np.empty((2, len(self._u), self.plant.cells))
+        self.inputs = self._roads.last_inputs
         if self._watched is not None:
             densities[:], flows = self._watched
             speeds[:] = self.free_speeds
             np.divide(flows, densities, out=speeds, where=densities > 0)
         else:
-            step = self._roads.last_inputs, self._before, self._u
+            step = self.inputs, self._before, self._u
             _retrace(self.plant, *self._drawn, *step, densities, speeds)
         return densities, speeds, self._u[:, self.plant.cells + 2 :].sum(axis=1)

@@ -6,6 +6,7 @@ from lwr_gym.jit import kernel
 from lwr_gym.plant.junction_kernel import MERGE, set_crowds
 from lwr_gym.plant.kernel import FACES, Plant, as_drawn, copy, plain_faces, run, set_ghosts
 from lwr_gym.plant.node_kernel import SPEED, node_flows, set_limits
+from lwr_gym.plant.rule_kernel import enforce
 
 _EMPTY = 1e-7  # of the jam density; below it, flow over density would be all rounding
 
@@ -39,6 +40,8 @@ def retrace(
     for road in range(len(before)):
         plant, u = as_drawn(model, fluxes, drops, road), before[road]
         density, speed, inputs = densities[road], speeds[road], all_inputs[road]
+        if plant.ruled:
+            enforce(plant, u, inputs)
         set_limits(plant.flux, plant.zones, inputs, plant.work)
         for cell in range(plant.cells):
             density[cell] = speed[cell] = 0.0

@@ -14,6 +14,7 @@ from lwr_gym.roads.truth import make_truth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_true_signals, initial_bounds
 from lwr_gym.scenario.lowering import inputs_at, with_own_scratch
+from lwr_gym.scenario.rules import QueueLimits
 from lwr_gym.shields.belief import Beliefs, nearest_sensors, place_sensors, sensors_of
 
 # A sensor that reads high adds this share of the jam density, or of a jammed cell to a queue.
@@ -49,10 +50,10 @@ class SensedRoads(Roads):
         self.nearest = nearest_sensors(scenario)
         # The signals that act on the true roads, and the inputs that the model takes them to have.
         self.true_signals, self._inputs = self.state.signals, self.truth.arrays.inputs
-        self._signals = self.state.signals
+        self._signals, self._true_limits = self.state.signals, QueueLimits(road)
         if road is not scenario:
             self._signals = np.zeros_like(self._signals)
-            shape = count, len(road.varying), scenario.steps + scenario.preview
+            shape = count, len(self.truth.task.varying), scenario.steps + scenario.preview
             limits.check_values(math.prod(shape), "num_envs, horizon and the truth's signals")
             self.true_signals = np.zeros(shape)
             self._inputs = np.zeros((count, len(self.task.bounds)))
@@ -85,7 +86,7 @@ class SensedRoads(Roads):
 
     @property
     def signals(self) -> Floats:
-        return self._signals
+        return self._signals[:, : self.task.rows]
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
@@ -136,6 +137,7 @@ class SensedRoads(Roads):
         by_name = {name: value for name, value in true.signals.items() if isinstance(value, float)}
         for row, signal in enumerate(draw_true_signals(model, rng)):
             self.true_signals[road, row] = by_name[true.inputs[true.varying[row]].name] = signal
+        self._true_limits.fill(self.true_signals[road])
         for row, index in enumerate(model.varying):
             self._signals[road, row] = by_name.get(model.inputs[index].name, 0.0)
 

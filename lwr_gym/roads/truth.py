@@ -12,6 +12,7 @@ from lwr_gym.jit import undispatched
 from lwr_gym.notes import warn
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
+from lwr_gym.plant.rule_kernel import enforce_outside
 from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import bottleneck_rows, lower, with_own_scratch
@@ -23,7 +24,7 @@ from lwr_gym.sumo.process import Process
 from lwr_gym.sumo.translation import Count, Translation
 
 _MOST_PROCESSES = 256
-_advance = undispatched(kernel.advance_truth)
+_advance, _enforce = undispatched(kernel.advance_truth), undispatched(enforce_outside)
 
 
 class Truth(ABC):
@@ -57,10 +58,11 @@ class Truth(ABC):
         return cells if self._own_faces is None else means_between(cells, 1.0, self._own_faces)
 
     def settings(self, applied: Floats) -> Floats:
-        """With another flux too, an open control is open, and a meter keeps its `min_rate`."""
-        top, own = self._model.action_ranges[:, 1], self.road.action_ranges[:, 1]
-        applied = np.maximum(applied, self._least)
-        return np.where(applied >= top * (1 - 1e-6), np.maximum(applied, own), applied)
+        """With another flux too, an open control is open, and a meter keeps to its rates."""
+        model, road = self._model, self.road
+        wide = (applied >= model.action_ranges[:, 1] * (1 - 1e-6)) | (applied > model.highest_on)
+        own = np.clip(applied, self._least, road.highest_on)
+        return np.where(wide, np.maximum(applied, road.action_ranges[:, 1]), own)
 
     @abstractmethod
     def reset(self, road: int, key: int, cells: Floats) -> None:
@@ -191,6 +193,8 @@ class SumoTruth(Truth):
         before = {road: self._replay(road, clock[road]) for road in running}
         for road in running:
             history = self._history[road, : clock[road] + 1]
+            if self.plant.ruled:
+                _enforce(self.plant, self.arrays.u[road], self.arrays.inputs[road])
             history[-1] = self.arrays.inputs[road]
             del self._reached[road]
             orders = self._translation.orders(history)

@@ -10,8 +10,10 @@ from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.limits import MAX_NAME
 from lwr_gym.scenario.disturbances import Signal, check_share, check_signal
-from lwr_gym.scenario.places import Place, check_place, check_stretch
+from lwr_gym.scenario.places import Place, check_place, check_stretch, spell
 from lwr_gym.scenario.units import Flow, Length, Position, Speed, Time
+
+_RULES = ("max_rate", "max_wait", "max_queue")
 
 
 class DefaultName(str):
@@ -56,6 +58,11 @@ class OnRamp:
         storage: How many vehicles the ramp holds. More still wait, but count as spillback into the
             streets. With None there is never spillback.
         min_rate: The flow that the meter lets by at its lowest setting.
+        max_rate: The most that it lets by while it is on. Asking for more turns it off, and the
+            ramp then runs at its `capacity`.
+        max_wait: The longest time that a vehicle may wait. The meter lets by what that takes,
+            whatever is asked of it and above `max_rate` too, as far as the road has room.
+        max_queue: The most vehicles that may wait, likewise.
         name: What tables, pictures and messages call it. With None they give its position.
     """
 
@@ -65,6 +72,9 @@ class OnRamp:
     capacity: Flow[float | None] = None
     storage: float | None = None
     min_rate: Flow[float] = 0.0
+    max_rate: Flow[float | None] = None
+    max_wait: Time[float | None] = None
+    max_queue: float | None = None
     name: str | None = _name()
 
     def __post_init__(self) -> None:
@@ -76,12 +86,37 @@ class OnRamp:
             metered=checks.flag("metered", self.metered),
             min_rate=checks.number("an OnRamp's min_rate", self.min_rate, 0.0),
         )
-        if self.min_rate and not self.metered:
-            raise ValueError("an OnRamp's min_rate needs a meter. Add metered=True, or remove it.")
         if self.capacity is not None:
             checks.settle(self, capacity=checks.positive("an OnRamp's capacity", self.capacity))
         if self.storage is not None:
             checks.settle(self, storage=checks.number("an OnRamp's storage", self.storage, 0.0))
+        self._check_rules()
+
+    def _check_rules(self) -> None:
+        name = f" {checks.quote(self.name)}" if self.name else ""
+        ramp = f"the OnRamp{name} at {spell(self.position)}"
+        rules = [rule for rule in _RULES if getattr(self, rule) is not None]
+        for rule in rules:
+            value = checks.scale(f"the {rule} of {ramp}", getattr(self, rule), rule == "max_queue")
+            checks.settle(self, **{rule: value})
+        if not self.metered and (given := ["min_rate"] * bool(self.min_rate) + rules):
+            raise ValueError(
+                f"on {ramp}, {given[0]} needs a meter. Add metered=True, or remove it."
+            )
+        if self.max_rate is not None and self.max_rate < self.min_rate:
+            raise ValueError(
+                f"the max_rate of {ramp}, {self.max_rate:g}, lies below its min_rate, "
+                f"{self.min_rate:g}. Raise the one, or lower the other."
+            )
+
+    @property
+    def _ruled(self) -> bool:
+        return any(getattr(self, rule) is not None for rule in _RULES)
+
+    @property
+    def _overruled(self) -> bool:
+        """Whether its queue can open its meter."""
+        return self.max_wait is not None or self.max_queue is not None
 
     @property
     def _queued(self) -> bool:

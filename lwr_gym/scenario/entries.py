@@ -78,6 +78,8 @@ class Control(Entry):
     source: str = field(default="", repr=False)  # the input whose vehicles it holds back
     lanes: float = field(default=0.0, repr=False)  # of a meter
     min_rate: float = field(default=0.0, repr=False)
+    max_rate: float | None = field(default=None, repr=False)
+    capacity: float = field(default=np.inf, repr=False)
 
 
 def section_edges(scenario: Scenario) -> Integers:
@@ -160,6 +162,7 @@ def action_entries(scenario: Scenario) -> dict[str, Control]:
         cell, place = scenario.face_of(ramp), ramp.name or part_place(scenario, ramp)
         source, width = f"ramps[{scenario.ramps.index(ramp)}]", scenario.meter_lanes(ramp)
         meter = {"source": source, "lanes": width, "min_rate": ramp.min_rate}
+        meter |= {"max_rate": ramp.max_rate, "capacity": ramp.capacity or np.inf}
         add(cell, feeders[cell], f"the meter at {place}", "flow", **meter)
     if 1 in scenario.controlled:
         add(scenario.cells - 1, "right", "the exit", "density")
@@ -190,4 +193,6 @@ def in_own_units(scenario: Scenario, controls: list[Control], settings: Any) -> 
     """Settings along the last axis, with each meter's as the most that it lets by."""
     lanes = np.array([control.lanes for control in controls])
     densities = np.where(lanes > 0, np.minimum(settings, scenario.action_ranges[:, 1]), 0.0)
-    return np.where(lanes > 0, lanes * scenario.flux(densities), settings)
+    values = np.where(lanes > 0, lanes * scenario.flux(densities), settings)
+    most = np.minimum([control.capacity for control in controls], lanes * scenario.flux.capacity)
+    return np.where(settings > scenario.highest_on, most, values)

@@ -9,6 +9,7 @@ from lwr_gym.plant.kernel import LEFT
 from lwr_gym.scenario.corridor import Bottleneck, OffRamp, OnRamp
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import signal_range
+from lwr_gym.scenario.rules import rate_inputs
 
 Fields = dict[str, Any]
 
@@ -17,6 +18,7 @@ def junctions_of(scenario: Scenario, refine: int) -> list[Fields]:
     """On a grid `refine` times as fine."""
     inputs = {given.name: index for index, given in enumerate(scenario.inputs)}
     meters = {id(ramp): index for index, ramp in enumerate(scenario.meters, len(inputs))}
+    rates = {id(ramp): index for ramp, index in rate_inputs(scenario)}
     at_face: dict[int, Fields] = defaultdict(dict)
     for index, ramp in enumerate(scenario.ramps):
         face, given = refine * scenario.face_of(ramp), inputs.get(f"ramps[{index}]", NONE)
@@ -26,6 +28,7 @@ def junctions_of(scenario: Scenario, refine: int) -> list[Fields]:
             fields = _on_ramp(scenario, ramp) | {
                 "source": given,
                 "meter": meters.get(id(ramp), NONE),
+                "rate": rates.get(id(ramp), NONE),
             }
             at_face[face + _finer_cell(scenario, ramp, refine)] |= fields
     for bottleneck in scenario.bottlenecks:
@@ -55,7 +58,9 @@ def _reach(scenario: Scenario, bottleneck: Bottleneck, refine: int) -> float:
 def _on_ramp(scenario: Scenario, ramp: OnRamp) -> Fields:
     return {
         "queued": ramp._queued,
-        "shuts": ramp.metered and not ramp.min_rate,
+        "shuts": ramp.metered and not (ramp.min_rate or ramp._overruled),
+        "max_rate": ramp.max_rate or math.inf,
+        "off_above": scenario.off_above(ramp),
         "meter_lanes": scenario.meter_lanes(ramp),
         "capacity": ramp.capacity or math.inf,
         "storage": math.inf if ramp.storage is None else ramp.storage,

@@ -37,7 +37,8 @@ class Task(NamedTuple):
     inputs: Floats  # scratch for the plant's inputs, which always holds the constant ones
     levers: Floats  # by control: its BACKUP, and the density that one unit of it is WORTH
     foresight: Floats  # by row of the signals: its MILDEST value, and whether it is ANNOUNCED
-    incidents: int  # how many of the last rows are those of incidents
+    incidents: int  # how many of the last of these `rows` are those of incidents
+    rows: int  # of the scenario's own signals; the limits of queues that vary follow
 
 
 @kernel(inline=True)
@@ -92,9 +93,9 @@ def known_incident(
 ) -> tuple[int, int]:
     """Its first step from `now` on, and the one after its last. Both are `now` if none is known.
 
-    Incidents are counted from the last row of the signals.
+    Incidents are counted from the last of `task.rows`.
     """
-    row = len(task.varying) - 1 - incident
+    row = task.rows - 1 - incident
     begin, _, end = closure(signals[row], closures, incident)
     if now < end and (task.foresight[ANNOUNCED, row] or begin <= now):
         return max(begin, now), end

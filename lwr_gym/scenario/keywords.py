@@ -21,6 +21,8 @@ SHIELDS = (None, "cbf", "clf-cbf", "predictive", "forecast")
 # "left" on a corridor and None on a network. As an object of its own, it differs from a given one.
 UNSAID_SIDE: str = type("Unsaid", (str,), {})("left")
 _CERTAIN = Uncertainty()
+# All settings above a max_rate act alike, so they get only this share of an action's range.
+_OFF_SHARE = 0.2
 
 
 class Input(NamedTuple):
@@ -299,9 +301,35 @@ class Keywords(Geometry):
             return self.signs[index].lowest, self.top_speed(self.cells_under(self.signs[index])[0])
         if not 0 <= own < len(self.meters):
             return 0.0, flux.critical_density
-        ramp, most = self.meters[own], self.meters[own].capacity or flux.capacity
-        low = ramp.min_rate and flux._free_density(ramp.min_rate / self.meter_lanes(ramp))
-        return low, flux.critical_density if most >= flux.capacity else flux._free_density(most)
+        ramp = self.meters[own]
+        low, high = self._setting(ramp, ramp.min_rate), self._setting(ramp, math.inf)
+        if ramp.max_rate is not None and ramp.max_rate > ramp.min_rate:
+            high = min(high, low + (self._setting(ramp, ramp.max_rate) - low) / (1 - _OFF_SHARE))
+        return low, high
+
+    def _setting(self, ramp: OnRamp, rate: float) -> float:
+        """The least at which its meter would let this flow by, or all that the ramp carries."""
+        flux, lanes = self.flux, self.meter_lanes(ramp)
+        most = min(ramp.capacity or math.inf, flux.capacity)
+        flow = most if rate >= (ramp.capacity or flux.capacity) else rate / lanes
+        return flow and (
+            flux.critical_density if flow >= flux.capacity else flux._free_density(flow)
+        )
+
+    def off_above(self, ramp: OnRamp) -> float:
+        """The highest setting at which a meter with a `max_rate` is still on, or infinity."""
+        if ramp.max_rate is None:
+            return math.inf
+        top, highest = self._setting(ramp, math.inf), self._setting(ramp, ramp.max_rate)
+        highest += 1e-5 * top  # so that max_rate itself survives an action's single precision
+        return highest if highest < top else math.inf
+
+    @cached_property
+    def highest_on(self) -> Floats:
+        """`off_above` for each entry of an action."""
+        settings = np.full(len(self.controls), math.inf)
+        settings[np.equal(self.control_kinds, "meter")] = [*map(self.off_above, self.meters)]
+        return settings
 
     def meter_lanes(self, ramp: OnRamp) -> float:
         """A ramp that can carry more than a lane is that much wider."""

@@ -9,11 +9,13 @@ from lwr_gym.flux.kernel import scaled
 from lwr_gym.plant.grid import build_plant, new_scratch
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.plant.node_kernel import EMPTIEST, FREE, FULLEST
+from lwr_gym.plant.rule_kernel import LIMIT
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import signal_range
 from lwr_gym.scenario.junctions import junctions_of, zones_of
 from lwr_gym.scenario.kernel import WEIGHTS, Task
 from lwr_gym.scenario.keywords import Input
+from lwr_gym.scenario.rules import limit_varies, lowest_limit, rate_inputs, source_of
 
 
 def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plant, Task]:
@@ -31,8 +33,17 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
         scenario.needs_nodes,
     )
     own = len(scenario.controls) - len(scenario.controlled)
-    bounds, mildest = np.array([*map(_extremes, scenario.inputs), *[(0.0, 0.0)] * own]).T.copy()
-    announced = [getattr(scenario.inputs[i].signal, "announced", 0) for i in scenario.varying]
+    extremes, varying = [*map(_extremes, scenario.inputs), *[(0.0, 0.0)] * own], [*scenario.varying]
+    announced = [getattr(scenario.inputs[i].signal, "announced", 0) for i in varying]
+    for ramp, rate in rate_inputs(scenario):
+        extremes += [(0.0, 0.0), (lowest_limit(ramp), 0.0)]
+        if limit_varies(ramp):
+            varying.append(rate + LIMIT)
+            announced.append(0)
+            # Past the preview the shield writes this queue off, which could still feed min_rate.
+            source = source_of(scenario, ramp)
+            extremes[source] = max(extremes[source][0], ramp.min_rate), 0.0
+    bounds, mildest = np.array(extremes).T.copy()
     worth = scenario.flux.u_max / scenario.control_limits[:, 1]
     profile = not isinstance(scenario.u_star, float)
     target, stretches = np.zeros(0), np.zeros((0, WEIGHTS))
@@ -51,11 +62,12 @@ def lower(scenario: Scenario, refine: int = 1, haste: float = 1.0) -> tuple[Plan
         stretches=stretches,
         controls=np.array(scenario.controls, dtype=np.int64),
         bounds=bounds,
-        varying=np.array(scenario.varying, dtype=np.int64),
+        varying=np.array(varying, dtype=np.int64),
         inputs=bounds.copy(),
         levers=np.array([scenario.backup, worth]),
-        foresight=np.array([mildest[scenario.varying], announced], dtype=np.float64),
+        foresight=np.array([mildest[varying], announced], dtype=np.float64),
         incidents=len(scenario.incidents),
+        rows=len(scenario.varying),
     )
 
 
@@ -79,10 +91,13 @@ def bottleneck_rows(scenario: Scenario, plant: Plant) -> Integers:
 
 
 def inputs_with(task: Task, varying: Floats) -> Floats:
-    """The plant's inputs, with the values along the last axis for the signals that vary."""
+    """The plant's inputs, with the values along the last axis for the signals that vary.
+
+    Those of the queues' limits may be left out.
+    """
     inputs = np.empty((*varying.shape[:-1], len(task.bounds)))
     inputs[:] = task.bounds
-    inputs[..., task.varying] = varying
+    inputs[..., task.varying[: varying.shape[-1]]] = varying
     return inputs
 
 

@@ -149,6 +149,17 @@ def check_parts(s: Keywords) -> None:
                 f"the min_rate of {called(meter)}, {meter.min_rate:g}, must "
                 f"lie below its capacity, {most:g}, or there is nothing to meter. Lower it."
             )
+        if meter.max_rate is not None and meter.max_rate > most:
+            raise ValueError(
+                f"the max_rate of {called(meter)}, {meter.max_rate:g}, lies above its capacity, "
+                f"{most:g}, which it could never pass. Lower it, or raise the capacity."
+            )
+        if meter.max_wait is not None and meter.max_wait < s.control_interval * (1 - 1e-9):
+            raise ValueError(
+                f"the max_wait of {called(meter)}, {spell_time(s, meter.max_wait)}, must be at "
+                f"least one step, the control_interval of {spell_time(s, s.control_interval)}. "
+                "Check its unit, or shorten the step."
+            )
     for neck in s.bottlenecks:
         if neck.reach and neck.reach > max(room := s.room_before(neck.position), s.dx) * (1 + 1e-9):
             raise ValueError(

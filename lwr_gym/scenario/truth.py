@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, NoReturn
 
 import numpy as np
@@ -79,7 +80,8 @@ def check_truth(model: Any) -> Any:
 
 def _check_controls(model: Keywords, road: Keywords) -> None:
     def controls(s: Keywords) -> Any:
-        return [(ramp.position, ramp.min_rate) for ramp in s.meters], s.control_kinds
+        kept = attrgetter("position", "min_rate", "max_rate", "max_wait", "max_queue")
+        return [*map(kept, s.meters)], s.control_kinds
 
     def queues(s: Keywords) -> Any:
         return [ramp and ramp.position for ramp in s.queues]
@@ -88,7 +90,7 @@ def _check_controls(model: Keywords, road: Keywords) -> None:
         return [(link.name, link.start, link.end, link.metered) for link in s.links]
 
     for what, parts, remedy in (
-        ("the controls", controls, "Keep each meter, with its position and min_rate."),
+        ("the controls", controls, "Keep each meter, with its position, min_rate and rules."),
         ("the queues", queues, "Keep each demand, and each ramp with a meter or storage."),
         ("the links", links, "Keep their names, nodes, meters and order."),
     ):

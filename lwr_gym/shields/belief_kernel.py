@@ -15,6 +15,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.jit import kernel
 from lwr_gym.plant.kernel import SPARE, Plant, advance, copy, run, with_flux
+from lwr_gym.plant.rule_kernel import enforce
 from lwr_gym.scenario.kernel import MILDEST, Task
 from lwr_gym.shields import narrowing_kernel as narrowing
 
@@ -137,6 +138,8 @@ def _advance_pair(plant: Plant, watch: Watch, lower: Floats, upper: Floats, inpu
     if met and not _apart(inputs[LOWER], inputs[UPPER], 0.0):
         advance(plant, upper, inputs[UPPER])
         copy(upper, lower)
+        if plant.ruled:  # so that the rates in force do not set them apart in a replay
+            copy(inputs[UPPER], inputs[LOWER])
         return
     if not watch.judged:
         advance(plant, lower, inputs[LOWER])
@@ -144,6 +147,9 @@ def _advance_pair(plant: Plant, watch: Watch, lower: Floats, upper: Floats, inpu
         return
     # The fuller a bottleneck or a branch, the less it passes. So each road is judged by the other.
     before = plant.work[SPARE]
+    if plant.ruled:
+        enforce(plant, lower, inputs[LOWER])
+        enforce(plant, upper, inputs[UPPER])
     for _ in range(plant.substeps):
         copy(lower, before)
         run(plant, lower, inputs[LOWER], upper, 1)

@@ -21,6 +21,7 @@ from lwr_gym.plant.kernel import RIGHT, Plant, run
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.kernel import Task, fill_inputs, margin
+from lwr_gym.scenario.rules import QueueLimits
 from lwr_gym.scenario.work import check_look_ahead
 from lwr_gym.shields.rollout_kernel import (
     ENDLESS,
@@ -164,12 +165,12 @@ def _typical_rollouts(scenario: Scenario, plant: Plant, task: Task) -> Floats:
             _clear(plant, u)
             yield u
 
-    rollouts = []
+    rollouts, limits = [], QueueLimits(scenario)
     for episode in range(_EPISODES):
         u = np.zeros(state_size(plant))
         initial, series = draw_episode(scenario, rng)
         u[1 : plant.cells + 1] = np.minimum(initial, u_max)
-        signals = np.array(series).reshape(len(series), task.steps + task.preview)
+        signals = limits.added_to(np.reshape(series, (len(series), task.steps + task.preview)))
         for turn in range(turns * _ROLLOUTS_EACH):
             action = most if episode % 2 else least + (most - least) * rng.random(len(least))
             for share in (1.0, 0.5, 0.25, 0.0):

@@ -13,7 +13,9 @@ from lwr_gym.flux.kernel import U_MAX
 from lwr_gym.flux.lanes_kernel import ENABLED
 from lwr_gym.jit import frame, kernel
 from lwr_gym.plant import simd_kernel as simd
+from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import SPARE, Flows, Plant, copy, run, run_framed
+from lwr_gym.plant.rule_kernel import LIMIT
 from lwr_gym.scenario.kernel import BACKUP, Task, closure, fill_inputs, known_incident, margin
 
 # Order holds only up to rounding, so an action must leave this share of ū² to spare.
@@ -85,7 +87,7 @@ def heeding(task: Task, outlook: Outlook, closures: Any, until: int) -> Outlook:
 @kernel(inline=True)
 def _close_lanes(task: Task, outlook: Outlook, step: int) -> None:
     for incident in range(task.incidents):
-        row = len(task.varying) - 1 - incident
+        row = task.rows - 1 - incident
         counts = step < outlook.calm and outlook.heeded >> incident & 1 == 1
         task.inputs[task.varying[row]] = outlook.signals[row, step] if counts else 0.0
 
@@ -131,6 +133,17 @@ def clear_idle(plant: Plant, u: Floats) -> None:
                 u[junction.queue] = 0.0
 
 
+@kernel()
+def _write_off(junctions: Any, inputs: Floats, bounds: Floats, u: Floats) -> None:
+    """As the limits of the queues fall to their bounds, keep only the vehicles that are overdue.
+
+    The others fall due no faster than vehicles can arrive, and the bound on that stands for them.
+    """
+    for junction in junctions:
+        if junction.rate != NONE and inputs[junction.rate + LIMIT] > bounds[junction.rate + LIMIT]:
+            u[junction.queue] = max(u[junction.queue] - inputs[junction.rate + LIMIT], 0.0)
+
+
 @kernel(inline=True)
 def _keep_first_step(work: Floats, u: Floats, flows: Flows) -> None:
     copy(u, work[FIRST_STEP])
@@ -151,7 +164,7 @@ def _end_of_wait(task: Task, outlook: Outlook, step: int) -> int:
     end = outlook.calm
     for incident in range(task.incidents):
         if outlook.heeded >> incident & 1:
-            closed = outlook.signals[len(task.varying) - 1 - incident]
+            closed = outlook.signals[task.rows - 1 - incident]
             begin, change, over = closure(closed, outlook.closures, incident)
             if step < over:
                 later = begin if step < begin else max(change, step + 1)
@@ -259,6 +272,7 @@ def _roll(
     lowest, when, taken = math.inf, outlook.now, 0
     wait = Wait(max(outlook.known, outlook.now + 1), outlook.now, outlook.now, False)
     first, last = outlook.now, min(stop, outlook.end)
+    last_known = outlook.known - 1 if plant.ruled else -1
     while True:  # the leaps lie outside the loop over steps, which they would slow
         pause = last
         if closures is not None and first <= wait.look < outlook.calm:
@@ -272,6 +286,8 @@ def _roll(
             flows = run_framed(plant.code, one_step)
             if whole and step == outlook.now:
                 _keep_first_step(plant.work, trial, flows)
+            if step == last_known:
+                _write_off(plant.junctions, task.inputs, task.bounds, trial)
             share, taken = 0.0, taken + 1
             barrier = margin(plant, task, trial) - lookout.spare
             falling = barrier < lowest - 1e-6

@@ -44,9 +44,12 @@ class Part:
             self.keys.append(Key(f.name, quantity, later.get(f.name, since), forms, f.default))
 
 
+_RULES: dict[str, Any] = dict.fromkeys(("max_rate", "max_wait", "max_queue"), 4)
 PARTS = {
     "links": Part(scenario.Link, 3),
-    "ramps": Part(scenario.OnRamp, 1, metered=2, capacity=2, storage=2, min_rate=3, name=4),
+    "ramps": Part(
+        scenario.OnRamp, 1, metered=2, capacity=2, storage=2, min_rate=3, name=4, **_RULES
+    ),
     "off_ramps": Part(scenario.OffRamp, 2, keyword="ramps", name=4),
     "bottlenecks": Part(scenario.Bottleneck, 2, reach=4, name=4),
     "speed_limits": Part(scenario.SpeedLimit, 3, name=4),

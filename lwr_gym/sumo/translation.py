@@ -71,7 +71,9 @@ class Translation:
         else:
             rate, arrived = gate["capacity"], self._arrived(gate, history[:-1])
             arriving = self._arrived(gate, history[-1:])
-            if gate["meter"] != NONE:
+            if gate["rate"] != NONE:
+                rate = inputs[gate["rate"]]
+            elif gate["meter"] != NONE:
                 rate = min(rate, gate["meter_lanes"] * demand_of(flux, inputs[gate["meter"]]))
         return float(rate) / self._seconds, arrived, arriving
 

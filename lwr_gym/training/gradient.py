@@ -38,7 +38,7 @@ class GradientLearner:
         self._scenario = scenario = run.scenario.override(action_mode="normalized", shield=None)
         count, width = self._settings["num_envs"], len(scenario.controls)
         self._roads = make_roads(scenario, count)
-        self._episodes = _lay_out_episodes(self._roads)
+        self._episodes = _lay_out_episodes(self._roads, bool(self._settings["tightening"]))
         self.steps, self.stride = 0, count * scenario.steps
 
         rng = np.random.default_rng([run.seed, 0, 1])
@@ -165,7 +165,7 @@ class GradientLearner:
         self._roads.close()
 
 
-def _lay_out_episodes(roads: Roads) -> kernel.Episodes:
+def _lay_out_episodes(roads: Roads, leeway: float) -> kernel.Episodes:
     actual = roads.actual
     plant, task = with_own_scratch(actual.plant, actual.task)
     count, steps, size, shown = roads.count, task.steps, state_size(plant), state_size(roads.plant)
@@ -178,6 +178,7 @@ def _lay_out_episodes(roads: Roads) -> kernel.Episodes:
         actions=np.zeros((count, steps, roads.width)),
         scores=np.zeros((count, steps, kernel.SCORES)),
         spare=roads.scenario.shield_margin,
+        leeway=float(leeway),
         history=np.zeros((plant.substeps, size)),
         by_inputs=np.zeros(len(task.bounds)),
         by_states=np.zeros((steps + 1, size)),

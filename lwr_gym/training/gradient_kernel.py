@@ -6,6 +6,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.jit import kernel
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import SPARE, Plant, advance, as_drawn, copy
+from lwr_gym.plant.rule_kernel import way_out
 from lwr_gym.roads.adjoint_kernel import fill_from_action, pull_back_observation, pull_back_step
 from lwr_gym.roads.kernel import Interface, State, show
 from lwr_gym.roads.sensed_kernel import Sensing, hold_readings, take_readings
@@ -28,6 +29,7 @@ class Episodes(NamedTuple):
     actions: Floats
     scores: Floats
     spare: float  # the margin below which the violation's weight applies
+    leeway: float  # the weight of `way_out`; with 0 the gradient is exact
     # Scratch, for one episode.
     history: Floats
     by_inputs: Floats
@@ -102,6 +104,17 @@ def _pull_back_readings(
 
 
 @kernel(inline=True)
+def _add_ways_out(plant: Plant, view: Interface, true: Episodes, u: Floats) -> None:
+    task = true.task
+    for junction in plant.junctions:
+        for entry in range(len(task.controls) if junction.rate != NONE else 0):
+            if task.controls[entry] == junction.meter:
+                least, most, low, high = view.ranges[entry, :4]
+                worth = way_out(plant, junction, u, task.inputs, true.by_inputs)
+                true.by_action[entry] += true.leeway * worth * (high - low) / (most - least)
+
+
+@kernel(inline=True)
 def _clear(values: Any) -> None:
     for i in range(len(values)):
         values[i] = 0.0
@@ -147,6 +160,8 @@ def walk_back(
                 adjoint,
                 by_action,
             )
+            if plant.ruled:
+                _add_ways_out(plant, view, true, before)
             for entry in range(len(by_action)):
                 by_action[entry] += pulls[road, now, entry]
             pull_back(net, road, now, by_action, observed)

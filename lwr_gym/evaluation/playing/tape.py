@@ -20,7 +20,8 @@ class Tape:
         self._roads, self._record = roads, record
         self._steps = roads.scenario.steps
         self._signals = roads.signals[:, :, : self._steps].copy()
-        self._true_signals = roads.actual.signals[:, :, : self._steps].copy()
+        actual = roads.actual
+        self._true_signals = actual.signals[:, : actual.task.rows, : self._steps].copy()
         first, self.draws = roads.first_density, roads.draws()
         keys = roads.state.noise_keys * draws_more_than_traffic(roads.scenario)
         self.episodes = [
@@ -57,7 +58,8 @@ class Tape:
         traffic = self._traffic.finish() if self._traffic else {}
         if self._record:
             unplayed = ((0, self._steps - self.length), (0, 0), (0, 0))
-            self._arrays["speed"] = np.pad(traffic.pop("speed"), unplayed)
+            for key in sorted(traffic.keys() & {"speed", "meter_rates"}):
+                self._arrays[key] = np.pad(traffic.pop(key), unplayed)
         steps = {key: self._arrays[key] for key in _SCORED & self._arrays.keys()}
         steps |= {} if self._roads.scenario.is_plain_road else traffic
         # Contiguous rows, so that an episode sums to the same digits in a batch of any size.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lwr_gym.arrays import Floats
+from lwr_gym.control.meters import Meters
 from lwr_gym.evaluation.scoring.scores import CRAWL
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.roads.batch import Roads
@@ -21,7 +22,8 @@ def _mainline(scenario: Scenario) -> np.ndarray:
 
 
 class Traffic:
-    """Follows a batch of episodes that have just been reset. With `record` it keeps each speed."""
+    """Follows a batch of episodes that have just been reset. With `record` it keeps each speed,
+    and the rate in force at each ramp meter."""
 
     def __init__(self, roads: Roads, record: bool) -> None:
         self._roads, self._record, self._odometer = roads, record, Odometer(roads)
@@ -31,17 +33,21 @@ class Traffic:
         self._most_pending = _AT_ONCE / (roads.count * plant.cells)
         self._pending: list[tuple[Floats, ...]] = []
         self._parts: list[dict[str, np.ndarray]] = []
+        self._meters, self._rates = Meters(road) if record and road.meters else None, list[Floats]()
 
     def add(self) -> None:
         """After each step."""
         if len(self._pending) >= self._most_pending:
             self._work_off()
         self._pending.append(self._odometer.read())
+        if self._meters:
+            self._rates.append(self._meters.in_force(self._odometer.inputs))
 
     def finish(self) -> dict[str, np.ndarray]:
         """Arrays by step and road."""
         self._work_off()
-        return {key: np.concatenate([part[key] for part in self._parts]) for key in self._parts[0]}
+        found = {key: np.concatenate([part[key] for part in self._parts]) for key in self._parts[0]}
+        return found | ({"meter_rates": np.array(self._rates)} if self._meters else {})
 
     def _work_off(self) -> None:
         densities, speeds, waiting = map(np.array, zip(*self._pending, strict=True))
@@ -103,4 +109,5 @@ def ramp_traces(
 def restricting(scenario: Scenario, applied: Floats) -> np.ndarray:
     """Whether each setting along the last axis lets by less than its control does when open."""
     low, high = scenario.action_ranges.T
-    return applied < scenario.open_settings - 1e-6 * (high - low)  # actions have single precision
+    open_from = scenario.open_settings - 1e-6 * (high - low)  # actions have single precision
+    return (applied < open_from) & (applied <= scenario.highest_on)
