@@ -25,8 +25,8 @@ A13: dict[str, Any] = {
 }
 
 
-def agent(road: Path, algo: str, **keywords: Any) -> Path:
-    folder = RUNS / f"{road.stem}-{algo}"
+def agent(road: Path, algo: str | None, **keywords: Any) -> Path:
+    folder = RUNS / f"{road.stem}-{algo or 'default'}"
     return folder if folder.exists() else lwr_gym.train(road, algo=algo, out=folder, **keywords)
 
 

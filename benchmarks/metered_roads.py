@@ -66,7 +66,7 @@ def main(folder: Path) -> None:
         "open meters": "open",
         **{f"`{name}`, tuned": tuned(ROAD, name, **tuning) for name in ("alinea", "hero")},
         "`mpc`": "mpc",
-        "default agent": agent(ROAD, "ppo", starts=training_starts()),
+        "default agent": agent(ROAD, None, starts=training_starts()),
     }
     lines = []
     for end in drop["range"]:

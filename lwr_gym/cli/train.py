@@ -16,6 +16,7 @@ from lwr_gym.stored.run_folder import RESULT, Run, RunFolder
 from lwr_gym.stored.settings import parse_settings
 from lwr_gym.text import WIDTH
 from lwr_gym.training import runs
+from lwr_gym.training.recorded import wants_gradients
 from lwr_gym.training.request import DEFAULTS, describe_run
 
 # The arguments of `option` for the flags that `sweep` has too.
@@ -34,7 +35,7 @@ def train(
         Path | None, typer.Argument(help="The run folder to finish. Only with --resume.")
     ] = None,
     env: Annotated[str | None, option(*ENV)] = None,
-    algo: Annotated[str | None, option(*ALGO[:2], "ppo; apg with --robust")] = None,
+    algo: Annotated[str | None, option(*ALGO[:2], "ppo; apg if robust or on recorded days")] = None,
     steps: common.Steps = None,
     seed: Annotated[int | None, option("N", "Seeds the whole run.", "0")] = None,
     shield: Annotated[str | None, option(*SHIELD)] = None,
@@ -123,6 +124,8 @@ def _training_lines(run: Run, result: dict[str, Any]) -> list[str]:
     ]
     if run.scenario.shield and not run.trains_shielded:
         lines[0] += f" {run.algo} trains on the model, without the shield."
+    if run.algo != "apg" and wants_gradients(run.scenario):
+        lines.append("On recorded days, --algo apg usually learns more.")
     if result.get("stopped"):
         lines.append(f"A callback stopped the run before its {run.steps:,} steps.")
     if (limit := run.hyperparameters.get("cost_limit")) is not None:

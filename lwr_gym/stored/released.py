@@ -16,6 +16,9 @@ _IMPLIED = {
     "caution": 0.0,
     "tightening": 0.0,
     "sees_preview": 1,
+    "foresight": None,
+    "focus": 0.0,
+    "variation": 0.0,
     "log_std_fall": 0.0,
     "memory": 0,
     "memory_units": 0,
@@ -38,7 +41,13 @@ def settings_of(run: Run) -> dict[str, Any]:
 
 def unlike(stored: Run, asked: Run) -> list[str]:
     """How a stored run differs from what its own release would have made of a request."""
-    asked = asked if stored.given is not None else _as_released(asked)
+    if stored.given is None:
+        asked = _as_released(asked)
+    elif stored.algo == asked.algo:  # what nobody chose is its own release's default
+        chosen = {*stored.given, *(asked.given or ())}
+        own = {k: v for k, v in stored.hyperparameters.items() if k not in chosen}
+        steps = asked.steps if "steps" in chosen else stored.steps
+        asked = replace(asked, steps=steps, hyperparameters=asked.hyperparameters | own)
     wanted = {*stored.hyperparameters, *(asked.given or ())}
     known = {k: v for k, v in asked.hyperparameters.items() if k in wanted or k not in _IMPLIED}
     return stored.differences(replace(asked, hyperparameters=known))

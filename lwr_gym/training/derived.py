@@ -15,13 +15,14 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower, lower_models
 from lwr_gym.text import significant
 from lwr_gym.training.reach import first_actions
+from lwr_gym.training.recorded import replays_days
 
 DERIVED = "derived"
 _EXPLORATION = 0.3  # of the action's scale
 _LARGEST_GROUP = 8
 _SMALLEST_BATCH = 1000
 # A run's length aims at this many microseconds of one core. The costs below are rough measurements.
-_BUDGET, _SENSED_BUDGET = 70e6, 120e6
+_BUDGET, _LONG_BUDGET = 70e6, 120e6
 _FEWEST_STEPS = 384_000
 
 
@@ -44,21 +45,25 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     # Holding back a link also delays those behind it, which hides the gain from a low price.
     caution = (10.0 if algo == "apg" else 5.0) * (4 if scenario.metered_links else 1)
     settle("caution", caution * breaks_down)
-    # On a loop, the steep gradients of a near gridlock drown a slight pull.
-    settle(
-        "tightening", timed * (0.03 if _has_loop(scenario) else 0.003 * (not scenario.keeps_order))
-    )
-    # From noisy readings, a steep gradient is more often chance than a breakdown to learn from.
-    settle("episode_clip", 100.0 if breaks_down and not scenario.sensed else 2.0)
+    days = replays_days(scenario)
+    # On a loop, the steep gradients of a near gridlock drown a slight pull. On recorded days, a
+    # stronger one leaves queues through all the quiet hours.
+    pull = (0.0005 if days else 0.003) * (not scenario.keeps_order)
+    settle("tightening", timed * (0.03 if _has_loop(scenario) else pull))
+    # From noisy readings or a few days, a steep gradient is more often chance than a lesson.
+    settle("episode_clip", 100.0 if breaks_down and not (scenario.sensed or days) else 2.0)
+    # A whole preview tells the day and the hour, which an agent then learns by heart.
+    settle("foresight", min(scenario.preview, 1) if days else scenario.preview)
+    settle("focus", 0.7 * days)
+    settle("variation", 0.3 * days)
     episode = scenario.steps
     settle("memory", max(1, episode // 8) * (scenario.sensed and scenario.observe_readings))
     if algo == "apg":
-        affordable = _BUDGET / (12 + 0.03 * _cell_updates(scenario))
-        if scenario.sensed:  # each episode is another road, so there is more to learn
-            affordable = _SENSED_BUDGET / (8 + 0.012 * _plant_work(_true_plant(scenario)))
-        updates = 250 if timed and not scenario.sensed else 600
-        steps = min(updates * 16 * episode, max(affordable, 1_920_000))
-        settle("steps", int(max(steps, 1_200_000 if timed else 1_920_000)))
+        affordable = _LONG_BUDGET / (8 + 0.012 * _plant_work(_true_plant(scenario)))
+        # Where each episode is another road or another day, there is more to learn.
+        brief = timed and not (scenario.sensed or days)
+        steps = min((150 if brief else 600) * 16 * episode, max(affordable, 1_920_000))
+        settle("steps", int(max(steps, 720_000 if timed else 1_920_000)))
     if "hold" not in found:
         return found
 
@@ -99,7 +104,7 @@ def _affordable_steps(scenario: Scenario, hold: int) -> int:
     microseconds = 1.5 + 25 / hold + 0.012 * _cell_updates(scenario)
     if scenario.objective == "V":  # a target beyond the bound keeps the shield's rollouts long
         microseconds *= max(1, scenario.crossing_steps / 15)
-    budget = _SENSED_BUDGET if scenario.sensed else _BUDGET
+    budget = _LONG_BUDGET if scenario.sensed else _BUDGET
     return max(_FEWEST_STEPS, int(round(budget / microseconds, -5)))
 
 

@@ -19,10 +19,11 @@ from lwr_gym.scenario.lowering import with_own_scratch
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training import gradient_kernel as kernel
-from lwr_gym.training.learner import ONE_AT_A_TIME, Experience, caution_left
+from lwr_gym.training.learner import ONE_AT_A_TIME, Experience, caution_left, shown_entries
 from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.perceptron import Perceptron, before_tanh
 from lwr_gym.training.reach import OnTheRoad, first_actions
+from lwr_gym.training.recorded import with_busy_starts, with_varied_flows
 
 _INPUT_SPREAD = 0.3  # of each input of the network; at 1 its actions were jerkier
 _LEAST_SPREAD = 0.05  # keeps an entry of the observation that hardly varies from being blown up
@@ -36,14 +37,21 @@ class GradientLearner:
     def __init__(self, run: Run) -> None:
         self._run, self._settings = run, settings_of(run)
         self._scenario = scenario = run.scenario.override(action_mode="normalized", shield=None)
+        practised = scenario
+        if focus := self._settings["focus"]:
+            practised = with_busy_starts(practised, focus)
+        if variation := self._settings["variation"]:
+            practised = with_varied_flows(practised, variation)
         count, width = self._settings["num_envs"], len(scenario.controls)
-        self._roads = make_roads(scenario, count)
+        self._roads = make_roads(practised, count)
         self._episodes = _lay_out_episodes(self._roads, bool(self._settings["tightening"]))
         self.steps, self.stride = 0, count * scenario.steps
 
         rng = np.random.default_rng([run.seed, 0, 1])
         seen, rates = self._survey(rng), memory_rates(self._settings["memory"])
         mean, spread = seen.mean(axis=0), np.maximum(seen.std(axis=0), _LEAST_SPREAD)
+        if (foresight := self._settings["foresight"]) is not None:
+            spread[shown_entries(scenario, foresight) == 0] = np.inf
         self._observed, outputs = (
             len(mean),
             width + self._settings["memory_units"] * bool(len(rates)),

@@ -5,6 +5,11 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
+from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import observation_entries, observation_size, previews
+
 # The global generators and the thread counts of BLAS and torch are the whole process's.
 ONE_AT_A_TIME = threading.Lock()
 _FADED = 0.7  # the share of a run after which the true cost alone is learned
@@ -41,3 +46,14 @@ class Learner(Protocol):
 def caution_left(weight: float, done: int, steps: int) -> float:
     """How much of the price on `crowding` before a capacity drop is left, as it fades."""
     return weight * max(0.0, 1 - done / (_FADED * steps))
+
+
+def shown_entries(scenario: Scenario, foresight: int) -> np.ndarray:
+    """1 for each entry of an observation that the network gets: of a preview, so many steps.
+
+    Closed lanes always show.
+    """
+    shown = np.ones(observation_size(scenario), dtype=np.float32)
+    for entry, kind in previews(scenario, observation_entries(scenario)):
+        shown[entry.indices[foresight:]] = kind == "lanes"
+    return shown

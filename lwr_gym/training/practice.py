@@ -12,19 +12,10 @@ from lwr_gym.jit import undispatched
 from lwr_gym.policies.memory import memory_rates, remember
 from lwr_gym.sb3 import LWRVecEnv
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.entries import observation_entries, observation_size, previews
 from lwr_gym.training.gradient_kernel import price_crowding
-from lwr_gym.training.learner import caution_left
+from lwr_gym.training.learner import caution_left, shown_entries
 
 _price_crowding = undispatched(price_crowding)
-
-
-def _shown(scenario: Scenario, preview: int) -> np.ndarray:
-    """1 for each entry of an observation that the network gets. Closed lanes always show."""
-    shown = np.ones(observation_size(scenario), dtype=np.float32)
-    for entry, kind in previews(scenario, observation_entries(scenario)):
-        shown[entry.indices] = preview or kind == "lanes"
-    return shown
 
 
 class Practice(LWRVecEnv):
@@ -34,7 +25,7 @@ class Practice(LWRVecEnv):
         super().__init__(scenario, settings["num_envs"])
         self._settings, self._length = settings, length
         self.first, self.scale = np.zeros(self.roads.width), np.ones(self.roads.width)
-        self.shown = _shown(scenario, settings["sees_preview"])
+        self.shown = shown_entries(scenario, settings["sees_preview"] * scenario.preview)
         self.rates, self.features = memory_rates(settings["memory"]), np.zeros(0, np.float32)
         if len(self.rates):
             self.shown = np.tile(

@@ -17,12 +17,13 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
 from lwr_gym.stored.run_folder import Run, installed_versions
 from lwr_gym.training.derived import derive
+from lwr_gym.training.recorded import replays_days, wants_gradients
 
 DEFAULTS = tomllib.loads(files(__package__).joinpath("hyperparameters.toml").read_text())
 VALIDATION_EPISODES = 32
 _CHOICES = {"activation": ("relu", "tanh"), "optimiser": ("soap", "adam")}
 _LEAST_WHOLE = {"learning_starts": 0, "batch_size": 2, "n_steps": 2, "memory": 0, "memory_units": 0}
-_LEAST_WHOLE |= dict.fromkeys(("num_envs", "group_size", "hold"), 1)
+_LEAST_WHOLE |= {"foresight": 0} | dict.fromkeys(("num_envs", "group_size", "hold"), 1)
 _RANGES = {
     **dict.fromkeys(("gamma", "gae_lambda", "tau"), (0.0, 1.0)),
     "episode_clip": (1.0, 1e30),
@@ -31,6 +32,8 @@ _RANGES = {
     "first_action": (-1.0, 1.0),
     "action_scale": (1e-6, 1e3),
     "caution": (0.0, 1e6),
+    "focus": (0.0, 0.99),
+    "variation": (0.0, 2.0),
 }
 _PER_CONTROL = ("first_action", "action_scale", "log_std_init", "action_noise")
 
@@ -44,8 +47,13 @@ def describe_run(
     keywords: Mapping[str, Any],
     robust: bool = False,
 ) -> Run:
-    if algo is None:  # a new road in every episode takes more steps than PPO can afford
-        algo = "apg" if checks.flag("robust", robust) else "ppo"
+    scenario = make_scenario(env, **keywords)
+    if checks.flag("robust", robust):
+        scenario = robust_scenario(scenario)
+    if algo is None:
+        # Settings that a program gave before there was a choice were meant for PPO.
+        for_ppo = steps is not None or hyperparameters or "observe_readings" in keywords
+        algo = "apg" if robust or (wants_gradients(scenario) and not for_ppo) else "ppo"
     settings = dict(DEFAULTS[checks.choice("algo", algo, DEFAULTS)])
     settings = DEFAULTS.get(settings.pop("like", None), {}) | settings
     preferred = settings.pop("keywords")
@@ -54,9 +62,6 @@ def describe_run(
     given |= {} if steps is None else {"steps": checks.integer("steps", steps, 1)}
     seed = checks.integer("seed", seed, 0, 2**32 - 1)
 
-    scenario = make_scenario(env, **keywords)
-    if checks.flag("robust", robust):
-        scenario = robust_scenario(scenario)
     # The estimate is the middle of what the shield cannot rule out, which hides the true capacity.
     if scenario.sensed and (robust or algo == "apg" or scenario.true_road.drop_ranges.any()):
         preferred = preferred | {"observe_readings": True}
@@ -150,6 +155,11 @@ def _check_against(scenario: Scenario, given: Mapping[str, Any]) -> None:
             )
     if given.get("hold", 1) > scenario.steps:
         raise ValueError(f"hold must be at most an episode, {scenario.steps:,} steps")
+    for name in ("focus", "variation"):
+        if given.get(name) and not replays_days(scenario):
+            raise ValueError(
+                f"{name} needs a road with several starts and objective='time_spent'. Leave it out."
+            )
     if given.get("caution") and not scenario.true_road.drop_ranges.any():
         raise ValueError("caution needs a capacity drop, and this scenario has none. Leave it out.")
 

@@ -54,7 +54,8 @@ def train(
         env: An env id, a scenario file or a `Scenario`.
         algo: Stable-Baselines3's "ppo", "sac" or "td3"; "ppo-lagrangian", which learns to keep a
             limit on unsafe steps; or "apg", which follows gradients through the traffic model.
-            None is "ppo", or with `robust`, "apg".
+            None is "ppo". It is "apg" with `robust`, and on a road whose episodes are cut from
+            recorded days and cost the time spent, unless `steps` or `hyperparameters` are given.
         steps: How many env steps to train for. None chooses by the algorithm and the road.
         seed: Seeds the whole run.
         out: The run folder, new or empty. None makes a new one in `runs/`.

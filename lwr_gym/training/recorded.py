@@ -1,0 +1,66 @@
+"""Learning from a few recorded days: from their busy hours, and without learning them by heart."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lwr_gym.arrays import Floats
+from lwr_gym.evaluation.episodes import run_episodes
+from lwr_gym.evaluation.tuning import VALIDATION_SEED
+from lwr_gym.scenario import Scenario, Schedule
+
+_MOST_SURVEYED = 512  # episodes
+
+
+def replays_days(scenario: Scenario) -> bool:
+    """Whether its episodes are cut from recorded traffic, and cost the time spent."""
+    return len(scenario.starts) > 1 and scenario.objective == "time_spent"
+
+
+def wants_gradients(scenario: Scenario) -> bool:
+    """PPO's noise hides what each meter does in the few hours that matter."""
+    return replays_days(scenario) and scenario.plant == "lwr" and not scenario.shield_penalty
+
+
+@dataclass(frozen=True, repr=False)
+class _Varied(Schedule):
+    """Each episode multiplies it by a factor, whose logarithm has this `spread`."""
+
+    spread: float = 0.0
+
+    def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
+        return super()._sample(rng, start, dt, steps) * np.exp(self.spread * rng.normal())
+
+
+def with_varied_flows(scenario: Scenario, variation: float) -> Scenario:
+    """A larger flow varies less from day to day. No shield would expect the factors."""
+
+    def varied(flow: Any) -> Any:
+        if not isinstance(flow, Schedule):
+            return flow
+        played = flow._means(np.array(scenario.starts), scenario.horizon).mean()
+        spread = variation / np.sqrt(1 + 4 * played / scenario.flux.capacity)
+        return _Varied(flow.times, flow.values, flow.upper_bound, float(spread))
+
+    return scenario.override(
+        demand=varied(scenario.demand),
+        ramps=[replace(ramp, flow=varied(ramp.flow)) for ramp in scenario.ramps],
+        links=[replace(link, demand=varied(link.demand)) for link in scenario.links],
+    )
+
+
+def with_busy_starts(scenario: Scenario, focus: float) -> Scenario:
+    """Repeat starts by their delay under open meters, until repeats are the share `focus`.
+
+    Most hours of a week have no jam, and teach only to leave the meters open.
+    """
+    count = len(scenario.starts)
+    seeds = range(VALIDATION_SEED, VALIDATION_SEED + min(3 * count, _MOST_SURVEYED))
+    survey = run_episodes("open", scenario.nominal, seeds)
+    starts, first = np.unique(survey.starts, return_index=True)
+    delays = survey.scores["delay"][first].clip(min=0)
+    if not delays.any():
+        return scenario
+    repeats = np.round(count * focus / (1 - focus) * delays / delays.sum()).astype(int)
+    return scenario.override(starts=sorted([*scenario.starts, *starts.repeat(repeats)]))
