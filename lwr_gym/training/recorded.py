@@ -8,7 +8,7 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.evaluation.tuning import VALIDATION_SEED
-from lwr_gym.scenario import Scenario, Schedule
+from lwr_gym.scenario import OnRamp, Scenario, Schedule
 
 _MOST_SURVEYED = 512  # episodes
 
@@ -43,9 +43,12 @@ def with_varied_flows(scenario: Scenario, variation: float) -> Scenario:
         spread = variation / np.sqrt(1 + 4 * played / scenario.flux.capacity)
         return _Varied(flow.times, flow.values, flow.upper_bound, float(spread))
 
+    def part(ramp: Any) -> Any:
+        return replace(ramp, flow=varied(ramp.flow)) if isinstance(ramp, OnRamp) else ramp
+
     return scenario.override(
         demand=varied(scenario.demand),
-        ramps=[replace(ramp, flow=varied(ramp.flow)) for ramp in scenario.ramps],
+        ramps=[*map(part, scenario.ramps)],
         links=[replace(link, demand=varied(link.demand)) for link in scenario.links],
     )
 

@@ -5,7 +5,7 @@ import pytest
 
 pytest.importorskip("stable_baselines3")
 
-from lwr_gym import Bottleneck, Link, OnRamp, Schedule
+from lwr_gym import Bottleneck, Link, OffRamp, OnRamp, Schedule
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.policies.network import Network
 from lwr_gym.scenario.entries import observation_entries
@@ -19,7 +19,7 @@ RUSH = 2.0
 ROAD = make_scenario(
     "LWR/Corridor-v0",
     demand=Schedule([0, RUSH, RUSH + 0.4], [1000, 4300, 1000]),
-    ramps=[OnRamp(7, Schedule([0, RUSH], [200, 900]), metered=True, storage=40)],
+    ramps=[OnRamp(7, Schedule([0, RUSH], [200, 900]), metered=True, storage=40), OffRamp(4, 0.05)],
     bottlenecks=[Bottleneck(9, 0.1, reach=0.5)],
     horizon=0.3,
     starts=[0, 0.5, 1, 1.5, RUSH],
