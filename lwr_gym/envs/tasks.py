@@ -14,7 +14,8 @@ from lwr_gym import checks
 from lwr_gym.envs.spec import revive
 from lwr_gym.flux import Greenberg, Polynomial, Triangular
 from lwr_gym.notes import warn
-from lwr_gym.roads.bound import keep_recoverable_starts, with_chosen_bound
+from lwr_gym.roads.bound import keep_recoverable_starts
+from lwr_gym.roads.bound_choice import with_chosen_bound
 from lwr_gym.scenario import (
     Bottleneck,
     Link,

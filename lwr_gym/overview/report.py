@@ -132,6 +132,9 @@ def _bound(scenario: Scenario, seeds: Sequence[int], exact: bool) -> Iterator[st
         text = f"{bound}, is too tight: no env takes this file, since none of its starts, or none "
         text += "of the held-out ones, can be kept safe. "
         text += _remedy(scenario, density, needed_widening(scenario, seeds))
+    elif (scenario.shield or scenario.default_shield) == "forecast":
+        text = f"{bound}, is left to the forecast shield, which proves nothing. The table above "
+        text += "shows how well it keeps it."
     elif not (lost := unsaved_starts(scenario, seeds)):
         text = f"{bound}, can be kept: the predictive shield finds a safe way from the start of "
         text += f"each of {episodes_of(seeds)}." if len(seeds) > 1 else "the episode."
@@ -139,6 +142,7 @@ def _bound(scenario: Scenario, seeds: Sequence[int], exact: bool) -> Iterator[st
         text = f"{bound}, is too tight: from the start of {lost:,} of {episodes_of(seeds)}, the "
         text += "predictive shield finds no way that is safe in the worst case. "
         text += _remedy(scenario, density, needed_widening(scenario, seeds))
+        text += " Or try shield=forecast, which reckons with the likely traffic."
     if any(not incident.announced for incident in scenario.incidents):
         text += " An unannounced incident may still break the bound."
     if not exact:

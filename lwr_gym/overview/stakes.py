@@ -19,7 +19,7 @@ _LITTLE, _UNTYPICAL = 0.02, 0.1
 def describe_stakes(scenario: Scenario, seeds: Sequence[int], more: Sequence[int]) -> Iterator[str]:
     """The road without a shield is quick, and plays the `more` seeds too."""
     key, steered = main_score(scenario), scenario.objective == "V"
-    shielded = scenario.override(shield=scenario.shield or "predictive")
+    shielded = scenario.override(shield=scenario.shield or scenario.default_shield)
     shield = "the shield" if shielded.shield == "predictive" else f"the {shielded.shield} shield"
     plays = {"open, no shield": ("open", scenario.override(shield=None))}
     plays[f"open, behind {shield}"] = "open", shielded

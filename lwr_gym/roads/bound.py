@@ -1,104 +1,58 @@
-"""Choosing the bound of a road, in hours, and the starts from which it can be kept.
+"""Which bounds the predictive shield can keep, in the worst traffic, and from which starts.
 
-A road without a bound gets `choose_bound`, the least that shut meters keep in the worst traffic. An
-import goes on from there to `costless_bound`. For a bound that is given and too tight,
-`needed_widening` tells what would do.
+For a bound that is given and too tight, `needed_widening` tells what would do.
 """
 
 import math
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.jit import undispatched
-from lwr_gym.pictures.sketch import stretches
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant, run
-from lwr_gym.roads.kernel import B_AFTER, REWARD, STATUS
+from lwr_gym.roads.kernel import STATUS
 from lwr_gym.roads.sensed import make_roads
 from lwr_gym.scenario import Incident, Scenario
 from lwr_gym.scenario.entries import to_action
 from lwr_gym.scenario.episode import initial_bounds, worst_episode
-from lwr_gym.scenario.kernel import SPILLBACK_WEIGHT, margin
+from lwr_gym.scenario.kernel import margin
 from lwr_gym.scenario.lowering import lower, lower_models
-from lwr_gym.scenario.notes import assumption
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS, MARGIN, Lookout, Outlook, roll_out
 from lwr_gym.shields.shield_kernel import CORRECTED
 from lwr_gym.text import significant
 
-_HEADROOM, _CLOSE_ENOUGH, _COSTLESS = 1.05, 1.02, 1.01
-_RAISES = 4  # from the lowest bound to one that open meters never reach
-_NEAR_JAM = 0.7
+HEADROOM, _CLOSE_ENOUGH = 1.05, 1.02
 _DAY = 24.0
 _run = undispatched(run)
-
-
-class Day(NamedTuple):
-    """All the traffic, with open meters."""
-
-    cost: float
-    time_spent: float
-    time_cost: float
-    fullest: float  # the highest RMS density
-    unfinished: float  # the vehicles that are still there at the end
 
 
 def with_bound(scenario: Scenario, density: float, **keywords: Any) -> Scenario:
     return scenario.override(u_bar=scenario.u_bar_for(density), **keywords)
 
 
-def choose_bound(scenario: Scenario) -> float:
-    """The highest safe root-mean-square density: the critical one, unless shut meters cannot keep
-    it. A road that drops the starts which break it needs no more."""
-    return scenario.flux.critical_density if _drops_starts(scenario) else _attainable(scenario)
+def spared_share(scenario: Scenario) -> float:
+    """Of ū², which `shield_margin` leaves to the traffic."""
+    if scenario.shield_margin == 1:
+        raise ValueError("no bound can be kept with control.shield_margin = 1. Lower it.")
+    return 1 - scenario.shield_margin
 
 
-def with_chosen_bound(scenario: Scenario) -> Scenario:
-    """A scenario file's road, which has the critical density if the file gives no bound."""
-    if "u_bar" not in dict(scenario.assumed):
-        return scenario
-    density = _attainable(scenario) if loses_all_starts(scenario) else choose_bound(scenario)
+def worst_case_bound(scenario: Scenario) -> float:
+    """The critical density, unless shut meters cannot keep it. A road in hours, which drops the
+    starts that break it, needs no more while it has one left."""
     critical = scenario.flux.critical_density
-    limit = (
-        "shut meters and the lowest limits cannot keep"
-        if scenario.signs
-        else "shut meters cannot keep"
-    )
-    bound, line = assumption("control.bound_density", density)
-    line += (
-        f" ({limit} the critical density, {critical:.4g}, in the worst traffic)"
-        if density > critical
-        else " (the critical density)"
-    )
-    if density > _NEAR_JAM * scenario.flux.u_max:
-        line += f" (near the jam density, {scenario.flux.u_max:.4g}, so it protects little)"
-    assumed = [(key, line if key == "u_bar" else old) for key, old in scenario.assumed]
-    return with_bound(scenario, bound, assumed=assumed)
-
-
-def costless_bound(scenario: Scenario) -> tuple[float, float, Day]:
-    """`choose_bound`, that raised until the shield costs open meters nothing, and their day.
-
-    A low bound keeps a jam off the road by backing the ramps up into the streets, and no agent
-    makes up for that.
-    """
-    least = bound = significant(choose_bound(scenario))
-    today = _play_open(with_bound(scenario, least))
-    if today.fullest > least:
-        *tried, bound = map(
-            significant, np.geomspace(least, _HEADROOM * today.fullest, _RAISES + 1)
-        )
-        for raised in tried:
-            shielded = with_bound(scenario, raised, shield="predictive")
-            if _play_open(shielded).cost <= _COSTLESS * today.cost:
-                return least, raised, today
-    return least, bound, today
+    if _drops_starts(scenario) and not loses_all_starts(
+        with_bound(scenario, significant(critical))
+    ):
+        return critical
+    return _attainable(scenario)
 
 
 def unsaved_starts(scenario: Scenario, seeds: Sequence[int]) -> int:
@@ -132,7 +86,9 @@ def needed_widening(scenario: Scenario, seeds: Sequence[int]) -> float | None:
     if scenario.shield_margin == 1:
         return None
     jam = scenario.flux.u_max * max(j for _, j in scenario.spread._models)
-    tightest = min(stretch.bound for stretch in stretches(scenario))
+    parts = scenario.bounded_stretches
+    lanes = scenario.cover([(part.start, part.end) for part in parts]).weights.sum(axis=1)
+    tightest = ([part.u_bar for part in parts] / np.sqrt(lanes * scenario.dx)).min()
     low, high = 1.0, _CLOSE_ENOUGH * jam / tightest / math.sqrt(1 - scenario.shield_margin)
 
     def fails(factor: float) -> bool:
@@ -145,21 +101,6 @@ def needed_widening(scenario: Scenario, seeds: Sequence[int]) -> float | None:
         middle = math.sqrt(low * high)
         low, high = (middle, high) if fails(middle) else (low, middle)
     return high
-
-
-def _play_open(scenario: Scenario) -> Day:
-    first, last = scenario.starts[0], scenario.starts[-1] + scenario.horizon
-    whole = scenario.override(starts=[first], horizon=last - first, violation_weight=0.0)
-    roads, wide_open = make_roads(whole, 1), np.ones(len(scenario.controls))
-    roads.reset(0, np.random.default_rng(0))
-    reports = np.array([roads.step(wide_open)[1][0] for _ in range(whole.steps)])
-    vehicles, spillback = (reports[:, roads.numbers[key]] for key in ("vehicles", "spillback"))
-    fullest = math.sqrt(
-        max(scenario.u_bar**2 - reports[:, B_AFTER].min(), 0.0) / scenario.lane_length
-    )
-    spent, spilt = (part.sum() * scenario.control_interval for part in (vehicles, spillback))
-    cost = -reports[:, REWARD].sum()
-    return Day(cost, spent, spent + SPILLBACK_WEIGHT * spilt, fullest, vehicles[-1])
 
 
 def _attainable(scenario: Scenario) -> float:
@@ -183,7 +124,9 @@ def _attainable(scenario: Scenario) -> float:
         most = max(most, _highest_square(scenario, model, rest, inputs, steps))
         if scenario.signs:
             u, slowed = rest.copy(), inputs.copy()
-            slowed[-len(scenario.signs) :] = [sign.lowest for sign in scenario.signs]
+            slowed[scenario.controls[-len(scenario.signs) :]] = [
+                sign.lowest for sign in scenario.signs
+            ]
             for given in (slowed, inputs):
                 most = max(most, _highest_square(scenario, model, u, given, steps))
         for closures in _closures(scenario):
@@ -193,9 +136,7 @@ def _attainable(scenario: Scenario) -> float:
             lasting = min(math.ceil(longest / scenario.control_interval), steps)
             for phase in ((closed, lasting), (inputs, steps)):
                 most = max(most, _highest_square(scenario, model, u, *phase))
-    if scenario.shield_margin == 1:
-        raise ValueError("no bound can be kept with control.shield_margin = 1. Lower it.")
-    needed = _HEADROOM * math.sqrt(most / (1 - scenario.shield_margin))
+    needed = HEADROOM * math.sqrt(most / spared_share(scenario))
     return max(needed, scenario.flux.critical_density)
 
 

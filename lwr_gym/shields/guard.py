@@ -78,9 +78,13 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
     )
 
 
+def forecast_steps(scenario: Scenario) -> int:
+    return math.ceil(_CROSSINGS * max(scenario.crossing_steps, 1))
+
+
 def _forecasting(guard: Guard, scenario: Scenario, plant: Plant) -> Guard:
     """With one model, the likely one, and none of the shortcuts that rest on a worst case."""
-    horizon = math.ceil(_CROSSINGS * max(scenario.crossing_steps, 1))
+    horizon = forecast_steps(scenario)
     check_look_ahead(scenario, horizon)
     drops = np.tile(plant.junctions["drop"], (2, 1))
     drops[LIKELY, bottleneck_rows(scenario, plant)] = scenario.drop_ranges.mean(axis=1)

@@ -93,8 +93,13 @@ def assume_control(control: Table, grid: Keywords, demand: bool, meters: bool) -
         control.assume("target_density", _TARGET_SHARE * flux.critical_density, "u_star")
         control.assume("interval_s", control_seconds(flux, length), "control_interval")
     control.assume("interval_s", METERING_S, "control_interval")
-    # The least that is chosen. Only the plant can tell whether the road needs more.
+    # These two only stand in: it takes the plant to choose them.
+    timed = control.get("objective", "V")[1] == "time_spent"
+    unsaid = "bound_density" not in control and control.content.get("shield") != "predictive"
+    chooses_shield = timed and unsaid and control.source.version >= 4
     control.assume("bound_density", flux.critical_density, "u_bar")
+    if chooses_shield:
+        control.assume("default_shield", "predictive", "default_shield")
 
 
 def assume_ends(ends: Table, road: Table, grid: Keywords) -> None:

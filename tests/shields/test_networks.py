@@ -13,7 +13,7 @@ from lwr_gym import Incident, OnRamp, SafetyFilter, Sensors
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.envs.vector import LWRVectorEnv
-from lwr_gym.roads.bound import choose_bound
+from lwr_gym.roads.bound import worst_case_bound
 
 SAVED = ["safe", "corrected"]
 
@@ -148,8 +148,8 @@ def test_the_shield_alone_prevents_gridlock_on_the_beltway():
 
 def test_a_chosen_bound_leaves_a_sign_room_to_work():
     road = make_scenario("LWR/Merge-v0")
-    env = LWREnv(road, u_bar=road.u_bar_for(choose_bound(road)), shield="predictive")
+    env = LWREnv(road, u_bar=road.u_bar_for(worst_case_bound(road)), shield="predictive")
     env.reset(seed=0)
     infos = [env.step([-1.0, -1.0])[4] for _ in range(road.steps)]
     assert not any(info["intervened"] for info in infos)
-    assert choose_bound(road.override(speed_limits=[])) == 20 < choose_bound(road) < 45
+    assert worst_case_bound(road.override(speed_limits=[])) == 20 < worst_case_bound(road) < 45
