@@ -16,6 +16,7 @@ from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.placement import called
 
 _NOTABLE_GAP = 1e-3
+_UNASKED_WORK = 1.5e7  # a million takes roughly a second
 
 
 @heeds_progress
@@ -76,6 +77,15 @@ def lower_bound(
                 )
             tick(1)
     return np.array(bounds)
+
+
+def affordable_episodes(scenario: Scenario) -> int:
+    """How many can be bounded unasked, in a quarter of a minute or so."""
+    from lwr_gym.planning.relaxation import tangents
+
+    unknowns = scenario.cells + len(scenario.on_ramps) + len(scenario.entries)
+    each = unknowns + unknowns**2 / 100 + 5 * len(tangents(scenario.flux))
+    return int(_UNASKED_WORK / (scenario.steps * scenario.substeps() * unknowns * each))
 
 
 def _check(scenario: Scenario) -> None:

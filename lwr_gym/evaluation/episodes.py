@@ -233,7 +233,7 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
         *said.action_notes(scenario, scores["clipped_actions"].mean(), like_densities),
         *scenario_notes(scenario),
         *(caveats(scenario.true_road) if scenario.plant == "sumo" else ()),
-        *said.outcome_notes(scenario, scores, [n for part in parts for n in part.lengths]),
+        *said.outcome_notes(scenario, measured, [n for part in parts for n in part.lengths]),
         *said.traffic_notes(scenario, measured),
     ]
     # Sensor errors must not turn a few recorded days into a large sample of days.

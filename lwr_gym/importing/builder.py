@@ -17,7 +17,8 @@ from lwr_gym.importing.motorway import Journey, Motorway
 from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.traffic import Traffic
 from lwr_gym.importing.vehicles import KMH
-from lwr_gym.roads.bound import Day, costless_bound, with_bound
+from lwr_gym.roads.bound import with_bound
+from lwr_gym.roads.bound_choice import choose_bound, try_open
 from lwr_gym.scenario import Link, Milepost, OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.scenario.clock import Span, write_stamp
 from lwr_gym.scenario.corridor import DefaultName
@@ -35,7 +36,6 @@ _DIGITS = dict.fromkeys(("u_star", "u_bar", "alpha", "beta"), ".4g")
 _DIGITS |= dict.fromkeys(("time", "horizon", "starts", "control_interval"), ".12g")
 _FEW_VEHICLES = 20
 _MARKER_JUMP = 100.0  # m
-_LOOSE = 1.5  # a bound this many times the fullest road protects little
 
 
 class ScenarioBuilder:
@@ -95,6 +95,7 @@ class ScenarioBuilder:
             **goal,
             **self._episodes(report),
         )
+        _report_traffic(scenario, report)
         return RoadFile(_bounded(scenario, report), comments=self._comments(), digits=_DIGITS)
 
     def _named(self, ramps: list[OnRamp | OffRamp]) -> list[OnRamp | OffRamp]:
@@ -238,29 +239,25 @@ class ScenarioBuilder:
 
 
 def _bounded(scenario: Scenario, report: Report) -> Scenario:
-    least, bound, today = costless_bound(scenario)
-    critical, reason = scenario.flux.critical_density, "the critical one"
-    if bound > least:
-        reason = f"above the critical {critical:.4g}, so that it costs open meters nothing"
-    elif bound > 1.001 * critical:
-        reason = f"since shut meters cannot keep the critical {critical:.4g} if every peak lasts"
-    if bound > _LOOSE * today.fullest and bound > _LOOSE * critical:
-        reason += f". It protects little: open meters reach {today.fullest:.3g}"
-    _report_day(today, report)
+    bound, shield, reason, _ = choose_bound(scenario)
     report.assumed.append(
-        f"The shield's bound is an RMS density of {bound:g} veh/km a lane, {reason}."
+        f"The bound of the {shield} shield is an RMS density of {bound:g} veh/km a lane ({reason})."
     )
-    return with_bound(scenario, bound)
+    return with_bound(scenario, bound, default_shield=shield)
 
 
-def _report_day(day: Day, report: Report) -> None:
-    report.traffic.append(f"With open meters they spend {day.time_spent:,.0f} veh·h.")
-    if round(day.time_cost) > round(day.time_spent):
+def _report_traffic(scenario: Scenario, report: Report) -> None:
+    """All of it, as one episode."""
+    first, last = scenario.starts[0], scenario.starts[-1] + scenario.horizon
+    day = try_open(scenario.override(starts=[first], horizon=last - first))
+    (spent,), (cost,), (unfinished,) = day.time_spent, day.time_cost, day.unfinished
+    report.traffic.append(f"With open meters they spend {spent:,.0f} veh·h.")
+    if round(cost) > round(spent):
         report.traffic.append(
-            f"Their time cost, which show and evaluate print, is {day.time_cost:,.0f} veh·h: it "
+            f"Their time cost, which show and evaluate print, is {cost:,.0f} veh·h: it "
             "adds a price for queues that outgrow their ramps."
         )
-    if day.unfinished >= _FEW_VEHICLES:
+    if unfinished >= _FEW_VEHICLES:
         report.traffic.append(
-            f"When the episode ends, {day.unfinished:,.0f} are still on the road or in its queues."
+            f"When the episode ends, {unfinished:,.0f} are still on the road or in its queues."
         )

@@ -3,16 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from lwr_gym.evaluation.bound import lower_bound
+from lwr_gym.evaluation.bound import affordable_episodes, lower_bound
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.evaluation.scoring.scores import figure, main_score, score_units
 from lwr_gym.overview import PLAYED_EPISODES
-from lwr_gym.planning.relaxation import tangents
 from lwr_gym.scenario import Scenario
 from lwr_gym.text import episodes_of, paragraph, table
 
-# Of all the episodes' lower bounds, which take roughly a second for each million.
-_MOST_WORK = 1.5e7
 _LITTLE, _UNTYPICAL = 0.02, 0.1
 
 
@@ -61,10 +58,8 @@ def _obstacle(scenario: Scenario, episodes: int) -> str:
     if scenario.uncertainty or scenario.scheme != "godunov":
         cause = "with uncertainty" if scenario.uncertainty else f"for scheme={scenario.scheme!r}"
         return f"There is no lower bound {cause}. To see what control gains, evaluate mpc."
-    unknowns = scenario.cells + len(scenario.on_ramps) + len(scenario.entries)
-    each = unknowns + unknowns**2 / 100 + 5 * len(tangents(scenario.flux))
-    work = scenario.steps * scenario.substeps() * unknowns * each
-    if work * min(episodes, PLAYED_EPISODES) > _MOST_WORK:  # whoever asks for more will wait
+    # Whoever asks for more episodes will wait.
+    if affordable_episodes(scenario) < min(episodes, PLAYED_EPISODES):
         return (
             "The lower bound would take long on this road, and is left out. lwr_gym.lower_bound "
             "computes it, up to its limit of size."

@@ -150,7 +150,7 @@ def _highest_square(
     for _ in range(steps):
         before = cells.tobytes()
         _run(plant, u, inputs, empty, plant.substeps)
-        if cells.tobytes() == before:
+        if cells.tobytes() == before and not plant.ruled:  # a queue may yet force a meter open
             break
         most = max(most, weights @ cells**2)
     return float(most)

@@ -13,6 +13,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.control.meters import Meters
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import lower_bound, rollout
+from lwr_gym.evaluation.bound import affordable_episodes
 from lwr_gym.evaluation.playing.match import batch_size
 from lwr_gym.evaluation.reports.rows import Row
 from lwr_gym.evaluation.scoring.notes import describe_today
@@ -30,8 +31,7 @@ _LEVELS = 9
 _NOTABLE = 0.01  # of a cost, or of a control's range
 _SHOWN = 0.001  # the least excess of a cost that its printed ratio shows
 _LITTLE_ROOM = 0.02  # between no control and the lower bound
-# In unknowns of the bound's programs: what several episodes may take, and what a single one may.
-_BOUND_WORK, _LARGEST_BOUND = 1e5, 1e6
+_PATIENCE = 5  # a verdict waits a fifth as long as `show` for the bounds of several episodes
 
 
 class _Step(NamedTuple):
@@ -163,13 +163,9 @@ def _idle(scenario: Scenario, idle: np.ndarray, where: str) -> Iterator[Note]:
 
 
 def _nothing_to_gain(scenario: Scenario, seeds: Sequence[int]) -> Iterator[Note]:
-    if scenario.objective != "time_spent":
+    if scenario.objective != "time_spent" or not (affordable := affordable_episodes(scenario)):
         return
-    band = scenario.cells + len(scenario.signals)
-    work = scenario.steps * scenario.substeps() * band * (1 + (band / 60) ** 2)
-    if work > _LARGEST_BOUND:
-        return
-    count = min(len(seeds), math.ceil(_BOUND_WORK / work))
+    count = min(len(seeds), math.ceil(affordable / _PATIENCE))
     episodes: dict[str, Any] = {"episodes": count, "seed": seeds[0], "progress": False}
     try:
         with warnings.catch_warnings(action="ignore"):  # a weak bound still holds

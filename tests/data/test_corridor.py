@@ -151,14 +151,16 @@ def test_gaps_are_reported_and_filled_with_nothing(build, rows, stations):
         assert warned(result, words)
 
 
-def test_a_jam_at_the_exit_keeps_its_starts_and_the_shield_its_bound(build, rows, stations):
+def test_a_jam_at_the_exit_keeps_its_starts_and_calls_for_the_forecast_shield(build, rows, stations):
     jam = (rows["station"] == "M7") & rows["time"].str.contains("13 0[78]")
     rows.loc[jam, [FLOW, SPEED]] = 2000, 14.3
     result, road = build(rows, stations)
     assert (len(road.starts), len(road.held_out_starts)) == (21, 7)
-    assert warned(result, "above the critical density")
-    assert min(info["B"] for info in let_in(road, 2.0, 3.0)[1]) < 0
-    infos = let_in(road.override(shield="predictive"), 2.0, 3.0)[1]
+    assert min(road.held_out_starts) <= 2.0 < max(road.held_out_starts) < min(road.starts)
+    assert warned(result, "bound of the forecast shield")  # the other expects that jam every day
+    fullest = min(road.starts, key=lambda start: min(i["B"] for i in let_in(road, start, 3.0)[1]))
+    assert min(info["B"] for info in let_in(road, fullest, 3.0)[1]) < 0
+    infos = let_in(road.override(shield=road.default_shield), fullest, 3.0)[1]
     assert min(info["B"] for info in infos) >= 0
     assert 0 < np.mean([info["intervened"] for info in infos]) < 1
 

@@ -198,16 +198,17 @@ def test_long_traffic_is_cut_into_episodes(imported):
     assert 24 < road.starts[-1] + road.horizon < 24.2
 
 
-def test_the_bound_is_raised_if_the_shield_would_cost_more_than_the_jam(imported):
+def test_the_bound_is_no_lower_than_the_shield_keeps_at_no_cost(imported):
     def cost(road, shield):
         return rollout("open", road, episodes=1, shield=shield).scores["time_cost"][0]
 
     road = imported(ROAD, flow("a b c", 4500), flow("on b c", 1500), capacity=1700).scenario
     strict = road.override(u_bar=road.flux.critical_density * road.lane_length**0.5)
-    assert cost(road, "predictive") <= 1.01 * cost(road, None) < cost(strict, "predictive") / 1.1
+    today = cost(road, None)
+    assert cost(road, road.default_shield) <= 1.005 * today < cost(strict, "predictive") / 1.1
     assert "protects little" in said(imported(NARROWS, flow("a b", 4000, 0, 300)))
     light = imported(ROAD, *TRAFFIC).scenario
-    assert light.u_bar / light.lane_length**0.5 == pytest.approx(light.flux.critical_density, 1e-3)
+    assert light.bound_density == pytest.approx(light.flux.critical_density, 1e-3)
 
 
 def test_the_command_writes_the_scenario_and_its_map_and_overwrites_nothing(cli, imported):

@@ -44,7 +44,6 @@ def with_and_without(policy, road, episodes=1):
         (RUSH, "predictive"),
         (SURGE, "forecast"),
         (RUSH + "control.shield_margin = 0.05", "predictive"),
-        (RUSH + "uncertainty.refine = 2", "forecast"),
         (RUSH + 'control.default_shield = "forecast"', "forecast"),
     ],
 )
@@ -56,6 +55,23 @@ def test_open_meters_pass_it_and_its_shield_keeps_it_at_no_cost(opened, text, sh
     assert guarded["time_cost"] <= 1.005 * today["time_cost"]
     peak = math.sqrt((road.u_bar**2 - today["min_B"]) / road.lane_length)
     assert f"of the {peak:.4g} that open meters reach" in reason(road)
+
+
+def test_on_a_finer_true_road_it_says_how_closely_the_shield_keeps_it(opened):
+    road = opened(RUSH + "uncertainty.refine = 2")
+    guarded, today = (row["min_B"] / road.u_bar**2 for row in with_and_without("open", road))
+    assert "keeps it to within 2%" in reason(road)
+    assert today < 1 - 1.05**2 < 1 - 1.02**2 < guarded
+
+
+def test_a_stuck_predictive_shield_is_told_and_the_other_named(opened):
+    def stuck(text, shield):
+        run = lwr_gym.rollout("open", opened(text), episodes=1, split="train", shield=shield)
+        return [note for note in run.notes if note["kind"] == "stuck"]
+
+    (note,) = stuck(SURGE, "predictive")
+    assert (note["ratio"] > 0.5, "shield=forecast" in note["text"]) == (True, True)
+    assert stuck(RUSH, "predictive") == stuck(SURGE, "forecast") == []
 
 
 def test_it_costs_a_good_controller_nothing(opened):

@@ -82,7 +82,8 @@ def test_the_bound_is_the_one_that_calibrate_writes(saved, tmp_path):
     files = [EXAMPLES / "corridor-detectors.csv", EXAMPLES / "corridor-stations.csv"]
     calibrate(files, corridor=True, refine=False).write_road(tmp_path / "measured.toml")
     text = (tmp_path / "measured.toml").read_text()
-    chosen = make_scenario(saved(re.sub("bound_density.*", "", text)))
+    unsaid = re.sub("(bound_density|default_shield).*", "", text)
+    chosen = make_scenario(saved(re.sub(r"format = \d", "format = 4", unsaid)))
     assert bound(chosen) == pytest.approx(tomllib.loads(text)["control"]["bound_density"])
 
 

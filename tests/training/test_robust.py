@@ -141,6 +141,7 @@ def test_a_bound_that_the_file_leaves_open_is_chosen_for_the_drawn_roads(tmp_pat
     (file := tmp_path / "road.toml").write_text(
         """format = 4
         episodes.duration_s = 1200
+        control.default_shield = "predictive"
         flux = { free_flow_speed = 100, capacity = 2000 }
         road = { length = 4, lanes = [[0, 3], [3, 2]] }
         ends.demand = 3850

@@ -14,7 +14,8 @@ from lwr_gym.data.roads.stretch import MeasuredStretch
 from lwr_gym.data.roads.timetable import PREVIEW, Timetable
 from lwr_gym.flux import Flux
 from lwr_gym.notes import Notes
-from lwr_gym.roads.bound import choose_bound, with_bound
+from lwr_gym.roads.bound import with_bound
+from lwr_gym.roads.bound_choice import choose_bound
 from lwr_gym.scenario import Bottleneck, OffRamp, OnRamp, Scenario, Schedule, Units
 from lwr_gym.scenario.corridor import DefaultName
 from lwr_gym.stored.road_writer import RoadFile
@@ -81,13 +82,16 @@ def build_corridor(
     stretch: MeasuredStretch, plan: Timetable, design: Design, notes: Notes
 ) -> Corridor:
     scenario = _scenario(stretch, plan, design, notes)
-    bound = _bound(scenario, notes)
-    scenario = with_bound(scenario, bound)
+    bound, shield, reason, passed = choose_bound(scenario)
+    if not passed or shield == "forecast":
+        text = f"The bound of the {shield} shield is an RMS density of {bound:g} veh/km per lane"
+        notes.add("assumed", f"{text} ({reason}).")
+    scenario = with_bound(scenario, bound, default_shield=shield)
     described = [
         {"station": ramp.name, "kind": ramp.kind, "position": round(position, 9), **figures}
         for ramp, position, _, figures, _ in design.ramps
     ]
-    file = _file(scenario, stretch, plan, design)
+    file = _file(scenario, stretch, plan, design, reason)
     training, held_out = len(plan.starts(False)), len(plan.starts(True))
     starts = {"training": (training, training), "held_out": (held_out, held_out)}
     return Corridor(file, bound, design.station_cells, described, design.balance, starts)
@@ -145,9 +149,7 @@ def _scenario(stretch: MeasuredStretch, plan: Timetable, design: Design, notes: 
         downstream=plan.series(design.ends[:, 1]),
         control_interval=plan.control / HOUR,
         horizon=plan.duration / HOUR,
-        starts=[
-            start / HOUR for start in plan.starts(False) + plan.starts(True)
-        ],  # the bound sees all
+        starts=[start / HOUR for start in plan.starts(False)],
         preview=PREVIEW,
         objective="time_spent",
         side=None if metered else "left",
@@ -155,10 +157,11 @@ def _scenario(stretch: MeasuredStretch, plan: Timetable, design: Design, notes: 
 
 
 def _file(
-    scenario: Scenario, stretch: MeasuredStretch, plan: Timetable, design: Design
+    scenario: Scenario, stretch: MeasuredStretch, plan: Timetable, design: Design, reason: str
 ) -> RoadFile:
     stamps = stretch.stamps
     comments: dict[str, Any] = {
+        "control.bound_density": f"the highest safe RMS density: {reason}",
         "ramps.capacity": "veh/h; assumed, not measured",
         "ramps.storage": "vehicles; assumed, not measured",
         "ends.series": stamps,
@@ -174,15 +177,3 @@ def _file(
     remarks = {"": [stretch.course], **_REMARKS}
     remarks |= {place: remarks.get(place, []) + more for place, more in design.remarks.items()}
     return RoadFile(scenario, remarks, comments, stated, DIGITS)
-
-
-def _bound(scenario: Scenario, notes: Notes) -> float:
-    needed, critical = choose_bound(scenario), scenario.flux.critical_density
-    if needed > critical:
-        notes.add(
-            "assumed",
-            f"The shield's bound is {needed:.1f} veh/km per lane, above the critical density of "
-            f"{critical:.1f}: in the worst of the measured traffic, even shut meters cannot keep "
-            "the road much emptier.",
-        )
-    return needed

@@ -14,7 +14,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.stretch import MeasuredStretch, unbroken_runs
 from lwr_gym.flux import Flux
 from lwr_gym.notes import Notes
-from lwr_gym.roads.bound import choose_bound, keep_recoverable_starts, with_bound
+from lwr_gym.roads.bound import keep_recoverable_starts, with_bound
 from lwr_gym.scenario import Scenario, Schedule, Units
 from lwr_gym.stored.road_defaults import control_seconds, defaults
 from lwr_gym.stored.road_file import read_road
@@ -151,7 +151,7 @@ def _road(
         "jam density. An episode begins with the straight line between the two."
     )
     return RoadFile(
-        with_bound(scenario, choose_bound(scenario)),
+        with_bound(scenario, flux.critical_density),
         remarks={"": remarks, "ends.series": [series]},
         comments={"control.target_density": "0.8 of the critical density", "ends.series": labels},
         stated=periods(stride * control, split.training, split.held_out),

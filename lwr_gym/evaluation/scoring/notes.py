@@ -16,6 +16,8 @@ from lwr_gym.scenario.period import meets
 from lwr_gym.scenario.units import unit
 from lwr_gym.stored.run_folder import Run
 
+_STUCK = 0.1  # of the steps
+
 
 class Identity(NamedTuple):
     """Equal for the repeats of an episode."""
@@ -164,6 +166,21 @@ def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[i
                 "finds one."
             )
         notes.append(note("unsafe", text, episodes=count, uncertain=uncertain))
+    if scenario.shield == "forecast" and unsafe.any():
+        count, uncertain = int(unsafe.sum()), int(scores["uncertain_episodes"][unsafe].sum())
+        text = (
+            f"{count:,} episode(s) were unsafe behind the forecast shield. A higher shield_margin "
+            "helps, unless the meters cannot keep this bound at all. certify finds one."
+        )
+        notes.append(note("unsafe", text, episodes=count, uncertain=uncertain))
+    if scenario.shield == "predictive" and (stuck := scores["stuck"].mean()) >= _STUCK:
+        text = (
+            f"The predictive shield was stuck on its backup in {share(stuck)} of the steps: no "
+            "action is safe there against the worst traffic. So these scores say more of the "
+            "backup than of the policy. shield=forecast reckons with the likely traffic instead, "
+            "and proves nothing."
+        )
+        notes.append(note("stuck", text, ratio=float(stuck)))
     if short := sum(length < scenario.steps for length in lengths):
         text = (
             f"The env ended {short:,} of {len(lengths):,} episodes before the horizon. Their "

@@ -69,9 +69,17 @@ def _over_storage(queues: np.ndarray, scenario: Scenario) -> Floats:
     return _integral(queues > storage + rounding, scenario)
 
 
-def _reported(status: int, statuses: np.ndarray, _: Scenario) -> Floats:
+def _steps_with(status: int, statuses: np.ndarray) -> np.ndarray:
     named = statuses.dtype == object  # a user's env may give codes
-    return 1.0 * (statuses == (STATUSES[status] if named else status)).any(axis=1)
+    return np.asarray(statuses == (STATUSES[status] if named else status))
+
+
+def _reported(status: int, statuses: np.ndarray, _: Scenario) -> Floats:
+    return 1.0 * _steps_with(status, statuses).any(axis=1)
+
+
+def _stuck(statuses: np.ndarray, _: Scenario) -> Floats:
+    return (_steps_with(UNRECOVERABLE, statuses) | _steps_with(UNCERTAIN, statuses)).mean(axis=1)
 
 
 def _action_change(actions: np.ndarray, scenario: Scenario) -> Floats:
@@ -135,6 +143,7 @@ _BY_RAMP = {
 }
 # Measured like scores, but only for the notes.
 _CAVEATS = {
+    "stuck": Score("shield_status", _stuck, None),
     "standstill": Score("standstill", _most, None),
     "delay_left": Score("delayed", lambda delayed, _: delayed[:, -1], None),
     "inlet_queue": Score("inlet_queue", _most, None),
