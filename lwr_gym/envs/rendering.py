@@ -41,4 +41,4 @@ def moment_of(roads: Roads, road: int) -> Moment:
         cells = roads.density[road]
     now, info["applied"] = int(state.clock[road]), state.applied[road]
     signals = roads.signals[road, :, max(now - 1, 0)]
-    return Moment(now, cells, known, info, signals, roads.scenario.split_starts[0])
+    return Moment(now, cells, known, info, signals, float(roads.starts[road]))

@@ -15,7 +15,7 @@ from lwr_gym.pictures.curves import Panel, Trace, panels_of
 from lwr_gym.pictures.figure import Picture
 from lwr_gym.pictures.moment import closed_lanes
 from lwr_gym.pictures.routes import Route
-from lwr_gym.pictures.sketch import marks_of, sketch_road
+from lwr_gym.pictures.sketch import marks_of, names_along, sketch_road
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.names import short
 from lwr_gym.scenario.units import label
@@ -178,6 +178,11 @@ def _mark_route(line: Any, route: Route, traces: list[Trace]) -> None:
             line[0].text(
                 0.015, middle, palette.plain(short(name)), transform=across, bbox=box, **style
             )
+    for at, name in names_along(route, _MOST_LINK_NAMES):
+        side = {"x": 0.985, "ha": "right"} if route.links else {"x": 0.015}
+        line[0].text(
+            y=at, s=name, transform=line[0].get_yaxis_transform(), bbox=box, **style, **side
+        )
     # Too many lines would hide the traffic, and shrink to ticks.
     reach = 1 if len(route.links) <= _MOST_LINK_NAMES else 0.012
     for axes in line if len(route.links) > 1 else ():

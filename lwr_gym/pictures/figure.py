@@ -14,9 +14,7 @@ class Picture(Figure):
     """A Matplotlib figure that a notebook shows, although pyplot knows nothing of it."""
 
     def draw(self, renderer: Any) -> None:
-        for text in self.findobj(Text):
-            if not text.get_text().isascii():
-                _add_fonts(text)
+        add_fonts(self)
         super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
@@ -25,12 +23,13 @@ class Picture(Figure):
         return png.getvalue()
 
 
-def _add_fonts(text: Text) -> None:
-    """Installed ones, for the letters of a user's name that its own font lacks."""
-    own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
-    lacking = (c for c in text.get_text() if c.isprintable() and not own.get_char_index(ord(c)))
-    if others := [family for letter in lacking if (family := _family_with(letter))]:
-        text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *others])))
+def add_fonts(figure: Figure) -> None:
+    """Installed ones, for the letters of a user's names that Matplotlib's own font lacks."""
+    for text in (text for text in figure.findobj(Text) if not text.get_text().isascii()):
+        own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
+        lacking = (c for c in text.get_text() if c.isprintable() and not own.get_char_index(ord(c)))
+        if others := [family for letter in lacking if (family := _family_with(letter))]:
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *others])))
 
 
 @cache

@@ -20,6 +20,7 @@ from lwr_gym.pictures.routes import Route
 from lwr_gym.pictures.sketch import (
     Gauge,
     faces,
+    names_along,
     queue_positions,
     queue_scale,
     sketch_road,
@@ -33,6 +34,7 @@ from lwr_gym.scenario.units import label
 _PROFILE, _SKETCH, _QUEUES, _READOUTS = 3.2, 0.96, 0.96, 0.64
 _TITLE, _AXIS, _KEY = 0.32, 0.512, 0.32
 _LEFT, _WIDTH = 0.11, 0.74
+_MOST_NAMES = 40
 _LEGEND: dict[str, Any] = {"fontsize": "small", "columnspacing": 1.2, "handletextpad": 0.5}
 
 
@@ -117,6 +119,9 @@ class Frame:
         if scenario.is_plain_road:
             for index, ramp in enumerate(scenario.ramps):
                 axes.axvline(ramp.position, color=palette.GREY, label=None if index else "on-ramp")
+        style = {"rotation": 90, "ha": "center", "va": "top", "fontsize": "x-small", "color": "0.2"}
+        for at, text in names_along(Route(scenario), _MOST_NAMES):
+            axes.text(at, 0.82, text, transform=axes.get_xaxis_transform(), **style)
         # A sign's setting is no density. The signs come last.
         ends = scenario.control_positions[: len(scenario.controls) - len(scenario.signs)]
         (self._controls,) = axes.plot(ends, [0] * len(ends), "o", color=palette.BLUE, clip_on=False)

@@ -14,12 +14,15 @@ FRAMES_PER_SECOND = 30
 
 class Screen:
     def __init__(self, scenario: Scenario, window: bool) -> None:
+        from lwr_gym.pictures.figure import add_fonts
+
         self._window = window
         kind: Any = Frame
         if scenario.links:
             from lwr_gym.pictures.maps.frame import MapFrame as kind
         self.figure = (_window if window else _offscreen)(figsize=kind.size(scenario), dpi=100)
         self.frame = kind(self.figure, scenario)
+        add_fonts(self.figure)
 
     def show(self, moment: Moment) -> np.ndarray | None:
         """The pixels, unless they go to a window."""

@@ -8,6 +8,7 @@ from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.routes import Route
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.names import short
 
 _MOST_LANE_LINES = 12
 # Of each kind of part at one place: its marker, colour and filling.
@@ -101,6 +102,30 @@ def marks_of(scenario: Scenario) -> dict[str, list[tuple[int, float]]]:
         "sign": over(map(scenario.cells_under, scenario.signs)),
         "barrier": over(range(*span) for span in spans),
     }
+
+
+def named_parts(scenario: Scenario) -> list[tuple[str, int]]:
+    """Those with a name of their own, and the face of each. The first matter most."""
+    parts: Any = (*scenario.meters, *scenario.bottlenecks, *scenario.signs, *scenario.ramps)
+    faces = {
+        part.name: scenario.face_of(part)
+        if hasattr(part, "position")
+        else scenario.face_at(part.start)
+        for part in parts
+        if part.name
+    }
+    return [(short(name), face) for name, face in faces.items()]
+
+
+def names_along(route: Route, most: int) -> list[tuple[float, str]]:
+    """Where the route passes named parts, as far as there is room. `most` would fill it."""
+    room, found = (route.span[1] - route.span[0]) / most, list[tuple[float, str]]()
+    for name, face in named_parts(route.scenario):
+        for at in route.locate([(face, 0.0)]):
+            at = min(max(at, route.span[0] + room / 2), route.span[1] - room / 2)
+            if all(abs(at - other) >= room * (1 - 1e-9) for other, _ in found):
+                found.append((at, palette.plain(name)))
+    return found
 
 
 def sketch_road(axes: Any, route: Route, upward: bool = False) -> None:

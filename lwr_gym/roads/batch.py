@@ -14,7 +14,7 @@ from lwr_gym.plant.kernel import Plant, is_one_sweep
 from lwr_gym.roads import kernel
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_entries, observation_size, section_edges
-from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.episode import draw_episode, draw_start
 from lwr_gym.scenario.initial import check_initial
 from lwr_gym.scenario.kernel import CLOSURE, Task
 from lwr_gym.scenario.lowering import inputs_at, lower, reference_cost, with_own_scratch
@@ -86,6 +86,7 @@ class Roads:
             hints=np.zeros((count, HINTS + CLOSURE * len(scenario.incidents))),
         )
         self.started = False
+        self.starts = np.zeros(count)  # of the episodes, on the scenario's schedules
         self.generators: list[Any] = [None] * count  # a single env brings its own
         threads = min(check_threads(threads), self.count)
         self._shares = [
@@ -171,7 +172,8 @@ class Roads:
         return initial
 
     def reset(self, road: int, rng: np.random.Generator, initial: Any = None) -> None:
-        drawn, signals = draw_episode(self.scenario, rng)
+        self.starts[road] = start = draw_start(self.scenario, rng)
+        drawn, signals = draw_episode(self.scenario, rng, start)
         state, cells = self.state, self.plant.cells
         state.u[road, 1 : cells + 1] = drawn if initial is None else initial
         if self.scenario.queues:

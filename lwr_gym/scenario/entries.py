@@ -3,6 +3,7 @@ from this."""
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.names import feeder_names, input_names, part_name, part_place, short
 from lwr_gym.scenario.places import Place
+from lwr_gym.text import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,13 @@ class Entry:
     _road: Scenario = field(repr=False)
     _middles: Any = field(repr=False)  # in cells along the axis: one, one for each index, or None
 
+    @cached_property
+    def _whole(self) -> tuple[str, int]:
+        """What it is a part of, and the length of that."""
+        if isinstance(self, Control):
+            return "an action", len(self._road.controls)
+        return "an observation", observation_size(self._road)
+
     @property
     def positions(self) -> list[Place | None]:
         """For each index, the middle of its section, or of the cell where it acts.
@@ -64,6 +73,12 @@ class Entry:
         Returns:
             The same, with a last axis as long as `indices`.
         """
+        (whole, size), shape = self._whole, tuple(np.shape(values))
+        if shape[-1:] != (size,):
+            raise ValueError(
+                f"{self.name} is read from {whole} of {counted(size, 'number')}, not from the "
+                f"shape {shape}. Pass it as the env has it, before a wrapper changes it."
+            )
         own = values[..., self.indices.start : self.indices.stop]
         return self.offset + self.scale * (own / (1 - own) if self.kind == "queue" else own)
 

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from lwr_gym import checks
 from lwr_gym.notes import Note, note, warn
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Schedule
+from lwr_gym.scenario.mileposts import marker_at
 from lwr_gym.scenario.places import Place, spell
 from lwr_gym.scenario.units import amount, spell_time, usual_reach
 from lwr_gym.text import significant
@@ -138,9 +140,14 @@ def _free_delay(scenario: Scenario) -> Iterator[Note]:
 
 def _of_times(scenario: Scenario) -> Iterator[str]:
     horizon = spell_time(scenario, scenario.horizon)
-    for name, signal, kind, _ in (scenario.inputs[index] for index in scenario.varying):
+    named = {f"ramps[{index}]": ramp.name for index, ramp in enumerate(scenario.ramps)}
+    for key, signal, kind, _ in (scenario.inputs[index] for index in scenario.varying):
+        name = named.get(key) or key
         if kind == "lanes" or isinstance(signal, Peak):
-            part = f"the Incident at {spell(signal.position)}" if kind == "lanes" else "a Peak"
+            part = "a Peak"
+            if kind == "lanes":
+                place = marker_at(scenario, signal.position) or spell(signal.position)
+                part = f"the Incident at {place}"
             if (start := np.min(signal.start)) >= scenario.horizon * (1 - 1e-9):
                 yield (
                     f"{part} never comes: it starts {spell_time(scenario, start)} after an "
@@ -199,26 +206,32 @@ def _of_sizes(scenario: Scenario) -> Iterator[str]:
 def find_moves(scenario: Scenario) -> list[tuple[float, str]]:
     """How far the grid moves each part, and that in words. The furthest comes first."""
 
+    def at(place: Place) -> str:
+        return marker_at(scenario, place) or spell(place[1] if isinstance(place, tuple) else place)
+
     def move(name: str, place: Place, face: int | None = None) -> tuple[float, str]:
         face = scenario.face_at(place) if face is None else face
         if not isinstance(place, tuple):
             used = scenario.domain[0] + face * scenario.dx
-            return abs(used - place), f"{name} from {place:g} to {used:g}"
+            return abs(used - place), f"{name} from {at(place)} to {at(used)}"
         cells = scenario.network.cells[place[0]]
         within = face - cells.start if face in cells else len(cells)
         if within == 0 and place[1] > scenario.network.links[place[0]].length - scenario.dx / 2:
             within = len(cells)  # around a loop
         used = within * scenario.dx
-        return abs(used - place[1]), f"{name} from {place[1]:g} to {spell((place[0], used))}"
+        to = f"{at((place[0], used))} on {checks.printable(place[0])}"
+        return abs(used - place[1]), f"{name} from {at(place)} to {to}"
 
     changes: list[Place] = [(k.name, x) for k in scenario.links for x, _ in k._lane_changes]
     moves = [move("the change of lanes", x) for x in changes or dict(scenario.lanes)]
     moves += [move("the end", (link.name, link.length)) for link in scenario.links]
     parts: Any = (*scenario.on_ramps, *scenario.off_ramps, *scenario.bottlenecks)
     for part in (*parts, *scenario.incidents):
-        moves.append(move(f"the {type(part).__name__}", part.position, scenario.face_of(part)))
+        name = getattr(part, "name", None) or f"the {type(part).__name__}"
+        moves.append(move(name, part.position, scenario.face_of(part)))
     for sign in scenario.signs:
-        moves += [move("a SpeedLimit's start", sign.start), move("a SpeedLimit's end", sign.end)]
+        whose = f"{sign.name or 'a SpeedLimit'}'s"
+        moves += [move(f"{whose} start", sign.start), move(f"{whose} end", sign.end)]
     notable = (
         (distance, text) for distance, text in moves if distance > _NOTABLE_MOVE * scenario.dx
     )

@@ -13,6 +13,7 @@ from lwr_gym.checks import printable
 from lwr_gym.flux import Polynomial
 from lwr_gym.flux.sampled import Sampled
 from lwr_gym.scenario import Bottleneck, Milepost, Scenario, Schedule, Units, Wave
+from lwr_gym.scenario.mileposts import marker_at
 from lwr_gym.scenario.units import si_units
 from lwr_gym.stored.road_keys import KEYS, OWN, PARTS, SHAPES, Key
 from lwr_gym.stored.road_tables import lane_length
@@ -67,7 +68,17 @@ class _Writer:
             "episodes": _IN_PERIODS if "training" in file.stated else "",
             **{f"{t}.{key.name}": key.comment.format(unit=unit) for t in OWN for key in OWN[t]},
             "episodes.clock": "[from_s, to_s, what the clock shows at from_s]" * spans,
+            "mileposts.reads": "results give positions so, unlike this file",
+            **self._markers(),
             **file.comments,
+        }
+
+    def _markers(self) -> dict[str, str]:
+        """What the mileposts read, beside each part's position."""
+        return {
+            f"{keyword}[{index}].position": marker_at(self.road, part.position) or ""
+            for keyword in ("ramps", "bottlenecks", "incidents")
+            for index, part in enumerate(getattr(self.road, keyword))
         }
 
     def text(self) -> str:
@@ -133,7 +144,8 @@ class _Writer:
     def _table(self, heading: str, place: str, values: dict[str, Any]) -> str:
         table = heading.strip("[]")
         text = self._commented(place, heading)
-        for name, value in self._entries(table, values).items():
+        entries = self._entries(table, values).items()
+        for name, value in sorted(entries, key=lambda entry: entry[0] != "name"):
             where = f"{place}.{name}"
             if where not in self.comments and where not in self.file.remarks:
                 where = f"{table}.{name}"

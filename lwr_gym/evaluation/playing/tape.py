@@ -23,6 +23,7 @@ class Tape:
         actual = roads.actual
         self._true_signals = actual.signals[:, : actual.task.rows, : self._steps].copy()
         first, self.draws = roads.first_density, roads.draws()
+        self.starts: list[float] = roads.starts.tolist()
         keys = roads.state.noise_keys * draws_more_than_traffic(roads.scenario)
         self.episodes = [
             Identity(fingerprint(roads.scenario, cells, signals), key)

@@ -23,11 +23,11 @@ from lwr_gym.pictures.moment import (
     readouts,
     waiting,
 )
-from lwr_gym.pictures.sketch import BANDS, SYMBOLS, marks_of, queue_scale, storages
+from lwr_gym.pictures.sketch import BANDS, SYMBOLS, marks_of, named_parts, queue_scale, storages
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.names import short
 from lwr_gym.scenario.units import amount
-from lwr_gym.text import rough
+from lwr_gym.text import counted, rough
 
 _BORDER = 42.0  # points, as all lengths here
 _MOST_NAMES = 60
@@ -59,6 +59,7 @@ class Map:
         if live:
             self._place_readouts()
         self._name_links()
+        self._name_parts()
 
     def show(self, moment: Moment, colours: Floats) -> None:
         """`colours` has a row for each cell."""
@@ -244,6 +245,20 @@ class Map:
             unnamed -= any(self._labels.add(text, *side, False, **style) for side in sides)
         if unnamed:
             self.notes.append(f"no room to name {unnamed:,} of {len(scenario.links):,} links")
+
+    def _name_parts(self) -> None:
+        """Each that finds room, on either side of the road."""
+        named = named_parts(self._scenario)
+        unnamed = len(named)
+        for name, face in named[:_MOST_NAMES]:
+            (place,), (way,) = self._beside(np.array([face]))
+            sides = (
+                (place, way),
+                (self._at(np.array([face]), np.zeros(1))[0][0] - way * self._size, -way),
+            )
+            unnamed -= any(self._labels.add(name, *side, False, color="0.2") for side in sides)
+        if unnamed:
+            self.notes.append(f"no room to name {unnamed:,} of {counted(len(named), 'part')}")
 
 
 def _xy(points: Any) -> Any:
