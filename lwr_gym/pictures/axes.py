@@ -34,7 +34,7 @@ class _Ticks(Locator):
     def __init__(self, pieces: Sequence[_Piece], steps: Sequence[float] = ()) -> None:
         self._pieces, self._steps, self.readings = pieces, steps, dict[float, float]()
 
-    def __call__(self) -> list[float]:
+    def __call__(self) -> Any:
         axis: Any = self.axis
         low, high = sorted(axis.get_view_interval())
         count = int(np.clip(axis.get_tick_space() * (0.75 if self._steps else 1), 2, 9))
@@ -49,7 +49,7 @@ class _Ticks(Locator):
                 at = piece.low + (reading - piece.first) / piece.slope
                 if ends[0] < ends[1] and (at - last) * slope > 0.7 * step:
                     self.readings[last := min(max(at, low), high)] = reading
-        return list(self.readings)
+        return np.array(list(self.readings))
 
     def _step(self, width: float, count: int) -> float:
         if self._steps:

@@ -105,7 +105,7 @@ class Columns:
             said.append(
                 f"The rows go on for {min(ends.values()):,.0f} s, but training uses only the first "
                 f"{duration_s:,.0f} s. List the periods to use as episodes.training_s, in which "
-                f"the second day begins at {DAY:.0f}."
+                f"the second day begins at {DAY:.0f}. A period that you pick takes their place."
             )
         return list(dict.fromkeys(said))
 

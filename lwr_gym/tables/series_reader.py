@@ -138,7 +138,7 @@ class SeriesReader:
         spacing = times.spacing(seconds, np.zeros(len(seconds), dtype=np.int64))
         interval = spacing.interval if spacing else unit.period or math.inf
         if clocks:
-            seconds = _from_their_starts(seconds, table.header[clocks[0]], clock, interval)
+            seconds = times.from_their_starts(seconds, table.header[clocks[0]], clock, interval)
         size = finder.size(unit, seconds, interval, notes)
         if clocks and (covered := unit.period if unit.size else interval):
             lengths = times.period_lengths(rows[clocks[0]])
@@ -165,7 +165,7 @@ class SeriesReader:
 
 def _title(header: str, quantity: str) -> str:
     """What the column is about: its header without the unit, unless that only says "flow"."""
-    found = re.fullmatch(r"(.*?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(%))\s*", header)
+    found = re.fullmatch(r"(.*?)\s*(?:[(（\[]([^(（\[]*)[)）\]]|(%))\s*", header)
     title = found[1] if found and units.spelt(quantity, found[2] or found[3] or "") else header
     return "" if re.fullmatch(_GENERIC, units.split_unit(quantity, title)[1].strip()) else title
 
@@ -320,15 +320,3 @@ def _clock_as_numbers(numbers: Floats, place: str) -> Times:
         f'the times in {place} have no unit. Add time_unit = "s", "min" or "h", or write them '
         "like 06:15."
     )
-
-
-def _from_their_starts(seconds: Floats, header: str, clock: Clock, interval: float) -> Floats:
-    """Some files stamp an interval with its end, or with its last minute or second."""
-    if math.isinf(interval) or clock is Clock.ELAPSED:
-        return seconds
-    left = np.unique(-seconds[np.isfinite(seconds)] % interval)
-    if interval > 120 and len(left) == 1 and left[0] in (1, 60):
-        return seconds + left[0] - interval
-    words = set(units.words(header).split())
-    is_end = words & {"end", "ending", "to", "until"} and not words & {"start", "from", "begin"}
-    return seconds - interval if is_end else seconds

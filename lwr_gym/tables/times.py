@@ -1,5 +1,6 @@
 """Time columns as seconds, and the interval between measurements."""
 
+import math
 import re
 from collections.abc import Iterable
 from enum import Enum
@@ -56,11 +57,11 @@ class Times(NamedTuple):
 
     @property
     def zones(self) -> Zones:
-        if not np.any(self.ahead):
-            return ()
         known = np.isfinite(self.seconds)
+        if not (ahead := np.broadcast_to(self.ahead, known.shape)[known].round()).any():
+            return ()
         seconds, rows = np.unique(self.seconds[known], return_index=True)
-        ahead = np.broadcast_to(self.ahead, known.shape)[known][rows]
+        ahead = ahead[rows]
         turns = np.diff(ahead, prepend=np.inf) != 0
         return tuple(zip(seconds[turns].tolist(), ahead[turns].tolist(), strict=True))
 
@@ -278,6 +279,18 @@ def _count_days(of_day: Floats, series: Integers) -> Floats:
         return of_day
     restarts = (steps < -DAY / 2) | ((steps < 0) & (of_day <= by_series.transform("first")))
     return of_day + DAY * restarts.groupby(series).cumsum().to_numpy()
+
+
+def from_their_starts(seconds: Floats, header: str, clock: Clock, interval: float) -> Floats:
+    """Some files stamp an interval with its end, or with its last minute or second."""
+    if math.isinf(interval) or clock is Clock.ELAPSED:
+        return seconds
+    left = np.unique(-seconds[np.isfinite(seconds)] % interval)
+    if interval > 120 and len(left) == 1 and left[0] in (1, 60):
+        return seconds + left[0] - interval
+    words = set(units.words(header).split())
+    is_end = words & {"end", "ending", "to", "until"} and not words & {"start", "from", "begin"}
+    return seconds - interval if is_end else seconds
 
 
 class Spacing(NamedTuple):

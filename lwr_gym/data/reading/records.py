@@ -1,5 +1,6 @@
 """One file as rows of time, station, lane and quantities in veh/h, km/h and veh/km."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -69,8 +70,11 @@ class Reader:
         if "time" in file.keys:
             found = self._times(file, raw, numbers, series)
             rows["time"], clock = found[:2]
-            self.zones += found.zones or [(float(np.nanmin(found.seconds)), 0.0)]
             interval = self._interval(file, rows["time"].to_numpy(), series)
+            header = table.header[file.keys["time"]]
+            starts = times.from_their_starts(found.seconds, header, clock, interval or math.inf)
+            written = found._replace(ahead=found.ahead + starts - found.seconds)
+            self.zones += written.zones or [(float(np.nanmin(found.seconds)), 0.0)]
             separated_by = self._separating_column(file, raw, series, rows["time"].to_numpy())
         else:
             rows["time"] = rows.groupby(series).cumcount()

@@ -72,7 +72,7 @@ def plan_episodes(stretch: MeasuredStretch, notes: Notes, train_on_peak: bool = 
     # Counting off the periods from the busiest down gives both parts their share of congestion.
     load = [np.nanmean((stretch.density[period] / stretch.lanes) ** 2) for period in periods]
     rank = np.argsort(np.argsort(np.negative(load), kind="stable"))
-    days = np.unique((stretch.origin + stretch.slots * interval) // DAY)
+    days = np.unique(stretch.readings // DAY)
     if train_on_peak and len(days) < 3:  # only one block of a day shows what the road can carry
         busy = np.nanmean(stretch.flow / stretch.lanes, axis=1)
         if rank[np.argmax([np.quantile(busy[period], 0.95) for period in periods])] == 1:
@@ -93,8 +93,8 @@ def _periods(stretch: MeasuredStretch) -> list[slice]:
     """They end at midnight and at long gaps. A scrap joins its neighbour, so that none is lost."""
     count, interval = len(stretch.slots), stretch.interval
     shortest = math.ceil(_SHORTEST_EPISODE_S / interval)
-    seconds = stretch.origin + stretch.slots * interval
-    breaks = (np.diff(seconds) > interval + _LONGEST_CLOSED_GAP_S) | (np.diff(seconds // DAY) > 0)
+    gaps = np.diff(stretch.slots) * interval > interval + _LONGEST_CLOSED_GAP_S
+    breaks = gaps | (np.diff(stretch.readings // DAY) > 0)
     cuts = (np.flatnonzero(breaks) + 1).tolist()
     sizes = np.diff([0, *cuts, count])
     typical = np.median(np.repeat(sizes, sizes))
