@@ -63,6 +63,21 @@ def declare_outputs(by_option: dict[str, Path | None]) -> None:
             )
         _ledger.outputs[file] = f"{option} {path}"
         _ledger.check(file)
+        check_writable(path)
+
+
+def check_writable(path: Path) -> None:
+    """Refuse at once what `write_output` is sure to fail on."""
+    real = Path(os.path.realpath(path))
+    if os.path.isdir(real):
+        raise IsADirectoryError(f"cannot write {path}: it is a folder. Name a file.")
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device
+        return
+    folder = next(parent for parent in real.parents if os.path.exists(parent))
+    if not folder.is_dir():
+        raise NotADirectoryError(f"cannot write {path}: {folder} is no folder. Choose another.")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise PermissionError(f"cannot write {path}: {folder} is read-only. Choose another folder.")
 
 
 def _identity(path: Path) -> object:

@@ -52,7 +52,9 @@ SIGNATURES = {
     "lwr_gym:Wave": "mean amplitude phase wavelength",
     "lwr_gym:evaluate": (
         "policies env * episodes seed against plot plot_speed plot_links progress threads tune"
+        " report"
     ),
+    "lwr_gym.evaluation.reports.evaluation:Evaluation.by_ramp": "self",
     "lwr_gym.evaluation.reports.evaluation:Evaluation.plot": "self path",
     "lwr_gym.evaluation.reports.evaluation:Evaluation.to_pandas": "self",
     "lwr_gym:certify": "policy env * risk confidence margins episodes seed threads progress",
@@ -106,7 +108,7 @@ FLAGS = {
     "train": "env algo steps seed shield out set hyper resume json robust",
     "evaluate": (
         "env episodes seed shield set csv plot json against per-episode threads tune plot-speed"
-        " plot-link"
+        " per-ramp report plot-link"
     ),
     "show": "set plot episodes all",
     "tune": "env episodes shield set json robust",

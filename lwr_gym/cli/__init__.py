@@ -32,6 +32,7 @@ class OnceEach(TyperCommand):
     """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        ctx.meta["words"] = ["lwr-gym", self.name, *args]
         values, _, given = self.make_parser(ctx).parse_args(args=list(args))
         for option, count in Counter(given).items():
             if count == 1 or not isinstance(option, TyperOption) or option.multiple:

@@ -1,5 +1,6 @@
 """`lwr-gym evaluate`"""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ import typer
 from lwr_gym.cli import common
 from lwr_gym.cli.common import option
 from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
+from lwr_gym.evaluation.reports.page import check_page
 from lwr_gym.evaluation.reports.ramps import ramp_units
 from lwr_gym.evaluation.reports.rows import episode_rows, to_csv
 from lwr_gym.evaluation.reports.table import score_table
@@ -18,6 +20,7 @@ from lwr_gym.policies.loading.resolve import NAMES
 
 
 def evaluate(
+    context: typer.Context,
     policies: Annotated[
         list[str],
         typer.Argument(
@@ -47,6 +50,10 @@ def evaluate(
     per_ramp: Annotated[
         Path | None, option("FILE", "Write the waits and queues at each on-ramp as CSV.")
     ] = None,
+    report: Annotated[
+        Path | None,
+        option("FILE", "Write the whole study as one html page, to read, mail or print."),
+    ] = None,
     plot: Annotated[
         Path | None, option("FILE", "Draw each policy's first episode as png, pdf, svg or jpg.")
     ] = None,
@@ -58,7 +65,7 @@ def evaluate(
         typer.Option(
             "--plot-link",
             metavar="LINK",
-            help="On a network, let --plot show a route through this link. Repeatable.",
+            help="On a network, let the pictures show a route through this link. Repeatable.",
             show_default="the longest route",
         ),
     ] = None,
@@ -76,10 +83,11 @@ def evaluate(
     common.check_picture(plot)
     if plot_speed and plot is None:
         raise ValueError("--plot-speed adds to a picture. Name its file with --plot first.png.")
-    if plot_links and plot is None:
+    if plot_links and plot is None and report is None:
         raise ValueError("--plot-link adds to a picture. Name its file with --plot first.png.")
     tables = {"--csv": csv, "--per-episode": per_episode, "--per-ramp": per_ramp}
-    declare_outputs(tables | {"--plot": plot})
+    check_page("--report", report)
+    declare_outputs(tables | {"--plot": plot, "--report": report})
     common.find_modules(*policies, env, against)
     keywords = common.env_keywords(settings, shield, period)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
@@ -111,3 +119,6 @@ def evaluate(
         write_output(per_ramp, to_csv(rows.by_ramp(), ramps).encode())
     if plot is not None:
         comparison.plot(plot, progress=True, speed=plot_speed, links=plot_links or None)
+    if report is not None:
+        command = shlex.join(context.meta["words"])
+        comparison.report(report, results, command, plot_links or None, progress=True)

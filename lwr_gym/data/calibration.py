@@ -5,7 +5,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from lwr_gym import checks
 from lwr_gym.compiling import heeds_progress
 from lwr_gym.data import plausibility
 from lwr_gym.data.faults import without_faults, without_passing_faults, without_slow_stations
+from lwr_gym.data.fit_quality import describe_fit, replay_errors
 from lwr_gym.data.flux_fit import MODELS, TARGETS, fit_flux, judge_coverage, speed_at
 from lwr_gym.data.options import Options
 from lwr_gym.data.reading.samples import Samples, read_samples
@@ -150,7 +150,9 @@ class Calibration:
             *(remarks_on(self._refined.findings) if self._refined else []),
         ]
         top += [f"Warning: {warning}" for warning in [*self.warnings, *notes.texts]]
-        content = replace(file, remarks={**file.remarks, "": top}).toml(length_unit).encode()
+        stated = {**file.stated, "fit": describe_fit(self.summary(), self._sources())}
+        file = replace(file, remarks={**file.remarks, "": top}, stated=stated)
+        content = file.toml(length_unit).encode()
         starts = corridor.starts if corridor else count_starts(content)
         write_output(path, content)
         if any(kept < total for kept, total in starts.values()):
@@ -398,13 +400,6 @@ def _summarise(found: dict[str, Any], sources: str) -> str:
         topics["replay"] = f"density error: {', '.join(errors)}"
         topics["verdict"] = "; ".join([refined["trust"], *refined["doubts"]])
     elif stations := found["validation"]:
-        ours, plain = (
-            fmean(station[key] for station in stations)
-            for key in ("model_error", "interpolation_error")
-        )
-        topics["replay"] = (
-            f"a mean density error of {ours:.1f} veh/km at {counted(len(stations), 'station')}; "
-            f"{plain:.1f} by interpolation"
-        )
+        topics["replay"] = replay_errors(stations)
     warnings = [f"Warning: {text}" for text in found["warnings"]]
     return summary(f"Calibration from {sources}", topics, warnings)

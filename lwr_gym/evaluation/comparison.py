@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,14 @@ from lwr_gym.evaluation.episodes import Rollout, run_matches
 from lwr_gym.evaluation.playing.match import Match
 from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.reports.evaluation import Evaluation
+from lwr_gym.evaluation.reports.page import check_page, page, spell_call
+from lwr_gym.evaluation.reports.page.study import Study, cases_of, lead_score
 from lwr_gym.evaluation.reports.rows import Results, summary_rows
 from lwr_gym.evaluation.resolving.contenders import Contender, contender, contenders_of, with_rival
 from lwr_gym.evaluation.resolving.envs import OwnEnv, resolve_env
 from lwr_gym.evaluation.scoring.notes import shielded_open_notes
 from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, search_options
+from lwr_gym.files import check_writable, write_output
 from lwr_gym.notes import Note, warn
 from lwr_gym.pictures import palette
 from lwr_gym.pictures.routes import Route
@@ -105,6 +109,32 @@ class Comparison:
         panels = WITH_SPEED if speed else PANELS
         palette.save(comparison_figure(recordings, panels, links), Path(path))
 
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        results: Results,
+        command: str,
+        links: Sequence[str] | None,
+        progress: bool,
+    ) -> None:
+        """Plays what the page needs besides `results`: no control, and one episode to draw."""
+        played = [(entry, run) for entry, (_, run) in zip(cycle(self.contenders), results)]
+        if not any(entry.is_open for entry in self.contenders):
+            shield = None if self._can_drop_shield else self.scenario.shield
+            played.append((today := contender("open"), self._alone(today, shield, progress)))
+        cases = cases_of(played)
+        worst = int(cases[0].run.scores[lead_score(self.scenario)].argmax())
+        one = replace(self, seeds=self.seeds[worst : worst + 1])
+        recordings = [one._alone(c.contender, c.run.scenario.shield, progress, True) for c in cases]
+        study = Study(self.env, self.scenario, cases, worst, recordings, links, command)
+        write_output(Path(path), page(study).encode())
+
+    def _alone(
+        self, entry: Contender, shield: str | None, progress: bool, record: bool = False
+    ) -> Rollout:
+        own = replace(self, scenario=self.scenario.override(shield=shield), contenders=[entry])
+        return own.run(progress, unshielded=False, record=record)[0][1]
+
     @property
     def _can_drop_shield(self) -> bool:
         return bool(self.scenario.shield) and (self.own is None or self.own.offers(None))
@@ -112,6 +142,8 @@ class Comparison:
 
 def _check_plot(plot: str | os.PathLike[str] | None, speed: bool, links: Any) -> None:
     palette.check_picture("plot", plot)
+    if plot is not None:
+        check_writable(Path(plot))
     asked = {"plot_speed": checks.flag("plot_speed", speed), "plot_links": links is not None}
     for name in asked:
         if asked[name] and plot is None:
@@ -168,6 +200,7 @@ def evaluate(
     progress: bool = True,
     threads: int = 1,
     tune: bool = False,
+    report: str | os.PathLike[str] | None = None,
     **keywords: Any,
 ) -> Evaluation:
     """Compare policies on the same episodes, each with the shield and without it.
@@ -190,6 +223,8 @@ def evaluate(
         progress: Whether to show a progress bar.
         threads: How many cores to use. It changes no score but the time per decision.
         tune: Whether to first tune each baseline on training episodes, as `lwr_gym.tune` does.
+        report: An html file for the whole study as one page, which compares each policy with no
+            control. `plot_links` also picks its route. None writes none.
         **keywords: Fields of `Scenario` to override. The shield is the scenario's, or else the
             predictive one; `shield=None` leaves only the rows without one.
 
@@ -199,15 +234,21 @@ def evaluate(
         "time_cost" where the objective is the time spent; lower is better. Read each row's "notes"
         before you quote it.
     """
-    _check_plot(plot, plot_speed, plot_links)
+    check_page("report", report)
+    _check_plot(plot, plot_speed, plot_links if report is None else None)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
     Route(comparison.scenario, plot_links)  # a misspelt link should not cost the run
     if checks.flag("tune", tune):
         comparison = comparison.tuned(progress)
-    rows = comparison.rows(comparison.run(progress))
+    results = comparison.run(progress)
     if plot is not None:
         comparison.plot(plot, progress, plot_speed, plot_links)
-    return rows
+    if report is not None:
+        given = {"episodes": episodes, "seed": seed, "against": against, "tune": tune}
+        given = {key: value for key, value in (given | {"plot_links": plot_links}).items() if value}
+        call = spell_call([policies, env], given | keywords | {"report": report})
+        comparison.report(report, results, call, plot_links, progress)
+    return comparison.rows(results)
 
 
 @heeds_progress

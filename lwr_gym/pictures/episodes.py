@@ -140,7 +140,7 @@ def _draw_densities(line: Any, route: Route, traces: list[Trace]) -> None:
     name = _label(scenario, "density per lane" if scenario.lanes else "density", "density")
     images = [trace["density"].T[route.cells] for trace in traces]
     _paint(line, scenario, images, route.span, name, 0.2 if parts else 0.03)
-    _mark_route(line, route, traces)
+    mark_route(line, route, traces)
     if parts:
         sketch = line[-1].inset_axes((1.02, 0, 0.14, 1))
         sketch_road(sketch, route, upward=True)
@@ -153,10 +153,10 @@ def _draw_speeds(line: Any, route: Route, traces: list[Trace]) -> None:
     images = [trace["speed"].T[route.cells] for trace in traces]
     name = _label(route.scenario, "speed", "speed")
     _paint(line, route.scenario, images, route.span, name, colours=palette.SPEED_MAP)
-    _mark_route(line, route, traces)
+    mark_route(line, route, traces)
 
 
-def _mark_route(line: Any, route: Route, traces: list[Trace]) -> None:
+def mark_route(line: Any, route: Route, traces: list[Trace]) -> None:
     """Its links, and each incident on it for as long as that lasts."""
     scenario, times = route.scenario, _times(route.scenario)
     position_axis(line[0].yaxis, route)

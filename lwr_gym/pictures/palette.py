@@ -1,5 +1,6 @@
 """What every picture shares: colours, text and saving."""
 
+import colorsys
 import io
 import os
 from collections.abc import Callable
@@ -27,6 +28,16 @@ SHADE = "#D9D9D9"
 LINES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 DENSITY_MAP = "viridis"
 SPEED_MAP = "viridis_r"  # so that a jam has the same colour in both
+PRINTED_SPEED_MAP = "magma"  # free flow takes little ink, and a jam stays dark in grey
+
+
+def distinct(count: int) -> list[str]:
+    """So many colours, no two alike. Beyond `LINES` they go round the hues, in three shades."""
+    more = (
+        colorsys.hls_to_rgb((0.75 + 0.382 * n) % 1, (0.3, 0.6, 0.42)[n % 3], 0.65)
+        for n in range(count - len(LINES))
+    )
+    return [*LINES[:count], *("#" + bytes(round(255 * c) for c in rgb).hex() for rgb in more)]
 
 
 def verdict(unsafe: bool) -> str:

@@ -13,6 +13,8 @@ from lwr_gym.policies.base import ModelBased, idle_notes
 from lwr_gym.policies.feedback import DensityLoop, StepMemory, option
 from lwr_gym.roads.batch import Roads
 
+QUEUE_LIMIT = 0.9
+
 
 class Alinea(ModelBased):
     """q ← q + ki (setpoint − ρ) − kp (ρ − previous ρ), for the flow q let in per lane of the road.
@@ -60,7 +62,8 @@ class Alinea(ModelBased):
             raise ValueError(
                 "queue_limit needs a metered OnRamp with storage, or a metered Link. Leave it out."
             )
-        limit = option(checks.positive, "queue_limit", 0.9 if queue_limit is None else queue_limit)
+        limit = QUEUE_LIMIT if queue_limit is None else queue_limit
+        limit = option(checks.positive, "queue_limit", limit)
         ramps = np.arange(len(meters)) < len(meters.sources)
         self._limit = np.where(ramps, limit, np.minimum(limit, 1))
         self._memory, self._ruled = StepMemory(roads), meters.ruled.any()

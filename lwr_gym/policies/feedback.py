@@ -21,7 +21,7 @@ from lwr_gym.scenario.placement import check_on_road
 from lwr_gym.scenario.places import Place, check_place
 
 # For the least time spent, traffic should run just short of breaking down.
-_NEARLY_CRITICAL = 0.95
+NEARLY_CRITICAL = 0.95
 Detector = Sequence[int]  # its cells, against the traffic
 
 
@@ -87,7 +87,7 @@ class DensityLoop:
         if position is None:
             groups = [detectors_along(scenario, stretch) for stretch in stretches]
         else:
-            places = _places(f"{prefix}position", position, scenario, count, each)
+            places = detector_places(f"{prefix}position", position, scenario, count, each)
             groups = [[detector_at(scenario, place)] for place in places]
         self._detectors = Detectors(scenario, groups)
         setpoints = self._detectors.read(scenario.target)
@@ -96,7 +96,7 @@ class DensityLoop:
             given = option(per_control, f"{prefix}setpoint", setpoint, count, 0.0, flux.u_max, each)
             setpoints = given[..., None]
         elif scenario.objective == "time_spent":
-            setpoints = _NEARLY_CRITICAL * self._detectors.read(_critical_densities(scenario))
+            setpoints = NEARLY_CRITICAL * self._detectors.read(_critical_densities(scenario))
         self._setpoints = np.broadcast_to(setpoints, shape)
 
     def step(self, memory: StepMemory) -> tuple[Floats, Floats]:
@@ -109,7 +109,9 @@ class DensityLoop:
         return self._ki * (setpoint - reading) - self._kp * rise, setpoint
 
 
-def _places(name: str, given: Any, scenario: Scenario, count: int, each: str) -> list[Place]:
+def detector_places(
+    name: str, given: Any, scenario: Scenario, count: int, each: str
+) -> list[Place]:
     listed = np.iterable(given) and not any(isinstance(part, str) for part in [*given][:1])
     places = [check_place(name, place) for place in (given if listed else [given] * count)]
     if len(places) != count:

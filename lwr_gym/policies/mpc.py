@@ -14,6 +14,12 @@ from lwr_gym.policies.base import ModelBased
 from lwr_gym.policies.estimator import Estimator
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
+from lwr_gym.scenario import Scenario
+
+
+def lookahead_steps(scenario: Scenario, given: int | None) -> int:
+    steps = math.ceil(3 * scenario.crossing_steps - 1e-9) if given is None else given
+    return min(checks.integer("lookahead", steps, 1), scenario.steps)
 
 
 class MPC(ModelBased):
@@ -44,9 +50,7 @@ class MPC(ModelBased):
     ) -> None:
         super().__init__(roads)
         scenario = roads.scenario
-        if lookahead is None:
-            lookahead = math.ceil(3 * scenario.crossing_steps - 1e-9)
-        self._lookahead = min(checks.integer("lookahead", lookahead, 1), scenario.steps)
+        self._lookahead = lookahead_steps(scenario, lookahead)
         self._iterations = checks.integer("iterations", iterations, 1)
         self._penalty = checks.number("penalty", penalty, 0.0)
         if caution is None:

@@ -5,10 +5,27 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks
+from lwr_gym.arrays import Floats
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.policies.base import Policy, per_control
 from lwr_gym.roads.batch import Roads
+from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import to_action
+
+
+def constant_settings(scenario: Scenario, density: Any) -> Floats:
+    if density is None:
+        return scenario.target_settings
+    low, high = scenario.control_limits.T
+    most = high.max() if np.iterable(density) else scenario.flux.u_max
+    given = per_control("density", density, len(low), 0.0, most)
+    dark = np.equal(scenario.control_kinds, "sign") & (not np.iterable(density))
+    if dark.all():
+        raise ValueError(
+            f"density={density} sets nothing here: every control is a SpeedLimit. Give a list, "
+            "with a speed for each."
+        )
+    return np.where(dark, high, given.clip(low, high))
 
 
 class Constant(Policy):
@@ -18,19 +35,7 @@ class Constant(Policy):
     """
 
     def __init__(self, roads: Roads, density: Any = None) -> None:
-        scenario = roads.scenario
-        settings, (low, high) = scenario.target_settings, scenario.control_limits.T
-        if density is not None:
-            most = high.max() if np.iterable(density) else scenario.flux.u_max
-            given = per_control("density", density, roads.width, 0.0, most)
-            dark = np.equal(scenario.control_kinds, "sign") & (not np.iterable(density))
-            if dark.all():
-                raise ValueError(
-                    f"density={density} sets nothing here: every control is a SpeedLimit. Give a "
-                    "list, with a speed for each."
-                )
-            settings = np.where(dark, high, given.clip(low, high))
-        self._action = to_action(scenario, settings)
+        self._action = to_action(roads.scenario, constant_settings(roads.scenario, density))
 
     def _act(self, observations: np.ndarray) -> np.ndarray:
         return np.tile(self._action, (len(observations), 1))

@@ -37,7 +37,11 @@ def part_name(scenario: Scenario, part: Part) -> str:
 
 
 def part_place(scenario: Scenario, part: Part) -> str:
-    return place_name(scenario, part.start if isinstance(part, SpeedLimit) else part.position)
+    return place_name(scenario, place_of(part))
+
+
+def place_of(part: Part) -> Place:
+    return part.start if isinstance(part, SpeedLimit) else part.position
 
 
 def queue_names(scenario: Scenario) -> list[str]:

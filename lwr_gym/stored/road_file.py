@@ -90,7 +90,7 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     keywords["clock"] = _clock(episodes, columns)
     starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
     chosen = "training_s" in episodes or "starts_s" in episodes
-    remarks = []
+    remarks = [("fitted", text) for text in _fit(keywords.pop("fit", []))]
     for text in columns.warnings(HOUR * np.array(starts), HOUR * keywords["horizon"], chosen):
         warn("columns", text, stacklevel=3)
         remarks.append(("columns", text))
@@ -220,6 +220,12 @@ def _episodes(episodes: Table, control: Table, grid: Keywords) -> dict[str, Any]
     window = (math.ceil(duration / interval * (1 - 1e-12)) + preview) * interval
     split = episodes.get("split", "train")[1]
     return _starts(episodes, grid, window) | {"horizon": duration / HOUR, "split": split}
+
+
+def _fit(texts: Any) -> list[str]:
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise TypeError(f"road.fit must be a list of sentences, not {checks.quote(texts)}")
+    return [checks.printable(text) for text in texts]
 
 
 def _clock(episodes: Table, columns: Columns) -> Any:

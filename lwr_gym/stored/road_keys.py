@@ -55,6 +55,7 @@ PARTS = {
     "speed_limits": Part(scenario.SpeedLimit, 3, name=4),
     "incidents": Part(scenario.Incident, 3),
     "barriers": Part(scenario.Barrier, 2),
+    "mileposts": Part(scenario.Milepost, 4),
     "sensors": Part(scenario.Sensors, 2, faulty=3),
     "uncertainty": Part(scenario.Uncertainty, 2, drop=4, capacity=4),
 }
@@ -86,6 +87,7 @@ OWN = {
         Key("initial", "density", since=2, forms=[scenario.Wave]),
         Key("plant", since=2),
         Key("nodes", "length", since=3),
+        Key("fit", since=4, comment="stands beside every result, and in a report"),
     ],
     "control": [
         Key("side", comment="left meters the inflow, right the outflow; both; none only the ramps"),
@@ -108,6 +110,7 @@ OWN = {
         *(Key(name, "time") for name in ("horizon", "start_every", "training", "held_out")),
         *(Key(name, "time", 3, [Sequence]) for name in ("starts", "held_out_starts")),
         Key("split", since=3),
+        Key("clock", since=4),
     ],
     "ends": [
         Key("demand", "flow", since=2, forms=get_args(Signal)),

@@ -205,7 +205,7 @@ class _Writer:
         if isinstance(labels := self.comments.get(place), list) and labels:
             pairs = zip(value, labels, strict=True)
             lines = [f"{_inline(row)},  # {printable(label)}" for row, label in pairs]
-        elif place == "episodes.clock" and isinstance(value, list):
+        elif place in ("episodes.clock", "road.fit") and isinstance(value, list):
             lines = [f"{_inline(row)}," for row in value]
         elif isinstance(value, list) and len(value) > _ROWS_PER_LINE:
             firsts = range(0, len(value), _ROWS_PER_LINE)

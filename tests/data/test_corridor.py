@@ -151,7 +151,9 @@ def test_gaps_are_reported_and_filled_with_nothing(build, rows, stations):
         assert warned(result, words)
 
 
-def test_a_jam_at_the_exit_keeps_its_starts_and_calls_for_the_forecast_shield(build, rows, stations):
+def test_a_jam_at_the_exit_keeps_its_starts_and_calls_for_the_forecast_shield(
+    build, rows, stations
+):
     jam = (rows["station"] == "M7") & rows["time"].str.contains("13 0[78]")
     rows.loc[jam, [FLOW, SPEED]] = 2000, 14.3
     result, road = build(rows, stations)

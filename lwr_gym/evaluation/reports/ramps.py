@@ -63,6 +63,7 @@ def ramp_cells(scenario: Scenario, row: dict[str, Any]) -> list[str]:
 def tenths(scenario: Scenario, value: float, quantity: str) -> str:
     """To a tenth of a minute, or a whole vehicle. Without units, no size is known to be small."""
     factor, name = for_people(scenario, quantity)
+    value *= factor
     if name == "min":
-        return f"{value * factor:,.1f}"
+        return f"{value:,.1f}"
     return f"{value:,.0f}" if name == "veh" or value >= 100 else f"{round(value, 9):.3g}"

@@ -18,11 +18,14 @@ class Estimate(NamedTuple):
     high: float | None
 
 
-def estimate(values: Any, relative_to: Any = None, groups: Any = None) -> Estimate:
+def estimate(
+    values: Any, relative_to: Any = None, groups: Any = None, signed: bool = False
+) -> Estimate:
     """The mean of `values`, which has one entry per episode, or one such row per training seed.
 
     With `relative_to`, one entry per episode, it is the ratio of the two means, paired by episode.
-    Episodes with equal `groups` are repeats of one another, and are resampled as one.
+    Episodes with equal `groups` are repeats of one another, and are resampled as one. `signed`
+    values, such as differences, may have a mean of either sign, whatever the sample shows.
 
     The interval is a percentile bootstrap over seeds and episodes, widened for small samples.
     """
@@ -57,6 +60,8 @@ def estimate(values: Any, relative_to: Any = None, groups: Any = None) -> Estima
     ).confidence_interval
     factor = _widening(residuals)
     low, high = mean - factor * (mean - low), mean + factor * (high - mean)
+    if signed:
+        return Estimate(mean, float(low), float(high))
     # A score that never changes its sign in the sample is taken to have that sign.
     if (table >= 0).all():
         low = max(low, 0.0)

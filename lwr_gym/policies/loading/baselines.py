@@ -48,28 +48,36 @@ _TRAFFIC = {"demand", "flow", "share", "incidents"}
 
 
 def build_baseline(name: str, options: dict[str, Any], roads: Roads) -> Built:
-    kind, _ = NAMED[name]
-    checks.refuse_unknown(f"option for {name!r}", options, [*_options(kind), "tuned"])
+    options, notes = options_in_force(name, options, roads.scenario)
+    policy = NAMED[name][0](roads, **options)
+    return Built(policy, [*notes, *policy.notes])
+
+
+def options_in_force(
+    name: str, options: dict[str, Any], scenario: Scenario
+) -> tuple[dict[str, Any], list[Note]]:
+    """All of a baseline's: those given, or else the package's tuned ones, or else the defaults."""
+    defaults = _options(NAMED[name][0])
+    checks.refuse_unknown(f"option for {name!r}", options, [*defaults, "tuned"])
     options = dict(options)
     asked = options.pop("tuned", None)
     notes: list[Note] = []
     if name != "paper" if asked is None else checks.flag("tuned", asked):
-        tuned, notes = tuning(name, roads.scenario, options)
+        tuned, notes = tuning(name, scenario, options)
         if asked and tuned is None:
             raise ValueError(
                 f"tuned=True: {name!r} has no tuned options for this scenario. Pass its options, "
                 "which lwr_gym.tune finds."
             )
         options = (tuned or {}) | options
-    policy = kind(roads, **options)
-    return Built(policy, [*notes, *policy.notes])
+    return defaults | options, notes
 
 
-def _options(kind: type) -> list[str]:
-    """Its keywords, after those that it passes on to its parent."""
+def _options(kind: type) -> dict[str, Any]:
+    """Its keywords with their defaults, after those that it passes on to its parent."""
     _, *own = inspect.signature(kind).parameters.values()
-    names = [option.name for option in own if option.kind is not option.VAR_KEYWORD]
-    return names if len(names) == len(own) else [*_options(kind.__bases__[0]), *names]
+    named = {option.name: option.default for option in own if option.kind is not option.VAR_KEYWORD}
+    return named if len(named) == len(own) else _options(kind.__bases__[0]) | named
 
 
 def tunable(name: str, scenario: Scenario) -> list[str]:
