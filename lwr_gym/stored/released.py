@@ -16,7 +16,7 @@ _IMPLIED = {
     "caution": 0.0,
     "tightening": 0.0,
     "sees_preview": 1,
-    "foresight": None,
+    "sees_shares": 1,
     "focus": 0.0,
     "variation": 0.0,
     "log_std_fall": 0.0,
@@ -49,7 +49,7 @@ def unlike(stored: Run, asked: Run) -> list[str]:
         steps = asked.steps if "steps" in chosen else stored.steps
         asked = replace(asked, steps=steps, hyperparameters=asked.hyperparameters | own)
     wanted = {*stored.hyperparameters, *(asked.given or ())}
-    known = {k: v for k, v in asked.hyperparameters.items() if k in wanted or k not in _IMPLIED}
+    known = {k: v for k, v in asked.hyperparameters.items() if k in wanted}
     return stored.differences(replace(asked, hyperparameters=known))
 
 

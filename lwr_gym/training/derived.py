@@ -52,8 +52,9 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     settle("tightening", timed * (0.03 if _has_loop(scenario) else pull))
     # From noisy readings or a few days, a steep gradient is more often chance than a lesson.
     settle("episode_clip", 100.0 if breaks_down and not (scenario.sensed or days) else 2.0)
-    # A whole preview tells the day and the hour, which an agent then learns by heart.
+    # A whole preview, or the off-ramps' shares, tell the day, which an agent learns by heart.
     settle("foresight", min(scenario.preview, 1) if days else scenario.preview)
+    settle("sees_shares", int(not days))
     settle("focus", 0.7 * days)
     settle("variation", 0.3 * days)
     episode = scenario.steps

@@ -50,8 +50,8 @@ class GradientLearner:
         rng = np.random.default_rng([run.seed, 0, 1])
         seen, rates = self._survey(rng), memory_rates(self._settings["memory"])
         mean, spread = seen.mean(axis=0), np.maximum(seen.std(axis=0), _LEAST_SPREAD)
-        if (foresight := self._settings["foresight"]) is not None:
-            spread[shown_entries(scenario, foresight) == 0] = np.inf
+        foresight = self._settings.get("foresight", scenario.preview)
+        spread[shown_entries(scenario, foresight, self._settings["sees_shares"]) == 0] = np.inf
         self._observed, outputs = (
             len(mean),
             width + self._settings["memory_units"] * bool(len(rates)),

@@ -48,12 +48,13 @@ def caution_left(weight: float, done: int, steps: int) -> float:
     return weight * max(0.0, 1 - done / (_FADED * steps))
 
 
-def shown_entries(scenario: Scenario, foresight: int) -> np.ndarray:
+def shown_entries(scenario: Scenario, foresight: int, sees_shares: bool = True) -> np.ndarray:
     """1 for each entry of an observation that the network gets: of a preview, so many steps.
 
     Closed lanes always show.
     """
     shown = np.ones(observation_size(scenario), dtype=np.float32)
     for entry, kind in previews(scenario, observation_entries(scenario)):
-        shown[entry.indices[foresight:]] = kind == "lanes"
+        steps = foresight if sees_shares or kind != "share" else 0
+        shown[entry.indices[steps:]] = kind == "lanes"
     return shown

@@ -1,5 +1,7 @@
 """Learning from a few recorded days: from their busy hours, and without learning them by heart."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,29 +27,37 @@ def wants_gradients(scenario: Scenario) -> bool:
 
 @dataclass(frozen=True, repr=False)
 class _Varied(Schedule):
-    """Each episode multiplies it by a factor, whose logarithm has this `spread`."""
+    """Each episode multiplies it by a factor, whose logarithm has this `spread`. With the given
+    `chance`, it is read from any of the `starts` instead of the episode's own."""
 
     spread: float = 0.0
+    chance: float = 0.0
+    starts: Sequence[float] = ()
 
     def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
+        if rng.random() < self.chance:
+            start = self.starts[rng.integers(len(self.starts))]
         return super()._sample(rng, start, dt, steps) * np.exp(self.spread * rng.normal())
 
 
 def with_varied_flows(scenario: Scenario, variation: float) -> Scenario:
-    """A larger flow varies less from day to day. No shield would expect the factors."""
+    """Days that might have been. No shield would expect them."""
 
-    def varied(flow: Any) -> Any:
-        if not isinstance(flow, Schedule):
-            return flow
-        played = flow._means(np.array(scenario.starts), scenario.horizon).mean()
-        spread = variation / np.sqrt(1 + 4 * played / scenario.flux.capacity)
-        return _Varied(flow.times, flow.values, flow.upper_bound, float(spread))
+    def varied(signal: Any, scaled: bool = True) -> Any:
+        if not isinstance(signal, Schedule):
+            return signal
+        # A larger flow varies less from day to day.
+        usual = signal._means(np.array(scenario.starts), scenario.horizon).mean()
+        spread = scaled * variation / math.sqrt(1 + 4 * usual / scenario.flux.capacity)
+        recorded = signal.times, signal.values, signal.upper_bound
+        return _Varied(*recorded, spread, variation, scenario.starts)
 
     def part(ramp: Any) -> Any:
         return replace(ramp, flow=varied(ramp.flow)) if isinstance(ramp, OnRamp) else ramp
 
     return scenario.override(
         demand=varied(scenario.demand),
+        downstream=varied(scenario.downstream, scaled=False),
         ramps=[*map(part, scenario.ramps)],
         links=[replace(link, demand=varied(link.demand)) for link in scenario.links],
     )

@@ -133,7 +133,7 @@ def _check(name: str, value: Any, default: Any) -> Any:
         return [checks.integer(name, units, 1, 8192) for units in value]
     if name in _CHOICES:
         return checks.choice(name, value, _CHOICES[name])
-    if name == "sees_preview":
+    if name in ("sees_preview", "sees_shares"):
         return checks.integer(name, value, 0, 1)
     if isinstance(default, int) or name in _LEAST_WHOLE:
         most = limits.MAX_ROADS if name == "num_envs" else limits.MAX_VALUES

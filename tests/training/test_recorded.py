@@ -50,12 +50,18 @@ def flows_drawn(road, start):
 
 
 def test_each_flow_varies_on_its_own_and_a_large_one_less():
-    plain = flows_drawn(ROAD, 0.0)
-    factors = np.log(flows_drawn(with_varied_flows(ROAD, 0.3), 0.0) / plain)
+    quiet = ROAD.override(starts=[0, 1])
+    plain = flows_drawn(quiet, 0.0)
+    factors = np.log(flows_drawn(with_varied_flows(quiet, 0.3), 0.0) / plain)
     large, small = factors.std(axis=0)[np.argsort(-plain[0])]
     assert 0.1 < large < 0.75 * small < 0.25
     assert abs(factors.mean(axis=0)).max() < 0.04
     assert abs(np.corrcoef(factors.T)[0, 1]) < 0.15
+
+
+def test_a_flow_now_and_then_comes_from_another_start():
+    inlet = flows_drawn(with_varied_flows(ROAD, 0.3), 0.0).max(axis=1)
+    assert (inlet > 2500).mean() == pytest.approx(0.3 / len(ROAD.starts), abs=0.025)
 
 
 def test_a_networks_demands_vary_too():
