@@ -40,7 +40,8 @@ def play(road: Scenario, shield: str | None, policy: str = "open", episodes: int
 
 def compare(road: Scenario, day: str) -> dict[str, Any]:
     """The scores of one whole day, with bounds that follow from what open meters reach on it."""
-    road = road.override(horizon=DAY_HOURS, held_out_starts=[hour_in(ROAD, f"{day} 00:00:00")])
+    midnight = hour_in(ROAD, f"{day} 00:00:00")
+    road = road.override(horizon=DAY_HOURS, starts=[midnight], held_out_starts=[])
     peak = play(road, None)["peak"]
     tight, loose = (road.override(u_bar=road.u_bar_for(s * peak)) for s in (TIGHT, LOOSE))
     plays = {"none": (tight, None), "forecast": (tight, "forecast"), "loose": (loose, "forecast")}
@@ -93,7 +94,6 @@ def mismatch() -> None:
         "meters let by at least 240 veh/h": ruled(min_rate=240),
         "nobody waits over four minutes": ruled(max_wait=4 / 60),
         "true capacity 5% lower": truth(0.95),
-        "the same, `shield_margin=0.04`": truth(0.95) | {"shield_margin": 0.04},
         "true capacity 5% higher": truth(1.05),
     }
     rows = [

@@ -30,7 +30,6 @@ from lwr_gym.text import significant
 
 _SHARES = 0.8, 0.9, 0.95  # of the highest RMS density that open meters reach
 _COSTLESS = 1.005
-_BLUR = 0.02  # of the density: sensors and coarse cells hide about this much of a jam
 _EPISODES, _FULLEST = 64, 8  # those that open meters play, and those that a shield is tried on
 _WORK = 2e8  # of a trial, in steps of a cell; with more it has fewer episodes
 _NEAR_JAM = 0.7
@@ -104,14 +103,11 @@ def _choose(scenario: Scenario) -> Choice:
         return chosen(loose, f"the road never jams, so this lies above {reached}")
     if work >= limits.MAX_WORK:
         return chosen(loose, f"the road is too large for trials, so this lies above {reached}")
-    blur = _BLUR * scenario.sensed
-    kept = f"the shield keeps it{f' to within {blur:.0%}' * scenario.sensed} at no cost"
     for share in _SHARES:
         density = significant(share * peak)
         trial = try_open(with_bound(bare, density, shield="forecast"), episodes)
-        costless = trial.time_cost.sum() <= _COSTLESS * today
-        if costless and trial.fullest.max() <= (1 + blur) * density:
-            return chosen(density, f"{share:g} of {reached}; {kept}")
+        if trial.fullest.max() <= density and trial.time_cost.sum() <= _COSTLESS * today:
+            return chosen(density, f"{share:g} of {reached}; the shield keeps it at no cost")
     return chosen(
         loose,
         f"it protects little, since the shield keeps no bound under {reached} without a cost",

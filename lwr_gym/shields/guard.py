@@ -20,8 +20,9 @@ from lwr_gym.shields.shield_kernel import FORECAST, LIKELY, PREDICTIVE, Guard, w
 
 # A forecast looks this many crossings at free-flow speed ahead.
 _CROSSINGS = 3
-# It errs, so it keeps this share of ū² more than `shield_margin` to spare.
-RESERVE = 0.02
+# It errs, so it keeps this share of ū² more than `shield_margin` to spare. It errs more on a road
+# that is not its model: finer cells alone hide about 1% of the density.
+_RESERVE, _RESERVE_IN_DOUBT = 0.02, 0.06
 
 
 @lru_cache(maxsize=8)  # the ceilings take up to 300 ms, and tuning makes hundreds of envs
@@ -86,10 +87,11 @@ def _forecasting(guard: Guard, scenario: Scenario, plant: Plant) -> Guard:
     """With one model, the likely one, and none of the shortcuts that rest on a worst case."""
     horizon = forecast_steps(scenario)
     check_look_ahead(scenario, horizon)
+    reserve = _RESERVE if scenario.exact_model else _RESERVE_IN_DOUBT
     drops = np.tile(plant.junctions["drop"], (2, 1))
     drops[LIKELY, bottleneck_rows(scenario, plant)] = scenario.drop_ranges.mean(axis=1)
     return guard._replace(
-        margin=min(guard.margin + RESERVE, 1.0),
+        margin=min(guard.margin + reserve, 1.0),
         fluxes=plant.flux[None].copy(),
         ceilings=np.zeros((1, 0, state_size(plant))),
         dooms=np.array([ENDLESS]),

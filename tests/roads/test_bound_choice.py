@@ -43,6 +43,7 @@ def with_and_without(policy, road, episodes=1):
     [
         (RUSH, "predictive"),
         (SURGE, "forecast"),
+        (RUSH + "uncertainty.refine = 2", "forecast"),
         (RUSH + "control.shield_margin = 0.05", "predictive"),
         (RUSH + 'control.default_shield = "forecast"', "forecast"),
     ],
@@ -55,13 +56,6 @@ def test_open_meters_pass_it_and_its_shield_keeps_it_at_no_cost(opened, text, sh
     assert guarded["time_cost"] <= 1.005 * today["time_cost"]
     peak = math.sqrt((road.u_bar**2 - today["min_B"]) / road.lane_length)
     assert f"of the {peak:.4g} that open meters reach" in reason(road)
-
-
-def test_on_a_finer_true_road_it_says_how_closely_the_shield_keeps_it(opened):
-    road = opened(RUSH + "uncertainty.refine = 2")
-    guarded, today = (row["min_B"] / road.u_bar**2 for row in with_and_without("open", road))
-    assert "keeps it to within 2%" in reason(road)
-    assert today < 1 - 1.05**2 < 1 - 1.02**2 < guarded
 
 
 def test_a_stuck_predictive_shield_is_told_and_the_other_named(opened):
