@@ -65,7 +65,8 @@ def test_snippets_run(page, cli, monkeypatch):
         "scores",
         lambda search, options, *_: np.full(len(options), search.score(options[0])),
     )
-    monkeypatch.setattr("lwr_gym.training.verdict._LARGEST_BOUND", 0)  # of an untrained agent
+    # The verdict on an untrained agent would wait for lower bounds.
+    monkeypatch.setattr("lwr_gym.training.verdict.affordable_episodes", lambda scenario: 0)
     monkeypatch.setattr("lwr_gym.data.replay_fit.stages.STEPS", 2)
     if page.parent.name != "tutorials":  # those need no file of the project
         shutil.copytree(ROOT / "examples", "examples")
