@@ -1,12 +1,13 @@
 """Run the tutorials as they stand, each in an empty folder, and write their results into them.
 
 What a snippet prints goes between the markers that follow it, and what it draws into the picture
-that follows it.
+that follows it. The picture of a report needs `chromium`.
 """
 
 import ast
 import contextlib
 import io
+import os
 import re
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from PIL import Image
 
 from baselines.snippets import Snippet, snippets
 from benchmarks.publish import IMAGES, ROOT, parser_of, publish
@@ -43,15 +45,25 @@ def run_commands(snippet: Snippet, picture: Path | None) -> str:
     for words in snippet.commands():
         command = [str(Path(sys.executable).with_name("lwr-gym")), *words]
         printed += subprocess.check_output(command, text=True)
-        if picture:
+        if picture and "--report" in words:
+            photograph(Path(words[words.index("--report") + 1]), picture)
+        elif picture:
             shutil.copy(words[words.index("--plot") + 1], picture)
     return printed
+
+
+def photograph(page: Path, picture: Path) -> None:
+    """The top of a page, as a browser shows it."""
+    browser = ["chromium", "--headless", "--hide-scrollbars", "--window-size=1100,1560"]
+    browser += ["--no-sandbox"] * (os.geteuid() == 0)  # root cannot have one
+    subprocess.run([*browser, "--screenshot=page.png", page.resolve().as_uri()], check=True)
+    Image.open("page.png").convert("RGB").quantize(128).save(picture, optimize=True)
 
 
 def abridged(printed: str) -> str:
     """Without the tables of scores after the one that counts the unsafe episodes."""
     paragraphs = re.sub(r"(?m) +$", "", printed.rstrip()).split("\n\n")
-    tables = [index for index, paragraph in enumerate(paragraphs) if "───" in paragraph]
+    tables = [n for n, text in enumerate(paragraphs) if "───" in text and "By ramp" not in text]
     if tables:
         last = next(index for index in tables if "episodes" in paragraphs[index])
         paragraphs[last + 1 : tables[-1] + 1] = ["… (further scores) …"]

@@ -213,7 +213,7 @@ def test_a_road_in_metres_and_seconds_has_the_same_figures(tmp_path):
         bottlenecks=[Bottleneck(3000, 0.1)],
         demand=1,
         initial=0.008,
-        upstream=0,
+        upstream=0.1,
         u_star=0.01,
         u_bar=1000,
         control_interval=60,
