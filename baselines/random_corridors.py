@@ -9,10 +9,11 @@ KINDS = ("constant", "scheduled", "random")
 _KM_PER_MILE = 1.609344
 
 
-def draw_corridor(seed: int) -> str:
+def draw_corridor(seed: int, bounded: bool = True) -> str:
     """3 to 20 km with 1 to 6 meters, whose peak demand overloads a bottleneck by 4 to 18%.
 
     The seed's remainders pick the kind of demand and the unit, so that a range has them all.
+    Unless it is `bounded`, the file leaves its bound to be chosen.
     """
     rng = np.random.default_rng([seed, 19])
     kind, miles = KINDS[seed % 3], seed % 2
@@ -58,7 +59,7 @@ def draw_corridor(seed: int) -> str:
 
     widths = [[0, lanes], [place(neck), neck_lanes]]
     lines = [
-        "format = 2",
+        f"format = {2 if bounded else 4}",
         f"length_unit = {json.dumps('mi' if miles else 'km')}",
         '[flux]\nmodel = "triangular"',
         f"free_flow_speed = {speed / km:.1f}\nwave_speed = {wave / km:.2f}",
@@ -66,7 +67,7 @@ def draw_corridor(seed: int) -> str:
         f"[road]\nlength = {place(cells)}\ncells = {cells}\nlanes = {widths}",
         f"initial_density = {rng.uniform(0.25, 0.45) * critical * km:.1f}",
         '[control]\nside = "none"\nobjective = "time_spent"',
-        f"bound_density = {rng.uniform(1.15, 1.7) * critical * km:.1f}",
+        f"bound_density = {rng.uniform(1.15, 1.7) * critical * km:.1f}" * bounded,
         f"interval_s = {rng.choice([20, 30, 30, 45, 60])}",
         f"[episodes]\nduration_s = {duration}",
         f'[ends]\n{signal("demand", peaks[0])}\ndownstream = "free"',

@@ -1,7 +1,8 @@
 """`train --robust` on random corridors, scored on true roads that differ from its model.
 
-The corridors are those of unseen_roads.py. Arguments are other seeds, whose rows are only printed:
-choose a default on those from 100 on. What is finished is kept in runs/robust.
+The corridors are those of unseen_roads.py, without their bounds. Arguments are other seeds, whose
+rows are only printed: choose a default on those from 100 on.
+What is finished is kept in runs/robust.
 """
 
 import json
@@ -15,9 +16,9 @@ import numpy as np
 
 import lwr_gym
 from baselines.agents import train_timed, usage
-from baselines.board import SHIELD
+from baselines.random_corridors import draw_corridor
 from baselines.told import told, truth_of
-from baselines.unseen_roads import ROADS, describe, drawn
+from baselines.unseen_roads import ROADS, describe
 from benchmarks.publish import ROOT, publish, table
 from lwr_gym.stored.run_folder import RunFolder
 
@@ -44,12 +45,13 @@ def cost(policy: Any, model: Any, truth: Any, episode: int, shield: str | None) 
 def costs(seed: int) -> np.ndarray:
     """By true road: open meters, the told MPC, the agent with the shield and without, and open
     meters with it."""
-    folder = RUNS / f"corridor-{seed}"
-    train_timed([(folder, f"--robust --env {shlex.quote(str(drawn(seed)))}")])
+    folder, road = RUNS / f"corridor-{seed}", RUNS / f"corridor-{seed}.toml"
+    road.write_text(draw_corridor(seed, bounded=False))
+    train_timed([(folder, f"--robust --env {shlex.quote(str(road))}")])
     stored = RUNS / f"costs-{seed}.json"
     if not stored.exists():
         model, rows = RunFolder(folder).read_run().scenario, []
-        plays = ("open", None), (folder, SHIELD), (folder, None), ("open", SHIELD)
+        plays = ("open", None), (folder, model.shield), (folder, None), ("open", model.shield)
         for episode, truth in enumerate(true_roads(model, seed)):
             today, *others = (cost(one, model, truth, episode, shield) for one, shield in plays)
             planned = told(model.override(shield=None), truth, episode, {})["time_cost"][0]

@@ -104,9 +104,8 @@ def mismatch() -> None:
 
 
 def without_bound(seed: int) -> Scenario:
-    text = re.sub("bound_density.*\n", "", draw_corridor(seed)).replace("format = 2", "format = 4")
     with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder, "road.toml")).write_text(text)
+        (file := Path(folder, "road.toml")).write_text(draw_corridor(seed, bounded=False))
         return make_scenario(file)
 
 

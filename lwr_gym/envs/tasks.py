@@ -269,7 +269,12 @@ def open_scenario(source: Any, keywords: dict[str, Any], all_starts: bool) -> Sc
 def robust_scenario(scenario: Scenario) -> Scenario:
     """What `robust=True` makes of it. A bound that was chosen for the model is chosen anew."""
     family = made_robust(scenario)
-    return family if scenario.uncertainty else with_chosen_bound(family)
+    if scenario.uncertainty:
+        return family
+    if scenario.objective == "time_spent":
+        # The predictive one would meter for the weakest of these roads, and still prove nothing.
+        family = family.override(default_shield="forecast")
+    return with_chosen_bound(family)
 
 
 def task_id(scenario: Scenario) -> str | None:

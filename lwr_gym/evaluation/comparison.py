@@ -9,7 +9,7 @@ from typing import Any
 
 from lwr_gym import checks, limits
 from lwr_gym.compiling import heeds_progress
-from lwr_gym.envs.tasks import DEFAULT_ID, robust_scenario
+from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.episodes import Rollout, run_matches
 from lwr_gym.evaluation.playing.match import Match
 from lwr_gym.evaluation.playing.progress import progress_bar
@@ -158,6 +158,7 @@ def prepare(
     keywords: dict[str, Any],
     against: Any = None,
     threads: int = 1,
+    robust: bool = False,
 ) -> Comparison:
     contenders = contenders_of(policies)
     if against is not None:
@@ -167,7 +168,7 @@ def prepare(
     name = "Your env" if callable(env) else name
     if env is None and folders and isinstance(folders[0], Stored):
         name, env = folders[0].run.env, folders[0].run.scenario
-    scenario, own = resolve_env(env or DEFAULT_ID, keywords)
+    scenario, own = resolve_env(env or DEFAULT_ID, keywords, robust)
     if check_threads(threads) > 1 and own is not None:
         raise ValueError(
             "threads cannot share out an env with wrappers of your own, which runs one episode at "
@@ -325,12 +326,7 @@ def tune(
     """
     entry = contender(policy)
     checks.choice("the policy to tune", entry.source, TUNABLE)
-    comparison = prepare([policy], env, episodes, 0, keywords)
+    comparison = prepare([policy], env, episodes, 0, keywords, robust=checks.flag("robust", robust))
     comparison.warn_of_bare_tuning()
-    scenario = (
-        robust_scenario(comparison.scenario)
-        if checks.flag("robust", robust)
-        else comparison.scenario
-    )
     with progress_bar(None, progress, "Tuning") as tick:
-        return search_options(entry, scenario, episodes, tick)[0]
+        return search_options(entry, comparison.scenario, episodes, tick)[0]

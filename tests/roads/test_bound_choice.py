@@ -112,9 +112,12 @@ def test_an_older_file_or_one_that_names_the_predictive_shield_gets_the_worst_ca
     assert "in the worst traffic" in reason(road)
 
 
-def test_a_given_bound_keeps_the_predictive_shield(opened):
+def test_a_given_bound_stays_on_drawn_roads_and_gets_the_forecast_shield(opened):
     given = opened(SURGE + "control.bound_density = 30"), opened(SURGE, u_bar=100.0)
-    assert [robust_scenario(road).default_shield for road in given] == ["predictive"] * 2
+    for road in given:
+        family = robust_scenario(road)
+        assert (road.default_shield, family.default_shield) == ("predictive", "forecast")
+        assert family.u_bar == road.u_bar
 
 
 def test_on_drawn_roads_it_is_chosen_anew_for_the_forecast_shield(opened):

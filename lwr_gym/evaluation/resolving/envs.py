@@ -11,7 +11,7 @@ import gymnasium as gym
 
 from lwr_gym import checks
 from lwr_gym.envs.single import LWREnv
-from lwr_gym.envs.tasks import ROAD_ID, TASKS, make_scenario
+from lwr_gym.envs.tasks import ROAD_ID, TASKS, make_scenario, robust_scenario
 from lwr_gym.envs.wrapper import Shield
 from lwr_gym.notes import Note, note
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers, steers
@@ -112,7 +112,9 @@ def _scenario_of(env: Any) -> Scenario:
     return next(shielded, env.unwrapped.scenario)
 
 
-def resolve_env(env: Any, keywords: dict[str, Any]) -> tuple[Scenario, OwnEnv | None]:
+def resolve_env(
+    env: Any, keywords: dict[str, Any], robust: bool = False
+) -> tuple[Scenario, OwnEnv | None]:
     """The scenario to score on, and the user's env unless the scenario says all about it."""
     keywords = {"split": "test", **keywords}
     maker, own = _maker(env), None
@@ -127,8 +129,10 @@ def resolve_env(env: Any, keywords: dict[str, Any]) -> tuple[Scenario, OwnEnv | 
         else:
             own.prepare(scenario.split)
             scenario = scenario.override(split=own.scenario.split)
+    if robust:
+        scenario = robust_scenario(scenario)
     if scenario.shield is None and "shield" not in keywords:
-        scenario = scenario.override(shield=scenario.default_shield)
+        scenario = scenario.override(shield=keywords.get("default_shield", scenario.default_shield))
     if own is not None and not own.offers(scenario.shield):
         raise ValueError(
             f"shield={scenario.shield!r} cannot replace the {own.scenario.shield!r} shield that "
