@@ -125,7 +125,7 @@ def _training_lines(run: Run, result: dict[str, Any]) -> list[str]:
     if run.scenario.shield and not run.trains_shielded:
         lines[0] += f" {run.algo} trains on the model, without the shield."
     if run.algo != "apg" and wants_gradients(run.scenario):
-        lines.append("On recorded days, --algo apg usually learns more.")
+        lines.append("On recorded days, the algorithm apg usually learns more.")
     if result.get("stopped"):
         lines.append(f"A callback stopped the run before its {run.steps:,} steps.")
     if (limit := run.hyperparameters.get("cost_limit")) is not None:
