@@ -30,6 +30,8 @@ class Facts(TypedDict, total=False):
     controls: list[int]
     ratio: float
     saving: float
+    ramp: str
+    time: float
 
 
 class Note(Facts):

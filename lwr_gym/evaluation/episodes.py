@@ -45,14 +45,15 @@ class Rollout:
         traces: With `record=True`, arrays by episode and step; otherwise empty. They are each key
             of `info`, the "reward", the "observation" before the step and the "action" that
             answered it, each cell's "speed" during it and "density" after it, and the "signals"
-            that vary.
+            that vary. "meter_rates" has the most that each ramp meter let by, under its rules.
         groups: A number for each episode. Episodes with equal numbers share their traffic, and
             count as one in a confidence interval.
         notes: What you must know beside the scores, as dicts with a "kind" and a "text".
         repeats: A number for each episode. Equal numbers mark exact repeats.
         by_ramp: "vehicles", "mean_wait", "longest_wait", "longest_queue", "time_over_storage" and
             "time_metered" as arrays by episode and on-ramp, for the ramps with a queue, from
-            upstream.
+            upstream. With a `max_wait` or a `max_queue` there is also "time_past_limit", and the
+            part of it in which the ramp sent its capacity, "time_flat_out".
         policy: The policy's label.
         draws: With `uncertainty`, what each episode drew, as arrays by name: the factors "speed",
             "jam_density" and "capacity", and the "drop", or "drop_0", "drop_1", … for several.

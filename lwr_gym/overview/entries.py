@@ -1,5 +1,6 @@
 """The entries of the action and of the observation, in words."""
 
+import math
 from typing import NamedTuple
 
 from lwr_gym.scenario import Scenario
@@ -53,6 +54,10 @@ def action_groups(scenario: Scenario) -> list[Group]:
     for control, low, high in zip(controls, lows, highs, strict=True):
         quantity = "density" if direct and control.quantity == "flow" else control.quantity
         span = f"{rough(low)} to {amount(scenario, high, quantity)}"
+        if math.isfinite(on := scenario.highest_on[control.indices[0]]):
+            edge = rough(on) if direct else f"{(on - control.offset) / control.scale:.2g}"
+            most = high if direct else control.max_rate or high
+            span = f"{rough(low)} to {amount(scenario, most, quantity)}; off above {edge}"
         groups.add(meanings[control.quantity], control.indices, f"{control.label} ({span})")
     return groups
 

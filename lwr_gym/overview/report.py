@@ -23,7 +23,7 @@ from lwr_gym.scenario.entries import to_action
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.notes import starts_notes
 from lwr_gym.scenario.summary import outline
-from lwr_gym.scenario.units import amount, label, unit
+from lwr_gym.scenario.units import amount, for_people, label, unit
 from lwr_gym.text import counted, episodes_of, glued, paragraph, rough, table
 
 _MOST_LOADS, _MOST_MEMBERS = 8, 12
@@ -113,6 +113,11 @@ def _remarks(scenario: Scenario, endless: bool) -> Iterator[str]:
             "metering mostly prevents. Real roads lose about a tenth: state that with a "
             "Bottleneck, or [[bottlenecks]] in a file."
         )
+    for rule, quantity in {"max_wait": "time", "max_queue": "vehicles"}.items():
+        if limits := [own for r in scenario.meters if (own := getattr(r, rule)) is not None]:
+            factor, name = for_people(scenario, quantity)
+            span = f"{_span(np.multiply(limits, factor))} {name}".strip()
+            yield f"{rule} is {span} at {counted(len(limits), 'meter')}, whatever the policy."
     if scenario.demand is None and not scenario.links:
         if 0 in scenario.controlled:
             flow = amount(

@@ -108,6 +108,8 @@ def _action(scenario: Scenario, trace: Trace) -> list[Panel]:
     applied, proposed = (
         in_own_units(scenario, controls, trace[k]) for k in ("applied", "proposed")
     )
+    if any(ramp._overruled for ramp in scenario.meters):
+        applied[:, np.equal(scenario.control_kinds, "meter")] = trace["meter_rates"]
     curves, least = defaultdict(list), defaultdict(list)
     for entry, control in enumerate(controls):
         if (kind := control.kind) in others:
@@ -119,6 +121,8 @@ def _action(scenario: Scenario, trace: Trace) -> list[Panel]:
         curves[control.quantity].append(Curve(control.label, applied[:, entry], colour, wish))
         if control.min_rate:
             least[control.quantity].append(Level("least rate", control.min_rate, colour))
+        if control.max_rate:
+            least[control.quantity].append(Level("most while on", control.max_rate, colour))
     return [
         Panel(name, quantity, curves[quantity], _alike_in_grey(least[quantity]), True, True)
         for name, quantity in {"meter": "flow", "limit": "speed", "action": "density"}.items()

@@ -58,7 +58,8 @@ def readouts(scenario: Scenario) -> list[Readout]:
         value = in_own_units(scenario, controls, moment.info["applied"])[entry]
         if control.quantity == "speed" and (not moment.steps or value >= tops[entry]):
             return "no limit"
-        lines = [spell(value, control.quantity)] * (moment.steps > 0)
+        off = moment.info["applied"][entry] > scenario.highest_on[entry]
+        lines = ["off" if off else spell(value, control.quantity)] * (moment.steps > 0)
         return "\n".join(lines + [f"min. {rough(control.min_rate)}"] * bool(control.min_rate))
 
     def share(row: int, moment: Moment) -> str:

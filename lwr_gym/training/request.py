@@ -13,6 +13,8 @@ from lwr_gym.envs.tasks import make_scenario, robust_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.tuning import VALIDATION_SEED
 from lwr_gym.extras import require
+from lwr_gym.notes import warn
+from lwr_gym.roads.bound_choice import try_open
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
 from lwr_gym.stored.run_folder import Run, installed_versions
@@ -21,6 +23,7 @@ from lwr_gym.training.recorded import replays_days, wants_gradients
 
 DEFAULTS = tomllib.loads(files(__package__).joinpath("hyperparameters.toml").read_text())
 VALIDATION_EPISODES = 32
+_TRIED = range(8)  # the episodes in which a shield is tried
 _CHOICES = {"activation": ("relu", "tanh"), "optimiser": ("soap", "adam")}
 _LEAST_WHOLE = {"learning_starts": 0, "batch_size": 2, "n_steps": 2, "memory": 0, "memory_units": 0}
 _LEAST_WHOLE |= {"foresight": 0} | dict.fromkeys(("num_envs", "group_size", "hold"), 1)
@@ -66,7 +69,10 @@ def describe_run(
     if scenario.sensed and (robust or algo == "apg" or scenario.true_road.drop_ranges.any()):
         preferred = preferred | {"observe_readings": True}
     if "shield" in preferred:
-        preferred = preferred | {"shield": scenario.default_shield}
+        kind: str | None = scenario.default_shield
+        if "shield" not in keywords and scenario.shield is None:
+            scenario, kind = _shield_under_rules(scenario)
+        preferred = preferred | {"shield": kind}
     for key, value in preferred.items():
         if key not in keywords and getattr(scenario, key) == getattr(Scenario, key):
             scenario = scenario.override(**{key: value})
@@ -120,6 +126,28 @@ def describe_run(
         scenario=scenario,
         given=sorted(given),
     )
+
+
+def _shield_under_rules(scenario: Scenario) -> tuple[Scenario, str | None]:
+    """The default one, unless limits on the queues leave it stuck on its backup, behind which an
+    agent learns nothing. The scenario then has a remark on that."""
+    if scenario.default_shield == "forecast" or not any(r._overruled for r in scenario.meters):
+        return scenario, scenario.default_shield
+    model = scenario.override(truth=None, plant="lwr", split="train")
+    if not try_open(model.override(shield="predictive"), _TRIED).stuck:
+        return scenario, "predictive"
+    fullest = try_open(model.override(shield="forecast"), _TRIED).fullest.max()
+    kind = "forecast" if fullest <= scenario.bound_density else None
+    text = "Under max_wait and max_queue the predictive shield cannot keep this bound in the worst "
+    if kind:
+        text += "traffic. So the agent is trained behind the forecast shield, which proves nothing."
+    else:
+        text += (
+            "traffic, nor the forecast shield in the usual. So the agent is trained without one."
+        )
+    said = warn("other_shield", f"{text} Give shield to choose, or raise the bound.")
+    remarks = [*scenario.remarks, (said["kind"], said["text"])]
+    return scenario.override(remarks=remarks), kind
 
 
 def _name(env: Any) -> str:

@@ -103,7 +103,27 @@ def ramp_traces(
         ..., np.equal(scenario.control_kinds, "meter")
     ]
     ramps = {"queues": lengths, "waits": waits, "arrivals": arrivals, "metered": on}
+    if any(ramp._overruled for ramp in scenario.meters):
+        ramps |= _past_limits(scenario, lengths, waits, arrivals)
     return {f"ramp_{key}": values for key, values in ramps.items()} | {"inlet_queue": inlet}
+
+
+def _past_limits(
+    scenario: Scenario, lengths: Floats, waits: Floats, arrivals: Floats
+) -> dict[str, np.ndarray]:
+    """Whether each ramp ends a step past its max_wait or max_queue, and whether it does so although
+    it sent all that it can carry."""
+    dt, ramps = scenario.control_interval, list(filter(None, scenario.true_road.queues))
+    longest, most = np.array([(r.max_wait, r.max_queue) for r in ramps], np.float64).T
+    # SUMO's queues hold whole cars, and those that are past the meter but have yet to merge.
+    steps, cars = (1.0, 2.0) if scenario.plant == "sumo" else (1e-6, 0.0)
+    rounding = 1e-9 * scenario.flux.u_max * scenario.dx
+    late = (waits > longest + steps * dt) | (
+        lengths > most + steps * dt * arrivals + cars + rounding
+    )
+    sent = arrivals - np.diff(lengths, axis=1, prepend=0.0) / dt
+    capacities = np.array([ramp.capacity or scenario.true_road.flux.capacity for ramp in ramps])
+    return {"late": late, "flat_out": late & (sent >= capacities * (1 - 1e-6) - cars / dt)}
 
 
 def restricting(scenario: Scenario, applied: Floats) -> np.ndarray:

@@ -12,9 +12,11 @@ from lwr_gym.notes import Note, note, warn
 from lwr_gym.scenario import Scenario, Schedule, Sensors
 from lwr_gym.scenario.clock import when_played
 from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.names import part_name
 from lwr_gym.scenario.period import meets
-from lwr_gym.scenario.units import unit
+from lwr_gym.scenario.units import for_people, unit
 from lwr_gym.stored.run_folder import Run
+from lwr_gym.text import rough
 
 _STUCK = 0.1  # of the steps
 
@@ -147,6 +149,9 @@ def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[i
         if scenario.signs or scenario.metered_links:
             text += "its backup, which leaves signs dark and links open, is not sure to keep "
             text += "B ≥ 0. Another policy might."
+        elif any(ramp._overruled for ramp in scenario.meters):
+            text += "its backup, which cannot hold a ramp past max_wait or max_queue, is not sure "
+            text += "to keep B ≥ 0."
         else:
             text += "no policy is sure to keep B ≥ 0."
         text += " Raise u_bar or preview, or lower the disturbance."
@@ -244,6 +249,26 @@ def traffic_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]
     if count := int(((last > 0) & (last == measured["longest_wait"])).sum()):
         text = f"In {count:,} episode(s) the longest wait is not over at the end, so it is too low."
         notes.append(note("still_waiting", text, episodes=count))
+    return notes + (_limit_notes(scenario, measured) if "time_past_limit" in measured else [])
+
+
+def _limit_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]:
+    """One for each ramp at which a max_wait or a max_queue could not be kept."""
+    notes, (factor, name) = [], for_people(scenario, "time")
+    for column, ramp in enumerate(filter(None, scenario.queues)):
+        times, flat_out = (measured[key][:, column] for key in ("time_past_limit", "time_flat_out"))
+        if not times.any():
+            continue
+        rules = [rule for rule in ("max_wait", "max_queue") if getattr(ramp, rule) is not None]
+        causes = ["the road had no room"] * bool((flat_out < times).any())
+        causes += ["the ramp was already sending its capacity"] * bool(flat_out.any())
+        count, longest = int((times > 0).sum()), f"{rough(times.max() * factor)} {name}".strip()
+        text = (
+            f"At {part_name(scenario, ramp)}, {' or '.join(rules)} was passed in {count:,} "
+            f"episode(s), for {'up to ' * (count > 1)}{longest}, because {' or '.join(causes)}."
+        )
+        facts: Any = {"ramp": part_name(scenario, ramp), "time": float(times.max())}
+        notes.append(note("limit_passed", text, episodes=count, **facts))
     return notes
 
 

@@ -146,6 +146,8 @@ _CAVEATS = {
     "stuck": Score("shield_status", _stuck, None),
     "standstill": Score("standstill", _most, None),
     "delay_left": Score("delayed", lambda delayed, _: delayed[:, -1], None),
+    "time_past_limit": Score("ramp_late", _integral, None),
+    "time_flat_out": Score("ramp_flat_out", _integral, None),
     "inlet_queue": Score("inlet_queue", _most, None),
     "last_wait": Score("ramp_waits", lambda waits, _: waits[:, -1].max(axis=1), None),
 }
