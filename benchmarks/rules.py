@@ -148,9 +148,10 @@ def episode(road: Scenario, roads: int) -> Any:
 
 def speed(_: int) -> bool:
     rows, waits = [], (1, 4, 60)
-    cases = [(1, None), (256, None), (256, "predictive"), (256, "forecast")]
-    for task, (roads, shield) in itertools.product(("Corridor", "Interchange"), cases):
-        plain = make_scenario(env_id(task)).override(shield=shield)
+    cases = [(1, None), (256, None), (32, "predictive"), (32, "forecast")]
+    for task, (roads, shield) in itertools.product(("Corridor", "Merge", "Interchange"), cases):
+        plain = make_scenario(env_id(task))
+        plain = plain.override(shield=shield, u_bar=3 * plain.u_bar)
         ruled = [under(plain, max_rate=1200, max_queue=100, max_wait=w / 60) for w in waits]
         plays = [episode(road, roads) for road in (plain, *ruled)]
         rounds = 10 * ROUNDS if roads == 1 else 3 if shield else ROUNDS
@@ -168,5 +169,6 @@ if __name__ == "__main__":
     parser = parser_of(__doc__, PARTS)
     parser.add_argument("--steps", type=int, default=10_000_000)
     given = parser.parse_args()
-    if not all([PARTS[part](given.steps) for part in given.only]):
+    held = [PARTS[part](given.steps) for part in given.only]
+    if not all(held):
         sys.exit("a limit was passed although the road had room")
