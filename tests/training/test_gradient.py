@@ -13,6 +13,10 @@ from lwr_gym.training.optimiser import Soap
 from lwr_gym.training.request import describe_run
 
 SHORT = {"cells": 20, "horizon": 6.0}
+RULED = [
+    lwr_gym.OnRamp(2, lwr_gym.Schedule([0, 0.2], [1100, 600]), True, 1800, max_wait=0.02),
+    lwr_gym.OnRamp(7, 800, True, 1800, min_rate=240, max_rate=900, max_queue=10),
+]
 CASES = {
     "tight bound": ("LWR/Jam-v0", SHORT | {"u_bar": 0.36}),
     "both ends": ("LWR/Ramp-v0", SHORT | {"side": "both", "action_mode": "density"}),
@@ -26,6 +30,7 @@ CASES = {
         {"horizon": 0.6, "action_mode": "density", "incidents": [lwr_gym.Incident(2, 1, 0.1, 0.1)]},
     ),
     "network": ("LWR/Interchange-v0", {"horizon": 0.4}),
+    "rules": ("LWR/CorridorUncertain-v0", {"horizon": 0.5, "ramps": RULED, "shield": None}),
     "memory": ("LWR/CorridorUncertain-v0", {"horizon": 0.5, "demand": 5900}),
     "another truth": (
         "LWR/Merge-v0",
