@@ -110,7 +110,7 @@ def _action(scenario: Scenario, trace: Trace) -> list[Panel]:
     )
     if any(ramp._overruled for ramp in scenario.meters):
         applied[:, np.equal(scenario.control_kinds, "meter")] = trace["meter_rates"]
-    curves, least = defaultdict(list), defaultdict(list)
+    curves, least, most = defaultdict(list), [], []
     for entry, control in enumerate(controls):
         if (kind := control.kind) in others:
             colour = next(others[kind])
@@ -120,11 +120,12 @@ def _action(scenario: Scenario, trace: Trace) -> list[Panel]:
         wish = proposed[:, entry] if scenario.shield else None
         curves[control.quantity].append(Curve(control.label, applied[:, entry], colour, wish))
         if control.min_rate:
-            least[control.quantity].append(Level("least rate", control.min_rate, colour))
+            least.append(Level("least rate", control.min_rate, colour))
         if control.max_rate:
-            least[control.quantity].append(Level("most while on", control.max_rate, colour))
+            most.append(Level("most while on", control.max_rate, colour, ":"))
+    levels = {"flow": _alike_in_grey(least) + _alike_in_grey(most)}
     return [
-        Panel(name, quantity, curves[quantity], _alike_in_grey(least[quantity]), True, True)
+        Panel(name, quantity, curves[quantity], levels.get(quantity, []), True, True)
         for name, quantity in {"meter": "flow", "limit": "speed", "action": "density"}.items()
     ]
 
