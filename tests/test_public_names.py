@@ -27,7 +27,7 @@ SIGNATURES = {
     "lwr_gym:Barrier": "start end u_bar",
     "lwr_gym:Bottleneck": "position drop reach",
     "lwr_gym:OffRamp": "position share",
-    "lwr_gym:OnRamp": "position flow metered capacity storage min_rate",
+    "lwr_gym:OnRamp": "position flow metered capacity storage min_rate max_rate max_wait max_queue",
     "lwr_gym:Incident": "position lanes start duration announced probability",
     "lwr_gym:Milepost": "position reads falling unit",
     "lwr_gym:Link": "name start end length lanes demand share metered speed_limit downstream",
@@ -37,7 +37,7 @@ SIGNATURES = {
     "lwr_gym:SafetyFilter.filter": "self proposed reading forecast",
     "lwr_gym:SafetyFilter.reset": "self lower upper queues",
     "lwr_gym.safety_filter:Decision": (
-        "density status lower upper contradiction contradictions suspects"
+        "density status lower upper contradiction contradictions suspects rates"
     ),
     "lwr_gym:Sensors": "sections positions error delay dropout faulty",
     "lwr_gym:Uncertainty": "speed jam_density refine narrow drop capacity",

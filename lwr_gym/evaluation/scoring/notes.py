@@ -263,12 +263,14 @@ def _limit_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]:
         causes = ["the road had no room"] * bool((flat_out < times).any())
         causes += ["the ramp was already sending its capacity"] * bool(flat_out.any())
         count, longest = int((times > 0).sum()), f"{rough(times.max() * factor)} {name}".strip()
+        place = part_name(scenario, ramp)
         text = (
-            f"At {part_name(scenario, ramp)}, {' or '.join(rules)} was passed in {count:,} "
+            f"At {place}, {' or '.join(rules)} was passed in {count:,} "
             f"episode(s), for {'up to ' * (count > 1)}{longest}, because {' or '.join(causes)}."
         )
-        facts: Any = {"ramp": part_name(scenario, ramp), "time": float(times.max())}
-        notes.append(note("limit_passed", text, episodes=count, **facts))
+        notes.append(
+            note("limit_passed", text, ramp=place, episodes=count, time=float(times.max()))
+        )
     return notes
 
 
