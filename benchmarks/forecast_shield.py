@@ -1,7 +1,6 @@
 """What the forecast shield removes and costs on the fitted I-210, and which bounds get chosen.
 
-Open meters are proposed throughout. The shield's constants were chosen on the Monday's morning, and
-the rule for the bound on the random corridors from seed 100 on.
+Open meters are proposed throughout. Choose any constant on the random corridors from seed 100 on.
 
 Needs a run of fitted_roads, for the parts i210 and mismatch.
 """
@@ -24,6 +23,7 @@ from benchmarks.publish import parser_of, publish, table
 from lwr_gym import OnRamp, Scenario, Sensors
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Triangular
+from lwr_gym.scenario.robust import made_robust
 
 PAGE = "explanations/forecast.md"
 TIGHT, LOOSE = 0.9, 1.001  # of the highest RMS density of open meters
@@ -38,15 +38,18 @@ def play(road: Scenario, shield: str | None, policy: str = "open", episodes: int
     return scores | {"peak": peak, "unsafe": unsafe}
 
 
-def compare(road: Scenario, day: str) -> dict[str, Any]:
-    """The scores of one whole day, with bounds that follow from what open meters reach on it."""
-    midnight = hour_in(ROAD, f"{day} 00:00:00")
-    road = road.override(horizon=DAY_HOURS, starts=[midnight], held_out_starts=[])
-    peak = play(road, None)["peak"]
+def compare(road: Scenario, episodes: int = 1) -> dict[str, Any]:
+    """The scores under bounds that follow from what open meters reach."""
+    peak = play(road, None, episodes=episodes)["peak"]
     tight, loose = (road.override(u_bar=road.u_bar_for(s * peak)) for s in (TIGHT, LOOSE))
     plays = {"none": (tight, None), "forecast": (tight, "forecast"), "loose": (loose, "forecast")}
-    plays |= {"predictive": (tight, "predictive")} if road.exact_model else {}
-    return {name: play(*given) for name, given in plays.items()}
+    plays |= {} if road.truth else {"predictive": (tight, "predictive")}
+    return {name: play(*given, episodes=episodes) for name, given in plays.items()}
+
+
+def whole(road: Scenario, day: str) -> Scenario:
+    midnight = hour_in(ROAD, f"{day} 00:00:00")
+    return road.override(horizon=DAY_HOURS, starts=[midnight], held_out_starts=[])
 
 
 def columns(days: list[dict[str, Any]]) -> list[str]:
@@ -68,7 +71,7 @@ HEADER += ["time spent, bound never passed", "time spent, `predictive`"]
 
 def i210() -> None:
     road = make_scenario(ROAD)
-    days = {day: [compare(road, day)] for day in WEEKDAYS}
+    days = {day: [compare(whole(road, day))] for day in WEEKDAYS}
     rows = [
         [day, f"{TIGHT * own[0]['none']['peak']:.1f}", *columns(own)] for day, own in days.items()
     ]
@@ -79,7 +82,7 @@ def mismatch() -> None:
     road = make_scenario(ROAD)
     flux: Any = road.flux
 
-    def ruled(**rules: float) -> dict[str, Any]:
+    def ruled(**rules: Any) -> dict[str, Any]:
         ramps = [
             replace(r, **rules) if isinstance(r, OnRamp) and r.metered else r for r in road.ramps
         ]
@@ -97,7 +100,7 @@ def mismatch() -> None:
         "true capacity 5% higher": truth(1.05),
     }
     rows = [
-        [name, *columns([compare(road.override(**keywords), day) for day in WEEKDAYS])]
+        [name, *columns([compare(whole(road.override(**keywords), day)) for day in WEEKDAYS])]
         for name, keywords in cases.items()
     ]
     publish(PAGE, "mismatch", table(["all five days", *HEADER], rows))
@@ -130,7 +133,16 @@ def bounds() -> None:
     publish(PAGE, "bounds", table(header, rows))
 
 
-PARTS = {"i210": i210, "mismatch": mismatch, "bounds": bounds}
+def drawn() -> None:
+    rows = []
+    for seed in CORRIDORS:
+        road = made_robust(without_bound(seed))
+        road = road.override(uncertainty=replace(road.spread, refine=2))
+        rows.append([seed, *columns([compare(road, EPISODES)])])
+    publish(PAGE, "drawn", table(["corridor", *HEADER], rows))
+
+
+PARTS = {"i210": i210, "mismatch": mismatch, "drawn": drawn, "bounds": bounds}
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The grid moves|Chosen for")
