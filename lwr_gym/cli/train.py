@@ -27,7 +27,7 @@ ALGO = (
     "ppo-lagrangian learns to keep a limit on unsafe steps.",
     "ppo",
 )
-SHIELD = "KIND", common.SHIELD_HELP, "predictive; none for ppo-lagrangian"
+SHIELD = "KIND", common.SHIELD_HELP, "the scenario's default_shield; none for ppo-lagrangian"
 
 
 def train(

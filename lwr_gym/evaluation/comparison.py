@@ -226,8 +226,8 @@ def evaluate(
         tune: Whether to first tune each baseline on training episodes, as `lwr_gym.tune` does.
         report: An html file for the whole study as one page, which compares each policy with no
             control. `plot_links` also picks its route. None writes none.
-        **keywords: Fields of `Scenario` to override. The shield is the scenario's, or else the
-            predictive one; `shield=None` leaves only the rows without one.
+        **keywords: Fields of `Scenario` to override. The shield is the scenario's, or else its
+            `default_shield`; `shield=None` leaves only the rows without one.
 
     Returns:
         An `Evaluation`, which is a list with one dict for each policy and shield, and prints as a

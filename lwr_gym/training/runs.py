@@ -70,7 +70,7 @@ def train(
             yours, the capacity is up to 8% off, the speed 10%, and each drop 0.3 to 1.3 times the
             model's. Without `sensors`, readings are up to 5% of the critical density off.
         **keywords: Fields of `Scenario` to override. Where neither they nor the scenario say
-            otherwise, the `shield` is the predictive one, with a `shield_penalty` of 1 for "ppo"
+            otherwise, the `shield` is `default_shield`, with a `shield_penalty` of 1 for "ppo"
             and 0.5 for "sac" and "td3". "ppo-lagrangian" has no shield, and a `violation_weight` of
             0.
 

@@ -75,7 +75,7 @@ def _steps_with(status: int, statuses: np.ndarray) -> np.ndarray:
 
 
 def _reported(status: int, statuses: np.ndarray, _: Scenario) -> Floats:
-    return 1.0 * _steps_with(status, statuses).any(axis=1)
+    return np.asarray(_steps_with(status, statuses).any(axis=1), np.float64)
 
 
 def _stuck(statuses: np.ndarray, _: Scenario) -> Floats:
