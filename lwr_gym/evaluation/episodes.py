@@ -24,7 +24,6 @@ from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.network import Network
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
-from lwr_gym.scenario.episode import draw_start
 from lwr_gym.scenario.notes import scenario_notes, starts_notes
 from lwr_gym.sumo.caveats import caveats
 from lwr_gym.text import counted, summary
@@ -182,14 +181,14 @@ def run_matches(matches: Sequence[Match], advance: Advance) -> list[Rollout]:
 
 
 def play(match: Match, advance: Advance = _unheard) -> Played:
-    scores, traces, draws, episodes, lengths, extremes = [], [], [], [], [], []
-    starts = [draw_start(match.scenario, np.random.default_rng(seed)) for seed in match.seeds]
+    scores, traces, draws, episodes, lengths, extremes, starts = [], [], [], [], [], [], []
     for tape in match.tapes(advance):
         taken, recorded = tape.finish()
         scores.append(measure(taken, match.scenario))
         traces.append(recorded)
         draws.append(tape.draws)
         episodes += tape.episodes
+        starts += tape.starts
         lengths += [tape.length] * len(tape.episodes)
         extremes += [taken["action"].min(), taken["action"].max()]
     policy = match.policy

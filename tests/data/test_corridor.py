@@ -25,6 +25,7 @@ from lwr_gym.data.roads.timetable import PREVIEW, plan_episodes
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.notes import Notes
 from lwr_gym.scenario import OffRamp, OnRamp, Scenario
+from lwr_gym.scenario.names import place_name
 from lwr_gym.tables.times import Clock
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -338,3 +339,24 @@ def test_any_ramps_fit_on_the_cells_in_their_order(stations, places):
     for ramp, x in zip(ramps, positions, strict=True):
         face = road.cell_at(x) if ramp.enters else road.face_at(x)
         assert layout.station_cells[ramp.link] < face <= layout.station_cells[ramp.link + 1]
+
+
+def test_the_stations_names_falling_mileposts_and_local_times_stay(build, rows, stations):
+    stations["milepost"] = (40 - stations.pop(KM) / 1.609344).round(6)
+    lost = sorted(set(rows["time"]))[10]
+    rows = rows[rows["time"] != lost].assign(time=lambda rows: rows["time"] + "-08:00")
+    _, road = build(rows, stations, direction="falling")
+    listed = stations.set_index("station")["milepost"]
+    assert len(road.ramps) > 2
+    for ramp in road.ramps:
+        assert place_name(road, ramp.position) == f"mile {round(listed[ramp.name], 2):g}"
+    first = rows[rows["station"] == stations["station"][0]]
+    shown = [road.clock_at(time)[4:] for time in road.demand.times]
+    assert shown == [stamp[:16] for stamp in first["time"]]  # also beyond the gap, which is closed
+    assert road.demand.values == pytest.approx(list(first[FLOW]))
+
+
+def test_a_stamp_at_the_end_of_its_interval_leaves_the_clock_as_it_is(build, rows, stations):
+    clock = build(rows, stations)[1].clock
+    last_minute = pd.to_datetime(rows["time"]) + pd.Timedelta(minutes=4)
+    assert build(rows.assign(time=last_minute), stations)[1].clock == clock

@@ -10,6 +10,7 @@ import pytest
 from sumo_files import ROAD, TRAFFIC, Edge, flow, network, play, said, with_light, write
 
 from lwr_gym import Scenario, rollout
+from lwr_gym.scenario.names import place_name
 from lwr_gym.stored.road_file import read_road
 
 MOTORWAY, SLIP, STREET = "highway.motorway", "highway.motorway_link", "highway.primary"
@@ -228,3 +229,26 @@ def test_the_command_writes_the_scenario_and_its_map_and_overwrites_nothing(cli,
     assert json.loads(cli("import", *files, "--json").out)["vehicles"] == 1366
     with pytest.raises(FileExistsError):
         imported(net, *traffic).write_road("road.png")
+
+
+@pytest.mark.parametrize(
+    ("distances", "posts"),
+    [
+        ({"a": 12_000, "b": 14_000}, ["km 14", "km 17"]),
+        ({"b": 2000}, ["km 2", "km 5"]),
+        ({"a": -30_000, "b": -28_000, "c": -25_000}, ["km 28", "km 25"]),
+        ({"a": 12_000, "b": 50_000}, ["2 km", "5 km"]),
+    ],
+)
+def test_the_edges_names_and_kilometrage_and_the_time_of_day_stay(
+    imported, tmp_path, distances, posts
+):
+    net = network(ROAD)
+    for edge, metres in distances.items():
+        net = net.replace(f'<edge id="{edge}"', f'<edge id="{edge}" distance="{metres}"')
+    flows = (flow(route, 600, 21_600, 28_800) for route in ("a b c", "on b c", "a b off"))
+    imported(net, *flows, cell_length=0.25).write_road(tmp_path / "road.toml")
+    road = Scenario(**read_road(tmp_path / "road.toml"))
+    assert [ramp.name for ramp in road.ramps] == ["on", "off"]
+    assert [place_name(road, ramp.position) for ramp in road.ramps] == [f"{p} on a" for p in posts]
+    assert road.override(period="07:00-08:00").starts == pytest.approx([7])
