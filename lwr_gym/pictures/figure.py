@@ -34,14 +34,20 @@ def add_fonts(figure: Figure) -> None:
 
 @cache
 def _family_with(letter: str) -> str | None:
-    plain = (
-        f
-        for f in font_manager.fontManager.ttflist
-        if f.style == "normal" and f.weight in (400, "normal")
-    )
-    for font in sorted(plain, key=lambda font: ("Sans" not in font.name, font.name)):
+    for font in _installed():
         with suppress(OSError, RuntimeError):  # removed, or not one that FreeType can scale
-            has_it = font_manager.get_font(font.fname).get_char_index(ord(letter))
-            if has_it and "Last Resort" not in font.name:
+            if font_manager.get_font(font.fname).get_char_index(ord(letter)):
                 return font.name
     return None
+
+
+@cache
+def _installed() -> list[font_manager.FontEntry]:
+    """The plain ones. Matplotlib lists fonts only once, and so misses those installed since."""
+    manager = font_manager.fontManager
+    for file in set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}:
+        with suppress(OSError, RuntimeError, ValueError):
+            manager.addfont(file)
+    plain = [f for f in manager.ttflist if f.style == "normal" and f.weight in (400, "normal")]
+    fonts = (font for font in plain if "Last Resort" not in font.name)  # it has only boxes
+    return sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name))

@@ -45,7 +45,7 @@ class Stamp(NamedTuple):
 
 def read_stamp(text: str) -> Stamp | None:
     """Of a day, a time of day or both, as `Clock.spell` writes them."""
-    if not (found := _STAMP.fullmatch(" ".join(text.lower().split()))) or not found[0]:
+    if not (found := _STAMP.fullmatch(" ".join(text.lower().split()))) or not any(found.groups()):
         return None
     weekday, date, count, *time = found.groups()
     seconds = int(np.dot([int(n or 0) for n in time], (3600, 60, 1))) if time[0] else None

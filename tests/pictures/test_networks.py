@@ -14,6 +14,7 @@ from lwr_gym.pictures.episodes import comparison_figure
 from lwr_gym.pictures.maps.courses import lay_on_paper
 from lwr_gym.pictures.maps.frame import map_figure
 from lwr_gym.pictures.maps.nodes import place_nodes
+from lwr_gym.pictures.palette import plain
 from lwr_gym.pictures.routes import Route
 
 INTERCHANGE = make_scenario("LWR/Interchange-v0")
@@ -75,7 +76,7 @@ def test_a_frame_colours_each_cell_and_writes_each_setting_in_its_unit():
     env.render()
     # 760 veh/h more arrive than pass, for 0.1 h.
     settings = {"76 waiting\n240 veh/h\nmin. 240", "1,000 veh/h", "70 km/h", "10%", "25%"}
-    assert written() >= settings | {"1 lane closed", r"\$main^\$", "_by\n80 km/h"}
+    assert written() >= settings | {"1 lane closed", r"\$main^\$", plain("_by\n80 km/h")}
     drawn = {collection.get_label(): collection for collection in axes.collections}
     waiting, spilt, room = (
         np.linalg.norm(np.diff(drawn[name].get_segments()[1], axis=0))
@@ -179,7 +180,7 @@ def test_space_runs_along_a_way_and_speeds_obey_its_limits():
     )
     assert [(t.get_text(), t.get_position()[1]) for t in densities.texts] == [
         ("in", 1.5),
-        ("_by", 4.25),
+        (plain("_by"), 4.25),
     ]
     sketch = {line.get_label(): line.get_ydata() for line in densities.child_axes[-1].lines}
     assert (np.nanmin(sketch["fixed limit"]), np.nanmax(sketch["fixed limit"])) == (3, 5.5)

@@ -150,7 +150,7 @@ def test_times_without_dates_count_days_until_the_file_gives_one(tmp_path):
         ("day 2", "Name its date"),
         ("06:00-06:01", "shorter than a control step"),
         *((text, "cannot read period") for text in ("", "06:00", "3/5/2024", "2024-02-30", "6-9")),
-        *((text, "cannot read period") for text in ("25:00-26:00", "Mon-", "Mon-2024-03-05")),
+        *((text, "cannot read period") for text in ("25:00-26:00", "Mon-", "Mon-2024-03-05", "T")),
         (datetime.timedelta(1), "period must be a text"),
     ],
 )

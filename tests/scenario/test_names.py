@@ -7,11 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.font_manager import findfont, get_font
 
 from lwr_gym import Bottleneck, Milepost, OffRamp, OnRamp, SpeedLimit, Units, evaluate, rollout
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.pictures.episodes import comparison_figure
+from lwr_gym.pictures.figure import Picture
 from lwr_gym.pictures.screen import Screen
 from lwr_gym.scenario.corridor import DefaultName
 from lwr_gym.scenario.names import part_name, place_name
@@ -150,3 +152,11 @@ def test_an_entry_is_read_only_from_a_vector_of_its_length():
             env.observation_entries["density"].read(wrong)
     with pytest.raises(ValueError, match="meter_0 is read from an action of 3 numbers"):
         env.action_entries["meter_0"].read(seen)
+
+
+def test_a_picture_finds_an_installed_font_for_letters_that_its_own_lacks():
+    figure, name = Picture(), "\N{SCRIPT SMALL G} Street"  # STIX has it, which Matplotlib brings
+    assert not get_font(findfont("DejaVu Sans")).get_char_index(ord(name[0]))
+    figure.text(0, 0, name)
+    with warnings.catch_warnings(action="error"):
+        figure.savefig(io.BytesIO())
