@@ -38,6 +38,7 @@ def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> 
     scenario, on_sumo = scenario.override(plant="lwr"), scenario.plant == "sumo"
     if on_sumo:
         yield from paragraph("SUMO was not started. All figures are those of the LWR model.")
+    yield from paragraph(dict(scenario.remarks).get("period", ""))
     for note in starts_notes(scenario):
         yield from paragraph(note["text"])
     affordable = int(_CELL_STEPS / scenario.cells / scenario.steps)

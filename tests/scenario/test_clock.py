@@ -222,6 +222,8 @@ def test_each_episode_tells_when_it_was_drawn_from(week, week_file, cli, tmp_pat
     done = cli("evaluate", "open", "--env", week_file, "--period", "Mon,Fri 23:00-01:00", *options)
     assert "Mon 2024-03-04 23:00–01:00, Fri 2024-03-08 23:00–01:00." in " ".join(done.out.split())
     assert "Mill Road" in done.out
+    shown = cli("show", week_file, "--period", "Sat-Sun 23:00-01:00", "--episodes", 1).out
+    assert "only in part: Sun 2024-03-10" in " ".join(shown.split())
     rows = csv.DictReader((tmp_path / "each.csv").read_text().splitlines())
     assert {(row["start"], row["end"]) for row in rows} == {
         (f"2024-03-0{day} 23:00", f"2024-03-0{day + 1} 01:00") for day in (4, 8)

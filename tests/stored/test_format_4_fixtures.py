@@ -10,12 +10,14 @@ import pytest
 import lwr_gym
 from lwr_gym import Uncertainty
 from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.scenario.names import place_name
 from lwr_gym.stored.road_keys import KEYS
 from lwr_gym.stored.run_folder import RunFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore:Chosen for", "ignore:an Incident's start counts")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ROAD = FIXTURES / "road-format-4.toml"
+STUDY, STUDY_RUN = FIXTURES / "study-format-4.toml", FIXTURES / "study-run-format-4"
 HALF_A_KM = 0.5 / 1.609344  # in miles
 
 
@@ -23,12 +25,33 @@ def reaches(scenario):
     return [neck.reach for neck in scenario.bottlenecks]
 
 
-def test_the_file_uses_every_key_that_format_4_adds():
+def test_the_files_use_every_key_that_format_4_adds():
     added = {(table, name) for table in KEYS for name, key in KEYS[table].items() if key.since == 4}
-    content = tomllib.loads(ROAD.read_text("utf-8"))
-    content["bottlenecks"] = content["bottlenecks"][0]
+    used = set()
+    for file in (ROAD, STUDY):
+        for table, content in tomllib.loads(file.read_text("utf-8")).items():
+            tables = content if isinstance(content, list) else [content]
+            used |= {("", table)} | {(table, k) for t in tables if isinstance(t, dict) for k in t}
     assert added
-    assert all(name in content[table] for table, name in added)
+    assert not added - used
+
+
+def test_a_study_and_its_run_keep_their_rules_names_clock_and_mileposts():
+    for road in (make_scenario(STUDY), RunFolder(STUDY_RUN).read_run().scenario):
+        parts, (ramp,) = (*road.ramps, *road.bottlenecks, *road.signs), road.meters
+        assert [part.name for part in parts] == ["Mill Road", "Exit 12", "Südtunnel", "Gantry 4"]
+        assert (ramp.max_rate, ramp.max_wait * 3600, ramp.max_queue) == pytest.approx(
+            (900, 240, 30)
+        )
+        assert [road.clock_at(start)[-5:] for start in road.starts] == ["01:50", "03:00"]
+        assert place_name(road, ramp.position) == "mile 23.26"
+        assert road.default_shield == "forecast"
+        assert ("fitted", "Its density error is 11%.") in road.remarks
+    shut = lwr_gym.rollout(lambda seen: [-1, 1], STUDY, episodes=1, shield=None).scores
+    assert (*shut["longest_queue"], *shut["time_cost"]) == pytest.approx((30, 21.913274))
+    run = lwr_gym.rollout(STUDY_RUN, episodes=1, record=True, shield=None)
+    expected = np.array([[0.252644, -0.639379], [0.150537, -0.663733]])
+    assert run.traces["action"][0, [0, 19]] == pytest.approx(expected, abs=1e-4)
 
 
 def test_the_file_opens_as_it_was_stated_and_has_its_first_return():
