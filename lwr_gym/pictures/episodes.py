@@ -178,10 +178,10 @@ def mark_route(line: Any, route: Route, traces: list[Trace]) -> None:
             line[0].text(
                 0.015, middle, palette.plain(short(name)), transform=across, bbox=box, **style
             )
-    for at, name in names_along(route, _MOST_LINK_NAMES):
+    for place, name in names_along(route, _MOST_LINK_NAMES):
         side = {"x": 0.985, "ha": "right"} if route.links else {"x": 0.015}
         line[0].text(
-            y=at, s=name, transform=line[0].get_yaxis_transform(), bbox=box, **style, **side
+            y=place, s=name, transform=line[0].get_yaxis_transform(), bbox=box, **style, **side
         )
     # Too many lines would hide the traffic, and shrink to ticks.
     reach = 1 if len(route.links) <= _MOST_LINK_NAMES else 0.012
