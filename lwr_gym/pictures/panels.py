@@ -77,7 +77,7 @@ def _fitted(name: str, room: int) -> str:
     """Within so many Latin letters' width. Names often differ only at one end."""
     name = cut = checks.printable(name)
     for half in range(min(len(name) // 2, room), 0, -1):
-        if cell_len(cut) > room:
+        if cell_len(cut) + 0.7 * sum(map(str.isupper, cut)) > room:
             cut = f"{name[:half]}…{name[-half:]}"
     return palette.plain(cut)
 
@@ -113,7 +113,7 @@ def road_panel(route: Route, parts: Sequence[Part]) -> Figure:
     leader = {"arrowstyle": "-", "color": palette.GREY, "linewidth": 0.5, "relpos": (0, 0.5)}
     for part, height, own in zip(parts, lowest + lines, at, strict=True):
         axes.annotate(
-            _fitted(part_name(scenario, part), 26),
+            _fitted(part_name(scenario, part), 29),
             (1, own),
             (1.4, height),
             axes.get_yaxis_transform(),
@@ -131,7 +131,7 @@ def speed_panel(route: Route, trace: Trace, start: float, fastest: float) -> Fig
     figure, add = _figure(2.9)
     axes = add(_LEFT, _FOOT, _WIDTH - _LEFT - 0.72, 2.3)
     image = axes.imshow(
-        factor * trace["speed"].T[route.cells],
+        factor * np.where(np.isnan(trace["B"]), np.nan, trace["speed"].T[route.cells]),  # unplayed
         extent=(0, scenario.steps * scenario.control_interval, *route.span),
         vmin=0,
         vmax=factor * fastest,
@@ -144,14 +144,14 @@ def speed_panel(route: Route, trace: Trace, start: float, fastest: float) -> Fig
     for lines in axes.collections:
         lines.set_color(palette.VERMILION if lines.get_label() == "incident" else palette.GREY)
     for text in axes.texts:  # a box would not fit the browser's letters, so these get a halo
-        text.set(text=_fitted(text.get_text().replace(r"\$", "$"), 18), color="black", bbox=None)
+        text.set(text=_fitted(text.get_text().replace(r"\$", "$"), 22), color="black", bbox=None)
     at = route.locate(marks_of(scenario)["metered on-ramp"])
     beside = {"transform": axes.get_yaxis_transform(), "clip_on": False}
     axes.plot([1.02] * len(at), at, "<", color=palette.BLUE, markersize=3, **beside)
     position_axis(axes.yaxis, route)
     time_axis(axes.xaxis, scenario, start)
     scale = add(_WIDTH - 0.56, _FOOT, 0.1, 2.3)
-    figure.colorbar(image, cax=scale, label=_label("speed", name))
+    figure.colorbar(image, cax=scale).set_label(_label("speed", name), labelpad=0)
     return figure
 
 
@@ -171,7 +171,7 @@ def stacked_panel(scenario: Scenario, start: float, panels: Sequence[Panel]) -> 
         alike = [other for other in panels if other.held == panel.held]
         most = factor * max(map(_highest, alike)) or 1.0
         axes.set(xlim=times[[0, -1]], ylim=(0, 1.08 * most), ylabel=palette.plain(name))
-        axes.set_title(_fitted(panel.name, 42))
+        axes.set_title(_fitted(panel.name, 44))
         axes.locator_params("y", nbins=2 if panel.held else 4)
         time_axis(axes.xaxis, scenario, start)
         if panel is not panels[-1]:
@@ -186,6 +186,7 @@ def _highest(panel: Panel) -> float:
 
 
 def _draw(axes: Any, times: Floats, values: Floats, colour: str, held: bool) -> None:
+    times = times[: len(values) + 1]  # a user's wrapper may end an episode early
     look: dict[str, Any] = {"rasterized": len(values) > _MOST_POINTS}
     if not held:
         axes.plot(times, np.r_[0, values], color=colour, linewidth=1.2, **look)

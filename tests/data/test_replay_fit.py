@@ -11,6 +11,7 @@ import pytest
 pytest.importorskip("pandas")
 
 from benchmarks.known_roads import FLOW, SPEED, Truth, misses, save, simulate, spoil
+from lwr_gym import evaluate
 from lwr_gym.cli.calibration_report import describe_fit
 from lwr_gym.data import calibrate
 from lwr_gym.data.replay_fit import findings, stages
@@ -97,6 +98,14 @@ def test_the_truth_is_found(truth, fitted):
     sources = [ramp["source"] for ramp in fitted[0]["corridor"]["ramps"]]
     assert sources == ["dead", "dead", "counted"]
     assert found["left_out"]["model_error"] < found["left_out"]["interpolation_error"]
+
+
+def test_the_quality_of_the_fit_reaches_a_report(fitted, tmp_path):
+    found, page = fitted[0]["refined"], tmp_path / "study.html"
+    (row,) = evaluate("open", fitted[1], episodes=1, shield=None, horizon=0.1, report=page)
+    error = f"densities are off by {found['scores']['held_out']['density_error']:.0%}"
+    assert error in page.read_text("utf-8").partition('id="fit"')[2].partition("</section>")[0]
+    assert any(error in note["text"] for note in row["notes"] if note["kind"] == "fitted")
 
 
 def test_a_capacity_that_no_jam_shows_is_marked_with_its_lower_bound(fitted):

@@ -7,6 +7,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree.ElementTree import TreeBuilder
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from matplotlib import colormaps
@@ -80,6 +81,11 @@ def numbers(cell):
     return [float(x) for x in re.findall(r"-?[\d.]+", cell.replace(",", "").replace("−", "-"))]
 
 
+def picture_in(element):
+    png = base64.b64decode(next(element.iter("image")).get("xlink:href").split(",")[1])
+    return imread(io.BytesIO(png))
+
+
 def study(folder, policies, env=ROAD, **keywords):
     scores = lwr_gym.evaluate(policies, env, report=folder / "study.html", **keywords)
     return scores, Page(folder / "study.html")
@@ -151,8 +157,7 @@ def test_speeds_share_one_scale_on_the_clock(made):
     colours = colormaps[palette.PRINTED_SPEED_MAP](np.arange(256))
     figures = list(page["speeds"].iter("figure"))
     for figure, policy in zip(figures, ["open", ALINEA, "constant:density=4"], strict=True):
-        png = base64.b64decode(next(figure.iter("image")).get("xlink:href").split(",")[1])
-        pixels = np.unique(imread(io.BytesIO(png))[2:-2, 2:-2].reshape(-1, 4), axis=0)
+        pixels = np.unique(picture_in(figure)[2:-2, 2:-2].reshape(-1, 4), axis=0)
         slowest = np.abs(pixels[:, None] - colours).sum(axis=2).argmin(axis=1).min() / 255 * 100
         run = lwr_gym.rollout(policy, ROAD, episodes=1, seed=seed, shield=None, record=True)
         assert slowest == pytest.approx(run.traces["speed"].min(), abs=1)
@@ -222,6 +227,23 @@ def test_a_road_in_metres_and_seconds_has_the_same_figures(tmp_path):
     one, other = (study(tmp_path, "alinea", road, episodes=1)[1] for road in (hours, seconds))
     for section in ("comparison", "ramps"):
         assert one.rows(section) == other.rows(section) != []
+
+
+def test_what_a_wrapper_leaves_unplayed_is_not_drawn_as_a_standstill(tmp_path):
+    def env():
+        return gym.wrappers.TimeLimit(gym.make("LWR/Road-v0", scenario=ROAD), 20)
+
+    _, page = study(tmp_path, "open", env, episodes=1, shield=None)
+    painted = picture_in(page["speeds"])[..., 3]
+    assert painted.mean() == pytest.approx(20 / 60, abs=0.02)
+
+
+def test_the_fit_must_be_sentences(tmp_path, stored_run):
+    text = (stored_run.parent / "road-format-1.toml").read_text("utf-8")
+    text = text.replace("format = 1", "format = 4").replace("[road]", "[road]\nfit = [0.14]")
+    (tmp_path / "road.toml").write_text(text, "utf-8")
+    with pytest.raises(ValueError, match="fit must be a list of sentences"):
+        lwr_gym.evaluate("open", tmp_path / "road.toml")
 
 
 def test_the_command_is_on_the_page(cli, stored_run):

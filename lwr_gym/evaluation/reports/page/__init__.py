@@ -74,12 +74,13 @@ def page(study: Study) -> str:
     made = {key: (heading, make(study)) for key, (heading, make) in SECTIONS.items()}
     made = {key: section for key, section in made.items() if section[1]}
     kind = "Ramp metering study" if study.scenario.meters else "Traffic control study"
+    road_name = "" if study.road in ("Your scenario", "Your env") else study.road
     contents = [tag("a", heading, href=f"#{key}") for key, (heading, _) in made.items()]
-    header = tag("header", tag("h1", kind), tag("p", named(study.road)), tag("nav", contents))
+    header = tag("header", tag("h1", kind), tag("p", named(road_name)), tag("nav", contents))
     sections = [
         tag("section", tag("h2", heading), own, id=key) for key, (heading, own) in made.items()
     ]
     style = Html(Path(__file__).with_name("style.css").read_text(encoding="utf-8"))
-    head = tag("head", _HEAD, tag("title", f"{kind}: {study.road}"), tag("style", style))
+    head = tag("head", _HEAD, tag("title", f"{kind}: {road_name}".strip(": ")), tag("style", style))
     body = tag("body", header, tag("main", sections))
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"

@@ -76,13 +76,13 @@ def meters(study: Study) -> Html:
 def _places(study: Study) -> Iterator[tuple[str, list[Panel]]]:
     """Each control with its queue, and then any other queue that forms."""
     scenario, settings = study.scenario, {}
+    ramps = np.equal(scenario.control_kinds, "meter")
     for case, run in zip(study.cases, study.recordings, strict=True):
-        settings[case] = shown = shown_settings(scenario, run.traces["applied"][0])
-        if scenario.meters:
-            ramps = np.equal(scenario.control_kinds, "meter")
-            shown[:, ramps] = np.where(
-                np.isnan(shown[:, ramps]), np.nan, run.traces["meter_rates"][0]
-            )
+        played = np.isfinite(run.traces["B"][0])
+        settings[case] = shown = shown_settings(scenario, run.traces["applied"][0, played])
+        if scenario.meters:  # their rules may force more than was asked
+            rates = run.traces["meter_rates"][0, played]
+            shown[:, ramps] = np.where(np.isnan(shown[:, ramps]), np.nan, rates)
     if len(settings) > 1 and np.isnan(settings[study.today]).all():
         del settings[study.today]
     queues = dict(zip(scenario.queue_cells, _queues(study), strict=True))
@@ -93,7 +93,7 @@ def _places(study: Study) -> Iterator[tuple[str, list[Panel]]]:
             panels.append(queues.pop(control.cell))
         yield control_name(control), panels
     for cell, name in zip(scenario.queue_cells, queue_names(scenario), strict=True):
-        if cell in queues and any(curve.values.any() for curve in queues[cell].curves):
+        if cell in queues and any((curve.values > 0).any() for curve in queues[cell].curves):
             yield f"{name} (no meter)", [queues[cell]]
 
 
@@ -102,7 +102,7 @@ def _queues(study: Study) -> Iterator[Panel]:
     for column, ramp in enumerate(study.scenario.queues):
         lengths: list[Any] = [run.traces["queues"][0, :, column] for run in study.recordings]
         curves = [
-            Curve(None, np.where(length > rounding, length, 0.0), case.colour)
+            Curve(None, length * (length > rounding), case.colour)
             for case, length in zip(study.cases, lengths, strict=True)
         ]
         stores = [] if ramp is None or ramp.storage is None else [ramp.storage]

@@ -68,7 +68,7 @@ def _finding(study: Study, case: Case, key: str) -> Iterator[Any]:
     )
     yield case.shown, ": ", tag("b", f"{change} {_NOUNS[key]}")
     yield f", at {study.amount(case.run.summary()[key], quantity)}."
-    if difference.low is not None and difference.low < 0 < (difference.high or 0):
+    if any((own.low or 0) < 0 < (own.high or 0) for own in (difference, part) if own):
         yield " That may be chance."
     if case.ramps and (worst := max(case.ramps, key=lambda r: r["longest_wait"]))["longest_wait"]:
         wait = f"{tenths(study.scenario, worst['longest_wait'], 'time')} {study.unit('time')}"
@@ -82,7 +82,8 @@ def _finding(study: Study, case: Case, key: str) -> Iterator[Any]:
 
 def _caveats(study: Study) -> Iterator[Any]:
     scenario = study.scenario
-    yield from study.notes_of("fitted")[:1]
+    unfitted = ["The scenario records no test of its model against measured traffic."]
+    yield from study.notes_of("fitted")[:1] or unfitted * bool(scenario.units)
     if study.samples == 1 or study.same_traffic:
         yield "Only one pattern of traffic was simulated. It says nothing of how days differ."
     elif study.samples < _FEW_SAMPLES:
@@ -95,10 +96,11 @@ def _caveats(study: Study) -> Iterator[Any]:
         )
     if scenario.objective == "time_spent" and scenario.plant == "lwr":
         yield _on_drops(scenario.true_road.drop_ranges)
+    yield from study.notes_of("sumo")
     if not scenario.sensed and len(study.cases) > 1:
         yield (
             "The simulated road is just what the controllers expect, and their readings are "
-            "perfect. Expect less on a real road."
+            "perfect. A real road is harder."
         )
     for kind, text in _WEIGHTY.items():
         if cases := [c for c in study.cases if any(note["kind"] == kind for note in c.notes)]:
