@@ -157,7 +157,7 @@ def speed_panel(route: Route, trace: Trace, start: float, fastest: float) -> Fig
 
 def stacked_panel(scenario: Scenario, start: float, panels: Sequence[Panel]) -> Figure:
     """One above the other, over time. Those that are `held` are low, filled, and share a scale."""
-    times = np.arange(scenario.steps + 1) * scenario.control_interval
+    times = np.arange(scenario.steps + 1, dtype=np.float64) * scenario.control_interval
     heights = [0.42 if panel.held else 1.0 for panel in panels]
     figure, add = _figure(top := _FOOT + sum(heights) + 0.27 * len(panels))
     for panel, height in zip(panels, heights, strict=True):
@@ -181,8 +181,8 @@ def stacked_panel(scenario: Scenario, start: float, panels: Sequence[Panel]) -> 
 
 
 def _highest(panel: Panel) -> float:
-    values = [*(curve.values for curve in panel.curves), [level.value for level in panel.levels]]
-    return float(np.nanmax(np.concatenate(values), initial=0.0))
+    values = np.concatenate([curve.values for curve in panel.curves])
+    return float(np.nanmax([0.0, *values, *(level.value for level in panel.levels)]))
 
 
 def _draw(axes: Any, times: Floats, values: Floats, colour: str, held: bool) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.flux import Flux, Greenberg, Greenshields, Newell, Polynomial, Triangular
 from lwr_gym.flux.sampled import Sampled
-from lwr_gym.notes import warn
+from lwr_gym.notes import Note, note, warn
 from lwr_gym.scenario import Scenario, Units
 from lwr_gym.scenario.keywords import Keywords
 from lwr_gym.scenario.placement import ON_A_NETWORK
@@ -90,7 +90,7 @@ def _keywords(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     keywords["clock"] = _clock(episodes, columns)
     starts = [*keywords.get("starts", [0.0]), *keywords.get("held_out_starts", [])]
     chosen = "training_s" in episodes or "starts_s" in episodes
-    remarks = [("fitted", text) for text in _fit(keywords.pop("fit", []))]
+    remarks = [(own["kind"], own["text"]) for own in _fit(keywords.pop("fit", []))]
     for text in columns.warnings(HOUR * np.array(starts), HOUR * keywords["horizon"], chosen):
         warn("columns", text, stacklevel=3)
         remarks.append(("columns", text))
@@ -222,10 +222,10 @@ def _episodes(episodes: Table, control: Table, grid: Keywords) -> dict[str, Any]
     return _starts(episodes, grid, window) | {"horizon": duration / HOUR, "split": split}
 
 
-def _fit(texts: Any) -> list[str]:
+def _fit(texts: Any) -> list[Note]:
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
         raise TypeError(f"road.fit must be a list of sentences, not {checks.quote(texts)}")
-    return [checks.printable(text) for text in texts]
+    return [note("fitted", checks.printable(text)) for text in texts]
 
 
 def _clock(episodes: Table, columns: Columns) -> Any:

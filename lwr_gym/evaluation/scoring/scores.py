@@ -60,7 +60,8 @@ def _most(steps: np.ndarray, _: Scenario) -> Floats:
 
 def _waited(queues: np.ndarray, scenario: Scenario) -> Floats:
     """The area under a queue that begins empty, and is straight within each step."""
-    return _integral(queues, scenario) - queues[:, -1] * scenario.control_interval / 2
+    area: Floats = _integral(queues, scenario) - queues[:, -1] * scenario.control_interval / 2
+    return area
 
 
 def _over_storage(queues: np.ndarray, scenario: Scenario) -> Floats:

@@ -14,7 +14,7 @@ from lwr_gym.scenario.clock import spell_period
 from lwr_gym.scenario.entries import controls_of
 from lwr_gym.scenario.names import queue_names
 
-_MOST_PANELS = 60
+_MOST_PANELS = 100
 _STRIPS = {
     "density": "An end's strip is the density that is set there.",
     "speed": "A sign's strip is the limit that it shows, and is hatched while it is dark.",

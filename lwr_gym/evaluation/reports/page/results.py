@@ -23,6 +23,7 @@ _WEIGHTY = {
     "untuned": "Not tuned for this road, and perhaps much better once tuned",
     "other_scenario": "Trained or tuned for another road, or for other traffic",
     "still_delayed": "A jam or a queue is left at the end, whose further delay is not counted",
+    "limit_passed": "A limit on waits or queues could not always be kept",
     "stuck": "The shield was stuck on its last resort, which costs much time",
     "ended_early": "Some episodes ended early, and count only so far",
 }
