@@ -88,7 +88,7 @@ def road_panel(route: Route, parts: Sequence[Part]) -> Figure:
 
     scenario, (start, end) = route.scenario, route.span
     if len(parts) > _MOST_NAMES:
-        parts = [part for part in parts if part in scenario.meters][:_MOST_NAMES]
+        parts = scenario.meters[:: len(scenario.meters) // _MOST_NAMES + 1]
     length = max(3.0, _LINE * (len(parts) + 1))
     figure, add = _figure(length + 0.9)
     axes = add(_LEFT, 0.65, 0.6, length)
