@@ -63,7 +63,8 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
         affordable = _LONG_BUDGET / (8 + 0.012 * _plant_work(_true_plant(scenario)))
         # Where each episode is another road or another day, there is more to learn.
         brief = timed and not (scenario.sensed or days)
-        steps = min((150 if brief else 600) * 16 * episode, max(affordable, 1_920_000))
+        updates = min(max(50 * len(scenario.controls), 150), 600) if brief else 600
+        steps = min(updates * 16 * episode, max(affordable, 1_920_000))
         settle("steps", int(max(steps, 720_000 if timed else 1_920_000)))
     if "hold" not in found:
         return found
