@@ -1,5 +1,5 @@
 """Policies made on the model, on SUMO: their costs on Corridor and Merge, and the capacity and the
-drop that the cars produce there.
+drop that the cars produce there, with the default drivers and with fitted ones.
 
 Each episode is kept in runs/sumo_corridors, so that more seeds can be added. After a change to the
 code, the tuning or an agent, remove that folder.
@@ -19,12 +19,19 @@ from lwr_gym.arrays import Floats
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.files import write_atomically
+from lwr_gym.policies.loading.agents import trained_agent
 
 STORE = ROOT / "runs" / "sumo_corridors"
 SEEDS = {"Corridor": 4, "Merge": 3}
-PLANTS = {"lwr": "the model", "sumo": "SUMO"}
-OPEN = "open, no shield"
+FITTED_SEEDS = 10
+PLANTS: dict[str, dict[str, Any]] = {
+    "lwr": {"plant": "lwr"},
+    "sumo": {"plant": "sumo"},
+    "fitted": {"plant": "sumo", "drivers": "fitted"},
+}
+OPEN, ROBUST = "open, no shield", "robust"  # the agent of the uncertain task, on its noisy sensors
 POLICIES = {OPEN: "open", "ALINEA": "alinea", "MPC": "mpc", "shipped agent": "trained"}
+TRACES = ("density", "queues", "outflow", "applied", "speed", "meter_rates")
 WINDOW = 10 / 60  # h, over which the highest flow is averaged
 QUEUE_LENGTH, QUEUE_DENSITY = 1.5, 1.5  # km before the bottleneck, and a multiple of û
 Episode = dict[str, Floats]
@@ -36,10 +43,13 @@ def episode(task: str, policy: str, plant: str, seed: int) -> Episode:
     if not path.exists():
         print("playing", path.stem, flush=True)
         shield = None if policy == POLICIES[OPEN] else "predictive"
-        keywords: dict[str, Any] = {"plant": plant, "shield": shield, "progress": False}
+        keywords = PLANTS[plant] | {"shield": shield, "progress": False}
+        if policy == ROBUST:
+            task, keywords = f"{task}Uncertain", keywords | {"uncertainty": None}
+            policy = trained_agent(make_scenario(env_id(task)))[1]
         run = lwr_gym.rollout(policy, env_id(task), episodes=1, seed=seed, record=True, **keywords)
         content = io.BytesIO()
-        kept = run.scores | {name: run.traces[name] for name in ("density", "queues", "outflow")}
+        kept = run.scores | {name: run.traces[name] for name in TRACES}
         arrays = {name: values[0] for name, values in kept.items()}
         np.savez_compressed(content, allow_pickle=False, **arrays)
         write_atomically(path, content.getvalue())

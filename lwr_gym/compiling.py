@@ -66,6 +66,12 @@ def heeds_progress(function: Function) -> Function:
     return heeding  # type: ignore[return-value]
 
 
+def tell(text: str) -> None:
+    """Of other work that is done once, and takes a while."""
+    if _QUIET not in os.environ and sys.stderr is not None:
+        print(text, file=sys.stderr, flush=True)
+
+
 def _tell(folder: str | None) -> None:
     global _told
     if _told or _QUIET in os.environ:

@@ -32,6 +32,8 @@ class Facts(TypedDict, total=False):
     saving: float
     ramp: str
     time: float
+    capacity: float
+    drop: float
 
 
 class Note(Facts):

@@ -19,6 +19,7 @@ from lwr_gym.scenario.lowering import bottleneck_rows, lower, with_own_scratch
 from lwr_gym.scenario.places import means_between
 from lwr_gym.scenario.truth import faces_on
 from lwr_gym.sumo.caveats import approximations
+from lwr_gym.sumo.fitting import with_fitted_drivers
 from lwr_gym.sumo.network import describe
 from lwr_gym.sumo.process import Process
 from lwr_gym.sumo.translation import Count, Translation
@@ -154,10 +155,10 @@ class SumoTruth(Truth):
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         checks.integer("num_envs with plant='sumo', a process each,", count, 1, _MOST_PROCESSES)
-        road = scenario.true_road
+        road = with_fitted_drivers(scenario.true_road)
         self._description = describe(road)
         extras.require("sumo")
-        for caveat in approximations(road):
+        for caveat in approximations(scenario.true_road):
             warn(**caveat)
         super().__init__(scenario, count)
         self._translation = Translation(road, self.plant, self._description["step"])

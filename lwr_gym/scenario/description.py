@@ -59,6 +59,8 @@ class Scenario(Keywords):
         demand: The flow that arrives at the inlet, as a signal, in place of `upstream`. What cannot
             enter waits in a queue. With None the inlet has no queue.
         plant: What simulates the road: "lwr", the fluid model, or "sumo", car by car.
+        drivers: SUMO's. None is its default car, scaled to the flux. "fitted" finds those that give
+            the bottleneck its capacity and its drop. A dict holds attributes of a `vType`.
         scheme: The numerical method: "godunov", or "rusanov" to reproduce the paper.
         uncertainty: An `Uncertainty`, by which the true road differs from the model. With None the
             model is exact.
@@ -186,6 +188,8 @@ class Scenario(Keywords):
         keywords.setdefault("assumed", [pair for pair in self.assumed if pair[0] not in keywords])
         if self.links:  # these follow from the links
             keywords = {name: getattr(Keywords, name) for name in ON_A_NETWORK} | keywords
+        if keywords.get("plant", "sumo") != "sumo":  # the drivers go with their plant
+            keywords.setdefault("drivers", None)
         if "links" in keywords:
             keywords.setdefault("nodes", ())
         changed = replace(self, **keywords)

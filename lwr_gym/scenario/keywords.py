@@ -44,6 +44,7 @@ class Keywords(Geometry):
 
     # What simulates it
     plant: str = "lwr"
+    drivers: str | Mapping[str, Any] | None = None
     scheme: str = "godunov"
     uncertainty: Uncertainty | None = None
     truth: Mapping[str, Any] | None = None

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from operator import attrgetter
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from lwr_gym import checks
 from lwr_gym.arrays import Floats
+from lwr_gym.scenario.frozen import FrozenKeywords
 from lwr_gym.scenario.keywords import KEYWORDS, Keywords
 from lwr_gym.scenario.places import means_between
 
@@ -27,21 +28,6 @@ _NOT_DRAWN: dict[str, dict[str, Any]] = {
     "flux": {"speed": 0.0, "jam_density": 0.0, "capacity": 0.0, "narrow": False},
     "bottlenecks": {"drop": None},
 }
-
-
-class FrozenKeywords(dict[str, Any]):
-    """A dict that a frozen scenario can hold."""
-
-    def __hash__(self) -> int:  # type: ignore[override]
-        return hash(frozenset(self.items()))
-
-    def __reduce__(self) -> Any:
-        return FrozenKeywords, (dict(self),)
-
-    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise TypeError("a scenario cannot change. Use scenario.override(truth=...).")
-
-    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
 
 def check_truth(model: Any) -> Any:

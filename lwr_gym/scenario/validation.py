@@ -10,6 +10,7 @@ from lwr_gym.flux import Flux
 from lwr_gym.plant.grid import SCHEMES
 from lwr_gym.scenario.clock import check_clock
 from lwr_gym.scenario.disturbances import Schedule, check_signal
+from lwr_gym.scenario.drivers import FITTED, check_drivers
 from lwr_gym.scenario.initial import Wave, check_initial, check_profile
 from lwr_gym.scenario.keywords import SHIELDS, SIDES, Keywords
 from lwr_gym.scenario.mileposts import Milepost
@@ -73,6 +74,7 @@ def validate(scenario: Keywords) -> None:
     _mileposts(scenario)
     _drops(scenario)
     _combinations(scenario)
+    checks.settle(scenario, drivers=check_drivers(scenario.drivers, scenario.plant))
     if scenario.plant == "sumo":
         _sumo(scenario)
 
@@ -294,6 +296,11 @@ def _sumo(s: Keywords) -> None:
     for name in filter(reasons.get, reasons):
         raise ValueError(
             f"plant='sumo' cannot take {name}: {reasons[name]}. Change that, or use plant='lwr'."
+        )
+    if s.drivers == FITTED and not s.bottlenecks:
+        raise ValueError(
+            "drivers='fitted' needs a Bottleneck, whose capacity and drop they are fitted to, and "
+            "this road has none. Add one, or leave drivers out."
         )
 
 

@@ -86,6 +86,7 @@ OWN = {
         Key("lanes", since=2, comment="[position, lanes]"),
         Key("initial", "density", since=2, forms=[scenario.Wave]),
         Key("plant", since=2),
+        Key("drivers", since=4),
         Key("nodes", "length", since=3),
         Key("fit", since=4, comment="stands beside every result, and in a report"),
     ],

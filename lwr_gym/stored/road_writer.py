@@ -149,7 +149,7 @@ class _Writer:
             where = f"{place}.{name}"
             if where not in self.comments and where not in self.file.remarks:
                 where = f"{table}.{name}"
-            if isinstance(value, dict):
+            if isinstance(value, dict) and name != "drivers":
                 ((shape, value),) = value.items()
                 name += f".{shape}"
             text += self._commented(where, f"{name} = {self._laid_out(where, value)}")
@@ -187,7 +187,7 @@ class _Writer:
             if key.field in ("lanes", "series"):
                 return self._rows(key, value, "time" if quantity else "position", quantity)
             return [self._value(key, item, quantity) for item in value]
-        if isinstance(value, str | bool):
+        if isinstance(value, str | bool | dict):
             return value
         origin = self.road.domain[0] if quantity == "position" else 0
         value = (value - origin) * self.factors.get(quantity, 1)

@@ -1,27 +1,42 @@
 """Where SUMO's road is not the scenario's, in words."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from lwr_gym.notes import Note, note
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.drivers import FITTED
+from lwr_gym.scenario.names import part_name
 from lwr_gym.sumo.drivers import drivers_for, triangle_of
+from lwr_gym.sumo.fitting import CHECKS, Fit, fit
 from lwr_gym.sumo.lanes import merges_by_turns, most_released, whole_lanes
 
 # A flux is worth a warning once it differs from its triangle by this share of capacity.
 _UNLIKE = 0.1
 # Of a lane's capacity, a ramp that merges by turns is sure of about this share.
 _BY_TURNS = 0.5
+# A fit has missed if it is off by this share of the capacity, or by this much in the drop.
+_CAPACITY_OFF, _DROP_OFF = 0.04, 0.03
 
 
 def caveats(scenario: Scenario) -> Iterator[Note]:
-    if scenario.bottlenecks:
+    if scenario.drivers == FITTED:
+        yield _reached(scenario, fit(scenario))
+    elif scenario.drivers:
+        yield note(
+            "sumo",
+            f"SUMO's drivers are your own, {_spelled(scenario.drivers)}. Their capacity, jam "
+            "density and drop are whatever they produce. The scenario's hold only in the model of "
+            "the shield and the policies.",
+        )
+    elif scenario.bottlenecks:
         yield note(
             "sumo",
             "On SUMO a Bottleneck's drop is whatever the cars produce there, which may be none. "
             "The drop that the scenario gives holds only in the model of the shield and the "
-            "policies.",
+            "policies. drivers='fitted' gives the cars that drop.",
         )
     yield from approximations(scenario)
     lane = scenario.flux.capacity / drivers_for(scenario).lanes
@@ -33,8 +48,37 @@ def caveats(scenario: Scenario) -> Iterator[Note]:
         )
 
 
+def _reached(scenario: Scenario, fitted: Fit) -> Note:
+    others = " Other bottlenecks have whatever these cars produce." * (
+        len(scenario.bottlenecks) > 1
+    )
+    return note(
+        "fitted_drivers",
+        f"SUMO's drivers were fitted to {part_name(scenario, fitted.neck)!r}, which is to have "
+        f"{fitted.target}. In {CHECKS} further runs of that place alone, they gave "
+        f"{fitted.reached}. That drop is an assumption, and no evidence that a real road has it."
+        f"{others} They are {_spelled(fitted.drivers)}.",
+        options=fitted.drivers,
+        capacity=fitted.reached.capacity,
+        drop=fitted.reached.drop,
+    )
+
+
+def _spelled(drivers: Any) -> str:
+    return f"dict({', '.join(f'{name}={value!r}' for name, value in drivers.items())})"
+
+
 def approximations(scenario: Scenario) -> Iterator[Note]:
     """Those that the user can avoid, and is warned of."""
+    if scenario.drivers == FITTED:
+        *_, target, reached = fit(scenario)
+        off = abs(reached.capacity / target.capacity - 1), abs(reached.drop - target.drop)
+        if off[0] > _CAPACITY_OFF or off[1] > _DROP_OFF:
+            yield note(
+                "sumo",
+                f"drivers='fitted' found no plausible drivers that give {target}. The nearest "
+                f"give {reached}, and are used.",
+            )
     flux = scenario.flux
     u = np.linspace(0, flux.u_max, 201)
     if (gap := np.abs(flux(u) - triangle_of(flux)(u)).max() / flux.capacity) > _UNLIKE:

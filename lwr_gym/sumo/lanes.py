@@ -28,7 +28,7 @@ def merges_by_turns(scenario: Scenario) -> bool:
     lanes = scenario.cell_lanes
     if scenario.links or scenario.off_ramps or scenario.bottlenecks:
         return False
-    narrow = set(_widths(scenario, list(map(_peak, scenario.on_ramps)))) <= {1}
+    narrow = set(_widths(scenario, list(map(peak_flow, scenario.on_ramps)))) <= {1}
     return narrow and bool((lanes == int(lanes[0])).all())
 
 
@@ -45,12 +45,12 @@ def most_released(scenario: Scenario) -> list[float]:
     def most(ramp: OnRamp) -> float:
         if ramp._queued and ramp.capacity:
             return ramp.capacity
-        return scenario.flux.capacity if ramp.metered else _peak(ramp)
+        return scenario.flux.capacity if ramp.metered else peak_flow(ramp)
 
     return list(map(most, scenario.on_ramps))
 
 
-def _peak(ramp: OnRamp) -> float:
+def peak_flow(ramp: OnRamp) -> float:
     return min(signal_range(ramp.flow)[1], ramp.capacity or math.inf)
 
 

@@ -6,11 +6,10 @@ from xml.etree import ElementTree
 from lwr_gym import limits
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import si_units
-from lwr_gym.sumo.drivers import Drivers, drivers_for
+from lwr_gym.sumo.drivers import Drivers, drivers_for, scaled_car
 from lwr_gym.sumo.graph import Graph
 
-_LONGEST_STEP, _SHORTEST_STEP = 500, 50  # ms
-_CAR_SHARE = 2 / 3  # of the spacing; the rest is the gap
+_SHORTEST_STEP = 50  # ms
 # What a car of SUMO's can be scaled to, and still follow the flux.
 _PLAUSIBLE = {"limit": (5, 70, "m/s"), "spacing": (3, 30, "m"), "headway": (0.3, 5, "s")}
 _APART = 10_000  # m, between nodes in the drawing
@@ -20,8 +19,9 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     """All that `simulation.Simulation` needs, as plain JSON."""
     metres, seconds = si_units(scenario.units)
     drivers = drivers_for(scenario)
-    _check(drivers)
-    step, steps = _steps(scenario.control_interval * seconds, drivers.headway)
+    _check(scaled_car(scenario))
+    step, steps = steps_of(scenario.control_interval * seconds, drivers.longest_step)
+    _check_step(drivers, step)
     lanes = drivers.lanes * round(scenario.cell_lanes.max())
     cars = drivers.lanes * scenario.lane_length * metres / drivers.spacing
     _check_size(scenario, lanes, cars, steps)
@@ -38,7 +38,9 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "step": step,
         "steps": steps,
         "moves": cars * steps,  # of a car in a control step, if the road is jammed
-        **drivers._replace(lanes=lanes)._asdict(),
+        "lanes": lanes,
+        "limit": drivers.limit,
+        "headway": drivers.headway,
     }
 
 
@@ -49,6 +51,20 @@ def _check(drivers: Drivers) -> None:
                 f"plant='sumo' cannot take this flux: its drivers would need a {name} of "
                 f"{value:.3g} {unit}, outside {low} to {high} {unit}. Check flux against units."
             )
+
+
+def _check_step(drivers: Drivers, step: float) -> None:
+    for name in ("tau", "actionStepLength", "sigmaStep"):
+        if (value := drivers.vtype.get(name, step)) < step:
+            raise ValueError(
+                f"the {name} of drivers, {value:g} s, is shorter than SUMO's step of {step:g} s. "
+                f"Raise it, or give drivers step={value:g}."
+            )
+    if drivers.vtype.get("actionStepLength", 0) > drivers.headway:
+        raise ValueError(
+            f"the actionStepLength of drivers is longer than their tau of {drivers.headway:.3g} s, "
+            "so that cars would collide. Shorten it, or raise tau."
+        )
 
 
 def _check_size(scenario: Scenario, lanes: int, cars: float, steps: int) -> None:
@@ -71,11 +87,10 @@ def _check_size(scenario: Scenario, lanes: int, cars: float, steps: int) -> None
     )
 
 
-def _steps(interval: float, headway: float) -> tuple[float, int]:
+def steps_of(interval: float, longest: float) -> tuple[float, int]:
     """SUMO's step in seconds, and how many make a control step. Its clock counts milliseconds."""
     whole = round(interval * 1000)
-    # Cars collide unless the step is shorter than their headway.
-    for step in range(min(_LONGEST_STEP, int(headway * 600)), _SHORTEST_STEP - 1, -1):
+    for step in range(int(longest * 1000 + 1e-6), _SHORTEST_STEP - 1, -1):
         if whole and whole % step == 0 and abs(whole - interval * 1000) < 1e-6 * whole:
             return step / 1000, whole // step
     raise ValueError(
@@ -104,19 +119,11 @@ def _files(graph: Graph, drivers: Drivers) -> dict[str, str]:
         edges.append(("edge", {"id": edge.name, "from": start, "to": end, "shape": shape} | road))
     keys = ("from", "fromLane", "to", "toLane")
     links = [("connection", dict(zip(keys, each, strict=True))) for each in graph.connections]
-    length = drivers.spacing * _CAR_SHARE
-    car = {
-        "id": "car",
-        "length": length,
-        "minGap": drivers.spacing - length,
-        "tau": drivers.headway,
-        "maxSpeed": 2 * drivers.limit,
-    }
     return {
         "nodes": _xml("nodes", nodes),
         "edges": _xml("edges", edges),
         "connections": _xml("connections", links),
-        "drivers": _xml("additional", [("vType", car)]),
+        "drivers": _xml("additional", [("vType", {"id": "car"} | drivers.vtype)]),
     }
 
 

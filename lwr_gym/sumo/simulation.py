@@ -27,8 +27,9 @@ if __name__ == "__main__":  # lwr_gym's own imports would double the time that t
 from lwr_gym.sumo.gates import Gate, Meter
 from lwr_gym.sumo.routing import Router
 
-_BRAKING = 4.5  # m/s², SUMO's default
 _STANDSTILL = 0.01  # m/s; SUMO takes no limit of 0
+# With longer steps (s), cars that all enter at an edge's very start cannot fill its lanes.
+_COARSE_STEP = 0.5
 _LOOK_EVERY = 2.0  # s, at each car's speed, for the scores
 _NETCONVERT = (
     "--node-files nodes --edge-files edges --connection-files connections --output-file net.xml "
@@ -78,6 +79,7 @@ class Simulation:
         with _on_disk(self._files):
             options = ["-n", "net.xml", "-a", "drivers.xml", "--seed", str(seed)]
             options += ["--step-length", str(road["step"]), *_OPTIONS.split()]
+            options += ["--extrapolate-departpos"] * (road["step"] > _COARSE_STEP)
             if libsumo.isLoaded():
                 libsumo.load(options)
             else:
@@ -99,11 +101,11 @@ class Simulation:
         """Each car drives as fast as its gap allows, and can stop behind the one ahead."""
         road = self._road
         for number, (edge, lane, position, gap) in enumerate(cars):
-            safe = math.sqrt(speed**2 + _BRAKING * gap)
             car = f"{name}.{number}"
             libsumo.vehicle.add(car, self._router.route_from(edge), "car")
             wanted = road["limit"] * libsumo.vehicle.getSpeedFactor(car)
-            speed = min(wanted, gap / road["headway"], safe)
+            safe = math.sqrt(speed**2 + libsumo.vehicle.getDecel(car) * gap)
+            speed = min(wanted, libsumo.vehicle.getMaxSpeed(car), gap / road["headway"], safe)
             libsumo.vehicle.moveTo(car, f"{edge}_{lane}", position)
             libsumo.vehicle.setPreviousSpeed(car, speed)
             self._router.follow(car, edge)

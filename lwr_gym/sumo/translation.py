@@ -13,7 +13,7 @@ from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import LEFT, Plant
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.units import si_units
-from lwr_gym.sumo.drivers import Drivers, drivers_for, limit_for, triangle_of
+from lwr_gym.sumo.drivers import Drivers, drivers_for, scaled_car, triangle_of
 from lwr_gym.sumo.graph import Edge, Graph
 from lwr_gym.sumo.lanes import lanes_for
 
@@ -51,10 +51,14 @@ class Translation:
         return cells.start + np.arange(stretches + 1) * len(cells) // stretches
 
     def cars(self, cells: Floats) -> list[Column]:
-        """Those that make these densities."""
-        lanes, dx = self._scenario.cell_lanes, self._scenario.dx
+        """Those that make these densities, as far as they fit."""
+        scenario, drivers = self._scenario, drivers_for(self._scenario)
+        lanes, dx = scenario.cell_lanes, scenario.dx
+        cells = cells.clip(
+            max=scenario.flux.u_max * (scaled_car(scenario).spacing / drivers.spacing)
+        )
         behind = np.append(0.0, np.cumsum(cells * (lanes / lanes[0]))) * dx * lanes[0]
-        return place(self._graph, drivers_for(self._scenario), behind)
+        return place(self._graph, drivers, behind)
 
     def orders(self, history: Floats) -> dict[str, Any]:
         """For the last row of an episode's inputs."""
@@ -182,7 +186,7 @@ class Orders:
         self._scenario, self._graph, self._step = scenario, graph, step
         self._flux, self._triangle = scenario.flux, triangle_of(scenario.flux)
         self._metres, self._seconds = si_units(scenario.units)
-        self._lanes_each = drivers_for(scenario).lanes
+        self._drivers = drivers_for(scenario)
         self._names = list(scenario.signals)
         controls = list(zip(scenario.controls, scenario.control_kinds, strict=True))
         self._meters = [control for control, kind in controls if kind == "link"]
@@ -215,7 +219,7 @@ class Orders:
             speeds[beyond] = self._queue_speed(float(self._flux(density))) if jammed else math.inf
         return {
             "limits": {
-                edge: limit_for(speed * self._metres / self._seconds, self._step)
+                edge: self._drivers.limit_for(speed * self._metres / self._seconds, self._step)
                 for edge, speed in speeds.items()
             },
             "open_lanes": open_lanes,
@@ -233,7 +237,7 @@ class Orders:
         if not closed:
             return edge.lanes, math.inf
         through = scenario.lanes_through(scenario.face_of(scenario.incidents[incident]))
-        left = max(through - closed, 0.0) * self._lanes_each
+        left = max(through - closed, 0.0) * self._drivers.lanes
         lanes = lanes_for(left, edge.lanes)
         whole = left > lanes - 1e-9
         return lanes, math.inf if whole else self._queue_speed(left / lanes * self._flux.capacity)

@@ -17,6 +17,7 @@ from lwr_gym.stored.run_folder import RunFolder
 
 _TRAINED = Path(__file__).parents[1] / "trained"
 _KNOWLEDGE = {"sensors", "uncertainty", "shield_margin", "plant", "truth", "observe_readings"}
+_KNOWLEDGE |= {"drivers"}
 _DISTINCTIVE = ("links", "speed_limits")  # an agent that knows these fits no road without them
 
 
