@@ -18,7 +18,7 @@ KEYWORDS = (
     "horizon preview starts held_out_starts split action_mode sections noise observe_margin "
     "violation_weight shield shield_penalty alpha beta units "
     "lanes bottlenecks demand plant uncertainty objective barriers sensors shield_margin "
-    "links cell_length nodes speed_limits incidents truth observe_readings default_shield"
+    "links cell_length nodes speed_limits incidents truth observe_readings default_shield drivers"
 )
 # The parameters that may be given by position, in order, and after a star the keyword-only ones.
 SIGNATURES = {
