@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Chosen for", "ignore:an Incident
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ROAD = FIXTURES / "road-format-4.toml"
 STUDY, STUDY_RUN = FIXTURES / "study-format-4.toml", FIXTURES / "study-run-format-4"
+CARS = FIXTURES / "cars-format-4.toml"
 HALF_A_KM = 0.5 / 1.609344  # in miles
 
 
@@ -28,12 +29,16 @@ def reaches(scenario):
 def test_the_files_use_every_key_that_format_4_adds():
     added = {(table, name) for table in KEYS for name, key in KEYS[table].items() if key.since == 4}
     used = set()
-    for file in (ROAD, STUDY):
+    for file in (ROAD, STUDY, CARS):
         for table, content in tomllib.loads(file.read_text("utf-8")).items():
             tables = content if isinstance(content, list) else [content]
             used |= {("", table)} | {(table, k) for t in tables if isinstance(t, dict) for k in t}
     assert added
     assert not added - used
+
+
+def test_a_file_keeps_its_drivers():
+    assert make_scenario(CARS).drivers == {"tau": 1.1, "carFollowModel": "IDM"}
 
 
 def test_a_study_and_its_run_keep_their_rules_names_clock_and_mileposts():
