@@ -17,6 +17,7 @@ from lwr_gym.pictures import palette
 from lwr_gym.pictures.axes import position_axis, time_axis
 from lwr_gym.pictures.curves import Panel, Trace
 from lwr_gym.pictures.episodes import mark_route
+from lwr_gym.pictures.maps.frame import MapFrame
 from lwr_gym.pictures.routes import Route
 from lwr_gym.pictures.sketch import marks_of, sketch_road
 from lwr_gym.scenario import Scenario
@@ -26,7 +27,7 @@ from lwr_gym.scenario.units import for_people
 _WIDTH = 3.4  # inches, as all lengths here
 _LEFT, _RIGHT, _FOOT = 0.64, 0.2, 0.48
 _LINE = 0.16  # of text
-_MOST_NAMES = 50
+_MOST_NAMES, _FEW_LINKS = 50, 12
 _MOST_POINTS = 600  # of a line; longer ones become pixels, whose size has a limit
 _STYLE = {
     "svg.fonttype": "none",
@@ -122,6 +123,14 @@ def road_panel(route: Route, parts: Sequence[Part]) -> Figure:
             arrowprops=leader | {"patchA": None, "shrinkB": 0},
             annotation_clip=False,
         )
+    return figure
+
+
+def map_panel(scenario: Scenario) -> Figure:
+    """A small network gets a small map, on which a phone can still show the names."""
+    small = len(scenario.links) <= _FEW_LINKS
+    figure = Figure(figsize=(5.0, 4.6) if small else MapFrame.size(scenario))
+    MapFrame(figure, scenario, live=False)
     return figure
 
 

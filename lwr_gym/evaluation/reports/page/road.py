@@ -37,8 +37,7 @@ _QUEUED = (
 
 
 def road(study: Study) -> Html:
-    from lwr_gym.pictures.maps.frame import map_figure
-    from lwr_gym.pictures.panels import road_panel
+    from lwr_gym.pictures.panels import map_panel, road_panel
 
     scenario = study.scenario
     parts: list[Part] = [
@@ -49,7 +48,7 @@ def road(study: Study) -> Html:
     ]
     parts.sort(key=lambda part: scenario.on_axis(place_of(part)))
     if scenario.links:
-        sketch = picture("road", "A map of the network", None, partial(map_figure, scenario), "map")
+        sketch = picture("road", "A map of the network", None, partial(map_panel, scenario), "map")
     else:
         draw = partial(road_panel, Route(scenario), parts)
         sketch = picture("road", "A sketch of the road", None, draw)
