@@ -6,7 +6,7 @@ from lwr_gym import flux
 from lwr_gym.control.controller import BoundaryController
 from lwr_gym.envs.tasks import register as _register
 from lwr_gym.envs.wrapper import Shield
-from lwr_gym.evaluation import certify, evaluate, lower_bound, rollout, tune
+from lwr_gym.evaluation import certify, evaluate, lower_bound, rollout, stress, tune
 from lwr_gym.importing.result import import_sumo
 from lwr_gym.policies import load_policy
 from lwr_gym.safety_filter import SafetyFilter
@@ -58,6 +58,7 @@ __all__ = [
     "lower_bound",
     "resume",
     "rollout",
+    "stress",
     "train",
     "tune",
 ]

@@ -57,6 +57,11 @@ SIGNATURES = {
     "lwr_gym.evaluation.reports.evaluation:Evaluation.by_ramp": "self",
     "lwr_gym.evaluation.reports.evaluation:Evaluation.plot": "self path",
     "lwr_gym.evaluation.reports.evaluation:Evaluation.to_pandas": "self",
+    "lwr_gym:stress": (
+        "policies env * episodes seed sumo sumo_episodes plot report progress threads tune"
+    ),
+    "lwr_gym.evaluation.reports.stress:Stress.plot": "self path",
+    "lwr_gym.evaluation.reports.stress:Stress.to_pandas": "self",
     "lwr_gym:certify": "policy env * risk confidence margins episodes seed threads progress",
     "lwr_gym.evaluation.certificate:Certificate": (
         "margin episodes unsafe risk_bound risk confidence scores trials notes"
@@ -110,6 +115,7 @@ FLAGS = {
         "env episodes seed shield set csv plot json against per-episode threads tune plot-speed"
         " per-ramp report plot-link"
     ),
+    "stress": "env episodes seed shield set sumo sumo-episodes csv plot report tune threads json",
     "show": "set plot episodes all",
     "tune": "env episodes shield set json robust",
     "certify": "env risk confidence margins episodes seed shield set threads json",

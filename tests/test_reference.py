@@ -16,6 +16,7 @@ RESULTS = [
     "evaluation.certificate:Certificate",
     "evaluation.episodes:Rollout",
     "evaluation.reports.evaluation:Evaluation",
+    "evaluation.reports.stress:Stress",
     "flux.base:Convexity",
     "importing.result:Imported",
     "multi_agent:LWRParallelEnv",

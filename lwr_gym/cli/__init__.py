@@ -17,6 +17,7 @@ from lwr_gym.cli.certify import certify
 from lwr_gym.cli.evaluate import evaluate
 from lwr_gym.cli.importing import import_
 from lwr_gym.cli.show import show
+from lwr_gym.cli.stress import stress
 from lwr_gym.cli.sweep import sweep
 from lwr_gym.cli.train import train
 from lwr_gym.cli.tune import tune
@@ -53,7 +54,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (show, train, evaluate, tune, certify, sweep, calibrate, import_):
+for command in (show, train, evaluate, stress, tune, certify, sweep, calibrate, import_):
     app.command(command.__name__.rstrip("_"), cls=OnceEach)(command)
 
 

@@ -16,7 +16,7 @@ from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.reports.evaluation import Evaluation
 from lwr_gym.evaluation.reports.page import check_page, page, spell_call
 from lwr_gym.evaluation.reports.page.study import Study, cases_of, lead_score
-from lwr_gym.evaluation.reports.rows import Results, summary_rows
+from lwr_gym.evaluation.reports.rows import Results, Row, summary_rows
 from lwr_gym.evaluation.resolving.contenders import Contender, contender, contenders_of, with_rival
 from lwr_gym.evaluation.resolving.envs import OwnEnv, resolve_env
 from lwr_gym.evaluation.scoring.notes import shielded_open_notes
@@ -116,6 +116,7 @@ class Comparison:
         command: str,
         links: Sequence[str] | None,
         progress: bool,
+        stress: Sequence[Row] = (),
     ) -> None:
         """Plays what the page needs besides `results`: no control, and one episode to draw."""
         played = [(entry, run) for entry, (_, run) in zip(cycle(self.contenders), results)]
@@ -126,7 +127,7 @@ class Comparison:
         worst = int(cases[0].run.scores[lead_score(self.scenario)].argmax())
         one = replace(self, seeds=self.seeds[worst : worst + 1])
         recordings = [one._alone(c.contender, c.run.scenario.shield, progress, True) for c in cases]
-        study = Study(self.env, self.scenario, cases, worst, recordings, links, command)
+        study = Study(self.env, self.scenario, cases, worst, recordings, links, command, stress)
         write_output(Path(path), page(study).encode())
 
     def _alone(

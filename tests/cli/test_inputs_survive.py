@@ -27,6 +27,7 @@ CLASHES = [
     ("evaluate run --csv", "a.csv", "run/policy.npz"),
     ("evaluate run --plot", "a.png", "run/learning_curve.png"),
     ("evaluate paper --against run --per-episode", "a.csv", "run/result.json"),
+    ("stress open --env corridor.toml --csv", "a.csv", "counts.csv"),
     ("show corridor.toml --plot", "a.png", "counts.csv"),
     ("calibrate counts.csv stations.csv --force --out", "a.toml", "stations.csv"),
     ("calibrate counts.csv --plot", "a.png", "counts.csv"),

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from lwr_gym.evaluation.reports.rows import Row, flat, is_untuned, rows_by_ramp
-from lwr_gym.evaluation.reports.table import score_html, score_text
+from lwr_gym.evaluation.reports.table import as_text, score_html, score_table
 from lwr_gym.evaluation.scoring.scores import SCORES, main_score, score_units, share
 from lwr_gym.extras import require
 from lwr_gym.pictures import palette
@@ -18,13 +18,8 @@ if TYPE_CHECKING:
     from lwr_gym.pictures.figure import Picture
 
 
-class Evaluation(list[Row]):
-    """The scores from `evaluate`: a list with one dict for each policy and shield.
-
-    It prints as the table of `lwr-gym evaluate` with its notes, and as HTML in a notebook. You may
-    sort it, slice it, remove rows, add keys and change a row's "policy". With any other change, or
-    with rows of another evaluation, the title and notes may be wrong, so it prints as a plain list.
-    """
+class Scored(list[Row]):
+    """Rows that print as a table for as long as they are as they were scored."""
 
     _scenario: Scenario
     _title: str
@@ -32,7 +27,7 @@ class Evaluation(list[Row]):
     _scored: frozenset[str] = frozenset()
 
     @classmethod
-    def _of(cls, rows: Iterable[Row], scenario: Scenario, title: str) -> "Evaluation":
+    def _of(cls, rows: Iterable[Row], scenario: Scenario, title: str) -> Self:
         # No constructor: libraries rebuild a list as `type(rows)(items)`.
         made = cls(rows)
         made._scenario, made._title = scenario, title
@@ -55,16 +50,46 @@ class Evaluation(list[Row]):
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, slice):
             return super().__getitem__(index)
-        part = Evaluation(super().__getitem__(index))
+        part = type(self)(super().__getitem__(index))
         vars(part).update(vars(self))
         return part
 
-    def copy(self) -> "Evaluation":
-        return self[:]
+    def copy(self) -> Self:
+        part: Self = self[:]
+        return part
+
+    def _frame(self) -> "pd.DataFrame":
+        require("data", only="pandas")
+        import pandas as pd
+
+        frame = pd.DataFrame([flat(row) for row in self])
+        if self._as_scored() and self._scenario.units:
+            units = score_units(self._scenario)
+            frame.attrs["units"] = {key: units[key] for key in units if key in frame}
+        return frame
+
+    def _to_plot(self, maker: str) -> list[Row]:
+        if not (rows := self._as_scored()):
+            raise ValueError(
+                f"plot needs at least one row, and only rows of one call of {maker}, with their "
+                "scores and notes unchanged. Evaluate the policies together, or plot to_pandas()."
+            )
+        return rows
+
+
+class Evaluation(Scored):
+    """The scores from `evaluate`: a list with one dict for each policy and shield.
+
+    It prints as the table of `lwr-gym evaluate` with its notes, and as HTML in a notebook. You may
+    sort it, slice it, remove rows, add keys and change a row's "policy". With any other change, or
+    with rows of another evaluation, the title and notes may be wrong, so it prints as a plain list.
+    """
 
     def __repr__(self) -> str:
         rows = self._as_scored()
-        return score_text(rows, self._scenario, self._title) if rows else super().__repr__()
+        if not rows:
+            return super().__repr__()
+        return as_text(score_table(rows, self._scenario, self._title))
 
     def _repr_html_(self) -> str | None:
         rows = self._as_scored()
@@ -86,14 +111,7 @@ class Evaluation(list[Row]):
             A column for each key but "by_ramp", with each row's notes as one text. If the scenario
             has units, `attrs["units"]` maps the scores to theirs.
         """
-        require("data", only="pandas")
-        import pandas as pd
-
-        frame = pd.DataFrame([flat(row) for row in self])
-        if self._as_scored() and self._scenario.units:
-            units = score_units(self._scenario)
-            frame.attrs["units"] = {key: units[key] for key in units if key in frame}
-        return frame
+        return self._frame()
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Picture":
         """Draw each policy's main score with its 95% interval, and its share of unsafe episodes.
@@ -106,11 +124,7 @@ class Evaluation(list[Row]):
         """
         from lwr_gym.pictures.scores import Dot, score_figure
 
-        if not (rows := self._as_scored()):
-            raise ValueError(
-                "plot needs at least one row, and only rows of one call of evaluate, with their "
-                "scores and notes unchanged. Evaluate the policies together, or plot to_pandas()."
-            )
+        rows = self._to_plot("evaluate")
         key = main_score(self._scenario)
         dots = [
             Dot(

@@ -25,15 +25,15 @@ def summary_rows(results: Results, against: str | None, to_unshielded: bool) -> 
             if SCORES[key].interval:
                 _, row[f"{key}_low"], row[f"{key}_high"] = estimate(values, groups=run.groups)
         if rivals:
-            row |= {"against": against, **_ratio(run, rivals[run.scenario.shield], "ratio")}
+            row |= {"against": against, **ratio_to(run, rivals[run.scenario.shield])}
         if to_unshielded and None in rivals and len(rivals) > 1:
-            row |= _ratio(run, rivals[None], "ratio_unshielded")
+            row |= ratio_to(run, rivals[None], "ratio_unshielded")
         row |= {"by_ramp": ramp_rows(run)} if run.by_ramp else {}
         rows.append(row | {"notes": run.notes})
     return rows
 
 
-def _ratio(run: Rollout, rival: Rollout, name: str) -> Row:
+def ratio_to(run: Rollout, rival: Rollout, name: str = "ratio") -> Row:
     key = main_score(run.scenario)
     values, reference = run.scores[key], rival.scores[key]
     ratio = estimate(values, reference, run.groups) if reference.any() else (None,) * 3

@@ -27,7 +27,7 @@ _GAP = 2
 _MOST_RAMPS = 6  # of each policy
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
     heading: str
     cells: list[str]
 
@@ -45,25 +45,29 @@ def score_table(rows: Sequence[Row], scenario: Scenario, title: str, ramps: bool
     label_width = min(names.width, _LONGEST_LABEL)
     room = WIDTH - label_width - _GAP - shields.width
 
-    blocks: list[list[_Column]] = [[]]
+    blocks: list[list[Column]] = [[]]
     for columns in _columns(rows, scenario):
         if blocks[-1] and sum(_GAP + c.width for c in (*blocks[-1], *columns)) > room:
             blocks.append([])
         blocks[-1] += columns
     parts: list[Any] = [Text(textwrap.fill(checks.printable(title), WIDTH), style="bold"), ""]
     for block in blocks:
-        parts += [_grid([names, shields], block, label_width), ""]
+        parts += [grid([names, shields], block, label_width), ""]
     if ramps and (by_ramp := _by_ramp(rows, scenario)):
         caption, (places, *figures) = by_ramp
         room = WIDTH - sum(_GAP + column.width for column in figures)
-        parts += [Text(textwrap.fill(caption, WIDTH)), _grid([places], figures, room), ""]
+        parts += [Text(textwrap.fill(caption, WIDTH)), grid([places], figures, room), ""]
+    return Group(*parts, *footnotes(notes))
+
+
+def footnotes(notes: Sequence[tuple[str, str]]) -> Iterator[Text]:
+    """From pairs of a mark, which may be empty, and a text."""
     for mark, text in notes:
         indent = "    " * bool(mark)
-        parts.append(Text(textwrap.fill(f"{mark} {text}".strip(), WIDTH, subsequent_indent=indent)))
-    return Group(*parts)
+        yield Text(textwrap.fill(f"{mark} {text}".strip(), WIDTH, subsequent_indent=indent))
 
 
-def _grid(labels: Sequence[_Column], figures: Sequence[_Column], first_width: int) -> Table:
+def grid(labels: Sequence[Column], figures: Sequence[Column], first_width: int) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column(labels[0].heading, max_width=first_width, overflow="fold")
     for column in labels[1:]:
@@ -75,7 +79,7 @@ def _grid(labels: Sequence[_Column], figures: Sequence[_Column], first_width: in
     return table
 
 
-def _by_ramp(rows: Sequence[Row], scenario: Scenario) -> tuple[str, list[_Column]] | None:
+def _by_ramp(rows: Sequence[Row], scenario: Scenario) -> tuple[str, list[Column]] | None:
     """A caption, and each policy over its ramps. Two rows that the shield leaves alike are one."""
     shields: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
@@ -95,15 +99,15 @@ def _by_ramp(rows: Sequence[Row], scenario: Scenario) -> tuple[str, list[_Column
         caption += f" Of {counted(len(ramps), 'ramp')}, these have the longest waits."
         caption += " For all, add --per-ramp FILE (by_ramp() in Python)."
     columns = zip(["policy and ramp", *headings], zip(*lines, strict=True), strict=True)
-    return caption, [_Column(name, [*map(checks.printable, cells)]) for name, cells in columns]
+    return caption, [Column(name, [*map(checks.printable, cells)]) for name, cells in columns]
 
 
-def score_text(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
-    """`score_table` without styles, in letters that `print` can write."""
+def as_text(table: Group) -> str:
+    """Without styles, in letters that `print` can write."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     file = io.TextIOWrapper(io.BytesIO(), encoding, errors="replace")
     console = Console(file=file, width=10_000, color_system=None, force_jupyter=False)
-    console.print(score_table(rows, scenario, title))
+    console.print(table)
     file.seek(0)
     return "\n".join(line.rstrip() for line in file).rstrip()
 
@@ -112,9 +116,13 @@ def score_html(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
     """`score_table` in one piece, which scrolls sideways. Its colours are the notebook's."""
     names, shields, notes = _names_and_notes(rows)
     columns = [names, shields, *(column for group in _columns(rows, scenario) for column in group)]
-    tables = _html_grid(columns, 2)
+    tables = html_grid(columns, 2)
     if by_ramp := _by_ramp(rows, scenario):
-        tables += f"<p>{_escaped(by_ramp[0])}</p>{_html_grid(by_ramp[1], 1)}"
+        tables += f"<p>{_escaped(by_ramp[0])}</p>{html_grid(by_ramp[1], 1)}"
+    return as_html(title, tables, notes)
+
+
+def as_html(title: str, tables: str, notes: Sequence[tuple[str, str]]) -> str:
     said = (_escaped(f"{mark} {text}".strip()) for mark, text in notes)
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
@@ -124,7 +132,7 @@ def score_html(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
     )
 
 
-def _html_grid(columns: Sequence[_Column], labels: int) -> str:
+def html_grid(columns: Sequence[Column], labels: int) -> str:
     def line(tag: str, texts: Sequence[str]) -> str:
         sides = ["left"] * labels + ["right"] * (len(texts) - labels)
         style = "white-space:pre;max-width:none;padding:0.3em 0.6em;vertical-align:bottom"
@@ -147,7 +155,7 @@ def _escaped(text: str) -> str:
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
 
 
-def _columns(rows: Sequence[Row], scenario: Scenario) -> Iterator[list[_Column]]:
+def _columns(rows: Sequence[Row], scenario: Scenario) -> Iterator[list[Column]]:
     """In groups that stay side by side."""
     main = main_score(scenario)
     for key in dict.fromkeys([main, *PROMINENT, *SCORES]):
@@ -160,27 +168,27 @@ def _columns(rows: Sequence[Row], scenario: Scenario) -> Iterator[list[_Column]]
             if score.quantity == "time" and name == "h":
                 name, show = "min", _minutes
             heading += f"\n({name})"
-        yield _figures(rows, key, heading, show, key == main)
+        yield figure_columns(rows, key, heading, show, key == main)
         for ratio, suffix in (("ratio", ""), ("ratio_unshielded", ",\nno shield")):
             if key == main and any(ratio in row for row in rows):
                 rival = textwrap.fill(checks.printable(f"÷ {rows[0]['against']}"), 12) + suffix
-                yield _figures(rows, ratio, rival, "{:.3f}".format, True)
+                yield figure_columns(rows, ratio, rival, "{:.3f}".format, True)
 
 
 def _minutes(hours: float) -> str:
     return figure(60 * hours)
 
 
-def _figures(
+def figure_columns(
     rows: Sequence[Row], key: str, heading: str, show: Any, interval: bool
-) -> list[_Column]:
-    columns = [_Column(heading, ["" if row.get(key) is None else show(row[key]) for row in rows])]
+) -> list[Column]:
+    columns = [Column(heading, ["" if row.get(key) is None else show(row[key]) for row in rows])]
     ends = [(row.get(f"{key}_low"), row.get(f"{key}_high")) for row in rows]
     cells = ["" if low is None else f"[{show(low)}, {show(high)}]" for low, high in ends]
-    return [*columns, _Column("95% interval", cells)] if interval and any(cells) else columns
+    return [*columns, Column("95% interval", cells)] if interval and any(cells) else columns
 
 
-def _names_and_notes(rows: Sequence[Row]) -> tuple[_Column, _Column, list[tuple[str, str]]]:
+def _names_and_notes(rows: Sequence[Row]) -> tuple[Column, Column, list[tuple[str, str]]]:
     """The first two columns, and each note with its mark. A note on every row needs none."""
     texts = [[checks.printable(note["text"]) for note in row.get("notes", ())] for row in rows]
     every = dict.fromkeys(text for own in texts for text in own)
@@ -192,4 +200,4 @@ def _names_and_notes(rows: Sequence[Row]) -> tuple[_Column, _Column, list[tuple[
         for row, mark in zip(rows, marks, strict=True)
     ]
     notes = [("", text) for text in shared] + [(f"[{n}]", text) for text, n in numbers.items()]
-    return _Column("policy", labels), _Column("shield", [row["shield"] for row in rows]), notes
+    return Column("policy", labels), Column("shield", [row["shield"] for row in rows]), notes

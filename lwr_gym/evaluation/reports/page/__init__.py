@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lwr_gym import checks
-from lwr_gym.evaluation.reports.page import controllers, episode, results, road
+from lwr_gym.evaluation.reports.page import controllers, episode, results, road, stress
 from lwr_gym.evaluation.reports.page.markup import Html, joined, named, tag
 from lwr_gym.evaluation.reports.page.study import Study
 from lwr_gym.files import check_writable
@@ -30,6 +30,7 @@ def _origin(study: Study) -> Html:
 SECTIONS: dict[str, tuple[str, Callable[[Study], Html | None]]] = {
     "findings": ("Findings", results.findings),
     "comparison": ("Comparison with no control", results.comparison),
+    "stress": ("If the road is not the model", stress.stress),
     "speeds": ("Speeds", episode.speeds),
     "ramps": ("Waits and queues by ramp", results.by_ramp),
     "meters": ("What the controls did", episode.meters),
@@ -52,8 +53,10 @@ def check_page(name: str, path: str | os.PathLike[str] | None) -> None:
     check_writable(Path(path))
 
 
-def spell_call(arguments: Sequence[Any], keywords: Mapping[str, Any]) -> str:
-    """Of `evaluate`. What has no short literal stands as its type, in angle brackets."""
+def spell_call(
+    arguments: Sequence[Any], keywords: Mapping[str, Any], function: str = "evaluate"
+) -> str:
+    """What has no short literal stands as its type, in angle brackets."""
 
     def spell(value: Any) -> str:
         if isinstance(value, Mapping):
@@ -67,7 +70,7 @@ def spell_call(arguments: Sequence[Any], keywords: Mapping[str, Any]) -> str:
         return text if short else f"<{getattr(value, '__name__', type(value).__name__)}>"
 
     given = [*map(spell, arguments), *(f"{key}={spell(own)}" for key, own in keywords.items())]
-    return f"lwr_gym.evaluate({', '.join(given)})"
+    return f"lwr_gym.{function}({', '.join(given)})"
 
 
 def page(study: Study) -> str:

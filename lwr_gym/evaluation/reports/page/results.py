@@ -98,7 +98,9 @@ def _caveats(study: Study) -> Iterator[Any]:
     if scenario.objective == "time_spent" and scenario.plant == "lwr":
         yield _on_drops(scenario.true_road.drop_ranges)
     yield from study.notes_of("sumo")
-    if not scenario.sensed and len(study.cases) > 1:
+    if study.stress:
+        yield "See ", tag("a", "how far the gains hold", href="#stress"), " on other roads."
+    elif not scenario.sensed and len(study.cases) > 1:
         yield (
             "The simulated road is just what the controllers expect, and their readings are "
             "perfect. A real road is harder."

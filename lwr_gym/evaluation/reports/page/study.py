@@ -114,6 +114,7 @@ class Study:
     recordings: Sequence[Rollout]  # of that episode, for each case
     links: Sequence[str] | None  # along which a network's speeds are drawn
     command: str
+    stress: Sequence[dict[str, Any]] = ()  # the rows of a stress test, if there was one
 
     @property
     def today(self) -> Case:
