@@ -36,7 +36,7 @@ docs: .venv/all.done
 	touch $@
 
 .venv/all.done: .venv/core.done
-	$(INSTALL) torch==2.13.0 --editable ".[train,data,sumo,multi-agent,cluster,dev,docs]"
+	$(INSTALL) torch==2.13.0 --editable ".[train,data,sumo,metanet,multi-agent,cluster,dev,docs]"
 	touch $@ .venv/train.done
 
 .venv/bin/pip:

@@ -11,6 +11,7 @@ from lwr_gym import checks
 from lwr_gym.files import declare_inputs, json_bytes, refuse_existing
 from lwr_gym.notes import warn
 from lwr_gym.pictures import palette
+from lwr_gym.policies.loading.custom import import_own
 from lwr_gym.scenario.description import OVERRIDES
 from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.stored.settings import parse_settings
@@ -86,6 +87,10 @@ def env_keywords(
 ) -> dict[str, Any]:
     keywords = parse_settings(settings or [])
     checks.refuse_unknown("keyword", keywords, [*OVERRIDES, "scenario"])
+    if isinstance(plant := keywords.get("plant"), str) and ":" in plant:
+        find_modules(plant)
+        keywords["plant"] = import_own(plant, "plant")
+        declare_modules(plant)
     if period is not None:
         if "period" in keywords:
             warn("given_twice", f"period is set twice. Only its own option counts: {period}")

@@ -74,6 +74,9 @@ def train(
         raise ValueError("--resume needs the run folder: lwr-gym train --resume runs/NAME")
     else:
         run = runs.read_trained(RunFolder(path))
+        if "plant" in keywords:
+            run = runs.with_plant(run, keywords["plant"])
+            keywords["plant"] = run.scenario.plant
         kept = {
             key: getattr(run.scenario, key)
             for defaults in DEFAULTS.values()
@@ -95,9 +98,10 @@ def train(
             )
 
     try:
-        runs.complete(RunFolder(path), progress=True)
+        runs.complete(RunFolder(path), progress=True, plant=run.scenario.plant)
     except (KeyboardInterrupt, OSError):
-        print(f"Stopped. To go on: lwr-gym train --resume {path}", file=sys.stderr)
+        own = f" --set plant={run.scenario.plant}" * (":" in run.scenario.plant)
+        print(f"Stopped. To go on: lwr-gym train --resume {path}{own}", file=sys.stderr)
         raise
     _report(RunFolder(path), as_json)
 

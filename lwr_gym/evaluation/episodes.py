@@ -25,6 +25,7 @@ from lwr_gym.policies.network import Network
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
 from lwr_gym.scenario.notes import scenario_notes, starts_notes
+from lwr_gym.scenario.own_plant import OwnPlant
 from lwr_gym.sumo.caveats import caveats
 from lwr_gym.text import counted, summary
 
@@ -130,7 +131,7 @@ class Played(NamedTuple):
     starts: list[float]
     training: said.Training
     like_densities: bool  # whether the actions of a user's policy might all be meant as such
-    notes: list[Note]  # on the env and the policy
+    notes: list[Note]  # on the env, the policy and the plant
 
 
 def _unheard(steps: int) -> None:
@@ -182,7 +183,9 @@ def run_matches(matches: Sequence[Match], advance: Advance) -> list[Rollout]:
 
 def play(match: Match, advance: Advance = _unheard) -> Played:
     scores, traces, draws, episodes, lengths, extremes, starts = [], [], [], [], [], [], []
+    on_plant: list[Note] = []
     for tape in match.tapes(advance):
+        on_plant += [new for new in tape.notes if new not in on_plant]
         taken, recorded = tape.finish()
         scores.append(measure(taken, match.scenario))
         traces.append(recorded)
@@ -195,7 +198,7 @@ def play(match: Match, advance: Advance = _unheard) -> Played:
     knows_unit = isinstance(policy, Attached | Network) or hasattr(policy, "action_space")
     knows_unit = knows_unit or (match.own is not None and match.own.changes_actions)
     like_densities = not knows_unit and min(extremes) >= 0 and max(extremes) > 0
-    about = _training(policy), like_densities, match.notes()
+    about = _training(policy), like_densities, match.notes() + on_plant
     return Played(
         _concatenate(scores),
         _concatenate(traces),
@@ -224,6 +227,8 @@ def join(scenario: Scenario, seeds: Sequence[int], parts: Sequence[Played]) -> R
     scores = {key: values for key, values in measured.items() if key in SCORES}
     traces = parts[0].traces if len(parts) == 1 else _concatenate([part.traces for part in parts])
     episodes = [episode for part in parts for episode in part.episodes]
+    if isinstance(scenario.plant, OwnPlant):
+        episodes = said.by_outcome(scenario, episodes, scores)
     starts = np.array([start for part in parts for start in part.starts])
     like_densities = all(part.like_densities for part in parts)
     notes = [

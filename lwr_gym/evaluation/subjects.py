@@ -14,10 +14,11 @@ from lwr_gym.evaluation.comparison import prepare
 from lwr_gym.evaluation.episodes import join, play
 from lwr_gym.notes import Note, note
 from lwr_gym.policies.loading.attached import Attached
-from lwr_gym.policies.loading.custom import Own, import_policy
+from lwr_gym.policies.loading.custom import Own, import_own
 from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
 from lwr_gym.policies.simple import Random
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.own_plant import OwnPlant
 
 Summary = tuple[dict[str, float], list[Note]]
 
@@ -49,6 +50,7 @@ class Shielded:
                 "unsafe episodes of a policy without one, use evaluate."
             )
         self.runs_own_code = own is not None or isinstance(self._contender.recipe, Own)
+        self.runs_own_code |= isinstance(scenario.plant, OwnPlant)
         self._matches = {}
         try:
             for margin in margins:
@@ -63,10 +65,10 @@ class Shielded:
                 f"certify must set shield_margin, but env does not take it ({error}). Write "
                 "def make(**keywords), and pass them on to gym.make."
             ) from error
-        sumo = scenario.plant == "sumo"
-        self.part_size = 15 if sumo or own else 30
+        self.part_size = 15 if scenario.plant != "lwr" or own else 30
         name = "this env" if callable(env) or isinstance(env, Scenario) else base.env
-        plant = f"SUMO {version('libsumo')}" if sumo else "the LWR plant"
+        plant = "the LWR plant" if scenario.plant == "lwr" else f"the plant {scenario.plant}"
+        plant = f"SUMO {version('libsumo')}" if scenario.plant == "sumo" else plant
         held_out = " from its held-out starts" * (
             scenario.split == "test" and bool(scenario.held_out_starts)
         )
@@ -136,7 +138,7 @@ def subject_of(
     policy: Any, env: Any, margins: Sequence[float], keywords: dict[str, Any]
 ) -> Subject:
     named = isinstance(policy, str) and policy.count(":") == 1 and "=" not in policy
-    function = import_policy(policy) if named and not is_run_folder(policy) else policy
+    function = import_own(policy) if named and not is_run_folder(policy) else policy
     if not _takes_two(function):
         return Shielded(policy, env, margins, keywords)
     if unused := [*["env"] * (env is not None), *keywords]:

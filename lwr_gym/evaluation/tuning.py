@@ -221,7 +221,8 @@ def search_options(
     search = _Search(name, model, given, episodes, tick)
     options = _METHODS[name](search) | given
     text = f"Tuned on {counted(len(search.seeds), 'training episode')}"
-    text += ", on the LWR model and not in SUMO" * (scenario.plant != "lwr")
+    other = "SUMO" if scenario.plant == "sumo" else scenario.plant
+    text += f", on the LWR model and not in {other}" * (other != "lwr")
     text += f": {policy_text(name, options)}"
     return options, note("tuned", text, options=json.loads(json.dumps(options, default=str)))
 

@@ -35,9 +35,10 @@ def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> 
     yield from paragraph(f"{name}: {outline(scenario)}")
     if scenario.links:  # a misspelt node shows here, as an exit
         yield from paragraph(_ends(scenario, everything))
-    scenario, on_sumo = scenario.override(plant="lwr"), scenario.plant == "sumo"
-    if on_sumo:
-        yield from paragraph("SUMO was not started. All figures are those of the LWR model.")
+    scenario, plant = scenario.override(plant="lwr"), scenario.plant
+    if other := plant != "lwr":
+        plant = "SUMO" if plant == "sumo" else plant
+        yield from paragraph(f"{plant} was not started. All figures are those of the LWR model.")
     yield from paragraph(dict(scenario.remarks).get("period", ""))
     for note in starts_notes(scenario):
         yield from paragraph(note["text"])
@@ -54,7 +55,7 @@ def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> 
     parts = {
         "demands": _loads(scenario, drawn, everything),
         "costs": describe_stakes(scenario, range(episodes), drawn),
-        "bound": _bound(scenario, drawn, exact=not (on_sumo or scenario.uncertainty)),
+        "bound": _bound(scenario, drawn, exact=not (other or scenario.uncertainty)),
         "entries": _entries(scenario, everything),
     }
     for topic, lines in parts.items():

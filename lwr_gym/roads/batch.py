@@ -9,6 +9,7 @@ import numpy as np
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
+from lwr_gym.notes import Note
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant, is_one_sweep
 from lwr_gym.roads import kernel
@@ -153,6 +154,10 @@ class Roads:
         None for our own plant, whose step can be retraced.
         """
         return None
+
+    def notes(self) -> list[Note]:
+        """What playing has shown about the plant."""
+        return []
 
     def seed(self, road: int, seed: int | None) -> None:
         """Seed the later episodes of one road."""

@@ -8,14 +8,18 @@ import numpy as np
 from lwr_gym import limits
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import undispatched
+from lwr_gym.notes import Note
 from lwr_gym.roads import sensed_kernel as kernel
 from lwr_gym.roads.batch import Actual, Roads, Share
-from lwr_gym.roads.truth import make_truth
+from lwr_gym.roads.own_truth import OwnTruth, PlantError
+from lwr_gym.roads.truth import ModelledTruth, SumoTruth, Truth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_true_signals, initial_bounds
 from lwr_gym.scenario.lowering import inputs_at, with_own_scratch
+from lwr_gym.scenario.own_plant import OwnPlant
 from lwr_gym.scenario.rules import QueueLimits
 from lwr_gym.shields.belief import Beliefs, nearest_sensors, place_sensors, sensors_of
+from lwr_gym.threads import check_threads
 
 # A sensor that reads high adds this share of the jam density, or of a jammed cell to a queue.
 _HIGH = (0.1, 0.5)
@@ -31,6 +35,8 @@ class SensedRoads(Roads):
     """`state.u` holds the middle of what the readings allow, and `truth` the road itself."""
 
     def __init__(self, scenario: Scenario, count: int, threads: int = 1) -> None:
+        if isinstance(scenario.plant, OwnPlant):  # a user's code need not be safe for threads
+            threads = min(check_threads(threads), 1)
         super().__init__(scenario, count, threads)
         beliefs = self._beliefs = Beliefs(scenario, count)
         self.truth = make_truth(scenario, count)
@@ -106,6 +112,9 @@ class SensedRoads(Roads):
     def watch_traffic(self) -> Floats | None:
         return self.truth.watch_traffic()
 
+    def notes(self) -> list[Note]:
+        return self.truth.notes()
+
     def arrived(self, road: int) -> Floats:
         """The readings that reach a controller in this step, once the first have."""
         under_way = self.sensing.readings[road]
@@ -152,6 +161,9 @@ class SensedRoads(Roads):
             before = [array.copy() for array in arrays]
         try:
             return Roads.step(self, actions)  # quicker than super()
+        except PlantError:
+            self._half_done.update(range(self.count))
+            raise
         except (self.too_early, TypeError, ValueError):  # refused before anything moved
             raise
         except BaseException:
@@ -196,6 +208,12 @@ class SensedRoads(Roads):
         if self.scenario.observe_readings:
             self._show_readings(seen, first, stop)
         return ended
+
+
+def make_truth(scenario: Scenario, count: int) -> Truth:
+    if isinstance(scenario.plant, OwnPlant):
+        return OwnTruth(scenario, count)
+    return (SumoTruth if scenario.plant == "sumo" else ModelledTruth)(scenario, count)
 
 
 def make_roads(scenario: Scenario, count: int, threads: int = 1) -> Roads:

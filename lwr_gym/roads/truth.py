@@ -10,7 +10,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.control.same_flow import same_flows
 from lwr_gym.flux.kernel import CAPACITY, U_MAX, scaled
 from lwr_gym.jit import undispatched
-from lwr_gym.notes import warn
+from lwr_gym.notes import Note, warn
 from lwr_gym.plant.grid import state_size
 from lwr_gym.plant.kernel import Plant
 from lwr_gym.plant.rule_kernel import enforce_outside
@@ -91,6 +91,9 @@ class Truth(ABC):
 
     def watch_traffic(self) -> Floats | None:
         return None
+
+    def notes(self) -> list[Note]:
+        return []
 
     def close(self) -> None:  # noqa: B027 (most plants hold nothing)
         pass
@@ -245,7 +248,3 @@ class SumoTruth(Truth):
     def close(self) -> None:
         for road in list(self._processes):
             self._stop(road)
-
-
-def make_truth(scenario: Scenario, count: int) -> Truth:
-    return (SumoTruth if scenario.plant == "sumo" else ModelledTruth)(scenario, count)

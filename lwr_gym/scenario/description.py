@@ -58,7 +58,9 @@ class Scenario(Keywords):
         downstream: The same beyond the exit. 0 lets all traffic leave.
         demand: The flow that arrives at the inlet, as a signal, in place of `upstream`. What cannot
             enter waits in a queue. With None the inlet has no queue.
-        plant: What simulates the road: "lwr", the fluid model, or "sumo", car by car.
+        plant: What simulates the road: "lwr", the fluid model; "sumo", car by car; or a class or
+            function that makes your own simulator, with `reset(scenario, density, seed)` and
+            `step(arrivals, meters, signs)`.
         drivers: SUMO's. None is its default car, scaled to the flux. "fitted" finds those that give
             the bottleneck its capacity and its drop. A dict holds attributes of a `vType`.
         scheme: The numerical method: "godunov", or "rusanov" to reproduce the paper.

@@ -43,7 +43,7 @@ class Keywords(Geometry):
     demand: Signal | None = None
 
     # What simulates it
-    plant: str = "lwr"
+    plant: Any = "lwr"  # once checked, a text
     drivers: str | Mapping[str, Any] | None = None
     scheme: str = "godunov"
     uncertainty: Uncertainty | None = None

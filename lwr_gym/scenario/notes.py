@@ -12,6 +12,7 @@ from lwr_gym.notes import Note, note, warn
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Schedule
 from lwr_gym.scenario.mileposts import marker_at
+from lwr_gym.scenario.own_plant import OwnPlant
 from lwr_gym.scenario.places import Place, spell
 from lwr_gym.scenario.units import amount, spell_time, usual_reach
 from lwr_gym.text import significant
@@ -25,7 +26,7 @@ _MOST_NAMED = 4
 
 def scenario_notes(scenario: Scenario) -> list[Note]:
     """All that stands beside a result on this scenario, whatever plays it."""
-    notes = []
+    notes, own = [], isinstance(scenario.plant, OwnPlant)
     foreseen = scenario.preview > 0 or not scenario.varying
     known = scenario.exact_model and foreseen and scenario.fixed_cells is not None
     # With a margin, no lie is set aside.
@@ -59,7 +60,14 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             f"The true road differs from the model in {', '.join(scenario.truth)}. Controllers and "
             "the shield keep the model, with its preview of the traffic."
         )
+        text += " Your plant gets them in its scenario, and may ignore them." * own
         notes.append(note("truth", text, keywords=list(scenario.truth)))
+    if own:
+        text = (
+            f"The road is simulated by {scenario.plant}. Controllers and the shield keep the LWR "
+            "model, and delay counts from that model's free-flow speed."
+        )
+        notes.append(note("own_plant", text))
     remarks = dict.fromkeys([*scenario.remarks, *scenario.true_road.remarks])
     notes += [note(kind, text) for kind, text in remarks]
     notes += scenario.network.notes if scenario.links else []

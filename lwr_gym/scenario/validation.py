@@ -15,6 +15,7 @@ from lwr_gym.scenario.initial import Wave, check_initial, check_profile
 from lwr_gym.scenario.keywords import SHIELDS, SIDES, Keywords
 from lwr_gym.scenario.mileposts import Milepost
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
+from lwr_gym.scenario.own_plant import OwnPlant, check_plant
 from lwr_gym.scenario.placement import (
     check_barriers,
     check_links,
@@ -27,7 +28,6 @@ from lwr_gym.scenario.units import METRES, Units, si_units, spell_time
 _CHOICES: dict[str, Any] = {
     "side": SIDES,
     "scheme": SCHEMES,
-    "plant": ("lwr", "sumo"),
     "split": ("train", "test"),
     "objective": ("V", "time_spent"),
     "action_mode": ("normalized", "density"),
@@ -54,6 +54,7 @@ def check_flux(flux: Any) -> Flux:
 def validate(scenario: Keywords) -> None:
     check_flux(scenario.flux)
     check_links(scenario)
+    checks.settle(scenario, plant=check_plant(scenario.plant))
     for name, options in _CHOICES.items():
         value = getattr(scenario, name)
         if None in options and isinstance(value, str) and value == "none":
@@ -77,6 +78,8 @@ def validate(scenario: Keywords) -> None:
     checks.settle(scenario, drivers=check_drivers(scenario.drivers, scenario.plant))
     if scenario.plant == "sumo":
         _sumo(scenario)
+    elif isinstance(scenario.plant, OwnPlant):
+        _own_plant(scenario)
 
 
 def lay_out(s: Keywords) -> Keywords:
@@ -282,6 +285,24 @@ def _combinations(s: Keywords) -> None:
                 f"{what} cannot take {name}: the paper's constraints are those of one uniform road "
                 "between two densities. Use shield='predictive'."
             )
+
+
+def _own_plant(s: Keywords) -> None:
+    metered = 0 in s.controlled
+    reasons = {
+        "links": s.links and "it is told of one corridor",
+        "uncertainty": s.uncertainty and "we draw no flux for it, but it can draw from its seed",
+        "scheme='rusanov'": s.scheme != "godunov" and "its inlet takes a demand, as Godunov's does",
+        "upstream='free'": (s.upstream == "free" and s.demand is None and not metered)
+        and "it must be told how many vehicles arrive",
+        f"side={s.side!r} beside a demand": (metered and s.demand is not None)
+        and "only its ramps have meters",
+    }
+    for name in filter(reasons.get, reasons):
+        raise ValueError(
+            f"plant={s.plant!r} cannot take {name}: {reasons[name]}. Change that, or use "
+            "plant='lwr'."
+        )
 
 
 def _sumo(s: Keywords) -> None:

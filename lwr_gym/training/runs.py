@@ -22,6 +22,7 @@ from lwr_gym.notes import Note, warn
 from lwr_gym.pictures import palette
 from lwr_gym.policies import load_policy
 from lwr_gym.policies.memory import stored_network
+from lwr_gym.scenario.own_plant import OwnPlant, check_plant
 from lwr_gym.stored.run_folder import CHECKPOINT, CURVE, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.request import describe_run, short_name
 from lwr_gym.training.verdict import VERDICTS, against_today, judge
@@ -78,10 +79,8 @@ def train(
         The path of the run folder, which `evaluate` and `load_policy` take as a policy.
     """
     _check_callback(callback)
-    folder = create(
-        describe_run(env, algo, steps, seed, hyperparameters or {}, keywords, robust), out
-    )
-    return resume(folder, progress=progress, callback=callback)
+    run = describe_run(env, algo, steps, seed, hyperparameters or {}, keywords, robust)
+    return resume(create(run, out), progress=progress, callback=callback, plant=run.scenario.plant)
 
 
 def create(run: Run, out: str | os.PathLike[str] | None) -> Path:
@@ -102,7 +101,11 @@ def create(run: Run, out: str | os.PathLike[str] | None) -> Path:
 
 @heeds_progress
 def resume(
-    run_folder: str | os.PathLike[str], *, progress: bool = True, callback: Callback | None = None
+    run_folder: str | os.PathLike[str],
+    *,
+    progress: bool = True,
+    callback: Callback | None = None,
+    plant: Any = None,
 ) -> Path:
     """Finish an interrupted training from its last checkpoint.
 
@@ -112,25 +115,29 @@ def resume(
         run_folder: The folder that `train` wrote to.
         progress: Whether to show a progress bar.
         callback: A function that gets the record of each round, as for `train`.
+        plant: Your own simulator again, if the run trains on one. Its folder holds only the name.
 
     Returns:
         The path of the run folder.
     """
     _check_callback(callback)
     folder = RunFolder(run_folder)
-    complete(folder, progress, callback)
+    complete(folder, progress, callback, plant)
     said = verdicts(folder)
     if any(note["kind"] == "no_better" for note in said):
         warn("no_better", " ".join(note["text"] for note in said), stacklevel=3)
     return folder.path
 
 
-def complete(folder: RunFolder, progress: bool, callback: Callback | None = None) -> None:
+def complete(
+    folder: RunFolder, progress: bool, callback: Callback | None = None, plant: Any = None
+) -> None:
     """`resume`, for callers that show the run's notes themselves."""
     run = read_trained(folder)
     if folder.has(RESULT):
         return
     require("train")
+    run = with_plant(run, plant)
     with folder.reading(DESCRIPTION):  # its values go on to Stable-Baselines3
         describe_run(run.scenario, run.algo, run.steps, run.seed, run.hyperparameters, {})
     with exclusive(folder):
@@ -146,6 +153,17 @@ def read_trained(folder: RunFolder) -> Run:
             f"lwr-gym evaluate {folder.path}"
         )
     return run
+
+
+def with_plant(run: Run, plant: Any) -> Run:
+    """A script's classes are in `__main__` or in its module, as it happens to be run."""
+    stored = run.scenario.plant
+    given = stored if plant is None else check_plant(plant)
+    if given.rpartition(":")[2] != stored.rpartition(":")[2]:
+        raise ValueError(f"this run trains on the plant {stored}, so it cannot go on with {given}")
+    if not isinstance(given, OwnPlant):
+        return run
+    return replace(run, scenario=run.scenario.override(plant=OwnPlant.named(stored, given.maker())))
 
 
 def _check_callback(callback: Any) -> None:

@@ -21,6 +21,7 @@ from lwr_gym.extras import require
 from lwr_gym.notes import note
 from lwr_gym.policies.memory import stored_network
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.own_plant import OwnPlant
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import CHECKPOINT, RESULT, Run, RunFolder
 from lwr_gym.training import worker
@@ -45,6 +46,11 @@ def sweep(
         require("cluster")
     folders: dict[Path, Run] = {}
     for run in runs:
+        if isinstance(run.scenario.plant, OwnPlant):
+            raise ValueError(
+                f"sweep cannot take plant={run.scenario.plant}: its workers know only the run "
+                "folder, from which nothing is imported. Call train for each run."
+            )
         if folders.setdefault(out / short_name(run), run) != run:
             raise ValueError(
                 f"two different runs would share the folder {short_name(run)}. Rename a scenario "

@@ -97,8 +97,8 @@ class Match:
             env.step(policy.predict(env.reset(seed=self.seeds[0])[0])[0])
         size, count = batch_size(self.scenario), len(self.seeds)
         # Random draws, and the last digits of a network's sums, depend on the batch. It stays
-        # whole, but in SUMO an agent's batches are single roads.
-        single = self.scenario.plant == "sumo" and policy.run is not None
+        # whole, but on another plant an agent's batches are single roads.
+        single = self.scenario.plant != "lwr" and policy.run is not None
         if single or isinstance(policy.policy, ModelBased | Constant):
             size = min(size, -(-count // self.threads))
         starts = range(0, count, size)
@@ -129,6 +129,8 @@ class Match:
         size = 1 if alone else whole
         if self.scenario.plant == "sumo":  # a road's process is slower to start than to run
             size = min(size, self.threads)
+        elif self.scenario.plant != "lwr":  # a user's simulator may allow only one at a time
+            size = 1
         batches = {n: self.seeds[n : n + size] for n in range(0, len(self.seeds), size)}
         for _, alike in groupby(batches, lambda n: (len(batches[n]), alone or n // whole)):
             starts = list(alike)  # of the batches that take turns in one env

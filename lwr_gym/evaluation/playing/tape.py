@@ -8,6 +8,7 @@ from lwr_gym.arrays import Singles
 from lwr_gym.evaluation.playing.traffic import Traffic, ramp_traces
 from lwr_gym.evaluation.scoring.notes import Identity, draws_more_than_traffic, fingerprint
 from lwr_gym.evaluation.scoring.scores import SCORES
+from lwr_gym.notes import Note
 from lwr_gym.roads.batch import Roads
 
 _SCORED = {score.trace for score in SCORES.values()} | {"queues", "applied"}
@@ -53,6 +54,10 @@ class Tape:
         if self._traffic:
             self._traffic.add()
         self.length += 1
+
+    @property
+    def notes(self) -> list[Note]:
+        return self._roads.notes()
 
     def finish(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """By episode and step: what the scores rest on, and the traces if they were asked for."""

@@ -50,6 +50,17 @@ def draws_more_than_traffic(scenario: Scenario) -> bool:
     )
 
 
+def by_outcome(
+    scenario: Scenario, episodes: list[Identity], scores: dict[str, Floats]
+) -> list[Identity]:
+    """Only its results tell whether a user's plant draws anything from its seed."""
+    if draws_more_than_traffic(scenario.override(plant="lwr")):
+        return episodes
+    rows = np.column_stack([scores[key] for key in scores if key != "seconds_per_decision"])
+    kinds = np.unique(rows, axis=0, return_inverse=True)[1].ravel().tolist()
+    return [Identity(episode.traffic, kind) for episode, kind in zip(episodes, kinds, strict=True)]
+
+
 def fingerprint(scenario: Scenario, initial: Any, signals: Any) -> bytes:
     """Equal for episodes with the same first state and the same disturbances."""
     parts = [np.full(scenario.cells, initial), *(row[: scenario.steps] for row in signals)]

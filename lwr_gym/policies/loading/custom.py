@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lwr_gym import checks
+from lwr_gym import checks, extras
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.loading.models import Model, is_sb3
 
@@ -29,13 +29,14 @@ class Function(Policy):
         return np.array([self(observation) for observation in observations])
 
 
-def import_policy(reference: str) -> Any:
+def import_own(reference: str, what: str = "policy") -> Any:
     module, _, name = reference.partition(":")
     try:
         return getattr(importlib.import_module(module.removesuffix(".py")), name)
     except Exception as error:  # a user's module can fail in any way
+        extras.name_missing(error)
         raise ValueError(
-            f"cannot load the policy {reference}: {error!r}. Write module:callable, with the "
+            f"cannot load the {what} {reference}: {error!r}. Write module:callable, with the "
             "module in the current folder or installed."
         ) from error
 

@@ -9,7 +9,7 @@ from lwr_gym import checks
 from lwr_gym.policies.loading.agents import Shipped, Stored
 from lwr_gym.policies.loading.attached import Attached, Recipe
 from lwr_gym.policies.loading.baselines import NAMED, build_baseline
-from lwr_gym.policies.loading.custom import Own, import_policy
+from lwr_gym.policies.loading.custom import Own, import_own
 from lwr_gym.policies.loading.wrappers import HAS_POLICY
 from lwr_gym.roads.batch import Roads
 from lwr_gym.stored.run_folder import DESCRIPTION
@@ -70,7 +70,7 @@ def resolve_policy(source: Any, options: dict[str, Any]) -> Recipe | Own:
                 f"policy {str(source)!r} is not one of {', '.join(NAMES)}, nor an existing run "
                 f"folder, nor module:callable.{checks.suggestion(source, NAMES)}"
             )
-        source = import_policy(str(source))
+        source = import_own(str(source))
     if isinstance(source, Attached):
         checks.refuse_unknown("option for a loaded policy", options, [])
         return source.rebuilt

@@ -29,6 +29,10 @@ _MODELS = {
     "sumo": "Traffic is simulated car by car, in SUMO. The figures here are those of the flow "
     "model that its drivers are set up from, and that the controllers use.",
 }
+_OWN = (
+    "Traffic is simulated by {}, the author's own simulator. The figures here are those of the "
+    "flow model that the controllers use."
+)
 _QUEUED = (
     " The demand is the same under every controller: no driver takes another route or leaves at "
     "another time. All obey the meters and signs. A queue that reaches the streets delays nobody "
@@ -60,10 +64,11 @@ def road(study: Study) -> Html:
         [named(part_name(scenario, part)), named(part_place(scenario, part)), _about(study, part)]
         for part in parts
     ]
+    model = _MODELS.get(scenario.plant) or _OWN.format(scenario.plant)
     beside = tag(
         "div",
         facts(_assumed(study)),
-        tag("p", _MODELS[scenario.plant], _QUEUED * bool(scenario.queues)),
+        tag("p", model, _QUEUED * bool(scenario.queues)),
     )
     listed = table(["Part", "Place", "What is assumed"], rows, "words") if rows else None
     return joined(tag("div", sketch, beside, class_="beside"), listed)
