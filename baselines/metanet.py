@@ -129,7 +129,7 @@ def rows_with(control: str, example: Scenario, plant: Any) -> list[list[str]]:
         "default agent": _trained(days, f"{label}-agent"),
         "`--robust` agent": _trained(days, f"{label}-robust", robust=True),
     }
-    cases = [(example, "lwr", 1), (example, plant, 1), (days, plant, 4 * DAYS)]
+    cases = [(example, "lwr", 1), (example, plant, 1), (days, plant, 2 * DAYS)]
 
     def spent(policy: Any, road: Scenario, plant: Any, episodes: int) -> float:
         played = lwr_gym.rollout(policy, road, plant=plant, episodes=episodes, shield=None)
@@ -151,7 +151,9 @@ def main() -> None:
         return fit(on_other_days(example), plant)
     RUNS.mkdir(parents=True, exist_ok=True)
     wrapped, model = (
-        lwr_gym.rollout("open", example, plant=each, shield=None).summary()["time_spent"]
+        lwr_gym.rollout("open", example, plant=each, episodes=1, shield=None).summary()[
+            "time_spent"
+        ]
         for each in (plant, "lwr")
     )
     text = (

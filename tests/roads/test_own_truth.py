@@ -4,10 +4,12 @@ import copy
 import json
 import multiprocessing
 import pickle
+import re
 import sys
 import threading
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -46,7 +48,7 @@ CHANGING = ROAD.override(
 
 
 def play(policy, road=ROAD, plant=Cells, **keywords):
-    keywords = {"shield": None, "record": True, "progress": False} | keywords
+    keywords = {"shield": None, "episodes": 1, "record": True, "progress": False} | keywords
     return lwr_gym.rollout(policy, road, plant=plant, **keywords)
 
 
@@ -121,7 +123,7 @@ def test_signs_arrive_as_speeds_from_upstream():
 
 @pytest.mark.parametrize("shield", ["predictive", "forecast"])
 def test_a_shield_keeps_the_bound_on_it(shield):
-    road = ROAD.override(u_bar=ROAD.u_bar_for(24), demand=3000, shield_margin=0.02)
+    road = ROAD.override(u_bar=ROAD.u_bar_for(19), demand=3000, shield_margin=0.02)
     assert play("open", road).scores["violating_episodes"].all()
     assert not play("open", road, shield=shield).scores["violating_episodes"].any()
 
@@ -344,7 +346,11 @@ def test_only_the_command_line_imports_a_plant(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
     monkeypatch.delitem(sys.modules, "typed_plant", raising=False)
     (tmp_path / "typed_plant.py").write_text("from own_plants import Cells\n")
-    (tmp_path / "road.toml").write_text('[road]\nplant = "typed_plant:Cells"\n')
+    stored = (Path(__file__).parents[1] / "fixtures" / "study-format-4.toml").read_text()
+    named = re.sub(r"(?m)^plant = .*", "", stored).replace(
+        "[road]", '[road]\nplant = "typed_plant:Cells"'
+    )
+    (tmp_path / "road.toml").write_text(named)
     assert "only a name" in cli("evaluate", "open", "--env", "road.toml").err
     assert "typed_plant" not in sys.modules
     short = "--env", "LWR/Corridor-v0", "--set", "horizon=0.05", "--set"
