@@ -47,7 +47,7 @@ def shortened(command):
 @pytest.mark.parametrize("page", [p for p in PAGES if any(snippets(p))], ids=name_of)
 @pytest.mark.usefixtures("few_episodes", "sweep_in_process")
 def test_snippets_run(page, cli, monkeypatch):
-    for extra in ("stable_baselines3", "pandas", "pettingzoo", "libsumo"):
+    for extra in ("stable_baselines3", "pandas", "pettingzoo", "libsumo", "sym_metanet"):
         if not importlib.util.find_spec(extra):
             pytest.skip(f"needs {extra}")
     monkeypatch.setattr(sys, "path", sys.path.copy())
