@@ -80,7 +80,7 @@ SIGNATURES = {
     "lwr_gym.importing.result:Imported.summary": "self",
     "lwr_gym.importing.result:Imported.write_road": "self path force",
     "lwr_gym:load_policy": "name_or_run_folder env",
-    "lwr_gym:resume": "run_folder * progress callback",
+    "lwr_gym:resume": "run_folder * progress callback plant",
     "lwr_gym:train": "env * algo steps seed out hyperparameters progress callback robust",
     "lwr_gym.flux:Flux.convexity_intervals": "self u_star",
     "lwr_gym.flux:Greenberg": "epsilon u_max speed",

@@ -100,8 +100,7 @@ def train(
     try:
         runs.complete(RunFolder(path), progress=True, plant=run.scenario.plant)
     except (KeyboardInterrupt, OSError):
-        own = f" --set plant={run.scenario.plant}" * (":" in run.scenario.plant)
-        print(f"Stopped. To go on: lwr-gym train --resume {path}{own}", file=sys.stderr)
+        print(f"Stopped. To go on: lwr-gym train --resume {path}", file=sys.stderr)
         raise
     _report(RunFolder(path), as_json)
 

@@ -482,6 +482,16 @@ case(
     "evaluate run",
     "train --resume run",
 )
+case(
+    "is only a name here",
+    {
+        "road.toml": (FIXTURES / "study-format-4.toml")
+        .read_text()
+        .replace("[road]", '[road]\nplant = "own_plants:Cells"')
+    },
+    "evaluate open --env road.toml --episodes 1 --shield none",
+    "+ --set plant=own_plants:Cells",
+)
 case("--per-ramp needs", {}, "evaluate open --per-ramp a.csv", "evaluate open --episodes 1")
 case(
     "For all, add --per-ramp",

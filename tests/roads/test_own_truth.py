@@ -4,7 +4,6 @@ import copy
 import json
 import multiprocessing
 import pickle
-import re
 import sys
 import threading
 from dataclasses import replace
@@ -347,9 +346,7 @@ def test_only_the_command_line_imports_a_plant(cli, tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "typed_plant", raising=False)
     (tmp_path / "typed_plant.py").write_text("from own_plants import Cells\n")
     stored = (Path(__file__).parents[1] / "fixtures" / "study-format-4.toml").read_text()
-    named = re.sub(r"(?m)^plant = .*", "", stored).replace(
-        "[road]", '[road]\nplant = "typed_plant:Cells"'
-    )
+    named = stored.replace("[road]", '[road]\nplant = "typed_plant:Cells"')
     (tmp_path / "road.toml").write_text(named)
     assert "only a name" in cli("evaluate", "open", "--env", "road.toml").err
     assert "typed_plant" not in sys.modules
