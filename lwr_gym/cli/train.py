@@ -138,4 +138,8 @@ def _training_lines(run: Run, result: dict[str, Any]) -> list[str]:
             f"{'within' if cost <= limit else 'above'} the cost limit of {limit:g}. The multiplier "
             f"ended at {result['rounds'][-1]['training']['multiplier']:.3g}."
         )
+    if stress := result.get("stress"):
+        lines.append(stress["text"])
+        if stress["fragile"] and not run.scenario.uncertainty:
+            lines.append("This gain is fragile. For one that holds off the model, add --robust.")
     return [textwrap.fill(line, WIDTH) for line in lines]

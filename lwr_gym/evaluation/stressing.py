@@ -48,6 +48,8 @@ CARS = "SUMO"
 # These limit a ratio. Each has one text, so that a dozen cases share a footnote.
 _OUTCOMES = {
     "still_delayed": "A jam or a queue outlasts some episodes, and its further cost is omitted.",
+    "unsafe": "The shield reckons with the model, and here it failed. certify finds a margin.",
+    "unrecoverable": "The shield met a state that it was not sure to save.",
     "stuck": "The predictive shield was stuck on its backup in a tenth of the steps or more.",
     "limit_passed": "A ramp's max_wait or max_queue could not be kept.",
     "ended_early": "Your env ended some episodes early, and they count only so far.",
@@ -55,12 +57,12 @@ _OUTCOMES = {
 _OF_A_CASE = ("sumo", "fitted_drivers", "exact_model")
 # Those, and the notes on scores that are not shown, do not carry over from the nominal case.
 _UNSHOWN = (
-    *("unrecoverable", "unsafe", "standstill", "inlet_queue", "still_waiting", "route"),
+    *("standstill", "inlet_queue", "still_waiting", "route"),
     *("estimated_speeds", *_OUTCOMES, *_OF_A_CASE),
 )
 _UNMOVED = (
-    "Worse readings changed nothing. The policy ignores them, or it reads the shield's estimate, "
-    "which an exact model gets right without them."
+    "Worse readings changed nothing. The policy had no use for them, or it reads the shield's "
+    "estimate, which an exact model gets right without them."
 )
 
 

@@ -1,7 +1,7 @@
 """A glance at the stress test, cheap enough to end every training."""
 
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,15 @@ def glance(run: Run, agent: Policy, distinct: int) -> dict[str, Any]:
     seeds = list(range(first, first + min(distinct, _EPISODES)))
     ratios = {}
     for name, keywords in _CASES.items():
-        with suppress(ValueError, ZeroDivisionError):  # the case does not apply
+        try:
             road = _road(model, keywords(model))
-            today = _open_cost(road, seeds)
+        except ValueError:  # the case does not apply
+            continue
+        if today := _open_cost(road, seeds):
             ratios[name] = _cost(road, seeds, _as_on_its_model(agent, model, road)) / today
+    if NOMINAL not in ratios:
+        text = "Stress: no control costs nothing here, so there is no gain to test."
+        return {"ratios": {}, "fragile": False, "text": text}
     others = [f"{ratio:.2f} with {name}" for name, ratio in ratios.items() if name != NOMINAL]
     text = f"Stress, on {counted(len(seeds), 'episode')}: "
     text += ", ".join([f"{ratios[NOMINAL]:.2f} of no control's cost", *others]) + "."

@@ -24,6 +24,7 @@ from lwr_gym.policies import load_policy
 from lwr_gym.policies.memory import stored_network
 from lwr_gym.scenario.own_plant import OwnPlant, check_plant
 from lwr_gym.stored.run_folder import CHECKPOINT, CURVE, DESCRIPTION, RESULT, Run, RunFolder
+from lwr_gym.training.fragility import glance
 from lwr_gym.training.request import describe_run, short_name
 from lwr_gym.training.verdict import VERDICTS, against_today, judge
 
@@ -189,7 +190,8 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     )
     own = own_scores(run, scores)
     distinct = next(note["distinct"] for note in own["notes"] if note["kind"] == "episodes")
-    own["notes"] += judge(run, folder.read_policy(stored_network, run.scenario), distinct)
+    agent = folder.read_policy(stored_network, run.scenario)
+    own["notes"] += judge(run, agent, distinct)
     own["notes"] += against_today(run.scenario, own, scores)
     untuned = {row["policy"] for row in scores if is_untuned(row)}
     lines = {name + ", untuned" * (name in untuned): validate(name, run) for name in names}
@@ -209,6 +211,10 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     }
     folder.write_json(RESULT, result)
     (folder.path / CHECKPOINT).unlink()
+    try:  # the run is finished, and nothing that fails here may say otherwise
+        folder.write_json(RESULT, result | {"stress": glance(run, agent, distinct)})
+    except Exception as error:
+        warn("no_case", f"The run is saved, but the stress test after it failed: {error!r}")
 
 
 def own_scores(run: Run, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:

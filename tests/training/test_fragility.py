@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import pytest
@@ -9,7 +10,10 @@ from lwr_gym.policies.loading.agents import trained_agent
 from lwr_gym.policies.memory import stored_network
 from lwr_gym.roads import sensed
 from lwr_gym.stored.run_folder import RunFolder
+from lwr_gym.training import runs
 from lwr_gym.training.fragility import glance
+
+TINY = "train --algo apg --steps 1 --set cells=10 --set horizon=3 --hyper num_envs=8 --out"
 
 
 def shipped(task, **keywords):
@@ -41,3 +45,20 @@ def test_the_nominal_agent_is_fragile_and_needs_no_sensors_to_show_it(monkeypatc
     assert not glance(*shipped("CorridorUncertain")[1:], 4)["fragile"]
     monkeypatch.setattr(sensed, "SensedRoads", None)
     assert glance(*shipped("Corridor")[1:], 4)["fragile"]
+
+
+def test_a_training_ends_with_it(cli, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    done = cli(*TINY.split(), tmp_path / "run")
+    stress = json.loads((tmp_path / "run" / "result.json").read_text())["stress"]
+    assert f"{stress['ratios']['less capacity']:.2f} with less capacity" in stress["text"]
+    assert stress["text"] in " ".join(done.out.split())
+
+
+def test_its_failure_does_not_cost_a_training_its_result(cli, tmp_path, monkeypatch):
+    pytest.importorskip("stable_baselines3")
+    monkeypatch.setattr(runs, "glance", lambda *arguments: 1 / 0)
+    with pytest.warns(UserWarning, match="The run is saved, but the stress test"):
+        done = cli(*TINY.split(), tmp_path / "run")
+    assert done.code == 0
+    assert "Saved to" in done.out

@@ -105,12 +105,12 @@ def breaking_even(row: Row, scenario: Scenario, brief: bool = False) -> str:
     drops = scenario.true_road.drop_ranges
     if drop is None:
         return "gains nothing with the model's drop"
-    text = f"breaks even at a drop of {drop:.1%}" if drop else "gains even without a drop"
+    text = f"breaks even at a drop of {share(drop)}" if drop else "gains even without a drop"
     if brief:
         return text
     if low is not None and high != low:
-        upper = "beyond the model's" if high is None else f"{high:.1%}"
-        text += f" (95% interval: {low:.1%} to {upper})"
+        upper = "beyond the model's" if high is None else share(high)
+        text += f" (95% interval: {share(low)} to {upper})"
     means = drops.mean(axis=1)
     whose = "mean drop" if (drops[:, 0] < drops[:, 1]).any() else "drop"
     text += f". The model's {'largest ' * bool(means.min() < means.max())}{whose} is "

@@ -39,7 +39,7 @@ def stress(study: Study) -> Html | None:
     text = (
         f"Each controller also played roads that differ from its model in one respect. Its {cost} "
         "is divided by that of no control on the same road, so below 1 it gains. Under each figure "
-        "is its 95% interval, if the episodes differ."
+        "is its 95% interval, if the episodes differ. A grey dot may be chance."
     )
     text += " All played behind the shield." * bool(scenario.shield)
     texts = changes(study.stress)
@@ -68,6 +68,9 @@ def _finding(name: str, rows: list[Row], study: Study) -> Any:
     lost = [row["case"] for row in rows if row["ratio"] is None or row["ratio"] >= 1]
     text = f" gains in {len(rows) - len(lost)} of {len(rows)} cases"
     text += f", but not in: {', '.join(lost)}." if 0 < len(lost) < len(rows) else "."
+    gains = [row for row in rows if row["case"] not in lost]
+    if unsure := sum((row["ratio_high"] or 0) >= 1 for row in gains):
+        text += f" Of those gains, {unsure} may be chance."
     even = breaking_even(rows[0], study.scenario)
     return tag("b", named(name)), text, f" It {even}." * bool(even)
 
