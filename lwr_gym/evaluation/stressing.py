@@ -35,10 +35,9 @@ from lwr_gym.notes import Note, note
 from lwr_gym.pictures import palette
 from lwr_gym.policies.base import ModelBased
 from lwr_gym.policies.loading.agents import Shipped, Stored
-from lwr_gym.policies.loading.attached import Built, Recipe
-from lwr_gym.policies.loading.baselines import NAMED, options_in_force
+from lwr_gym.policies.loading.attached import Attached, Built, Recipe
+from lwr_gym.policies.loading.baselines import build_baseline, options_in_force
 from lwr_gym.policies.loading.custom import Own
-from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.scenario.work import check_step
 from lwr_gym.shields.guard import RESERVE, RESERVE_IN_DOUBT
 from lwr_gym.text import counted
@@ -93,10 +92,12 @@ class StressTest:
 
     def _as_on_the_model(self, entry: Contender) -> Recipe | Own:
         """Which tuned options a baseline takes depends on the scenario, which the cases change."""
-        if entry.name not in NAMED:
+        recipe = entry.source._recipe if isinstance(entry.source, Attached) else entry.recipe
+        if not (isinstance(recipe, partial) and recipe.func is build_baseline):
             return entry.recipe
-        options = options_in_force(entry.name, entry.options, self.base.scenario)[0]
-        return resolve_policy(entry.name, options | {"tuned": False})
+        name, given = recipe.args
+        options = options_in_force(name, given, self.base.scenario)[0]
+        return partial(build_baseline, name, options | {"tuned": False})
 
     def run(self, progress: bool, sumo_episodes: int = 0) -> Stress:
         cases, left_out = self._cases(sumo_episodes)

@@ -472,6 +472,18 @@ case(
     "train --env LWR/Jam-v0",
     "train --out LWR/Jam-v0",
 )
+
+
+def fragile_run(path):
+    result = run_folder("run-format-4")(path) / "result.json"
+    stress = {"ratios": {}, "fragile": True, "text": "Stress."}
+    result.write_text(json.dumps(json.loads(result.read_text()) | {"stress": stress}))
+    run = json.loads((path / "run.json").read_text())
+    run["scenario"]["uncertainty"] = None
+    (path / "run.json").write_text(json.dumps(run))
+
+
+case("This gain is fragile", {"fragile": fragile_run}, "train --resume fragile", "train --robust")
 case("--resume needs the run", UNFINISHED, "train --resume", "+ run")
 case("--resume cannot change", UNFINISHED, "train --resume run --seed 99", "train --resume run")
 case("Stopped. To go on", {}, "train --out full", "train --resume full")
@@ -520,7 +532,8 @@ def no_training(monkeypatch):
     def complete(folder, **_):
         if folder.path.name in full:
             raise OSError(f"the disk is {full.pop()}")
-        raise typer.Exit
+        if folder.path.name != "fragile":
+            raise typer.Exit
 
     def locally(folders, workers):
         if folders[0].parent.name == "stopped":

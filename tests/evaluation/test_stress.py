@@ -126,6 +126,22 @@ def test_a_baseline_gets_the_bad_readings_which_an_exact_estimate_would_hide(row
         assert "sensors_idle" not in kinds(row_of(rows, "rule", case))
 
 
+def test_a_baseline_keeps_its_tuned_options_where_the_demand_changes():
+    env = gym.make("LWR/Ramp-v0", horizon=9)
+    loaded = lwr_gym.load_policy("constant", env)
+    found = lwr_gym.stress({"named": "constant", "loaded": loaded}, env.unwrapped.scenario, **QUIET)
+    held = loaded.predict(env.reset(seed=0)[0])[0]
+    road = on("more demand", env.unwrapped.scenario)
+    expected = lwr_gym.rollout(lambda seen: held, road, **QUIET).summary()["integral_V"]
+    for policy in ("named", "loaded"):
+        assert row_of(found, policy, "more demand")["integral_V"] == pytest.approx(expected)
+
+
+def test_tuned_options_without_a_detector_serve_a_road_with_other_traffic():
+    (row,) = lwr_gym.evaluate("alinea", "LWR/Merge-v0", demand=3000, horizon=0.2, **QUIET)
+    assert "keeps the options tuned on LWR/Merge-v0" in kinds(row)["untuned"]
+
+
 def test_a_policy_that_bad_readings_do_not_reach_is_named():
     def estimating(env):
         return lwr_gym.load_policy("alinea", env, setpoint=5)

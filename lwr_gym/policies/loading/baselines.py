@@ -142,7 +142,8 @@ def _apply(options: dict[str, Any], scenario: Scenario) -> bool:
     """Whether their detectors lie on this road, and their speeds are ones that a sign can show."""
     try:
         for detectors in (options[key] for key in options if key.endswith("position")):
-            for place in detectors if isinstance(detectors, list) else [detectors]:
+            places = detectors if isinstance(detectors, list) else [detectors]
+            for place in [] if detectors is None else places:
                 check_on_road(scenario, "position", check_place("position", place))
     except ValueError:
         return False
