@@ -82,7 +82,9 @@ def test_snippets_run(page, cli, monkeypatch):
         else:
             if "import supersuit" in snippet.code:
                 pytest.importorskip("supersuit")
-            exec(compile(smaller(snippet.code), page.name, "exec"), names)
+            with monkeypatch.context() as script:  # which finds the modules beside it
+                script.syspath_prepend(Path.cwd())
+                exec(compile(smaller(snippet.code), page.name, "exec"), names)
 
 
 def test_the_first_tutorial_runs_as_a_notebook(tmp_path):

@@ -22,6 +22,7 @@ _FEWEST_STEPS = 4
 _SHORTEST_REACH = 0.5999  # of the usual one: 300 m
 _NOTABLE_MOVE = 1e-3  # of a cell; a file's positions have only so many digits
 _MOST_NAMED = 4
+_UP_TO_THE_PLANT = ("flux", "lanes", "bottlenecks")
 
 
 def scenario_notes(scenario: Scenario) -> list[Note]:
@@ -60,7 +61,8 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             f"The true road differs from the model in {', '.join(scenario.truth)}. Controllers and "
             "the shield keep the model, with its preview of the traffic."
         )
-        text += " Your plant gets them in its scenario, and may ignore them." * own
+        if own and (unsure := [key for key in scenario.truth if key in _UP_TO_THE_PLANT]):
+            text += f" Your plant finds {', '.join(unsure)} in its scenario, and may ignore that."
         notes.append(note("truth", text, keywords=list(scenario.truth)))
     if own:
         text = (

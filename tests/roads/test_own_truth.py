@@ -147,6 +147,15 @@ def test_forked_workers_change_no_score():
     assert np.array_equal(alone.traces["density"], shared.traces["density"])
 
 
+def test_stress_varies_its_demand_but_not_its_flux():
+    rows = lwr_gym.stress(["alinea"], ROAD, plant=Cells, episodes=1, shield=None, progress=False)
+    cases = " ".join(row["case"] for row in rows)
+    assert "demand" in cases
+    assert "capacity" not in cases
+    ignored = play("open", truth={"flux": Triangular(80, 130, 19)})
+    assert "finds flux in its scenario, and may ignore that" in texts(ignored, "truth")
+
+
 def test_certify_names_it():
     found = lwr_gym.certify("open", ROAD, plant=Shaken, risk=0.5, margins=[0.1], progress=False)
     assert found.margin == 0.1
