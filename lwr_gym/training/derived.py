@@ -15,7 +15,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower, lower_models
 from lwr_gym.text import significant
 from lwr_gym.training.reach import first_actions
-from lwr_gym.training.recorded import replays_days
+from lwr_gym.training.recorded import limits_queues, replays_days
 
 DERIVED = "derived"
 _EXPLORATION = 0.3  # of the action's scale
@@ -44,8 +44,11 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     breaks_down = timed and bool(scenario.true_road.drop_ranges.any())
     # Holding back a link also delays those behind it, which hides the gain from a low price.
     caution = (10.0 if algo == "apg" else 5.0) * (4 if scenario.metered_links else 1)
-    settle("caution", caution * breaks_down)
     days = replays_days(scenario)
+    # Where a ramp can hold only so many, the price has it filled too early. Without one, the
+    # gradient needs longer to find the gain.
+    scarce = algo == "apg" and limits_queues(scenario) and not (scenario.sensed or days)
+    settle("caution", caution * (breaks_down and not scarce))
     # On a loop, the steep gradients of a near gridlock drown a slight pull. On recorded days, a
     # stronger one leaves queues through all the quiet hours.
     pull = (0.0005 if days else 0.003) * (not scenario.keeps_order)
@@ -62,7 +65,7 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     if algo == "apg":
         affordable = _LONG_BUDGET / (8 + 0.012 * _plant_work(_true_plant(scenario)))
         # Where each episode is another road or another day, there is more to learn.
-        brief = timed and not (scenario.sensed or days)
+        brief = timed and not (scenario.sensed or days or scarce)
         updates = min(max(50 * len(scenario.controls), 150), 600) if brief else 600
         steps = min(updates * 16 * episode, max(affordable, 1_920_000))
         settle("steps", int(max(steps, 720_000 if timed else 1_920_000)))

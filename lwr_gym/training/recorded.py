@@ -20,9 +20,16 @@ def replays_days(scenario: Scenario) -> bool:
     return len(scenario.starts) > 1 and scenario.objective == "time_spent"
 
 
+def limits_queues(scenario: Scenario) -> bool:
+    """Whether a max_wait or a max_queue can overrule a meter, and time spent is the cost."""
+    return any(ramp._overruled for ramp in scenario.meters) and scenario.objective == "time_spent"
+
+
 def wants_gradients(scenario: Scenario) -> bool:
-    """PPO's noise hides what each meter does in the few hours that matter."""
-    return replays_days(scenario) and scenario.plant == "lwr" and not scenario.shield_penalty
+    """PPO's noise hides what each meter does in the few hours that matter. And once it has left a
+    meter overruled, no small change has any effect that would lead it back."""
+    suited = replays_days(scenario) or limits_queues(scenario)
+    return suited and scenario.plant == "lwr" and not scenario.shield_penalty
 
 
 @dataclass(frozen=True, repr=False)

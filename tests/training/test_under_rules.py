@@ -27,6 +27,14 @@ def test_the_predictive_shield_stays_where_it_can_keep_the_bound():
     assert describe_run(road, None, None, 0, {}, {}).scenario.shield == "predictive"
 
 
+def test_limits_on_the_queues_make_gradients_without_caution_the_default():
+    runs = [
+        describe_run(road, None, None, 0, {}, {"shield": None})
+        for road in (CORRIDOR, under(CORRIDOR, max_wait=None, max_rate=900))
+    ]
+    assert [(run.algo, run.hyperparameters["caution"]) for run in runs] == [("apg", 0), ("ppo", 5)]
+
+
 def test_an_overruled_meter_on_a_free_road_has_no_gradient_but_a_way_out():
     road = under(CORRIDOR, max_queue=1, flow=900.0).override(demand=500, horizon=0.2)
 
