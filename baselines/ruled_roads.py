@@ -17,7 +17,7 @@ from benchmarks.publish import ROOT, env_id, publish, table
 from lwr_gym.envs.tasks import make_scenario
 
 RUNS = ROOT / "runs" / "ruled"
-EPISODES, FEWER = 100, 24  # the second on true roads that differ from the model
+EPISODES, FEWER = 50, 12  # the second on true roads that differ from the model
 WAIT: dict[str, Any] = {"max_wait": 4 / 60}
 RULES = {"4 min": WAIT, "all rules": WAIT | {"max_queue": 100, "min_rate": 240, "max_rate": 900}}
 
@@ -56,7 +56,7 @@ def main() -> None:
     for file in sys.argv[1:]:
         folder = RUNS / Path(file).stem
         train_timed([(folder, f"--env {shlex.quote(file)}")])
-        print(lwr_gym.evaluate([folder, "mpc", "open"], file, episodes=FEWER))
+        print(lwr_gym.evaluate([folder, "mpc", "open"], file, episodes=FEWER, shield=None))
     if not sys.argv[1:]:
         header = ["rules", "true road", "default agent", "MPC", "tuned ALINEA"]
         rows = [row for name in RULES for row in rows_under(name)]
