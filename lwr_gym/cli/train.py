@@ -35,7 +35,10 @@ def train(
         Path | None, typer.Argument(help="The run folder to finish. Only with --resume.")
     ] = None,
     env: Annotated[str | None, option(*ENV)] = None,
-    algo: Annotated[str | None, option(*ALGO[:2], "ppo; apg if robust or on recorded days")] = None,
+    algo: Annotated[
+        str | None,
+        option(*ALGO[:2], "ppo; apg if robust, on recorded days, or with limits on queues"),
+    ] = None,
     steps: common.Steps = None,
     seed: Annotated[int | None, option("N", "Seeds the whole run.", "0")] = None,
     shield: Annotated[str | None, option(*SHIELD)] = None,
@@ -128,7 +131,9 @@ def _training_lines(run: Run, result: dict[str, Any]) -> list[str]:
     if run.scenario.shield and not run.trains_shielded:
         lines[0] += f" {run.algo} trains on the model, without the shield."
     if run.algo != "apg" and wants_gradients(run.scenario):
-        lines.append("On recorded days, the algorithm apg usually learns more.")
+        lines.append(
+            "On recorded days, or with limits on queues, the algorithm apg usually learns more."
+        )
     if result.get("stopped"):
         lines.append(f"A callback stopped the run before its {run.steps:,} steps.")
     if (limit := run.hyperparameters.get("cost_limit")) is not None:

@@ -57,7 +57,8 @@ def train(
         algo: Stable-Baselines3's "ppo", "sac" or "td3"; "ppo-lagrangian", which learns to keep a
             limit on unsafe steps; or "apg", which follows gradients through the traffic model.
             None is "ppo". It is "apg" with `robust`, and on a road whose episodes are cut from
-            recorded days and cost the time spent, unless `steps` or `hyperparameters` are given.
+            recorded days, or whose ramps have a `max_wait` or a `max_queue`, if the time spent is
+            its cost and neither `steps` nor `hyperparameters` are given.
         steps: How many env steps to train for. None chooses by the algorithm and the road.
         seed: Seeds the whole run.
         out: The run folder, new or empty. None makes a new one in `runs/`.
