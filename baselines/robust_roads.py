@@ -1,6 +1,6 @@
 """`train --robust` on random corridors, scored on true roads that differ from its model.
 
-The corridors are those of unseen_roads.py, without their bounds. Arguments are other seeds, whose
+The corridors are drawn as in unseen_roads.py, without a bound. Arguments are other seeds, whose
 rows are only printed: choose a default on those from 100 on.
 What is finished is kept in runs/robust.
 """
@@ -18,11 +18,12 @@ import lwr_gym
 from baselines.agents import train_timed, usage
 from baselines.random_corridors import draw_corridor
 from baselines.told import told, truth_of
-from baselines.unseen_roads import ROADS, describe
+from baselines.unseen_roads import describe
 from benchmarks.publish import ROOT, publish, table
 from lwr_gym.stored.run_folder import RunFolder
 
 RUNS = ROOT / "runs" / "robust"
+SEEDS = range(12, 24)  # the first twelve had a say in the defaults
 TRUE_ROADS, REFINE = 6, 2
 SPEED, CAPACITY, DROP = (0.9, 1.1), (0.92, 1.08), (0.5, 1.3)  # as factors on the model's
 KEPT = 2  # the column of the saving that the agent keeps
@@ -79,17 +80,17 @@ def main() -> None:
         print(seed, *(f"{x:.3f}" for x in figures(seed)), flush=True)
     if sys.argv[1:]:
         return
-    found = np.array([figures(seed) for seed in range(ROADS)])
+    found = np.array([figures(seed) for seed in SEEDS])
     worst = np.nanmax(found, axis=0)
     worst[KEPT] = np.nanmin(found[:, KEPT])
-    names = [*(describe(seed)[0] for seed in range(ROADS)), "**median**", "**worst**"]
+    names = [*(describe(seed)[0] for seed in SEEDS), "**median**", "**worst**"]
     rows = [
         [name, *starmap(show, enumerate(own))]
         for name, own in zip(names, [*found, np.nanmedian(found, axis=0), worst], strict=True)
     ]
     header = ["seed, length, demand", "told MPC", "agent", "share of MPC's saving"]
     header += ["agent, on its worst true road", "agent, shield off", "open, shield on"]
-    used = [usage(RUNS / f"corridor-{seed}") for seed in range(ROADS)]
+    used = [usage(RUNS / f"corridor-{seed}") for seed in SEEDS]
     print({key: max(one[key] for one in used) for key in used[0]})
     publish("explanations/results.md", "robust", table(header, rows))
 

@@ -53,8 +53,10 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     # stronger one leaves queues through all the quiet hours.
     pull = (0.0005 if days else 0.003) * (not scenario.keeps_order)
     settle("tightening", timed * (0.03 if _has_loop(scenario) else pull))
-    # From noisy readings or a few days, a steep gradient is more often chance than a lesson.
-    settle("episode_clip", 100.0 if breaks_down and not (scenario.sensed or days) else 2.0)
+    # On a few days, a steep gradient is more often chance than a lesson.
+    settle("episode_clip", 100.0 if breaks_down and not days else 2.0)
+    # Where a breakdown can hardly be seen coming, larger steps keep falling into one.
+    settle("learning_rate", 0.006 if breaks_down and scenario.sensed else 0.015)
     # A whole preview, or the off-ramps' shares, tell the day, which an agent learns by heart.
     settle("foresight", min(scenario.preview, 1) if days else scenario.preview)
     settle("sees_shares", int(not days))

@@ -43,7 +43,7 @@ class _Varied(Schedule):
 
     def _sample(self, rng: np.random.Generator, start: float, dt: float, steps: int) -> Floats:
         if rng.random() < self.chance:
-            start = self.starts[rng.integers(len(self.starts))]
+            start = self.starts[int(rng.integers(len(self.starts)))]
         return super()._sample(rng, start, dt, steps) * np.exp(self.spread * rng.normal())
 
 
