@@ -143,7 +143,7 @@ class SensedRoads(Roads):
 
     def _draw_true_signals(self, road: int, rng: np.random.Generator) -> None:
         model, true = self.scenario, self.truth.road
-        by_name = {name: value for name, value in true.signals.items() if isinstance(value, float)}
+        by_name: dict[str, Any] = {k: v for k, v in true.signals.items() if isinstance(v, float)}
         for row, signal in enumerate(draw_true_signals(model, rng)):
             self.true_signals[road, row] = by_name[true.inputs[true.varying[row]].name] = signal
         self._true_limits.fill(self.true_signals[road])
