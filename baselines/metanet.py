@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,11 +108,6 @@ def _kept(name: str, compute: Callable[[], Any]) -> Any:
     return json.loads(path.read_text())
 
 
-def _tuned(name: str, days: Scenario, label: str, **keywords: Any) -> str:
-    options = _kept(label, lambda: lwr_gym.tune(name, days, shield=None, **keywords))
-    return f"{name}:" + ",".join(f"{key}={value}" for key, value in options.items())
-
-
 def _trained(days: Scenario, label: str, **keywords: Any) -> Any:
     folder = RUNS / label
     if folder.exists():
@@ -119,30 +115,33 @@ def _trained(days: Scenario, label: str, **keywords: Any) -> Any:
     return lwr_gym.train(days, out=folder, shield=None, **keywords)
 
 
-def rows_with(control: str, example: Scenario, plant: Any) -> list[list[str]]:
+def our_rows(control: str, example: Scenario, plant: Any) -> list[list[str]]:
     example = example.override(speed_limits=()) if control == "meter" else example
-    days, label = on_other_days(example), control.replace(" ", "-")
-    rule = "alinea" if control == "meter" else "alinea+mtfc"
-    policies = {
-        f"tuned `{rule}`": _tuned(rule, days, f"{label}-rule"),
-        "tuned `mpc`": _tuned("mpc", days, f"{label}-mpc"),
-        "default agent": _trained(days, f"{label}-agent"),
-        "`--robust` agent": _trained(days, f"{label}-robust", robust=True),
-    }
-    cases = [(example, "lwr", 1), (example, plant, 1), (days, plant, 2 * DAYS)]
+    days, label, policies = on_other_days(example), control.replace(" ", "-"), dict[str, Any]()
+    if control == "meter":
+        options = _kept("meter-rule", lambda: lwr_gym.tune("alinea", days, shield=None))
+        policies["tuned ALINEA"] = "alinea:" + ",".join(f"{k}={v}" for k, v in options.items())
+    policies["our MPC, untuned"] = "mpc"
+    policies["default agent"] = _trained(days, f"{label}-agent")
+    policies["`--robust` agent"] = _trained(days, f"{label}-robust", robust=True)
+    cases = [(example, "lwr", 1), (example, plant, 1), (days, plant, DAYS)]
 
-    def spent(policy: Any, road: Scenario, plant: Any, episodes: int) -> float:
-        played = lwr_gym.rollout(policy, road, plant=plant, episodes=episodes, shield=None)
-        return float(played.scores["time_spent"][np.unique(played.repeats, True)[1]].mean())
+    def play(policy: Any, road: Scenario, plant: Any, episodes: int) -> dict[str, float]:
+        return lwr_gym.rollout(policy, road, plant=plant, episodes=episodes, shield=None).summary()
 
-    today, rows = [spent("open", *case) for case in cases], []
+    today, rows = [play("open", *case)["time_spent"] for case in cases], []
     for name, policy in policies.items():
-        own = [spent(policy, *case) for case in cases]
-        saved = [f"{1 - cost / before:.1%}" for cost, before in zip(own, today, strict=True)]
-        rows.append([control, name, saved[0], f"{own[1]:,.0f}", *saved[1:]])
-    theirs = _kept(f"{label}-theirs", lambda: metanet_mpc.time_spent(control))
-    saving = f"{1 - theirs / metanet_mpc.time_spent():.1%}"
-    return [*rows, [control, "sym-metanet's MPC", "", f"{theirs:,.0f}", saving, ""]]
+        own = [play(policy, *case) for case in cases]
+        saved = [f"{1 - new['time_spent'] / old:.1%}" for new, old in zip(own, today, strict=True)]
+        spent, queue = (f"{own[1][key]:,.0f}" for key in ("time_spent", "longest_queue"))
+        rows.append([control, name, spent, saved[1], queue, saved[2], saved[0]])
+    return rows
+
+
+def their_row(control: str) -> list[str]:
+    spent = _kept(f"{control.replace(' ', '-')}-theirs", lambda: metanet_mpc.time_spent(control))
+    saved = f"{1 - spent / metanet_mpc.time_spent():.1%}"
+    return [control, "sym-metanet's MPC", f"{spent:,.0f}", saved, "limit 100", "", ""]
 
 
 def main() -> None:
@@ -161,9 +160,12 @@ def main() -> None:
         f"alone, {wrapped:,.1f} through `plant=`, and {model:,.1f} on the fitted model."
     )
     publish("explanations/metanet.md", "open", text)
-    header = ["controls", "controller", "saved on the model", "veh·h on METANET"]
-    header += ["saved on METANET", "on other days"]
-    rows = [row for control in CONTROLS for row in rows_with(control, example, plant)]
+    header = ["controls", "controller", "time spent, veh·h", "saved", "longest ramp queue"]
+    header += ["saved on other days", "saved on the model"]
+    rows = []
+    for control in CONTROLS:
+        ours = partial(our_rows, control, example, plant)
+        rows += [*_kept(f"{control.replace(' ', '-')}-ours", ours), their_row(control)]
     publish("explanations/metanet.md", "controllers", table(header, rows))
 
 

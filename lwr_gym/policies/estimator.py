@@ -35,7 +35,7 @@ class Estimator:
         self.haste, self._delay = 1 + spread.speed, sensors.delay
         self._plant = plant = lower(scenario, haste=self.haste)[0]
         self._cells, self._necks = scenario.cells, bottleneck_rows(scenario, plant)
-        drops = scenario.override(uncertainty=spread).drop_ranges
+        drops = scenario.override(uncertainty=spread, plant="lwr").drop_ranges
         self._critical, (low, high) = scenario.flux.critical_density, initial_bounds(scenario)
         self._first = np.r_[(low + high) / 2, 1.0, 1.0, drops.mean(axis=1)]
         jam = np.hypot(spread.capacity, spread.speed) if spread.capacity else spread.jam_density

@@ -135,6 +135,12 @@ def test_baselines_pictures_and_the_report_take_it(tmp_path):
     assert "simulated by own_plants:Cells" in (tmp_path / "report.html").read_text()
 
 
+def test_an_mpc_that_adapts_takes_it():
+    road = ROAD.override(horizon=0.05)
+    ours, theirs = (play("mpc:adaptive=true", road, plant).scores for plant in ("lwr", Cells))
+    assert theirs["time_cost"] == pytest.approx(ours["time_cost"], rel=0.01)
+
+
 def test_episodes_are_distinct_only_if_the_plant_makes_them_so():
     assert len(set(play("open", episodes=3).repeats)) == 1
     assert len(set(play("open", plant=Shaken, episodes=3).repeats)) == 3
