@@ -34,7 +34,7 @@ CONTROLS = ("meter", "meter and signs")
 def from_the_manual() -> tuple[Scenario, Any]:
     """The example, and the wrapper."""
     names: dict[str, Any] = {"__name__": "metanet_plant"}
-    for snippet in snippets(ROOT / "docs" / "how-to" / "own-plant.md"):
+    for snippet in snippets(ROOT / "docs/how-to/own-plant.md"):
         if snippet.file:
             exec(snippet.code, names)
     return names["road"], names["Metanet"]

@@ -38,7 +38,8 @@ class _Planner:
         moves, steps = 5 if signs else 3, AHEAD * HOLD
         opti = self._opti = casadi.Opti()
         states, self._plan = opti.variable(len(FIRST), steps + 1), opti.variable(3, moves)
-        self._given = now, demands, last = [opti.parameter(*n) for n in ([14], [2, steps], [3])]
+        self._given = opti.parameter(len(FIRST)), opti.parameter(2, steps), opti.parameter(3)
+        now, demands, last = self._given
         held = self._plan[:, np.minimum(np.arange(steps) // HOLD, moves - 1).tolist()]
         opti.subject_to(states[:, 0] == now)
         opti.subject_to(states[:, 1:] == advance.map(steps)(states[:, :-1], held, demands))
@@ -59,7 +60,7 @@ class _Planner:
         with suppress(RuntimeError):  # the minima in METANET have kinks; the last iterate serves
             self._opti.solve()
         found = self._opti.debug
-        plan = found.value(self._plan)
+        plan = np.asarray(found.value(self._plan))
         self._opti.set_initial(found.value_variables())
         return plan[:, 0]
 
