@@ -34,7 +34,7 @@ CONTROLS = ("meter", "meter and signs")
 def from_the_manual() -> tuple[Scenario, Any]:
     """The example, and the wrapper."""
     names: dict[str, Any] = {"__name__": "metanet_plant"}
-    for snippet in snippets(ROOT / "docs/how-to/own-plant.md"):
+    for snippet in snippets(ROOT / "docs" / "how-to/own-plant.md"):
         if snippet.file:
             exec(snippet.code, names)
     return names["road"], names["Metanet"]
@@ -132,7 +132,7 @@ def our_rows(control: str, example: Scenario, plant: Any) -> list[list[str]]:
     today, rows = [play("open", *case)["time_spent"] for case in cases], []
     for name, policy in policies.items():
         own = [play(policy, *case) for case in cases]
-        saved = [f"{1 - new['time_spent'] / old:.1%}" for new, old in zip(own, today, strict=True)]
+        saved = [f"{1 - new['time_spent'] / old:z.1%}" for new, old in zip(own, today, strict=True)]
         spent, queue = (f"{own[1][key]:,.0f}" for key in ("time_spent", "longest_queue"))
         rows.append([control, name, spent, saved[1], queue, saved[2], saved[0]])
     return rows
