@@ -49,8 +49,8 @@ RECIPES = {
     "Merge": ["--steps 3456000"],
     "Beltway": ["--steps 3038194"],
     "Interchange": ["--steps 2581120"],
-    "CorridorUncertain": ["--steps 5760000 --hyper learning_rate=0.015"],
-    "MergeUncertain": ["--steps 6912000 --hyper learning_rate=0.015"],
+    "CorridorUncertain": ["--steps 5760000 --hyper learning_rate=0.015 --hyper harm=0"],
+    "MergeUncertain": ["--steps 6912000 --hyper learning_rate=0.015 --hyper harm=0"],
 }
 # Further runs of apg: Merge with one of its controls, and agents that know nothing of the bound.
 _UNMETERED = replace(make_scenario(env_id("Merge")).on_ramps[0], metered=False, min_rate=0.0)

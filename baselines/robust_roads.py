@@ -23,7 +23,7 @@ from benchmarks.publish import ROOT, publish, table
 from lwr_gym.stored.run_folder import RunFolder
 
 RUNS = ROOT / "runs" / "robust"
-SEEDS = range(12, 24)  # the first twelve had a say in the defaults
+SEEDS = range(24, 36)  # the earlier ones had a say in the defaults
 TRUE_ROADS, REFINE = 6, 2
 SPEED, CAPACITY, DROP = (0.9, 1.1), (0.92, 1.08), (0.5, 1.3)  # as factors on the model's
 KEPT = 2  # the column of the saving that the agent keeps

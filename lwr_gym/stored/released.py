@@ -18,6 +18,7 @@ _IMPLIED = {
     "sees_preview": 1,
     "sees_shares": 1,
     "focus": 0.0,
+    "harm": 0.0,
     "variation": 0.0,
     "log_std_fall": 0.0,
     "memory": 0,

@@ -57,6 +57,8 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     settle("episode_clip", 100.0 if breaks_down and not days else 2.0)
     # Where a breakdown can hardly be seen coming, larger steps keep falling into one.
     settle("learning_rate", 0.006 if breaks_down and scenario.sensed else 0.015)
+    # Metering is insurance, and by the mean alone an agent would pay too much for it on good roads.
+    settle("harm", 5.0 * (breaks_down and scenario.true_road.spread._draws))
     # A whole preview, or the off-ramps' shares, tell the day, which an agent learns by heart.
     settle("foresight", min(scenario.preview, 1) if days else scenario.preview)
     settle("sees_shares", int(not days))

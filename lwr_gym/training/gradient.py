@@ -1,5 +1,6 @@
 """Analytic policy gradients: an episode's return, differentiated through the plant."""
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from lwr_gym.policies.memory import memory_rates
 from lwr_gym.policies.network import for_action_mode
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads, make_roads
+from lwr_gym.scenario.entries import to_action
 from lwr_gym.scenario.lowering import with_own_scratch
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
@@ -28,6 +30,7 @@ from lwr_gym.training.recorded import with_busy_starts, with_varied_flows
 _INPUT_SPREAD = 0.3  # of each input of the network; at 1 its actions were jerkier
 _LEAST_SPREAD = 0.05  # keeps an entry of the observation that hardly varies from being blown up
 _WARM_UP = 10  # updates over which the learning rate rises, while the optimiser knows little
+_HARMLESS = 1.01  # times the loss without control
 _OUTPUT_SPREAD = 0.5  # of an output that the network remembers
 
 
@@ -63,6 +66,10 @@ class GradientLearner:
         self.network = Perceptron(sizes, rates, scenario.steps, count, rng)
         self.network.mean[:], self.network.scale[:] = mean, _INPUT_SPREAD / spread
         self.network.matrices[-1][-1, :width] = before_tanh(self._settings["first_action"] or 0.0)
+        self._idle = Perceptron([self._observed, width], [], scenario.steps, count, rng)
+        self._idle.matrices[0][:-1] = 0.0
+        opened = to_action(scenario, scenario.open_settings).astype(np.float64)
+        self._idle.matrices[0][-1] = np.arctanh(opened * (1 - 1e-9))
         self._meters, self._scales = Meters(scenario, inlet=True), first_actions(scenario)[1]
         self._on_the_road = OnTheRoad(scenario)
         self._optimiser = Soap(self.network.matrices)
@@ -83,23 +90,38 @@ class GradientLearner:
         # These matrices are too small to gain from threads, and the result would depend on them.
         with ONE_AT_A_TIME, threadpool_limits(1, "blas"):
             while sums["steps"] < steps:
-                losses.append(self.play(rng.spawn(self._roads.count)))
+                generators = rng.spawn(self._roads.count)
+                tolerated = self._tolerated(generators)
+                losses.append(self.play(generators))
                 self.walk_back()
-                lengths.append(self._update())
+                lengths.append(self._update(self._losses() > tolerated))
                 sums.update(self._tally())
                 self.steps += self.stride
                 on_progress(self.steps)
         logged = {"train/loss": np.mean(losses), "train/gradient_length": np.median(lengths)}
         return Experience(sums, {}, {key: float(value) for key, value in logged.items()})
 
-    def play(self, generators: Sequence[np.random.Generator]) -> float:
+    def _tolerated(self, generators: Sequence[np.random.Generator]) -> Floats | float:
+        """The loss above which the agent does harm, in the episode of each generator."""
+        if not self._settings["harm"]:
+            return np.inf
+        self.play(copy.deepcopy(generators), self._idle)
+        return _HARMLESS * self._losses()
+
+    def _losses(self) -> Floats:
+        losses: Floats = self._episodes.scores[..., kernel.LOSS].sum(axis=1)
+        return losses
+
+    def play(
+        self, generators: Sequence[np.random.Generator], network: Perceptron | None = None
+    ) -> float:
         """Play an episode from each generator. Returns the mean loss of a step."""
         roads = self._roads
         for road, rng in zip(range(roads.count), generators, strict=True):
             roads.reset(road, rng)
         self._episodes.states[:, 0] = roads.actual.u
         state = roads.shown if isinstance(roads, SensedRoads) else roads.state
-        kernel.play(roads.plant, roads.task, roads.interface, state, *self._arguments())
+        kernel.play(roads.plant, roads.task, roads.interface, state, *self._arguments(network))
         return float(self._episodes.scores[..., kernel.LOSS].mean())
 
     def walk_back(self) -> None:
@@ -109,11 +131,12 @@ class GradientLearner:
         arguments = *self._arguments(), self._pulls()
         kernel.walk_back(roads.plant, roads.task, roads.interface, *arguments)
 
-    def _arguments(self) -> tuple[Any, ...]:
+    def _arguments(self, network: Perceptron | None = None) -> tuple[Any, ...]:
         roads = self._roads
         sensors = (roads.sensing, roads.nearest) if isinstance(roads, SensedRoads) else (None, None)
         caution = caution_left(self._settings["caution"], self.steps, self._run.steps)
-        return *sensors, self.network.net, self._observed, self._episodes, float(caution)
+        net = (network or self.network).net
+        return *sensors, net, self._observed, self._episodes, float(caution)
 
     def _pulls(self) -> Floats:
         """By each action: a slight pull on a meter that is open wider than there are vehicles.
@@ -136,9 +159,10 @@ class GradientLearner:
             pulls[..., road.columns] = road.links & (settings[..., road.columns] > enough)
         return pulls * self._settings["tightening"] / self._scales
 
-    def _update(self) -> float:
+    def _update(self, harmed: np.ndarray) -> float:
         """Returns the gradient's length. It varies by orders of magnitude, so it is not used."""
         self.network.clip_episodes(self._settings["episode_clip"])
+        self.network.net.by_outputs[harmed] *= 1 + self._settings["harm"]
         gradients = self.network.gradients()
         length = float(np.sqrt(sum(np.vdot(part, part) for part in gradients)))
         if 0 < length < np.inf:  # where a policy's feedback rings, it can overflow

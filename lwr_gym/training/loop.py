@@ -112,7 +112,12 @@ def _play_round(
 
 
 def best_round(rounds: Sequence[Round], run: Run) -> Round:
-    """The first with the best validation return, among those that exceed a cost limit least."""
+    """The first with the best validation return, among those that exceed a cost limit least.
+
+    An agent that learns to do no harm gives up some of the mean for that, so its last one counts.
+    """
+    if run.hyperparameters.get("harm"):
+        return rounds[-1]
 
     def merit(past: Round) -> tuple[float, float]:
         limit = run.hyperparameters.get("cost_limit", math.inf)

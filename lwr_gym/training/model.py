@@ -36,7 +36,7 @@ _OURS = (
     *("num_envs", "layers", "activation", "optimiser", "group_size", "hold", "first_action"),
     *("action_scale", "caution", "log_std_init", "log_std_fall", "action_noise", "learning_rate"),
     *("cost_limit", "multiplier_rate", "tightening", "sees_preview", "memory", "memory_units"),
-    *("sees_shares", "focus", "variation"),
+    *("sees_shares", "focus", "harm", "variation"),
 )
 
 

@@ -36,6 +36,7 @@ _RANGES = {
     "action_scale": (1e-6, 1e3),
     "caution": (0.0, 1e6),
     "focus": (0.0, 0.99),
+    "harm": (0.0, 1e6),
     "variation": (0.0, 2.0),
 }
 _PER_CONTROL = ("first_action", "action_scale", "log_std_init", "action_noise")
