@@ -200,7 +200,7 @@ def _forecast(given: Any) -> int:
     _estimate(plant, lower, upper, road[0])
     # With the inputs as their own bounds, a signal keeps its last value where it is not known.
     copy(task.bounds, task.inputs)
-    held = Task(*task[:_BOUNDS], task.inputs, *task[_AFTER_BOUNDS:])
+    held = Task(*task[:_BOUNDS], task.inputs, *task[_AFTER_BOUNDS:])  # type: ignore[call-arg]
     # The trial road is its own judge, as the true one is, so a bottleneck breaks down in it too.
     own = Guard(plant.work[TRIAL : TRIAL + 2], *guard[1:])
     end = min(told.end, told.now + guard.horizon)

@@ -158,3 +158,20 @@ def test_a_bound_that_the_file_leaves_open_is_chosen_for_the_drawn_roads(tmp_pat
         for road in (plain, family)
     ]
     assert unsaved[0] > 0.5 > 0.05 > unsaved[1]
+
+
+def test_only_the_episodes_that_go_worse_than_without_control_count_more():
+    road = {"horizon": 0.3, "demand": 2000, "shield": None}
+    learner = loop.build_learner(describe("apg", {"num_envs": 3, "caution": 0}, **road))
+    seeds = [5, 6, 7]
+    tolerated = learner._tolerated([np.random.default_rng(seed) for seed in seeds])
+    scenario = learner._run.scenario
+    opened = lwr_gym.rollout("open", scenario, episodes=3, seed=5, shield=None).scores["return"]
+    assert tolerated == pytest.approx(-1.01 * opened * scenario.steps / 100, rel=1e-4)
+
+    learner.play([np.random.default_rng(seed) for seed in seeds])
+    learner.walk_back()
+    before = learner.network.net.by_outputs.copy()
+    learner._update(np.array([False, True, False]))
+    sizes = [abs(by).sum(axis=(1, 2)) for by in (learner.network.net.by_outputs, before)]
+    assert sizes[0] / sizes[1] == pytest.approx([1, 6, 1], rel=1e-4)
