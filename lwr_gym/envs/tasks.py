@@ -274,7 +274,13 @@ def robust_scenario(scenario: Scenario) -> Scenario:
     if scenario.objective == "time_spent":
         # The predictive one would meter for the weakest of these roads, and still prove nothing.
         family = family.override(default_shield="forecast")
-    return with_chosen_bound(family)
+    family = with_chosen_bound(family)
+    if family.assumed != scenario.assumed:  # the model's choices have been told already
+        anew = ", ".join(
+            line for key, line in family.assumed if (key, line) not in scenario.assumed
+        )
+        warn("assumed", f"Chosen anew for the roads of robust=True: {anew}.")
+    return family
 
 
 def task_id(scenario: Scenario) -> str | None:
