@@ -31,6 +31,7 @@ from lwr_gym.scenario import (
     Wave,
 )
 from lwr_gym.scenario.notes import assumed_notes
+from lwr_gym.scenario.period import past_the_data
 from lwr_gym.scenario.robust import made_robust
 from lwr_gym.sumo.drivers import DEFAULT_TRAFFIC
 
@@ -259,8 +260,14 @@ def open_scenario(source: Any, keywords: dict[str, Any], all_starts: bool) -> Sc
         raise ValueError(f"scenario {str(source)!r} is neither an env id nor a file.{hint}")
     from lwr_gym.stored.road_file import read_road
 
-    road = Scenario(**read_road(path))
-    road = (road if "u_bar" in keywords else with_chosen_bound(road)).override(**keywords)
+    written = Scenario(**read_road(path))
+    if "u_bar" in keywords:  # a shield is chosen only together with a bound
+        assumed = [pair for pair in written.assumed if pair[0] != "default_shield"]
+        road = written.override(assumed=assumed).override(**keywords)
+    else:
+        road = with_chosen_bound(written).override(**keywords)
+    for said in past_the_data(written, road) if road.signals == written.signals else ():
+        road = road.override(remarks=[*road.remarks, (said["kind"], warn(**said)["text"])])
     for chosen in assumed_notes(road):
         warn(**chosen)
     return road.override(dropped_starts=None) if all_starts else keep_recoverable_starts(road)

@@ -141,7 +141,8 @@ class StressTest:
         base, keywords, seeds = self.base, dict(change.keywords), self.base.seeds[:episodes]
         scenario, own = base.scenario.override(**keywords), base.own
         if self._widened and scenario.exact_model:  # or the shield would change with the case
-            keywords["shield_margin"] = min(scenario.shield_margin + RESERVE_IN_DOUBT - RESERVE, 1)
+            wider = round(scenario.shield_margin + RESERVE_IN_DOUBT - RESERVE, 9)
+            keywords["shield_margin"] = min(wider, 1)
             scenario = scenario.override(shield_margin=keywords["shield_margin"])
         check_step(scenario, min(len(seeds), batch_size(scenario)))
         if own is not None and keywords:

@@ -25,6 +25,7 @@ _enforce = undispatched(enforce_outside)
 _ROUNDING = 1e-6  # a simulator may reckon in single precision
 _EMPTY = 0.01  # of the critical density
 _LOST = 0.05  # of an episode's vehicles
+_JUMP, _FEW = 0.25, 0.05  # of the vehicles on the road; of the jam density, the least they count as
 _INHERITED: list[Any] = []  # kept, or their __del__ might end what the parent still uses
 _EACH = {
     "density": "cell",
@@ -187,6 +188,7 @@ class OwnTruth(Truth):
         counted = self._layout.count(inputs, before, after)
         self.arrays.flows[road], self._sightings[:, road], balance = counted
         self._balances[road] += balance
+        self._check_step(step, before["density"], abs(balance[1]))
         if "flows" not in after and "estimated" not in self._said:
             text = (
                 f"The plant {self._name} reports no flows. So throughput, distance, delay, speeds "
@@ -196,6 +198,18 @@ class OwnTruth(Truth):
             self._said["estimated"] = note("estimated_speeds", text)
         if step + 1 == self.task.steps:
             self._check_balance(*self._balances[road])
+
+    def _check_step(self, step: int, density: Floats, vanished: float) -> None:
+        """Densities in another unit jump in the first step, and nearly balance over an episode."""
+        lengths = self.road.cell_lanes * self.road.dx
+        vehicles = max(density @ lengths, _FEW * self.road.flux.u_max * lengths.sum())
+        if vanished > _JUMP * vehicles and "jump" not in self._said:
+            text = (
+                f"In step {step + 1:,}, the densities and queues of the plant {self._name} differ "
+                f"from its flows by {vanished:.3g} vehicles. density must be per lane, and flows "
+                "over all lanes, in the scenario's units."
+            )
+            self._said["jump"] = warn("own_plant", text)
 
     def _check_balance(self, vehicles: float, vanished: float) -> None:
         if abs(vanished) > _LOST * vehicles > 0 and "balance" not in self._said:

@@ -13,6 +13,7 @@ from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Schedule
 from lwr_gym.scenario.mileposts import marker_at
 from lwr_gym.scenario.own_plant import OwnPlant
+from lwr_gym.scenario.placement import called
 from lwr_gym.scenario.places import Place, spell
 from lwr_gym.scenario.units import amount, spell_time, usual_reach
 from lwr_gym.text import significant
@@ -176,6 +177,12 @@ def _of_times(scenario: Scenario) -> Iterator[str]:
                     f"all rows of {name} lie within {spell_time(scenario, span)}, less than a "
                     "control step, so the road sees only their mean. Check the times' unit."
                 )
+    for meter in scenario.meters:
+        if meter.max_wait is not None and meter.max_wait > 10 * scenario.horizon:
+            yield (
+                f"the max_wait of {called(meter)}, {spell_time(scenario, meter.max_wait)}, never "
+                f"binds in an episode of {horizon}. Check its unit."
+            )
     scheduled = any(isinstance(given.signal, Schedule) for given in scenario.inputs)
     if scenario.incidents and scheduled and any([*scenario.starts, *scenario.held_out_starts]):
         yield (

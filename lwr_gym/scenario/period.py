@@ -14,7 +14,7 @@ from lwr_gym.notes import Note, note
 from lwr_gym.scenario.clock import DAY, WEEKDAYS, Clock, clock_of, read_stamp, weekday_of
 from lwr_gym.scenario.disturbances import Peak, Schedule
 from lwr_gym.scenario.keywords import Keywords
-from lwr_gym.scenario.units import amount
+from lwr_gym.scenario.units import amount, spell_time
 from lwr_gym.text import counted, listing
 
 _LONGEST_GAP = 3600  # s; so is the hour that local times skip in spring
@@ -142,6 +142,19 @@ def _extent(scenario: Keywords) -> tuple[float, float]:
     ends = [times[-1] + np.diff(times).min() for times in rows if len(times) > 1]
     first = max((times[0] for times in rows), default=min(starts))
     return first, float(max([max(starts) + scenario.horizon, *ends]))
+
+
+def past_the_data(scenario: Keywords, changed: Keywords) -> list[Note]:
+    """If the episodes of a `changed` copy of a road with a clock run past its last row."""
+    beyond = max([*changed.starts, *changed.held_out_starts]) + changed.horizon
+    beyond -= _extent(scenario)[1]
+    if scenario.clock is None or beyond < changed.control_interval:
+        return []
+    text = (
+        f"An episode runs {spell_time(changed, beyond)} past the last row of the file's traffic, "
+        "whose values then hold. Check horizon and starts, and their unit."
+    )
+    return [note("past_data", text)]
 
 
 def _read(text: str, name: str, data: _Data) -> _Request:

@@ -19,7 +19,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
 from lwr_gym.stored.run_folder import Run, installed_versions
 from lwr_gym.training.derived import derive
-from lwr_gym.training.recorded import replays_days, wants_gradients
+from lwr_gym.training.recorded import limits_queues, replays_days, wants_gradients
 
 DEFAULTS = tomllib.loads(files(__package__).joinpath("hyperparameters.toml").read_text())
 VALIDATION_EPISODES = 32
@@ -56,7 +56,8 @@ def describe_run(
         scenario = robust_scenario(scenario)
     if algo is None:
         # Settings that a program gave before there was a choice were meant for PPO.
-        for_ppo = steps is not None or hyperparameters or "observe_readings" in keywords
+        for_ppo = steps is not None and not limits_queues(scenario)
+        for_ppo = for_ppo or bool(hyperparameters) or "observe_readings" in keywords
         algo = "apg" if robust or (wants_gradients(scenario) and not for_ppo) else "ppo"
     settings = dict(DEFAULTS[checks.choice("algo", algo, DEFAULTS)])
     settings = DEFAULTS.get(settings.pop("like", None), {}) | settings

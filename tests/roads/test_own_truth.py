@@ -285,6 +285,17 @@ def test_flows_per_lane_are_noticed():
         assert "do not add up" in texts(play("open", plant=PerLane), "own_plant")
 
 
+@pytest.mark.parametrize("factor", [2, 1 / 1.609])
+def test_densities_in_another_unit_are_noticed(factor):
+    class Scaled(Cells):
+        def answer(self, fields):
+            return fields | {"density": factor * fields["density"]}
+
+    with pytest.warns(NoteWarning):
+        assert "In step 1, the densities" in texts(play("open", plant=Scaled), "own_plant")
+    assert "the densities" not in texts(play("open", plant=Cells), "own_plant")
+
+
 class Deaf(Cells):
     def step(self, arrivals, meters, signs):
         return super().step(arrivals, meters, signs)

@@ -240,3 +240,17 @@ def test_columns_name_their_ramps_unless_that_tells_nothing_apart(tmp_path):
     file.write_text(file.read_text() + "".join(parts))
     names = [ramp.name for ramp in make_scenario(file).ramps]
     assert names == [None, None, None, "Own", "Exit 9 (north)"]
+
+
+def test_an_override_that_runs_past_the_counts_is_said(week_file):
+    assert "past_data" not in dict(make_scenario(week_file, horizon=0.5).remarks)
+    remarks = dict(make_scenario(week_file, starts=[6 * 24], horizon=30).remarks)
+    assert "runs 6 h" in remarks["past_data"]
+
+
+def test_days_that_count_unequally_are_said(week):
+    (row,) = evaluate("open", week, period="Mon-Tue 06:00-07:00", episodes=5, shield=None)
+    counts = np.unique(
+        rollout("open", week, period="Mon-Tue 06:00-07:00", episodes=5).starts, return_counts=True
+    )[1]
+    assert f"one counts {counts.max()} times and another {counts.min()}" in row["notes"][0]["text"]

@@ -1,6 +1,7 @@
 """The notes on played episodes. The scenario and the policy bring their own."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -118,6 +119,9 @@ def episodes_note(
     else:
         text += f". {distinct - fresh:,} of them are training episodes, not unseen."
 
+    repeats = Counter(episodes).values()
+    if total >= 2 * distinct and (least := min(repeats)) < (most := max(repeats)):
+        text += f" They are drawn at random, so one counts {most:,} times and another {least:,}."
     if 1 < (traffics := len({episode.traffic for episode in episodes})) < distinct:
         text += f" They have only {traffics:,} kinds of traffic, which the intervals resample."
 

@@ -26,12 +26,12 @@ from lwr_gym.text import counted, rough
 _MODELS = {
     "lwr": "Traffic is simulated as a flow, with the Lighthill–Whitham–Richards (cell "
     "transmission) model. It has no lane changes and no crashes.",
-    "sumo": "Traffic is simulated car by car, in SUMO. The figures here are those of the flow "
+    "sumo": "Traffic is simulated car by car, in SUMO. This section describes the flow "
     "model that its drivers are set up from, and that the controllers use.",
 }
 _OWN = (
-    "Traffic is simulated by {}, the author's own simulator. The figures here are those of the "
-    "flow model that the controllers use."
+    "Traffic is simulated by {}, the author's own simulator. The results are from it, and this "
+    "section describes the flow model that the controllers use."
 )
 _QUEUED = (
     " The demand is the same under every controller: no driver takes another route or leaves at "
@@ -84,7 +84,7 @@ def _range(study: Study, signal: Any, quantity: str | None = None) -> str:
     """Of a signal or a pair. Without a `quantity` it is a share."""
     least, most = signal if isinstance(signal, tuple) else signal_range(signal)
     most = max(signal.values) if isinstance(signal, Schedule) else most
-    ends = [study.amount(x, quantity) if quantity else f"{x:.0%}" for x in (least, most)]
+    ends = [study.amount(x, quantity) if quantity else f"{100 * x:.3g}%" for x in (least, most)]
     if quantity and ends[0].partition(" ")[2] == ends[1].partition(" ")[2] and least < most:
         ends[0] = ends[0].partition(" ")[0]
     return " to ".join(dict.fromkeys(ends))

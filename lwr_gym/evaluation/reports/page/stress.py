@@ -39,7 +39,8 @@ def stress(study: Study) -> Html | None:
     text = (
         f"Each controller also played roads that differ from its model in one respect. Its {cost} "
         "is divided by that of no control on the same road, so below 1 it gains. Under each figure "
-        "is its 95% interval, if the episodes differ. A grey dot may be chance."
+        "is its 95% interval, if the episodes differ. A blue dot gains, a red one loses, and a "
+        "grey one may be chance."
     )
     text += " All played behind the shield." * bool(scenario.shield)
     texts = changes(study.stress)
