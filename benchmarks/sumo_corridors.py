@@ -46,7 +46,7 @@ def episode(task: str, policy: str, plant: str, seed: int) -> Episode:
         keywords = PLANTS[plant] | {"shield": shield, "progress": False}
         if policy == ROBUST:
             task, keywords = f"{task}Uncertain", keywords | {"uncertainty": None}
-            policy = trained_agent(make_scenario(env_id(task)))[1]
+            policy = str(trained_agent(make_scenario(env_id(task)))[1])
         run = lwr_gym.rollout(policy, env_id(task), episodes=1, seed=seed, record=True, **keywords)
         content = io.BytesIO()
         kept = run.scores | {name: run.traces[name] for name in TRACES}

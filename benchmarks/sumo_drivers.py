@@ -29,23 +29,24 @@ from lwr_gym.sumo.fitting import fit
 PAGE = "explanations/sumo.md"
 SEEDS, FIRST_SEED = 5, 1000
 RISING, QUEUED, WINDOW = 30, 15, 10  # minutes
-METRIC = {"flux": Triangular(100, 120, 20), "units": Units("km", "h")}
-IN_MILES = {"flux": Triangular(65, 200, 13), "units": Units("mi", "h")}
-SLOW = {"flux": Triangular(80, 130, 17), "units": Units("km", "h")}
+METRIC: dict[str, Any] = {"flux": Triangular(100, 120, 20), "units": Units("km", "h")}
+IN_MILES: dict[str, Any] = {"flux": Triangular(65, 200, 13), "units": Units("mi", "h")}
+SLOW: dict[str, Any] = {"flux": Triangular(80, 130, 17), "units": Units("km", "h")}
 
 
 def road(lanes: list[tuple[float, int]], neck: Bottleneck, ramp: Any, **keywords: Any) -> Scenario:
     """The demand rises from 0.88 to 1.15 of the capacity, and stays. `ramp` is its place and its
     share of that."""
     capacity = lanes[-1][1] * keywords["flux"].capacity
-    times, rise = np.arange(RISING) / 60, capacity * np.linspace(0.88, 1.15, RISING)
+    times, rise = (np.arange(RISING) / 60).tolist(), capacity * np.linspace(0.88, 1.15, RISING)
     place, share = ramp or (0, 0)
+    main, joining = (Schedule(times, (part * rise).tolist()) for part in (1 - share, share))
     return Scenario(
         lanes=lanes,
         bottlenecks=[replace(neck, reach=usual_reach(keywords["units"]))],
-        demand=Schedule(times, (1 - share) * rise),
-        ramps=[OnRamp(place, Schedule(times, share * rise), capacity=1800)] if ramp else [],
-        speed_limits=[lwr_gym.SpeedLimit(*keywords["domain"], lowest=30)],  # something to control
+        demand=main,
+        ramps=[OnRamp(place, joining, capacity=1800)] if ramp else [],
+        speed_limits=[lwr_gym.SpeedLimit(0, keywords["domain"][1], 30)],  # something to control
         initial=10,
         downstream=0.0,
         side=None,
@@ -60,8 +61,8 @@ def road(lanes: list[tuple[float, int]], neck: Bottleneck, ramp: Any, **keywords
     )
 
 
-metric = partial(road, domain=(0, 2.5), cells=10)
-in_miles = partial(road, domain=(0, 1.5), cells=10, **IN_MILES)
+metric: Any = partial(road, domain=(0, 2.5), cells=10)
+in_miles: Any = partial(road, domain=(0, 1.5), cells=10, **IN_MILES)
 ROADS = {
     "3 lanes to 2, at 80 km/h": metric([(0, 3), (1.75, 2)], Bottleneck(1.75, 0.05), None, **SLOW),
     "2 lanes to 1, at 65 mph": in_miles([(0, 2), (1.05, 1)], Bottleneck(1.05, 0.12), None),
@@ -95,7 +96,8 @@ def fits() -> None:
 class InThisProcess:
     """Stands in for SUMO's process, so that its steps can be timed."""
 
-    usable, simulation = True, None
+    usable = True
+    simulation: Any = None
 
     def __init__(self, description: dict[str, Any]) -> None:
         from lwr_gym.sumo.simulation import Simulation
