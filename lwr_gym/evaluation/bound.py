@@ -31,8 +31,8 @@ def lower_bound(
     """Compute a time cost that no policy can beat, to see how much a policy leaves to gain.
 
     It is the optimum of a linear program that knows the whole episode in advance, may hold traffic
-    back anywhere, and meets neither a capacity drop nor the safety bound. So the best policy may
-    lie well above it. The solver's error can only lower it.
+    back anywhere, and meets no capacity drop, no safety bound and no ramp's rules. So the best
+    policy may lie well above it. The solver's error can only lower it.
 
     Args:
         env: A corridor or a network, as an env id, a scenario file or a `Scenario`. Uncertainty,
@@ -106,6 +106,9 @@ def _check(scenario: Scenario) -> None:
             "lower_bound bounds the time cost, which only a corridor reports. Give the road a "
             "demand, or objective='time_spent'."
         )
+    if any(ramp._overruled for ramp in scenario.meters):
+        text = "this lower bound lets vehicles wait beyond max_wait and max_queue, so it is weak."
+        warn("weak_bound", text, stacklevel=4)
     free = [called(r) for r in scenario.on_ramps if not r._queued]
     if scenario.demand is None and 0 not in scenario.controlled and scenario.upstream != 0:
         free.insert(0, "the inlet")

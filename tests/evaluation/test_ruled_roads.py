@@ -72,7 +72,8 @@ def test_a_note_tells_a_ramp_that_is_too_narrow_from_a_road_that_is_full():
 
 def test_mpc_gains_within_the_rules_and_the_lower_bound_holds():
     opened, planned = (play(policy, ROAD) for policy in ("open", "mpc"))
-    bound = lwr_gym.lower_bound(ROAD, episodes=1)
+    with pytest.warns(UserWarning, match="beyond max_wait"):
+        bound = lwr_gym.lower_bound(ROAD, episodes=1)
     assert bound <= planned.scores["time_cost"] < 0.97 * opened.scores["time_cost"]
     assert planned.scores["longest_wait"] <= 4 * MINUTE
     assert 0 < planned.by_ramp["time_metered"] < 0.8 * ROAD.horizon
