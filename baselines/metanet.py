@@ -52,8 +52,8 @@ def on_other_days(example: Scenario) -> Scenario:
         ramp += [*np.interp(hours, np.cumsum([begin, 0.15, length, 0.15]), [500, peak, peak, 500])]
     times, starts = np.arange(len(ramp)) / 60, DAY * np.arange(2 * DAYS)
     return example.override(
-        demand=Schedule(times, mainline),
-        ramps=[replace(example.meters[0], flow=Schedule(times, ramp))],
+        demand=Schedule(times.tolist(), mainline),
+        ramps=[replace(example.meters[0], flow=Schedule(times.tolist(), ramp))],
         starts=starts[:DAYS],
         held_out_starts=starts[DAYS:],
     )
