@@ -6,7 +6,6 @@ import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.pictures import palette
-from lwr_gym.pictures.axes import position_axis
 from lwr_gym.pictures.labels import Labels, write
 from lwr_gym.pictures.moment import (
     MOST_READOUTS,
@@ -69,6 +68,8 @@ class Frame:
                 style |= {"fontsize": 6.5} if room and len(key) > 7 else {}
                 figure.legend(handles=key, loc="lower center", ncols=len(key), **style)
         self._axes.tick_params(labelbottom=lowest is self._axes)
+        from lwr_gym.pictures.axes import position_axis  # and with it Matplotlib
+
         position_axis(lowest.xaxis, Route(scenario))
 
     @staticmethod

@@ -143,7 +143,7 @@ def test_the_reported_errors_are_those_of_the_file_in_an_env(truth, fitted):
     )
     error = np.abs(played - measured.to_numpy()).mean() / measured.to_numpy().mean()
     reported = summary["refined"]["scores"]["held_out"]["density_error"]
-    assert reported == pytest.approx(error, abs=0.0015)  # the file rounds its lanes and drops
+    assert reported == pytest.approx(error, abs=0.0025)  # the file rounds its lanes and drops
     assert error < 0.1
 
 

@@ -102,7 +102,7 @@ def test_the_chosen_bound_allows_for_an_incident_only_if_it_is_announced(saved):
         (NETWORK, '"b", start', '"a", start', "two links are named 'a'"),
         (NETWORK, ", share = 0.25", "", "exactly one of the links"),
         (NETWORK, "speed_limit = 80", "demand = 80", "has a demand, but is no source"),
-        (NETWORK, "length = 1, share", "share", "[[links]] number 3: the key length is missing"),
+        (NETWORK, "length = 1, share", "share", "number 3, 'Süd': the key length is missing"),
         (NETWORK, '["a", 1.0]', '["c", 1.0]', "ramps.position is on the unknown link 'c'"),
         (NETWORK, '["a", 1.0]', "1.0", 'must be [link, distance], such as ["a", 0]'),
         (NETWORK, '["a", 1.0]', '["a", 3]', "ramps.position on link 'a' must lie in [0, 2]"),

@@ -240,7 +240,9 @@ def test_a_sweep_knows_the_runs_that_a_release_made_of_the_same_request(stored_r
     assert unlike(released, describe("LWR/Ramp-v0", steps=released.steps)) == []
     assert unlike(released, describe("LWR/Ramp-v0")) == ["steps"]
     assert unlike(released, describe("LWR/Ramp-v0", steps=released.steps, hold=2))
-    assert unlike(replace(released, given=["steps"]), describe("LWR/Ramp-v0", steps=released.steps))
+    asked = describe("LWR/Ramp-v0", steps=released.steps)
+    assert unlike(replace(released, given=["steps"]), asked) == []
+    assert unlike(replace(released, given=["steps", "num_envs"]), asked)
 
 
 def test_a_recorded_road_starts_near_its_rush_hour():
