@@ -53,6 +53,7 @@ OwnEnv = Annotated[
         "the first run folder's, or LWR/Ramp-v0",
     ),
 ]
+ShieldKind = Annotated[str | None, option("KIND", SHIELD_HELP, "the scenario's, or predictive")]
 FirstSeed = Annotated[int, option("N", "The first episode's seed. The others count up from it.")]
 Steps = Annotated[
     int | None,

@@ -32,9 +32,7 @@ def evaluate(
     env: common.OwnEnv = None,
     episodes: Annotated[int, option("N", "Episodes that each policy plays.")] = TEST_EPISODES,
     seed: common.FirstSeed = 0,
-    shield: Annotated[
-        str | None, option("KIND", common.SHIELD_HELP, "the scenario's, or predictive")
-    ] = None,
+    shield: common.ShieldKind = None,
     period: common.Period = None,
     settings: common.Settings = None,
     against: Annotated[

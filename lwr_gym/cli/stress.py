@@ -25,9 +25,7 @@ def stress(
     env: common.OwnEnv = None,
     episodes: Annotated[int, option("N", "Episodes of each policy in each case.")] = EPISODES,
     seed: common.FirstSeed = 0,
-    shield: Annotated[
-        str | None, option("KIND", common.SHIELD_HELP, "the scenario's, or predictive")
-    ] = None,
+    shield: common.ShieldKind = None,
     period: common.Period = None,
     settings: common.Settings = None,
     sumo: Annotated[

@@ -22,9 +22,7 @@ def tune(
     ],
     env: Annotated[str, option("ENV", common.ENV_HELP)] = DEFAULT_ID,
     episodes: Annotated[int, option("N", "Episodes to score the candidates on.")] = TUNING_EPISODES,
-    shield: Annotated[
-        str | None, option("KIND", common.SHIELD_HELP, "the scenario's, or predictive")
-    ] = None,
+    shield: common.ShieldKind = None,
     period: common.Period = None,
     settings: common.Settings = None,
     robust: common.Robust = False,

@@ -266,7 +266,7 @@ def open_scenario(source: Any, keywords: dict[str, Any], all_starts: bool) -> Sc
         road = written.override(assumed=assumed).override(**keywords)
     else:
         road = with_chosen_bound(written).override(**keywords)
-    for said in past_the_data(written, road) if road.signals == written.signals else ():
+    for said in past_the_data(written, road):
         road = road.override(remarks=[*road.remarks, (said["kind"], warn(**said)["text"])])
     for chosen in assumed_notes(road):
         warn(**chosen)

@@ -95,12 +95,16 @@ def with_drops(scenario: Scenario, share: float) -> Change:
     return Change(text, _truth(scenario, **changes))
 
 
+def mapped_arrivals(road: Scenario, function: Callable[[Any], Any]) -> dict[str, Any]:
+    """The keywords that hold arriving flows, with that function of each. It may be given None."""
+    ramps = (replace(r, flow=function(r.flow)) if isinstance(r, OnRamp) else r for r in road.ramps)
+    links = (replace(link, demand=function(link.demand)) for link in road.links)
+    return {"demand": function(road.demand), "ramps": tuple(ramps), "links": tuple(links)}
+
+
 def _demands(road: Scenario, factor: float) -> dict[str, Any]:
     """The keywords that hold arrivals, with so many times the vehicles."""
-    more = partial(_mapped, function=lambda flows: factor * flows)
-    ramps = (replace(r, flow=more(r.flow)) if isinstance(r, OnRamp) else r for r in road.ramps)
-    links = (replace(link, demand=more(link.demand)) for link in road.links)
-    changes = {"demand": more(road.demand), "ramps": tuple(ramps), "links": tuple(links)}
+    changes = mapped_arrivals(road, partial(_mapped, function=lambda flows: factor * flows))
     if "upstream" in _open_ends(road):
         flux, denser = road.flux, carrying(road.flux, road.flux, factor)
         # A jam before the inlet sends all that the road takes, whatever arrives behind it.

@@ -146,9 +146,11 @@ def _extent(scenario: Keywords) -> tuple[float, float]:
 
 def past_the_data(scenario: Keywords, changed: Keywords) -> list[Note]:
     """If the episodes of a `changed` copy of a road with a clock run past its last row."""
+    if scenario.clock is None or changed.signals != scenario.signals:
+        return []
     beyond = max([*changed.starts, *changed.held_out_starts]) + changed.horizon
     beyond -= _extent(scenario)[1]
-    if scenario.clock is None or beyond < changed.control_interval:
+    if beyond < changed.control_interval:
         return []
     text = (
         f"An episode runs {spell_time(changed, beyond)} past the last row of the file's traffic, "

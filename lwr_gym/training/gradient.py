@@ -66,13 +66,17 @@ class GradientLearner:
         self.network = Perceptron(sizes, rates, scenario.steps, count, rng)
         self.network.mean[:], self.network.scale[:] = mean, _INPUT_SPREAD / spread
         self.network.matrices[-1][-1, :width] = before_tanh(self._settings["first_action"] or 0.0)
-        self._idle = Perceptron([self._observed, width], [], scenario.steps, count, rng)
-        self._idle.matrices[0][:-1] = 0.0
-        opened = to_action(scenario, scenario.open_settings).astype(np.float64)
-        self._idle.matrices[0][-1] = np.arctanh(opened * (1 - 1e-9))
+        self._idle = self._without_control(rng) if self._settings["harm"] else None
         self._meters, self._scales = Meters(scenario, inlet=True), first_actions(scenario)[1]
         self._on_the_road = OnTheRoad(scenario)
         self._optimiser = Soap(self.network.matrices)
+
+    def _without_control(self, rng: np.random.Generator) -> Perceptron:
+        scenario, roads = self._scenario, self._roads
+        idle = Perceptron([self._observed, roads.width], [], scenario.steps, roads.count, rng)
+        opened = to_action(scenario, scenario.open_settings).astype(np.float64)
+        idle.matrices[0][:-1], idle.matrices[0][-1] = 0.0, np.arctanh(opened * (1 - 1e-9))
+        return idle
 
     def _survey(self, rng: np.random.Generator) -> Floats:
         """Observations under random constant actions, to standardise the network's inputs by."""
@@ -103,7 +107,7 @@ class GradientLearner:
 
     def _tolerated(self, generators: Sequence[np.random.Generator]) -> Floats | float:
         """The loss above which the agent does harm, in the episode of each generator."""
-        if not self._settings["harm"]:
+        if self._idle is None:
             return np.inf
         self.play(copy.deepcopy(generators), self._idle)
         return _HARMLESS * self._losses()

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from lwr_gym.arrays import Floats
+from lwr_gym.evaluation.cases import mapped_arrivals
 from lwr_gym.evaluation.episodes import run_episodes
 from lwr_gym.evaluation.tuning import VALIDATION_SEED
-from lwr_gym.scenario import OnRamp, Scenario, Schedule
+from lwr_gym.scenario import Scenario, Schedule
 
 _MOST_SURVEYED = 512  # episodes
 
@@ -59,15 +60,8 @@ def with_varied_flows(scenario: Scenario, variation: float) -> Scenario:
         recorded = signal.times, signal.values, signal.upper_bound
         return _Varied(*recorded, spread, variation, scenario.starts)
 
-    def part(ramp: Any) -> Any:
-        return replace(ramp, flow=varied(ramp.flow)) if isinstance(ramp, OnRamp) else ramp
-
-    return scenario.override(
-        demand=varied(scenario.demand),
-        downstream=varied(scenario.downstream, scaled=False),
-        ramps=[*map(part, scenario.ramps)],
-        links=[replace(link, demand=varied(link.demand)) for link in scenario.links],
-    )
+    beyond = varied(scenario.downstream, scaled=False)
+    return scenario.override(**mapped_arrivals(scenario, varied), downstream=beyond)
 
 
 def with_busy_starts(scenario: Scenario, focus: float) -> Scenario:
