@@ -91,7 +91,8 @@ def mismatch() -> None:
     def truth(capacity: float) -> dict[str, Any]:
         true = Triangular(flux.free_flow_speed, capacity * flux.u_max, flux.wave_speed)
         sensors = Sensors(error=1, delay=1)
-        return {"truth": {"cells": 2 * road.cells, "flux": true}, "sensors": sensors}
+        keywords = {"sensors": sensors, "shield_margin": 0.04}
+        return keywords | {"truth": {"cells": 2 * road.cells, "flux": true}}
 
     cases = {
         "meters let by at least 240 veh/h": ruled(min_rate=240),

@@ -54,7 +54,7 @@ OwnEnv = Annotated[
     ),
 ]
 ShieldKind = Annotated[str | None, option("KIND", SHIELD_HELP, "the scenario's, or predictive")]
-FirstSeed = Annotated[int, option("N", "The first episode's seed. The others count up from it.")]
+FirstSeed = Annotated[int, option("N", "The first episode's seed. The others follow it.")]
 Steps = Annotated[
     int | None,
     typer.Option(help="Env steps to train for. The default depends on the algorithm and the road."),

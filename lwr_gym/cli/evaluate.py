@@ -8,7 +8,7 @@ import typer
 
 from lwr_gym.cli import common
 from lwr_gym.cli.common import option
-from lwr_gym.evaluation.comparison import TEST_EPISODES, prepare
+from lwr_gym.evaluation.comparison import prepare
 from lwr_gym.evaluation.reports.page import check_page
 from lwr_gym.evaluation.reports.ramps import ramp_units
 from lwr_gym.evaluation.reports.rows import episode_rows, to_csv
@@ -30,7 +30,9 @@ def evaluate(
         ),
     ],
     env: common.OwnEnv = None,
-    episodes: Annotated[int, option("N", "Episodes that each policy plays.")] = TEST_EPISODES,
+    episodes: Annotated[
+        int | None, option("N", "Episodes that each policy plays.", "about 100, each start alike")
+    ] = None,
     seed: common.FirstSeed = 0,
     shield: common.ShieldKind = None,
     period: common.Period = None,
@@ -103,7 +105,8 @@ def evaluate(
     scores, ramps = score_units(comparison.scenario), ramp_units(comparison.scenario)
     if as_json:
         units = comparison.scenario.units
-        header: dict[str, Any] = {"env": comparison.env, "episodes": episodes, "seed": seed}
+        count = len(comparison.seeds)
+        header: dict[str, Any] = {"env": comparison.env, "episodes": count, "seed": seed}
         header |= {"units": units and vars(units), "score_units": scores}
         header |= {"ramp_units": ramps} if rows.by_ramp() else {}
         common.print_json(header | {"results": rows})

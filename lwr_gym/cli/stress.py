@@ -23,7 +23,10 @@ def stress(
         list[str], typer.Argument(metavar="POLICY", help="The policies to test, as for evaluate.")
     ],
     env: common.OwnEnv = None,
-    episodes: Annotated[int, option("N", "Episodes of each policy in each case.")] = EPISODES,
+    episodes: Annotated[
+        int | None,
+        option("N", "Episodes of each policy in each case.", f"about {EPISODES}, each start alike"),
+    ] = None,
     seed: common.FirstSeed = 0,
     shield: common.ShieldKind = None,
     period: common.Period = None,
@@ -57,13 +60,13 @@ def stress(
     cars = episodes_with_cars(sumo, sumo_episodes)
     common.find_modules(*policies, env)
     keywords = common.env_keywords(settings, shield, period)
-    base = prepare(policies, env, episodes, seed, keywords, threads=threads)
+    base = prepare(policies, env, episodes, seed, keywords, threads=threads, usual=EPISODES)
     common.declare_modules(*policies, env)
     base = base.tuned(progress=True) if tune else base
     rows = StressTest(base, env, keywords).run(True, cars)
     units, scores = base.scenario.units, score_units(base.scenario)
     if as_json:
-        header = {"env": base.env, "episodes": episodes, "seed": seed}
+        header = {"env": base.env, "episodes": len(base.seeds), "seed": seed}
         header |= {"units": units and vars(units)}
         header["score_units"] = {key: name for key, name in scores.items() if key in rows[0]}
         common.print_json(header | {"results": rows})

@@ -10,6 +10,7 @@ import typer
 from lwr_gym.cli import common
 from lwr_gym.cli.common import option
 from lwr_gym.envs.tasks import DEFAULT_ID
+from lwr_gym.evaluation.comparison import title_of
 from lwr_gym.evaluation.reports.table import score_table
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import RESULT, Run, RunFolder
@@ -114,7 +115,7 @@ def _report(folder: RunFolder, as_json: bool) -> None:
         summary = [*_training_lines(run, result), f"Saved to {folder.path}"]
         del result["rounds"]
         first, count = run.test_seeds["first"], run.test_seeds["count"]
-        title = f"{run.env}, seeds {first} to {first + count - 1}"
+        title = title_of(run.env, run.scenario.override(split="test"), first, count)
         table = score_table(result["results"], run.scenario, title, ramps=False)
     if as_json:
         common.print_json({"run": str(folder.path), "env": run.env, **result})

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from lwr_gym.arrays import Floats
 from lwr_gym.compiling import heeds_progress
-from lwr_gym.evaluation.comparison import TEST_EPISODES, seed_range
+from lwr_gym.evaluation.comparison import seeds_for
 from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.resolving.envs import resolve_env
 from lwr_gym.notes import warn
@@ -23,7 +23,7 @@ _UNASKED_WORK = 1.5e7  # a million takes roughly a second
 def lower_bound(
     env: Any = "LWR/Corridor-v0",
     *,
-    episodes: int = TEST_EPISODES,
+    episodes: int | None = None,
     seed: int = 0,
     progress: bool = True,
     **keywords: Any,
@@ -37,8 +37,8 @@ def lower_bound(
     Args:
         env: A corridor or a network, as an env id, a scenario file or a `Scenario`. Uncertainty,
             `truth`, SUMO and Rusanov's scheme are refused.
-        episodes: How many episodes to bound.
-        seed: The first episode's seed. The others count up from it.
+        episodes: How many episodes to bound. None is about 100, as for `evaluate`.
+        seed: The first episode's seed, as for `evaluate`.
         progress: Whether to show a progress bar.
         **keywords: Fields of `Scenario` to override.
 
@@ -54,7 +54,7 @@ def lower_bound(
             "lower_bound cannot take a wrapped env: a wrapper may change or shorten its episodes. "
             "Pass env.unwrapped.scenario."
         )
-    seeds, bounds = seed_range(seed, episodes), []
+    seeds, bounds = seeds_for(scenario, seed, episodes), []
     _check(scenario)
     relaxation, solved = Relaxation(scenario), {}
     # On such narrow bands, BLAS threads cost more than they save.

@@ -28,6 +28,7 @@ from lwr_gym.pictures.routes import Route
 from lwr_gym.policies.loading.agents import Stored
 from lwr_gym.policies.loading.resolve import is_run_folder
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.episode import even_count, even_seeds
 from lwr_gym.threads import check_threads
 
 TEST_EPISODES = 100
@@ -39,15 +40,13 @@ class Comparison:
     scenario: Scenario
     own: OwnEnv | None
     contenders: list[Contender]
-    seeds: range
+    seeds: Sequence[int]
     against: str | None
     threads: int
 
     @property
     def title(self) -> str:
-        if len(self.seeds) == 1:
-            return f"{self.env}, seed {self.seeds[0]}"
-        return f"{self.env}, seeds {self.seeds[0]} to {self.seeds[-1]}"
+        return title_of(self.env, self.scenario, self.seeds[0], len(self.seeds))
 
     def matches(self, scenario: Scenario, record: bool = False) -> list[Match]:
         setting = scenario, self.seeds, record, self.own, self.threads
@@ -141,6 +140,14 @@ class Comparison:
         return bool(self.scenario.shield) and (self.own is None or self.own.offers(None))
 
 
+def title_of(env: str, scenario: Scenario, first: int, count: int) -> str:
+    if count == 1:
+        return f"{env}, seed {first}"
+    if len(scenario.split_starts) > 1:
+        return f"{env}, {count:,} episodes from seed {first}"
+    return f"{env}, seeds {first} to {first + count - 1}"
+
+
 def _check_plot(plot: str | os.PathLike[str] | None, speed: bool, links: Any) -> None:
     palette.check_picture("plot", plot)
     if plot is not None:
@@ -154,12 +161,13 @@ def _check_plot(plot: str | os.PathLike[str] | None, speed: bool, links: Any) ->
 def prepare(
     policies: Any,
     env: Any,
-    episodes: int,
+    episodes: int | None,
     seed: int,
     keywords: dict[str, Any],
     against: Any = None,
     threads: int = 1,
     robust: bool = False,
+    usual: int = TEST_EPISODES,
 ) -> Comparison:
     contenders = contenders_of(policies)
     if against is not None:
@@ -175,17 +183,20 @@ def prepare(
             "threads cannot share out an env with wrappers of your own, which runs one episode at "
             "a time. Leave out threads."
         )
-    comparison = Comparison(
-        name, scenario, own, contenders, seed_range(seed, episodes), against, threads
-    )
+    seeds = seeds_for(scenario, seed, episodes, usual)
+    comparison = Comparison(name, scenario, own, contenders, seeds, against, threads)
     for match in comparison.matches(scenario):
         match.trial()  # a misspelt last policy should not cost the run of all the others
     return comparison
 
 
-def seed_range(seed: int, episodes: int) -> range:
+def seeds_for(
+    scenario: Scenario, seed: int, episodes: int | None, usual: int = TEST_EPISODES
+) -> Sequence[int]:
+    """From a user's arguments. Without `episodes`, there are about the `usual` number."""
     first = checks.integer("seed", seed)
-    return range(first, first + checks.integer("episodes", episodes, 1, limits.MAX_ROADS))
+    count = even_count(scenario, usual) if episodes is None else episodes
+    return even_seeds(scenario, first, checks.integer("episodes", count, 1, limits.MAX_ROADS))
 
 
 @heeds_progress
@@ -193,7 +204,7 @@ def evaluate(
     policies: Any,
     env: Any = None,
     *,
-    episodes: int = TEST_EPISODES,
+    episodes: int | None = None,
     seed: int = 0,
     against: Any = None,
     plot: str | os.PathLike[str] | None = None,
@@ -213,8 +224,10 @@ def evaluate(
         env: An env id, a scenario file, a `Scenario`, or a function that makes a wrapped env. None
             takes the first run folder's scenario, or else "LWR/Ramp-v0". A road with held-out
             starts is scored on those.
-        episodes: How many episodes each policy plays.
-        seed: The first episode's seed. The others count up from it.
+        episodes: How many episodes each policy plays. None is 100, or on a road with several
+            starts, such as recorded days, the nearest number that plays each equally often.
+        seed: The first episode's seed. The others count up from it, and pass over those that
+            would repeat a start before all have had their turn.
         against: A label or a policy to compare with. Each row gets the ratio of its main score to
             that one's, paired by episode. None adds no ratio.
         plot: A png, pdf, svg or jpg file for a picture of each policy's first episode. None draws
@@ -258,7 +271,7 @@ def rollout(
     policy: Any,
     env: Any = None,
     *,
-    episodes: int = TEST_EPISODES,
+    episodes: int | None = None,
     seed: int = 0,
     record: bool = False,
     plot: str | os.PathLike[str] | None = None,
@@ -276,8 +289,8 @@ def rollout(
         policy: Anything that `load_policy` takes. Options follow a name after a colon.
         env: An env id, a scenario file, a `Scenario`, or a function that makes a wrapped env. None
             takes a run folder's scenario, or else "LWR/Ramp-v0".
-        episodes: How many episodes to play.
-        seed: The first episode's seed. The others count up from it.
+        episodes: How many episodes to play. None is about 100, as for `evaluate`.
+        seed: The first episode's seed, as for `evaluate`.
         record: Whether to keep every step in the result's `traces`, which its `plot` needs.
         plot: A png, pdf, svg or jpg file for a picture of the first episode. None draws nothing.
         plot_speed: Whether that picture also shows the speed over space and time.

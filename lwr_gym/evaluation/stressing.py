@@ -39,7 +39,6 @@ from lwr_gym.policies.loading.attached import Attached, Built, Recipe
 from lwr_gym.policies.loading.baselines import build_baseline, options_in_force
 from lwr_gym.policies.loading.custom import Own
 from lwr_gym.scenario.work import check_step
-from lwr_gym.shields.guard import RESERVE, RESERVE_IN_DOUBT
 from lwr_gym.text import counted
 
 EPISODES, _SUMO_EPISODES = 30, 5
@@ -88,7 +87,6 @@ class StressTest:
     def __post_init__(self) -> None:
         self._recipes = [*map(self._as_on_the_model, self.base.contenders)]
         self._open: dict[Any, Rollout] = {}
-        self._widened = self.base.scenario.shield == "forecast" and self.base.scenario.exact_model
 
     def _as_on_the_model(self, entry: Contender) -> Recipe | Own:
         """Which tuned options a baseline takes depends on the scenario, which the cases change."""
@@ -113,7 +111,7 @@ class StressTest:
         for number, entry in enumerate(self.base.contenders):
             nominal = played[NOMINAL][number][0]
             standing = [said for said in nominal.notes if said["kind"] not in _UNSHOWN]
-            standing += [*entry.notes, *left_out, *self._notes()]
+            standing += [*entry.notes, *left_out]
             for name, (change, case) in cases.items():
                 run, today = played[name][number]
                 row: Row = {"case": name, "policy": entry.label}
@@ -138,12 +136,8 @@ class StressTest:
         return cases, [note("no_case", text) for text in texts]
 
     def _on(self, change: Change, episodes: int | None = None) -> Comparison:
-        base, keywords, seeds = self.base, dict(change.keywords), self.base.seeds[:episodes]
+        base, keywords, seeds = self.base, change.keywords, self.base.seeds[:episodes]
         scenario, own = base.scenario.override(**keywords), base.own
-        if self._widened and scenario.exact_model:  # or the shield would change with the case
-            wider = round(scenario.shield_margin + RESERVE_IN_DOUBT - RESERVE, 9)
-            keywords["shield_margin"] = min(wider, 1)
-            scenario = scenario.override(shield_margin=keywords["shield_margin"])
         check_step(scenario, min(len(seeds), batch_size(scenario)))
         if own is not None and keywords:
             try:
@@ -190,14 +184,6 @@ class StressTest:
         known = {share: ratio_to(*played[name][number]) for name, share in DROP_SHARES.items()}
         return break_even(known, ratio_at, scenario.true_road.drop_ranges.mean(axis=1).max())
 
-    def _notes(self) -> list[Note]:
-        text = (
-            f"In every case, the nominal one too, the forecast shield keeps the reserve of "
-            f"{RESERVE_IN_DOUBT:g} that it has on a road in doubt. evaluate plays this one with "
-            f"{RESERVE:g}."
-        )
-        return [note("wider_reserve", text)] * self._widened
-
 
 def _without_control(case: Comparison, tick: Advance) -> Rollout:
     """Behind a user's wrappers, which may shape the episodes, unless they also act on the road."""
@@ -240,7 +226,7 @@ def stress(
     policies: Any,
     env: Any = None,
     *,
-    episodes: int = EPISODES,
+    episodes: int | None = None,
     seed: int = 0,
     sumo: bool = False,
     sumo_episodes: int | None = None,
@@ -260,8 +246,9 @@ def stress(
     Args:
         policies: One policy, a list, or a dict from labels to policies, as for `evaluate`.
         env: The road, as for `evaluate`. A function that makes an env must pass its keywords on.
-        episodes: How many episodes each policy plays in each case.
-        seed: The first episode's seed. The others count up from it.
+        episodes: How many episodes each policy plays in each case. None is 30, or the nearest
+            number that plays each start equally often.
+        seed: The first episode's seed, as for `evaluate`.
         sumo: Whether to add a case with SUMO's cars. It needs the `sumo` extra.
         sumo_episodes: How many of the episodes that case plays, each in up to a minute. It
             implies `sumo`. None is 5.
@@ -282,7 +269,7 @@ def stress(
     if plot is not None:
         check_writable(Path(plot))
     cars = episodes_with_cars(sumo, sumo_episodes)
-    base = prepare(policies, env, episodes, seed, keywords, threads=threads)
+    base = prepare(policies, env, episodes, seed, keywords, threads=threads, usual=EPISODES)
     base = base.tuned(progress) if checks.flag("tune", tune) else base
     rows = StressTest(base, env, keywords).run(progress, cars)
     if plot is not None:

@@ -20,7 +20,7 @@ from lwr_gym.pictures.sketch import stretches
 from lwr_gym.roads.bound import loses_all_starts, needed_widening, unsaved_starts
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import to_action
-from lwr_gym.scenario.episode import draw_episode
+from lwr_gym.scenario.episode import draw_episode, even_count, even_seeds
 from lwr_gym.scenario.notes import starts_notes
 from lwr_gym.scenario.summary import outline
 from lwr_gym.scenario.units import amount, for_people, label, unit
@@ -43,7 +43,9 @@ def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> 
     for note in starts_notes(scenario):
         yield from paragraph(note["text"])
     affordable = int(_CELL_STEPS / scenario.cells / scenario.steps)
-    drawn = range(max(episodes, min(affordable, TEST_EPISODES)))
+    drawn = even_seeds(
+        scenario, 0, max(episodes, min(affordable, even_count(scenario, TEST_EPISODES)))
+    )
     draws = (draw_episode(scenario, np.random.default_rng(seed)) for seed in drawn)
     kinds = len({fingerprint(scenario, *draw) for draw in draws})
     if kinds == 1 < len(drawn) and not draws_more_than_traffic(scenario):
@@ -54,7 +56,7 @@ def describe(name: str, scenario: Scenario, episodes: int, everything: bool) -> 
         yield f"The {episodes_of(drawn)} have only {counted(kinds, 'kind')} of traffic."
     parts = {
         "demands": _loads(scenario, drawn, everything),
-        "costs": describe_stakes(scenario, range(episodes), drawn),
+        "costs": describe_stakes(scenario, drawn[:episodes], drawn),
         "bound": _bound(scenario, drawn, exact=not (other or scenario.uncertainty)),
         "entries": _entries(scenario, everything),
     }

@@ -1,7 +1,8 @@
 """Drawing one episode from a scenario."""
 
 import copy
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,27 @@ def draw_start(scenario: Scenario, rng: np.random.Generator) -> float:
     """The first thing that an episode draws."""
     starts = scenario.split_starts
     return starts[int(rng.integers(len(starts)))] if len(starts) > 1 else starts[0]
+
+
+def even_seeds(scenario: Scenario, first: int, count: int) -> Sequence[int]:
+    """So many seeds from `first` on, which draw every start once before they draw any again."""
+    if len(scenario.split_starts) == 1:
+        return range(first, first + count)
+    seeds, due, seed = list[int](), Counter[float](), first
+    while len(seeds) < count:
+        if len(seeds) % len(scenario.split_starts) == 0:
+            due = Counter(scenario.split_starts)
+        if due[start := draw_start(scenario, np.random.default_rng(seed))]:
+            due[start] -= 1
+            seeds.append(seed)
+        seed += 1
+    return seeds
+
+
+def even_count(scenario: Scenario, about: int) -> int:
+    """The nearest number of episodes that plays each start equally often, unless that is none."""
+    starts = len(scenario.split_starts)
+    return round(about / starts) * starts or about
 
 
 def _draw_beginning(

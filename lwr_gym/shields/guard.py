@@ -20,9 +20,9 @@ from lwr_gym.shields.shield_kernel import FORECAST, LIKELY, PREDICTIVE, Guard, w
 
 # A forecast looks this many crossings at free-flow speed ahead.
 _CROSSINGS = 3
-# It errs, so it keeps this share of ū² more than `shield_margin` to spare. It errs more on a road
-# that is not its model: finer cells alone hide about 1% of the density.
-RESERVE, RESERVE_IN_DOUBT = 0.02, 0.06
+# It errs, so it keeps this share of ū² more than `shield_margin` to spare. It errs more with an
+# uncertainty or another plant: finer cells alone hide about 1% of the density. It knows no `truth`.
+_RESERVE, _RESERVE_IN_DOUBT = 0.02, 0.06
 
 
 @lru_cache(maxsize=8)  # the ceilings take up to 300 ms, and tuning makes hundreds of envs
@@ -87,7 +87,7 @@ def _forecasting(guard: Guard, scenario: Scenario, plant: Plant) -> Guard:
     """With one model, the likely one, and none of the shortcuts that rest on a worst case."""
     horizon = forecast_steps(scenario)
     check_look_ahead(scenario, horizon)
-    reserve = RESERVE if scenario.exact_model else RESERVE_IN_DOUBT
+    reserve = _RESERVE_IN_DOUBT if scenario.uncertainty or scenario.plant != "lwr" else _RESERVE
     drops = np.tile(plant.junctions["drop"], (2, 1))
     drops[LIKELY, bottleneck_rows(scenario, plant)] = scenario.drop_ranges.mean(axis=1)
     return guard._replace(

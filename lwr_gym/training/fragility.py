@@ -13,6 +13,7 @@ from lwr_gym.evaluation.scoring.scores import main_score, measure
 from lwr_gym.policies.base import Policy
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_entries, to_action
+from lwr_gym.scenario.episode import even_seeds
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.text import counted
 
@@ -32,8 +33,7 @@ Act = Callable[[np.ndarray], Any]
 def glance(run: Run, agent: Policy, distinct: int) -> dict[str, Any]:
     """The agent's ratios in a few cases, whether its gain is fragile, and a sentence on both."""
     model = run.scenario.override(split="test", shield_penalty=0.0, plant="lwr")
-    first = run.test_seeds["first"]
-    seeds = list(range(first, first + min(distinct, _EPISODES)))
+    seeds = list(even_seeds(model, run.test_seeds["first"], min(distinct, _EPISODES)))
     ratios = {}
     for name, keywords in _CASES.items():
         try:

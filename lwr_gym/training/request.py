@@ -17,6 +17,7 @@ from lwr_gym.notes import warn
 from lwr_gym.roads.bound_choice import try_open
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
+from lwr_gym.scenario.episode import even_count
 from lwr_gym.stored.run_folder import Run, installed_versions
 from lwr_gym.training.derived import derive
 from lwr_gym.training.recorded import limits_queues, replays_days, wants_gradients
@@ -123,7 +124,10 @@ def describe_run(
         seed=seed,
         hyperparameters=settings,
         validation_seeds={"first": VALIDATION_SEED, "count": VALIDATION_EPISODES},
-        test_seeds={"first": 0, "count": TEST_EPISODES},
+        test_seeds={
+            "first": 0,
+            "count": even_count(scenario.override(split="test"), TEST_EPISODES),
+        },
         versions=installed_versions(),
         scenario=scenario,
         given=sorted(given),

@@ -22,6 +22,7 @@ from lwr_gym.notes import Note, note
 from lwr_gym.policies.base import Policy
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import controls_of, to_action
+from lwr_gym.scenario.episode import even_seeds
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.training.reach import OnTheRoad, first_actions
 
@@ -46,7 +47,7 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     scenario = run.scenario.override(split="test", shield_penalty=0.0, plant="lwr")
     first = run.test_seeds["first"]
     room = max(1, batch_size(scenario) // (_LEVELS + 2))  # all constants play side by side
-    seeds = list(range(first, first + (1 if distinct == 1 else min(_EPISODES, room))))
+    seeds = list(even_seeds(scenario, first, 1 if distinct == 1 else min(_EPISODES, room)))
     memory = None
 
     def act(seen: Any) -> Any:

@@ -265,13 +265,14 @@ def test_what_a_road_lacks_is_left_out_and_said():
 
 
 def test_the_forecast_shield_is_the_same_in_every_case():
-    """Its reserve follows from whether the road is exact, which is all that differs here."""
+    """Only a `truth` that changes next to nothing tells these two cases apart."""
     road = ROAD.override(bottlenecks=necks(1e-9), u_bar=42, horizon=0.3)
-    found = lwr_gym.stress("open", road, **QUIET | {"shield": "forecast", "episodes": 1})
+    options = QUIET | {"shield": "forecast", "episodes": 1}
+    found = lwr_gym.stress("open", road, **options)
     nominal, same = (row_of(found, "open", case) for case in ("nominal", "no drop"))
     assert nominal["intervention_rate"] > 0
     assert nominal["ratio"] == pytest.approx(same["ratio"], rel=1e-4)
-    assert "wider_reserve" in kinds(nominal)
+    assert nominal["time_cost"] == lwr_gym.rollout("open", road, **options).summary()["time_cost"]
 
 
 def test_an_env_with_wrappers_is_made_anew_for_each_case():

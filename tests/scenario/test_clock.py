@@ -12,7 +12,7 @@ pytest.importorskip("pandas")
 
 import pandas as pd
 
-from lwr_gym import Schedule, Units, evaluate, rollout
+from lwr_gym import Schedule, Units, evaluate, lower_bound, rollout
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.scoring.notes import Identity, Training, episodes_note
 from lwr_gym.scenario.clock import spell_period
@@ -248,9 +248,28 @@ def test_an_override_that_runs_past_the_counts_is_said(week_file):
     assert "runs 6 h" in remarks["past_data"]
 
 
-def test_days_that_count_unequally_are_said(week):
-    (row,) = evaluate("open", week, period="Mon-Tue 06:00-07:00", episodes=5, shield=None)
-    counts = np.unique(
-        rollout("open", week, period="Mon-Tue 06:00-07:00", episodes=5).starts, return_counts=True
-    )[1]
-    assert f"one counts {counts.max()} times and another {counts.min()}" in row["notes"][0]["text"]
+MORNINGS = {"period": "Thu-Sat 06:00-07:00", "shield": None}
+
+
+def test_a_mean_weighs_the_days_alike(week):
+    days = [
+        rollout("open", week, period=f"{day} 06:00-07:00", episodes=1, shield=None).summary()
+        for day in ("Thu", "Fri", "Sat")
+    ]
+    (row,) = evaluate("open", week, **MORNINGS)
+    assert row["time_cost"] == pytest.approx(np.mean([day["time_cost"] for day in days]), rel=1e-12)
+    assert "repeated to make 99" in row["notes"][0]["text"]
+    assert "counts" not in row["notes"][0]["text"]
+
+
+def test_the_days_take_turns_on_the_seeds_that_draw_them(week):
+    run = rollout("open", week, episodes=7, seed=3, **MORNINGS)
+    assert run.seeds[0] == 3
+    assert len(set(run.starts[:3])) == len(set(run.starts[3:6])) == 3
+    assert "counts 3 times and another 2, since 7 is no multiple of 3" in run.notes[0]["text"]
+    env = gym.make("LWR/Road-v0", scenario=run.scenario)
+    for seed, start in zip(run.seeds, run.starts, strict=True):
+        env.reset(seed=seed)
+        assert env.unwrapped.roads.starts[0] == start
+    bounds = lower_bound(week, episodes=7, seed=3, **MORNINGS)
+    assert bounds.argsort(kind="stable").tolist() == run.starts.argsort(kind="stable").tolist()

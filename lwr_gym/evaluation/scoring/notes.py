@@ -119,9 +119,11 @@ def episodes_note(
     else:
         text += f". {distinct - fresh:,} of them are training episodes, not unseen."
 
-    repeats = Counter(episodes).values()
-    if total >= 2 * distinct and (least := min(repeats)) < (most := max(repeats)):
-        text += f" They are drawn at random, so one counts {most:,} times and another {least:,}."
+    turns, count = Counter(starts).values(), len(scenario.split_starts)
+    if (least := min(turns)) < (most := max(turns)) and total > count:
+        in_turn = (least, most) == (total // count, total // count + 1) and total % count
+        text += f" One start counts {most:,} times and another {least:,}"
+        text += f", since {total:,} is no multiple of {count:,}." if in_turn else "."
     if 1 < (traffics := len({episode.traffic for episode in episodes})) < distinct:
         text += f" They have only {traffics:,} kinds of traffic, which the intervals resample."
 
