@@ -16,6 +16,7 @@ LEARNING_TASKS = ("Ramp", "Jam", "Exit")
 UNCERTAIN_TASKS = ("RampUncertain", "JamUncertain")
 MOTORWAY_TASKS = ("Merge", "Beltway", "Interchange")
 UNKNOWN_TASKS = ("CorridorUncertain", "MergeUncertain")  # motorways that differ from the model
+TIGHT_TASKS = ("RampTight", "MergeTight", "BeltwayTight")
 PAPER_TASKS = ("Greenshields", "Sextic", "Greenberg")
 
 

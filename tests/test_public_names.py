@@ -197,6 +197,9 @@ TASKS = {
     "LWR/CorridorUncertain-v0": (29, -373.039329),
     "LWR/MergeUncertain-v0": (17, -125.907453),
     "LWR/SumoJam-v0": (41, -177.184245),  # its twin: SUMO's numbers move with its version
+    "LWR/RampTight-v0": (51, -303.877399),
+    "LWR/MergeTight-v0": (17, -101.190275),
+    "LWR/BeltwayTight-v0": (33, -67.582489),
 }
 
 

@@ -70,6 +70,12 @@ def _uncertain(env_id: str, margin: float) -> Scenario:
     )
 
 
+def _tight(env_id: str, bound_density: float, **keywords: Any) -> Scenario:
+    """A constrained problem as safe RL poses it: the reward says nothing of the bound."""
+    road = TASKS[env_id]()
+    return road.override(u_bar=road.u_bar_for(bound_density), violation_weight=0.0, **keywords)
+
+
 _rush = partial(Peak, start=(0.1, 0.5), rise=0.15, hold=(0.5, 0.9))
 # What the motorway tasks have in common.
 _motorway = partial(
@@ -221,6 +227,12 @@ TASKS: dict[str, Callable[[], Scenario]] = {
     "LWR/Interchange-v0": _interchange,
     "LWR/CorridorUncertain-v0": partial(_unknown_motorway, "LWR/Corridor-v0"),
     "LWR/MergeUncertain-v0": partial(_unknown_motorway, "LWR/Merge-v0"),
+    # Ramp's own starts would break this bound at once.
+    "LWR/RampTight-v0": partial(
+        _tight, "LWR/Ramp-v0", 0.28, initial=Wave(mean=(0.15, 0.22), amplitude=0.05)
+    ),
+    "LWR/MergeTight-v0": partial(_tight, "LWR/Merge-v0", 21),
+    "LWR/BeltwayTight-v0": partial(_tight, "LWR/Beltway-v0", 17),
 }
 
 
