@@ -17,7 +17,7 @@ from lwr_gym.stored.run_folder import RESULT, Run, RunFolder
 from lwr_gym.stored.settings import parse_settings
 from lwr_gym.text import WIDTH
 from lwr_gym.training import runs
-from lwr_gym.training.recorded import wants_gradients
+from lwr_gym.training.derived import wants_gradients
 from lwr_gym.training.request import DEFAULTS, describe_run
 
 # The arguments of `option` for the flags that `sweep` has too.

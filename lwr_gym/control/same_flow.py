@@ -25,7 +25,21 @@ def carrying(old: Flux, new: Flux, factor: Any = 1.0) -> Callable[[Any], Floats]
     return densities
 
 
-def same_flows(road: Scenario) -> Callable[[Floats], Floats] | None:
+def true_settings(model: Scenario, road: Scenario) -> Callable[[Floats], Floats]:
+    """From the model's settings to its true road's. With another flux too, an open control is
+    open, and a meter keeps to its rates."""
+    convert, (low, high) = _same_flows(road), road.action_ranges.T
+    least = low * np.equal(road.control_kinds, "meter")
+
+    def settings(applied: Floats) -> Floats:
+        wide = (applied >= model.action_ranges[:, 1] * (1 - 1e-6)) | (applied > model.highest_on)
+        applied = convert(applied) if convert else applied
+        return np.where(wide, np.maximum(applied, high), np.clip(applied, least, road.highest_on))
+
+    return settings
+
+
+def _same_flows(road: Scenario) -> Callable[[Floats], Floats] | None:
     """If its flux is `Stretched`: from settings to those with the flows that they had before."""
     if not isinstance(flux := road.flux, Stretched):
         return None

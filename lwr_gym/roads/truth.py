@@ -7,7 +7,7 @@ import numpy as np
 
 from lwr_gym import checks, extras, limits
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.control.same_flow import same_flows
+from lwr_gym.control.same_flow import true_settings
 from lwr_gym.flux.kernel import CAPACITY, U_MAX, scaled
 from lwr_gym.jit import undispatched
 from lwr_gym.notes import Note, warn
@@ -47,9 +47,7 @@ class Truth(ABC):
             flows=np.zeros((count, 5)),
         )
         self.fluxes, self.drops = self.plant.flux[None].copy(), np.zeros((0, 0))
-        self._model = scenario
-        self._least = road.action_ranges[:, 0] * np.equal(road.control_kinds, "meter")
-        self._same_flows = same_flows(road)
+        self.settings = true_settings(scenario, road)
         self._model_faces = refine * faces_on(scenario, road)
         self._own_faces = None if road is scenario else faces_on(road, scenario)
 
@@ -59,14 +57,6 @@ class Truth(ABC):
 
     def _on_own_grid(self, cells: Floats) -> Floats:
         return cells if self._own_faces is None else means_between(cells, 1.0, self._own_faces)
-
-    def settings(self, applied: Floats) -> Floats:
-        """With another flux too, an open control is open, and a meter keeps to its rates."""
-        model, road = self._model, self.road
-        wide = (applied >= model.action_ranges[:, 1] * (1 - 1e-6)) | (applied > model.highest_on)
-        applied = self._same_flows(applied) if self._same_flows else applied
-        own = np.clip(applied, self._least, road.highest_on)
-        return np.where(wide, np.maximum(applied, road.action_ranges[:, 1]), own)
 
     @abstractmethod
     def reset(self, road: int, key: int, cells: Floats) -> None:

@@ -1,9 +1,11 @@
 """Picking a scenario's episodes by day and clock time."""
 
+import datetime
 import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +21,11 @@ from lwr_gym.text import counted, listing
 
 _LONGEST_GAP = 3600  # s; so is the hour that local times skip in spring
 _TO = r" ?(?:[-–—]|\.\.|\bto\b) ?"
-_THROUGH = r" ?(?:[–—]|\.\.|\bto\b|-(?!\d)) ?| - "  # a date has hyphens of its own
+_THROUGH = r" ?(?:[–—]|\.\.|\bto\b|-(?!\d)) ?| - |(?<=\d{4}-\d\d-\d\d)-"  # a date has hyphens
+_DATE = re.compile(
+    r"(?:\b(?P<weekday>[a-z]{3,9}), )?(?<![\d:])(?P<date>\d{4}(?P<_>[-/.])\d\d?(?P=_)\d\d?"
+    r"|\d\d?(?P<mark>[-/.])\d\d?(?P=mark)(?:\d\d){1,2})(?![\d:])"
+)
 _HOURS = re.compile(rf"(?:^|,? )(\d\d?:\d\d(?::\d\d)?){_TO}(\d\d?:\d\d(?::\d\d)?)$")
 _FORMS = "'06:00-10:00', 'Mon-Fri 06:00-10:00', '2024-03-05 06:00-10:00' or 'day 2'"
 
@@ -41,7 +47,8 @@ def pick_period(scenario: Keywords, period: Any) -> tuple[dict[str, Any], Note]:
             "episodes.clock in a file. Counts with times of day bring their own."
         )
     data = _Data(scenario, clock)
-    request = _read(" ".join(period.lower().split()), name, data)
+    words = _DATE.sub(lambda found: _as_iso(found, name), " ".join(period.lower().split()))
+    request = _read(words, name, data)
     windows, lacking = data.windows(request)
     if not windows or (absent := request.named - windows.keys()):
         which = f" on {data.days(absent)}" if windows else ""
@@ -157,6 +164,26 @@ def past_the_data(scenario: Keywords, changed: Keywords) -> list[Note]:
         "whose values then hold. Check horizon and starts, and their unit."
     )
     return [note("past_data", text)]
+
+
+def _as_iso(found: re.Match[str], name: str) -> str:
+    """As in a table, dots put the day first. Any other date must have only one reading."""
+    written, mark = found["date"], found["mark"]
+    first, middle, last = map(int, re.split(r"\D", written))
+    year = last + 2000 * (last < 100)
+    readings = [(year, middle, first), *[(year, first, middle)] * (mark != ".")]
+    dates = set()
+    for reading in readings if mark else [(first, middle, last)]:
+        with suppress(ValueError):
+            dates.add(datetime.date(*reading))
+    if len(dates) > 1:
+        options = " or ".join(map(str, sorted(dates)))
+        raise ValueError(f"in {name}, {written} may be day-first or month-first. Write {options}.")
+    if not dates:
+        raise ValueError(f"cannot read {name}: there is no date {written}.")
+    (date,), weekday = dates, found["weekday"]
+    # Before a date, its own weekday belongs to it. Any other is an item of a list.
+    return f"{weekday}, " * bool(weekday and _weekday(weekday) != date.weekday()) + str(date)
 
 
 def _read(text: str, name: str, data: _Data) -> _Request:

@@ -15,7 +15,6 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.lowering import lower, lower_models
 from lwr_gym.text import significant
 from lwr_gym.training.reach import first_actions
-from lwr_gym.training.recorded import limits_queues, replays_days
 
 DERIVED = "derived"
 _EXPLORATION = 0.3  # of the action's scale
@@ -24,6 +23,23 @@ _SMALLEST_BATCH = 1000
 # A run's length aims at this many microseconds of one core. The costs below are rough measurements.
 _BUDGET, _LONG_BUDGET = 70e6, 120e6
 _FEWEST_STEPS = 384_000
+
+
+def replays_days(scenario: Scenario) -> bool:
+    """Whether its episodes are cut from recorded traffic, and cost the time spent."""
+    return len(scenario.starts) > 1 and scenario.objective == "time_spent"
+
+
+def limits_queues(scenario: Scenario) -> bool:
+    """Whether a max_wait or a max_queue can overrule a meter, and time spent is the cost."""
+    return any(ramp._overruled for ramp in scenario.meters) and scenario.objective == "time_spent"
+
+
+def wants_gradients(scenario: Scenario) -> bool:
+    """PPO's noise hides what each meter does in the few hours that matter. And once it has left a
+    meter overruled, no small change has any effect that would lead it back."""
+    suited = replays_days(scenario) or limits_queues(scenario)
+    return suited and scenario.plant == "lwr" and not scenario.shield_penalty
 
 
 def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[str, Any]:

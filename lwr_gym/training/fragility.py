@@ -1,16 +1,17 @@
 """A glance at the stress test, cheap enough to end every training."""
 
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from lwr_gym.control.same_flow import same_flows
-from lwr_gym.envs.vector import LWRVectorEnv
+from lwr_gym.control.same_flow import true_settings
 from lwr_gym.evaluation.cases import CAPACITY, NOMINAL, with_capacity, with_drops
-from lwr_gym.evaluation.scoring.scores import main_score, measure
+from lwr_gym.evaluation.episodes import play
+from lwr_gym.evaluation.playing.match import Match
+from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.policies.base import Policy
+from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_entries, to_action
 from lwr_gym.scenario.episode import even_seeds
@@ -23,25 +24,24 @@ _CASES: dict[str, Callable[[Scenario], dict[str, Any]]] = {
     "more capacity": lambda model: with_capacity(model, 1 + CAPACITY).keywords,
     "half the drop": lambda model: with_drops(model, 0.5).keywords,
 }
-_TRACES = {"integral_V": ["V"], "time_cost": ["vehicles", "spillback"]}
 _EPISODES = 8
 _NOTABLE = 0.01
 _KEPT = 0.5  # of a gain that is not fragile
-Act = Callable[[np.ndarray], Any]
 
 
 def glance(run: Run, agent: Policy, distinct: int) -> dict[str, Any]:
     """The agent's ratios in a few cases, whether its gain is fragile, and a sentence on both."""
     model = run.scenario.override(split="test", shield_penalty=0.0, plant="lwr")
-    seeds = list(even_seeds(model, run.test_seeds["first"], min(distinct, _EPISODES)))
+    seeds = even_seeds(model, run.test_seeds["first"], min(distinct, _EPISODES))
     ratios = {}
     for name, keywords in _CASES.items():
         try:
             road = _road(model, keywords(model))
         except ValueError:  # the case does not apply
             continue
-        if today := _open_cost(road, seeds):
-            ratios[name] = _cost(road, seeds, _as_on_its_model(agent, model, road)) / today
+        if today := _cost("open", road.override(shield=None), seeds):
+            policy = agent if road.flux == model.flux else _OnAnotherFlux(agent, model, road)
+            ratios[name] = _cost(policy, road, seeds) / today
     if NOMINAL not in ratios:
         text = "Stress: no control costs nothing here, so there is no gain to test."
         return {"ratios": {}, "fragile": False, "text": text}
@@ -65,43 +65,28 @@ def _road(model: Scenario, keywords: dict[str, Any]) -> Scenario:
     return model.override(**keywords if model.sensed else keywords.get("truth", {}))
 
 
-def _as_on_its_model(agent: Policy, model: Scenario, road: Scenario) -> Act:
+class _OnAnotherFlux:
     """Observations and actions are scaled by the flux, and must keep the model's meaning."""
-    convert, memory = same_flows(road), None
-    ours, theirs = (observation_entries(each).values() for each in (model, road))
-    pairs = list(zip(ours, theirs, strict=True))
-    factors = np.concatenate([[true.scale / own.scale] * len(own.indices) for own, true in pairs])
-    queues = np.concatenate([[own.kind == "queue"] * len(own.indices) for own in ours])
-    low, high = model.action_ranges.T
 
-    def act(seen: np.ndarray) -> Any:
-        nonlocal memory
-        if convert:  # a queue q shows as q / (q + scale)
-            seen = (factors * seen / (1 + queues * (factors - 1) * seen)).astype(np.float32)
-        actions, memory = agent.predict(seen, memory)
-        if convert is None:
-            return actions
-        if model.action_mode != "density":
+    def __init__(self, agent: Policy, model: Scenario, road: Scenario) -> None:
+        self._agent, self._model, self._road = agent, model, road
+        self._settings = true_settings(model, road)
+        ours, theirs = (observation_entries(each).values() for each in (model, road))
+        sizes = [len(own.indices) for own in ours]
+        factors = [true.scale / own.scale for own, true in zip(ours, theirs, strict=True)]
+        self._factors = np.repeat(factors, sizes)
+        self._queues = np.repeat([own.kind == "queue" for own in ours], sizes)
+
+    def predict(self, seen: np.ndarray, state: Any = None, **_: Any) -> tuple[Any, Any]:
+        # A queue q shows as q / (q + scale).
+        seen = self._factors * seen / (1 + self._queues * (self._factors - 1) * seen)
+        actions, state = self._agent.predict(seen.astype(np.float32), state)
+        if self._model.action_mode != "density":
+            low, high = self._model.action_ranges.T
             actions = low + (actions + 1) / 2 * (high - low)
-        wide = (actions >= high * (1 - 1e-6)) | (actions > model.highest_on)
-        return to_action(road, np.where(wide, road.action_ranges[:, 1], convert(actions)))
-
-    return act
+        return to_action(self._road, self._settings(actions)), state
 
 
-def _open_cost(road: Scenario, seeds: list[int]) -> float:
-    opened = np.tile(to_action(road, road.open_settings), (len(seeds), 1))
-    return _cost(road.override(shield=None), seeds, lambda seen: opened)
-
-
-def _cost(road: Scenario, seeds: list[int], act: Act) -> float:
-    """The main score alone: the others take most of an evaluation's time."""
-    key = main_score(road)
-    traces: dict[str, Any] = {k: [] for k in _TRACES[key]}
-    with closing(LWRVectorEnv(len(seeds), road)) as env:
-        seen = env.reset(seed=seeds)[0]
-        for _ in range(road.steps):
-            seen, _, _, _, info = env.step(act(seen))
-            for name, steps in traces.items():
-                steps.append(info[name])
-    return float(measure({k: np.transpose(v) for k, v in traces.items()}, road)[key].mean())
+def _cost(policy: Any, road: Scenario, seeds: Sequence[int]) -> float:
+    played = play(Match(resolve_policy(policy, {}), road, seeds))
+    return float(played.scores[main_score(road)].mean())

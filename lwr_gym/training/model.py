@@ -1,5 +1,6 @@
 """Stable-Baselines3's algorithms as learners."""
 
+import inspect
 import math
 import warnings
 from collections import Counter
@@ -31,13 +32,6 @@ from lwr_gym.training.practice import Lagrangian, Practice
 _ALGORITHMS = {"ppo": PPO, "ppo-lagrangian": PPO, "sac": SAC, "td3": TD3}
 _COUNTERS = ("num_timesteps", "_n_updates", "_last_obs", "_last_original_obs")
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
-# Stable-Baselines3 takes the other settings as they are.
-_OURS = (
-    *("num_envs", "layers", "activation", "optimiser", "group_size", "hold", "first_action"),
-    *("action_scale", "caution", "log_std_init", "log_std_fall", "action_noise", "learning_rate"),
-    *("cost_limit", "multiplier_rate", "tightening", "sees_preview", "memory", "memory_units"),
-    *("sees_shares", "focus", "harm", "variation"),
-)
 
 
 @contextmanager
@@ -182,7 +176,8 @@ class SB3Learner:
 
 def build_model(run: Run, roads: Practice) -> Any:
     settings = settings_of(run)
-    arguments = {key: value for key, value in settings.items() if key not in _OURS}
+    theirs = inspect.signature(_ALGORITHMS[run.algo]).parameters
+    arguments = {key: value for key, value in settings.items() if key in theirs}
     network = {"net_arch": settings["layers"]}
     on_policy, hold = _ALGORITHMS[run.algo] is PPO, settings["hold"]
     env: VecEnv = roads

@@ -16,23 +16,6 @@ from lwr_gym.scenario import Scenario, Schedule
 _MOST_SURVEYED = 512  # episodes
 
 
-def replays_days(scenario: Scenario) -> bool:
-    """Whether its episodes are cut from recorded traffic, and cost the time spent."""
-    return len(scenario.starts) > 1 and scenario.objective == "time_spent"
-
-
-def limits_queues(scenario: Scenario) -> bool:
-    """Whether a max_wait or a max_queue can overrule a meter, and time spent is the cost."""
-    return any(ramp._overruled for ramp in scenario.meters) and scenario.objective == "time_spent"
-
-
-def wants_gradients(scenario: Scenario) -> bool:
-    """PPO's noise hides what each meter does in the few hours that matter. And once it has left a
-    meter overruled, no small change has any effect that would lead it back."""
-    suited = replays_days(scenario) or limits_queues(scenario)
-    return suited and scenario.plant == "lwr" and not scenario.shield_penalty
-
-
 @dataclass(frozen=True, repr=False)
 class _Varied(Schedule):
     """Each episode multiplies it by a factor, whose logarithm has this `spread`. With the given

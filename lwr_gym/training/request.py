@@ -19,8 +19,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_size
 from lwr_gym.scenario.episode import even_count
 from lwr_gym.stored.run_folder import Run, installed_versions
-from lwr_gym.training.derived import derive
-from lwr_gym.training.recorded import limits_queues, replays_days, wants_gradients
+from lwr_gym.training.derived import derive, limits_queues, replays_days, wants_gradients
 
 DEFAULTS = tomllib.loads(files(__package__).joinpath("hyperparameters.toml").read_text())
 VALIDATION_EPISODES = 32

@@ -149,7 +149,9 @@ def test_times_without_dates_count_days_until_the_file_gives_one(tmp_path):
         ("Wed 2024-03-05", "2024-03-05 is a Tuesday"),
         ("day 2", "Name its date"),
         ("06:00-06:01", "shorter than a control step"),
-        *((text, "cannot read period") for text in ("", "06:00", "3/5/2024", "2024-02-30", "6-9")),
+        *((text, "cannot read period") for text in ("", "06:00", "3/5", "2024-02-30", "6-9")),
+        ("3/5/2024", "3/5/2024 may be day-first or month-first. Write 2024-03-05 or 2024-05-03"),
+        ("03.13.2024", "there is no date 03.13.2024"),
         *((text, "cannot read period") for text in ("25:00-26:00", "Mon-", "Mon-2024-03-05", "T")),
         (datetime.timedelta(1), "period must be a text"),
     ],
@@ -157,6 +159,22 @@ def test_times_without_dates_count_days_until_the_file_gives_one(tmp_path):
 def test_a_bad_period_is_refused_by_name(week, period, problem):
     with pytest.raises((TypeError, ValueError), match=problem):
         week.override(period=period)
+
+
+@pytest.mark.parametrize(
+    ("period", "same"),
+    [
+        ("05.03.2024 06:00-07:00", "2024-03-05 06:00-07:00"),
+        ("5.3.24-7.3.24", "2024-03-05 to 2024-03-07"),
+        ("2024/3/5 12:00 to 2024.03.06 06:00", "2024-03-05 12:00 to 2024-03-06 06:00"),
+        ("3/13/2024, 14/3/2024, 15-03-2024", "2024-03-13 to 2024-03-15"),
+        ("Tue, 05.03.2024", "2024-03-05"),
+        ("Mon, 05.03.2024", "2024-03-04, 2024-03-05, 2024-03-11"),
+    ],
+)
+def test_a_date_may_be_written_as_in_a_table(tmp_path, period, same):
+    road = make_scenario(write(tmp_path, pd.date_range("2024-03-04", periods=288, freq="h")))
+    assert periods(road.override(period=period)) == periods(road.override(period=same))
 
 
 def test_what_a_period_cannot_be_combined_with(week):
