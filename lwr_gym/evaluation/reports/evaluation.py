@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
-from lwr_gym.evaluation.reports.rows import Row, flat, is_untuned, rows_by_ramp
+from lwr_gym.evaluation.reports.rows import Row, caption, flat, rows_by_ramp
 from lwr_gym.evaluation.reports.table import as_text, score_html, score_table
 from lwr_gym.evaluation.scoring.scores import SCORES, main_score, score_units, share
 from lwr_gym.extras import require
@@ -108,8 +108,8 @@ class Evaluation(Scored):
         """The rows as a pandas `DataFrame`. It needs pandas, which the `data` extra brings.
 
         Returns:
-            A column for each key but "by_ramp", with each row's notes as one text. If the scenario
-            has units, `attrs["units"]` maps the scores to theirs.
+            A column for each key but "by_ramp" and "by_run", with each row's notes as one text. If
+            the scenario has units, `attrs["units"]` maps the scores to theirs.
         """
         return self._frame()
 
@@ -128,7 +128,7 @@ class Evaluation(Scored):
         key = main_score(self._scenario)
         dots = [
             Dot(
-                str(row["policy"]) + ", untuned" * is_untuned(row),
+                caption(row),
                 row["shield"],
                 row[key],
                 row[f"{key}_low"],

@@ -31,7 +31,7 @@ def ramp_rows(run: Rollout) -> list[dict[str, Any]]:
     """One for each on-ramp with a queue. What a ramp cannot have is None."""
     measured, rows = run.by_ramp, []
     for column, ramp in enumerate(filter(None, run.scenario.queues) if measured else ()):
-        own = {key: measured[key][:, column] for key in FIGURES}
+        own = {key: measured[key][..., column] for key in FIGURES}
         row: dict[str, Any] = {key: float(FIGURES[key].overall(own[key])) for key in own}
         if row["vehicles"]:  # each vehicle counts once, whichever episode it is in
             row["mean_wait"] = float(np.average(own["mean_wait"], weights=own["vehicles"]))

@@ -12,7 +12,7 @@ from rich.text import Text
 from lwr_gym import checks
 from lwr_gym.evaluation.reports import table
 from lwr_gym.evaluation.reports.evaluation import Scored
-from lwr_gym.evaluation.reports.rows import Row, is_untuned
+from lwr_gym.evaluation.reports.rows import Row, caption
 from lwr_gym.evaluation.reports.table import Column
 from lwr_gym.evaluation.scoring.scores import main_score, share
 from lwr_gym.pictures import palette
@@ -93,8 +93,7 @@ def panel(rows: Sequence[Row], scenario: Scenario) -> "Panel":
 
     keys = ("case", "ratio", "ratio_low", "ratio_high", "violating_episodes")
     bars = [Bar(*(row[key] for key in keys)) for row in rows]
-    name = str(rows[0]["policy"]) + ", untuned" * is_untuned(rows[0])
-    return Panel(name, breaking_even(rows[0], scenario, brief=True), bars)
+    return Panel(caption(rows[0]), breaking_even(rows[0], scenario, brief=True), bars)
 
 
 def breaking_even(row: Row, scenario: Scenario, brief: bool = False) -> str:
@@ -159,7 +158,8 @@ def _columns_and_notes(
     shared, numbers, names, lines = common(rows), dict[str, int](), [], list[Row]()
     for own in by_policy(rows):
         standing = common(own)
-        names.append(marked(checks.printable(str(own[0]["policy"])), standing, shared))
+        name = caption(own[0] | {"notes": []})
+        names.append(marked(checks.printable(name), standing, shared))
         names += [marked(f"  {row['case']}", common([row]), standing) for row in own]
         lines += [{}, *own]
     columns = [Column("policy and case", names)]

@@ -158,6 +158,8 @@ def _escaped(text: str) -> str:
 def _columns(rows: Sequence[Row], scenario: Scenario) -> Iterator[list[Column]]:
     """In groups that stay side by side."""
     main = main_score(scenario)
+    if pooled := any((row.get("runs") or 1) > 1 for row in rows):
+        yield figure_columns(rows, "runs", "runs", str, False)
     for key in dict.fromkeys([main, *PROMINENT, *SCORES]):
         score, values = SCORES[key], [row.get(key) for row in rows]
         if score.heading is None or set(values) <= {None, *[0] * score.hidden_at_zero}:
@@ -173,6 +175,8 @@ def _columns(rows: Sequence[Row], scenario: Scenario) -> Iterator[list[Column]]:
             if key == main and any(ratio in row for row in rows):
                 rival = textwrap.fill(checks.printable(f"÷ {rows[0]['against']}"), 12) + suffix
                 yield figure_columns(rows, ratio, rival, "{:.3f}".format, True)
+        if key == main and pooled:
+            yield figure_columns(rows, f"{key}_iqm", "IQM of\nthe runs", show, True)
 
 
 def _minutes(hours: float) -> str:

@@ -1,18 +1,25 @@
 """The policies of a comparison, with their labels."""
 
+import glob
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from lwr_gym.notes import Note
+from lwr_gym import checks
+from lwr_gym.notes import Note, note
+from lwr_gym.policies.base import relevant_differences
+from lwr_gym.policies.loading.agents import Stored
 from lwr_gym.policies.loading.attached import Attached, Recipe
 from lwr_gym.policies.loading.custom import Own
-from lwr_gym.policies.loading.models import Model
+from lwr_gym.policies.loading.models import Model, is_sb3
 from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
+from lwr_gym.policies.loading.wrappers import layers
 from lwr_gym.policies.simple import Open
+from lwr_gym.scenario import Scenario
+from lwr_gym.stored.run_folder import DESCRIPTION, Run
 from lwr_gym.stored.settings import parse_settings
 
 
@@ -22,6 +29,14 @@ class Contender:
     source: Any
     options: dict[str, Any]
     notes: Sequence[Note] = ()
+    runs: Sequence["Contender"] = ()  # of a method with several seeds, which has no recipe itself
+
+    @property
+    def players(self) -> Sequence["Contender"]:
+        return self.runs or [self]
+
+    def with_each(self, change: Callable[["Contender"], "Contender"]) -> "Contender":
+        return replace(self, runs=[*map(change, self.runs)]) if self.runs else change(self)
 
     @cached_property
     def recipe(self) -> Recipe | Own:
@@ -40,14 +55,22 @@ class Contender:
 
 def contenders_of(policies: Any) -> list[Contender]:
     if isinstance(policies, Mapping):
-        return [replace(contender(source), label=label) for label, source in policies.items()]
+        return [labelled(label, source) for label, source in policies.items()]
     if isinstance(policies, str) or not isinstance(policies, Sequence):
         policies = [policies]
     return [contender(source) for source in policies]
 
 
+def labelled(label: str, source: Any) -> Contender:
+    return _method(label, source) if is_list(source) else replace(contender(source), label=label)
+
+
 def contender(source: Any) -> Contender:
     """Options follow a name after a colon: "paper:alpha=2,beta=0.5"."""
+    if isinstance(source, Contender):
+        return source
+    if is_list(source):
+        return _method(None, source)
     if not isinstance(source, str | os.PathLike):
         inner = source.policy if isinstance(source, Attached) else source
         inner = source.model if isinstance(source, Model) else inner
@@ -57,6 +80,85 @@ def contender(source: Any) -> Contender:
     if match is None:
         return Contender(label, source, {})
     return Contender(label, match[1], parse_settings(re.split(r",(?=\s*\w+=)", match[2])))
+
+
+def is_list(source: Any) -> bool:
+    """Of runs. A pattern such as "runs/ppo-*" stands for one."""
+    if isinstance(source, str | os.PathLike):
+        return "*" in str(source) and not os.path.exists(source)
+    return isinstance(source, list | tuple) and not (callable(source) or hasattr(source, "predict"))
+
+
+def single(source: Any, function: str) -> Any:
+    if is_list(source):
+        raise ValueError(
+            f"{function} takes one policy, not a list of runs. Call it for each; evaluate pools them."
+        )
+    return source
+
+
+def _method(label: str | None, source: Any) -> Contender:
+    runs = [*map(contender, _listed(source))]
+    if not runs:
+        raise ValueError(
+            f"the list of runs{'' if label is None else f' of {checks.quote(label)}'} is empty. "
+            "Give a model, a run folder or a function for each training seed."
+        )
+    if label is None:
+        names = [run.label for run in runs]
+        label = os.path.commonprefix(names) + "*" * (len(set(names)) > 1)
+        label = label if isinstance(source, list | tuple) else str(source)
+    if len({run.label for run in runs}) < len(runs):
+        runs = [replace(run, label=f"run {n}") for n, run in enumerate(runs, start=1)]
+    _check_one_task(label, runs)
+    return Contender(label, source, {}, _method_notes(runs), runs)
+
+
+def _listed(source: Any) -> list[Any]:
+    if not is_list(source):
+        return [source]
+    if isinstance(source, list | tuple):
+        return [run for part in source for run in _listed(part)]
+    files = glob.glob(os.path.join("*".join(map(glob.escape, str(source).split("*"))), DESCRIPTION))
+    if not files:
+        raise ValueError(f"no run folder matches {checks.quote(str(source))}. Check the pattern.")
+    return sorted(map(os.path.dirname, files), key=lambda path: (len(path), path))  # 9, then 10
+
+
+def _run_of(entry: Contender) -> Run | None:
+    known = entry.source if isinstance(entry.source, Attached) else entry.recipe
+    return known.run if isinstance(known, Attached | Stored) else None
+
+
+def _trained_on(entry: Contender) -> Scenario | None:
+    if run := _run_of(entry):
+        return run.scenario
+    home = entry.source.get_env() if is_sb3(entry.source) else None
+    roads = getattr([None, *layers(home)][-1], "roads", None)
+    return None if roads is None else roads.scenario
+
+
+def _check_one_task(label: str, runs: Sequence[Contender]) -> None:
+    known = [(run.label, task) for run in runs if (task := _trained_on(run)) is not None]
+    for name, task in known[1:]:
+        if keys := relevant_differences(known[0][1], task):
+            raise ValueError(
+                f"the runs of {checks.quote(label)} were trained on different tasks, so they are "
+                f"not seeds of one method: {checks.quote(known[0][0])} and {checks.quote(name)} "
+                f"differ in {', '.join(keys)}. Give each task's runs a list of their own."
+            )
+
+
+def _method_notes(runs: Sequence[Contender]) -> list[Note]:
+    if len(runs) == 1 and runs[0].name is None:
+        text = "One training seed: the interval leaves out the spread between seeds."
+        return [note("one_seed", text)]
+    stored = [run for entry in runs if (run := _run_of(entry))]
+    keys = dict.fromkeys(key for run in stored[1:] for key in stored[0].differences(run))
+    if unlike := [key for key in keys if not key.endswith(("seed", "seeds"))]:
+        text = f"These runs differ in more than their seed: in {', '.join(unlike)}."
+        return [note("mixed_settings", text, keywords=unlike)]
+    return []
 
 
 def with_rival(contenders: list[Contender], against: Any) -> tuple[list[Contender], str]:

@@ -66,7 +66,11 @@ def controllers(study: Study) -> Html | None:
 
 
 def _describe(study: Study, case: Case) -> Iterator[Html]:
-    entry, recipe = case.contender, case.contender.recipe
+    entry, *others = case.contender.players
+    if others:
+        text = f"The mean of {len(others) + 1:,} runs. The pictures show the first, which is this:"
+        yield tag("p", text)
+    recipe = entry.recipe
     recipe = recipe.stored_for(study.scenario) if isinstance(recipe, Shipped) else recipe
     if isinstance(recipe, Stored):
         how = f"A neural network, trained with {recipe.run.algo} for {recipe.run.steps:,} steps on "

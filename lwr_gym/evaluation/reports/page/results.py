@@ -89,6 +89,8 @@ def _caveats(study: Study) -> Iterator[Any]:
         yield "Only one pattern of traffic was simulated. It says nothing of how days differ."
     elif study.samples < _FEW_SAMPLES:
         yield f"The results rest on only {study.samples} different episodes."
+    for case in (case for case in study.cases if case.contender.runs):
+        yield case.named, f" is the mean of {counted(len(case.contender.runs), 'training run')}."
     if seen := [case for case in study.cases if _has_seen_its_test(case)]:
         yield (
             "Scored on traffic that it was tuned or trained on, which flatters it: ",
@@ -113,7 +115,8 @@ def _caveats(study: Study) -> Iterator[Any]:
 
 def _has_seen_its_test(case: Case) -> bool:
     kinds = {note["kind"]: note for note in case.notes}
-    learned = "tuned" in kinds or isinstance(case.contender.recipe, Stored | Shipped)
+    recipes = (player.recipe for player in case.contender.players)
+    learned = "tuned" in kinds or any(isinstance(own, Stored | Shipped) for own in recipes)
     return learned and kinds["episodes"]["unseen"] not in (None, kinds["episodes"]["distinct"])
 
 
@@ -192,7 +195,9 @@ def _reading(study: Study) -> Iterator[str]:
         )
     text = f"An episode is one simulated period of {study.amount(scenario.horizon, 'time')}. "
     if study.samples == 1:
-        yield text + "Every case plays the same one, so there are no intervals."
+        pooled = any(len(case.contender.runs) > 1 for case in study.cases)
+        how = "a 95% interval covers only other training runs" if pooled else "there are no intervals"
+        yield text + f"Every case plays the same one, so {how}."
         return
     text += f"Every case plays the same {len(run.seeds):,}, and the table has their means. "
     yield text + when_played(scenario, run.starts)
@@ -201,6 +206,8 @@ def _reading(study: Study) -> Iterator[str]:
         "episodes of this scenario. It does not cover errors in the model, the counts or the "
         "assumptions, which may be much larger."
     )
+    if any(len(case.contender.runs) > 1 for case in study.cases):
+        text += " For a mean of several training runs, it also covers other such runs."
     if not run.scores[lead_score(scenario)].all():
         text += " A change in percent has none, since in some episodes there is nothing to save."
     text += " All episodes have one traffic, so other days are not covered." * study.same_traffic
