@@ -3,15 +3,10 @@
 Needs nothing else.
 """
 
-from collections.abc import Callable
-from unittest.mock import patch
-
 import numpy as np
 from scipy import stats
 
-from benchmarks.publish import publish, table
-from lwr_gym.evaluation.scoring import statistics
-from lwr_gym.evaluation.scoring.statistics import Estimate, estimate, iqm_of
+from lwr_gym.evaluation.scoring.statistics import estimate, iqm_of
 
 TRIALS, EPISODES, RUNS = 1000, 30, (3, 5, 10)
 # The factor by which a run scales its method's cost.

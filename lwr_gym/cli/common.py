@@ -1,5 +1,7 @@
 """Options and output that several commands share."""
 
+import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +10,7 @@ import typer
 from rich.console import Console, RenderableType
 
 from lwr_gym import checks
+from lwr_gym.evaluation.resolving.contenders import Contender, labelled
 from lwr_gym.files import declare_inputs, json_bytes, refuse_existing
 from lwr_gym.notes import warn
 from lwr_gym.pictures import palette
@@ -104,6 +107,35 @@ def env_keywords(
     return keywords
 
 
+def labelled_policies(words: list[str]) -> list[tuple[str, str | list[str]]]:
+    """LABEL=A,B,C is one method's runs. A shell makes several such words of LABEL=runs/{0,1}."""
+    pairs: list[tuple[str, str | list[str]]] = []
+    methods: dict[str, list[str]] = {}
+    for word in words:
+        label, runs = _split(word)
+        if label is None:
+            pairs.append((word, word))
+            continue
+        if label not in methods:
+            pairs.append((label, methods.setdefault(label, [])))
+        methods[label] += runs
+    return pairs
+
+
+def contenders(words: list[str]) -> list[Contender]:
+    return [labelled(*pair) for pair in labelled_policies(words)]
+
+
+def _split(word: str) -> tuple[str | None, list[str]]:
+    match = None if os.path.exists(word) else re.fullmatch(r"([^:=/]+)=(.*)", word)
+    if match is None:
+        return None, [word]
+    # A comma also separates a policy's options, and the items of an option's list.
+    runs = re.split(r",(?!\s*\w+=|[^(\[]*[)\]])", match[2])
+    runs = [match[2]] if os.path.exists(match[2]) else runs
+    return match[1], [run.strip() for run in runs if run.strip()]
+
+
 def find_modules(*names: str | None) -> None:
     """A user's module:name may lie in the current folder."""
     if any(":" in (name or "") for name in names):
@@ -112,7 +144,8 @@ def find_modules(*names: str | None) -> None:
 
 def declare_modules(*names: str | None) -> None:
     """Once they are imported, the files behind a user's module:name are inputs too."""
-    for module, colon, _ in ((name or "").partition(":") for name in names):
+    runs = (run for name in names for run in _split(name or "")[1])
+    for module, colon, _ in (run.partition(":") for run in runs):
         file = getattr(sys.modules.get(module.removesuffix(".py")), "__file__", None)
         if colon and file:
             declare_inputs(Path(file))

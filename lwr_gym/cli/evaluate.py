@@ -26,7 +26,8 @@ def evaluate(
         typer.Argument(
             metavar="POLICY",
             help=f"The policies to compare: {', '.join(NAMES)}, a run folder, or your own as "
-            "module:callable. Options follow a colon: paper:alpha=2,beta=1.",
+            "module:callable. Options follow a colon: paper:alpha=2,beta=1. "
+            "One method's training seeds make one row: mine=runs/a,runs/b or 'mine=runs/ppo-*'.",
         ),
     ],
     env: common.OwnEnv = None,
@@ -90,7 +91,9 @@ def evaluate(
     declare_outputs(tables | {"--plot": plot, "--report": report})
     common.find_modules(*policies, env, against)
     keywords = common.env_keywords(settings, shield, period)
-    comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
+    comparison = prepare(
+        common.contenders(policies), env, episodes, seed, keywords, against, threads
+    )
     common.declare_modules(*policies, env, against)
     Route(comparison.scenario, plot_links or None)  # a misspelt link should not cost the run
     if per_ramp is not None and not any(comparison.scenario.queues):

@@ -60,7 +60,8 @@ def stress(
     cars = episodes_with_cars(sumo, sumo_episodes)
     common.find_modules(*policies, env)
     keywords = common.env_keywords(settings, shield, period)
-    base = prepare(policies, env, episodes, seed, keywords, threads=threads, usual=EPISODES)
+    entries = common.contenders(policies)
+    base = prepare(entries, env, episodes, seed, keywords, threads=threads, usual=EPISODES)
     common.declare_modules(*policies, env)
     base = base.tuned(progress=True) if tune else base
     rows = StressTest(base, env, keywords).run(True, cars)

@@ -12,19 +12,20 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from lwr_gym import checks
 from lwr_gym.cli import common
 from lwr_gym.cli.common import option
 from lwr_gym.cli.train import ALGO, ENV, SHIELD
 from lwr_gym.envs.tasks import DEFAULT_ID
 from lwr_gym.evaluation.reports.table import score_table
-from lwr_gym.evaluation.scoring.scores import SCORES, main_score
-from lwr_gym.scenario import Scenario
+from lwr_gym.evaluation.scoring.scores import PROMINENT, SCORES, main_score
 from lwr_gym.scenario.units import unit
 from lwr_gym.stored.run_folder import RESULT, RunFolder
 from lwr_gym.stored.settings import parse_settings
 from lwr_gym.training import sweep as sweeping
 from lwr_gym.training.request import describe_run
 from lwr_gym.training.runs import own_scores
+from lwr_gym.training.summary import Summary, summarise
 
 _MOST_SEEDS = 10_000
 _SEED = "N", "The training seeds: a number, or a range such as 0-4.", "0"
@@ -76,15 +77,18 @@ def sweep(
         raise
 
     rows = [_row(outcome) for outcome in sorted(outcomes)]
-    groups = sweeping.summarise(
-        [outcome.folder for outcome in sorted(outcomes) if not outcome.error]
+    summaries = summarise(
+        [outcome.folder for outcome in sorted(outcomes) if not outcome.error], out
     )
     if as_json:
-        common.print_json({"runs": rows, "means": [row for _, means in groups for row in means]})
+        means = [row for summary in summaries for row in summary.means]
+        baselines = [row for summary in summaries for row in summary.baselines]
+        curves = [str(summary.curves) for summary in summaries]
+        common.print_json({"runs": rows, "means": means, "baselines": baselines, "curves": curves})
     else:
         common.print_table(_table(rows, out))
-        for scenario, means in groups:
-            common.print_table(_means_table(means, scenario))
+        for summary in summaries:
+            common.print_table(_means_table(summary))
     if any(outcome.error for outcome in outcomes):
         raise typer.Exit(1)
 
@@ -138,10 +142,14 @@ def _table(rows: list[dict[str, Any]], out: Path) -> Group:
     return Group(Text(f"Runs in {out}", style="bold"), "", table)
 
 
-def _means_table(means: list[dict[str, Any]], scenario: Scenario) -> Group:
-    rows = [row | {"policy": f"{row['policy']} ×{len(row['seeds'])}"} for row in means]
+def _means_table(summary: Summary) -> Group:
+    rows = [*summary.means, *summary.baselines]
+    main = main_score(summary.scenario)
+    shown = ("policy", "shield", "notes", "runs", main, *PROMINENT)
+    rows = [{key: row[key] for key in row if key.startswith(shown)} for row in rows]
     title = (
-        f"{means[0]['env']}: means over the number of training seeds shown. Intervals resample "
-        "those seeds and the test episodes."
+        f"{summary.means[0]['env']}: means over the training seeds. Intervals resample those runs "
+        "and the test episodes."
     )
-    return Group("", score_table(rows, scenario, title))
+    curves = Text(f"Learning curves: {checks.printable(str(summary.curves))}")
+    return Group("", score_table(rows, summary.scenario, title), curves)

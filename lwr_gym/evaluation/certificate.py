@@ -12,6 +12,7 @@ from lwr_gym import checks, limits
 from lwr_gym.compiling import heeds_progress
 from lwr_gym.evaluation.playing.progress import progress_bar
 from lwr_gym.evaluation.playing.workers import can_fork, cores, globals_kept, in_order, seed_globals
+from lwr_gym.evaluation.resolving.contenders import single
 from lwr_gym.evaluation.subjects import Part, Subject, subject_of
 from lwr_gym.notes import Note, note, warn
 from lwr_gym.text import summary
@@ -129,7 +130,7 @@ def certify(
     allowed = bisect(range(1, episodes), risk, key=lambda n: risk_bound(n, episodes, confidence))
     seeds = [range(first + n * episodes, first + (n + 1) * episodes) for n in range(len(ladder))]
     with globals_kept():
-        subject = subject_of(policy, env, ladder, keywords)
+        subject = subject_of(single(policy, "certify"), env, ladder, keywords)
         workers = _workers(threads, subject)
         try:
             trials, parts = _descend(subject, ladder, seeds, allowed, workers, progress)

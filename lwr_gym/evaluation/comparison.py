@@ -10,14 +10,22 @@ from typing import Any
 from lwr_gym import checks, limits
 from lwr_gym.compiling import heeds_progress
 from lwr_gym.envs.tasks import DEFAULT_ID
-from lwr_gym.evaluation.episodes import Rollout, run_matches
+from lwr_gym.evaluation.episodes import Rollout
 from lwr_gym.evaluation.playing.match import Match
 from lwr_gym.evaluation.playing.progress import progress_bar
+from lwr_gym.evaluation.pooling import run_contenders
 from lwr_gym.evaluation.reports.evaluation import Evaluation
 from lwr_gym.evaluation.reports.page import check_page, page, spell_call
 from lwr_gym.evaluation.reports.page.study import Study, cases_of, lead_score
 from lwr_gym.evaluation.reports.rows import Results, Row, summary_rows
-from lwr_gym.evaluation.resolving.contenders import Contender, contender, contenders_of, with_rival
+from lwr_gym.evaluation.resolving.contenders import (
+    Contender,
+    contender,
+    contenders_of,
+    players_of,
+    single,
+    with_rival,
+)
 from lwr_gym.evaluation.resolving.envs import OwnEnv, resolve_env
 from lwr_gym.evaluation.scoring.notes import shielded_open_notes
 from lwr_gym.evaluation.tuning import TUNABLE, TUNING_EPISODES, search_options
@@ -50,23 +58,23 @@ class Comparison:
 
     def matches(self, scenario: Scenario, record: bool = False) -> list[Match]:
         setting = scenario, self.seeds, record, self.own, self.threads
-        return [Match(entry.recipe, *setting) for entry in self.contenders]
+        return [Match(entry.recipe, *setting) for entry in players_of(self.contenders)]
 
     def run(self, progress: bool, unshielded: bool = True, record: bool = False) -> Results:
         """Each policy behind the scenario's shield, and then each without."""
-        matches = self.matches(self.scenario, record)
+        entries, matches = self.contenders, self.matches(self.scenario, record)
         if unshielded and self._can_drop_shield:
+            entries = entries * 2
             matches += self.matches(self.scenario.override(shield=None), record)
         with progress_bar(len(matches) * len(self.seeds) * self.scenario.steps, progress) as tick:
-            runs = run_matches(matches, tick)
+            runs = run_contenders(entries, matches, tick)
         results, count = [], len(self.contenders)
-        for index, run in enumerate(runs):
-            entry = self.contenders[index % count]
-            notes = [*run.notes, *entry.notes]
+        for index, (entry, run) in enumerate(zip(entries, runs, strict=True)):
+            notes = list(run.notes)
             if entry.is_open:
                 today = runs[index + count].summary() if index + count < len(runs) else None
                 notes += shielded_open_notes(run.scenario, run.summary(), today)
-            results.append((entry.label, replace(run, notes=notes, policy=str(entry.label))))
+            results.append((entry.label, replace(run, notes=notes)))
         return results
 
     def rows(self, results: Results) -> Evaluation:
@@ -76,23 +84,25 @@ class Comparison:
 
     def tuned(self, progress: bool) -> "Comparison":
         """With each baseline tuned on the scenario's training part."""
-        contenders = list(self.contenders)
         bare = self.warn_of_bare_tuning()
+
+        def tune_one(entry: Contender) -> Contender:
+            if entry.name not in TUNABLE:
+                return entry
+            options, said = search_options(entry, self.scenario, TUNING_EPISODES, tick)
+            return replace(entry, options=options | {"tuned": False}, notes=[said, *bare])
+
         with progress_bar(None, progress, "Tuning") as tick:
-            for index, entry in enumerate(contenders):
-                if entry.name in TUNABLE:
-                    options, said = search_options(entry, self.scenario, TUNING_EPISODES, tick)
-                    options |= {"tuned": False}
-                    contenders[index] = replace(entry, options=options, notes=[said, *bare])
-        return replace(self, contenders=contenders)
+            return replace(self, contenders=[c.with_each(tune_one) for c in self.contenders])
 
     def warn_of_bare_tuning(self) -> list[Note]:
         text = "Tuning plays without your env's wrappers, so other options may suit them better."
         return [] if self.own is None or self.own.plain else [warn("tuned_bare", text)]
 
     def first_episodes(self, progress: bool = False) -> Results:
-        """Each policy's recording of the first seed."""
-        return replace(self, seeds=self.seeds[:1]).run(progress, unshielded=False, record=True)
+        """Each policy's recording of the first seed. Of several runs, it is the first one's."""
+        first = replace(self, seeds=self.seeds[:1], contenders=[c.shown for c in self.contenders])
+        return first.run(progress, unshielded=False, record=True)
 
     def plot(
         self, path: str | os.PathLike[str], progress: bool, speed: bool, links: Sequence[str] | None
@@ -125,7 +135,9 @@ class Comparison:
         cases = cases_of(played)
         worst = int(cases[0].run.scores[lead_score(self.scenario)].argmax())
         one = replace(self, seeds=self.seeds[worst : worst + 1])
-        recordings = [one._alone(c.contender, c.run.scenario.shield, progress, True) for c in cases]
+        recordings = [
+            one._alone(c.contender.shown, c.run.scenario.shield, progress, True) for c in cases
+        ]
         study = Study(self.env, self.scenario, cases, worst, recordings, links, command, stress)
         write_output(Path(path), page(study).encode())
 
@@ -172,7 +184,7 @@ def prepare(
     contenders = contenders_of(policies)
     if against is not None:
         contenders, against = with_rival(contenders, against)
-    folders = [c.recipe for c in contenders if is_run_folder(c.source)]
+    folders = [c.recipe for c in players_of(contenders) if is_run_folder(c.source)]
     name = "Your scenario" if isinstance(env, Scenario) else str(env or DEFAULT_ID)
     name = "Your env" if callable(env) else name
     if env is None and folders and isinstance(folders[0], Stored):
@@ -220,7 +232,10 @@ def evaluate(
 
     Args:
         policies: One policy, a list, or a dict from labels to policies. Each is anything that
-            `load_policy` takes. Options follow a name after a colon: "paper:alpha=2,beta=1".
+            `load_policy` takes. Options follow a name after a colon: "paper:alpha=2,beta=1". In
+            `{"mine": [first, second, third]}`, the list is one method trained with several seeds,
+            and so is a pattern of run folders such as "runs/ppo-*". It gets one row, whose
+            intervals resample the runs as well as the episodes.
         env: An env id, a scenario file, a `Scenario`, or a function that makes a wrapped env. None
             takes the first run folder's scenario, or else "LWR/Ramp-v0". A road with held-out
             starts is scored on those.
@@ -304,7 +319,9 @@ def rollout(
         A `Rollout`.
     """
     _check_plot(plot, plot_speed, plot_links)
-    comparison = prepare([policy], env, episodes, seed, keywords, threads=threads)
+    comparison = prepare(
+        [single(policy, "rollout")], env, episodes, seed, keywords, threads=threads
+    )
     Route(comparison.scenario, plot_links)
     ((_, run),) = comparison.run(progress, unshielded=False, record=checks.flag("record", record))
     if plot is not None:
@@ -338,7 +355,7 @@ def tune(
     Returns:
         The options, as keywords for `load_policy`.
     """
-    entry = contender(policy)
+    entry = contender(single(policy, "tune"))
     checks.choice("the policy to tune", entry.source, TUNABLE)
     comparison = prepare([policy], env, episodes, 0, keywords, robust=checks.flag("robust", robust))
     comparison.warn_of_bare_tuning()

@@ -23,10 +23,11 @@ from lwr_gym.evaluation.comparison import Comparison, prepare
 from lwr_gym.evaluation.episodes import Rollout, run_matches
 from lwr_gym.evaluation.playing.match import Match, batch_size
 from lwr_gym.evaluation.playing.progress import Advance, progress_bar
+from lwr_gym.evaluation.pooling import run_contenders
 from lwr_gym.evaluation.reports.page import check_page, spell_call
 from lwr_gym.evaluation.reports.rows import Row, ratio_to
 from lwr_gym.evaluation.reports.stress import Stress
-from lwr_gym.evaluation.resolving.contenders import Contender, contender
+from lwr_gym.evaluation.resolving.contenders import Contender, contender, players_of
 from lwr_gym.evaluation.resolving.envs import resolve_env
 from lwr_gym.evaluation.scoring.break_even import break_even
 from lwr_gym.evaluation.scoring.scores import main_score
@@ -85,7 +86,7 @@ class StressTest:
     keywords: dict[str, Any]
 
     def __post_init__(self) -> None:
-        self._recipes = [*map(self._as_on_the_model, self.base.contenders)]
+        self._recipes = [[*map(self._as_on_the_model, c.players)] for c in self.base.contenders]
         self._open: dict[Any, Rollout] = {}
 
     def _as_on_the_model(self, entry: Contender) -> Recipe | Own:
@@ -100,7 +101,9 @@ class StressTest:
     def run(self, progress: bool, sumo_episodes: int = 0) -> Stress:
         cases, left_out = self._cases(sumo_episodes)
         everyone, scenario = range(len(self._recipes)), self.base.scenario
-        steps = scenario.steps * (len(everyone) + 1) * sum(len(c.seeds) for _, c in cases.values())
+        players = sum(map(len, self._recipes)) + 1
+        steps = scenario.steps * players * sum(len(c.seeds) for _, c in cases.values())
+        pooled = any(entry.runs for entry in self.base.contenders)
         with progress_bar(steps, progress, "Stressing") as tick:
             played = {
                 name: self._play(*case, everyone, tick, first=name == NOMINAL)
@@ -111,10 +114,11 @@ class StressTest:
         for number, entry in enumerate(self.base.contenders):
             nominal = played[NOMINAL][number][0]
             standing = [said for said in nominal.notes if said["kind"] not in _UNSHOWN]
-            standing += [*entry.notes, *left_out]
+            standing += left_out
             for name, (change, case) in cases.items():
                 run, today = played[name][number]
                 row: Row = {"case": name, "policy": entry.label}
+                row |= {"runs": len(entry.players)} if pooled else {}
                 row |= {"shield": scenario.shield or "none", **ratio_to(run, today)}
                 row |= {"episodes": len(case.seeds), **_scores(run, today), **evens[number]}
                 own = _own_notes(change, run, today, nominal, entry)
@@ -158,9 +162,10 @@ class StressTest:
         first: bool = False,
     ) -> list[tuple[Rollout, Rollout]]:
         """Those policies' episodes, each with those of no control on that true road."""
-        recipes = [self._recipes[n] for n in numbers]
+        entries = [self.base.contenders[n] for n in numbers]
+        recipes = [recipe for n in numbers for recipe in self._recipes[n]]
         if first:  # with the notes on their tuning
-            recipes = [self.base.contenders[n].recipe for n in numbers]
+            recipes = [player.recipe for player in players_of(entries)]
         if "observe_readings" in change.keywords:
             recipes = [*map(_given_raw_readings, recipes)]
         setting = case.seeds, False, case.own, case.threads
@@ -170,7 +175,7 @@ class StressTest:
             tick(len(case.seeds) * case.scenario.steps)
         else:
             self._open[road] = _without_control(case, tick)
-        return [(run, self._open[road]) for run in run_matches(matches, tick)]
+        return [(run, self._open[road]) for run in run_contenders(entries, matches, tick)]
 
     def _break_even(self, played: dict[str, Any], number: int, tick: Advance) -> Row:
         if not DROP_SHARES.keys() <= played.keys():

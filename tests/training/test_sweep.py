@@ -2,13 +2,15 @@ import json
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
 
 pytest.importorskip("stable_baselines3")
 
 import lwr_gym
 from lwr_gym.stored.run_folder import RunFolder
-from lwr_gym.training import runs, sweep
+from lwr_gym.training import curve, runs, sweep
 from lwr_gym.training.request import describe_run
 
 TINY = ["--steps", 1, "--set", "cells=10", "--set", "horizon=3", "--hyper", "num_envs=8", "--json"]
@@ -73,9 +75,29 @@ def test_a_sweep_ends_with_means_and_intervals_over_seeds(cli):
     assert mean["seeds"] == [0, 1]
     assert mean["integral_V"] == pytest.approx((low + high) / 2)
     assert mean["integral_V_low"] < low < high < mean["integral_V_high"]
+    pooled, alinea = lwr_gym.evaluate({"ppo": "runs/sweep/*", "alinea": "alinea"})[:2]
+    assert (mean["runs"], mean["integral_V_high"]) == (2, pooled["integral_V_high"])
+    rivals = {row["policy"]: row["integral_V"] for row in report["baselines"]}
+    assert rivals["alinea"] == alinea["integral_V"]
+    assert Path(*report["curves"]).stat().st_size > 10_000
     text = cli("sweep", "--seed", "0-1", *TINY[:-1]).out
     assert f"{mean['integral_V_high']:#.4g}]" in text
     assert max(map(len, (text + cli("sweep", "--help").out).splitlines())) <= 80
+
+
+def test_a_band_is_students_interval_over_the_runs():
+    scores = np.random.default_rng(0).normal(10, 1, (8, 2))
+    runs = [
+        [
+            {"step": 100 * n, "validation": {"V": value}, "training": {"violations": 10 * n}}
+            for n, value in enumerate(own, start=1)
+        ]
+        for own in scores
+    ]
+    bands = curve._bands(runs, "V")
+    low, high = stats.ttest_1samp(scores, 0).confidence_interval()
+    assert bands.scores == pytest.approx(np.transpose([scores.mean(axis=0), low, high]), abs=0.15)
+    assert bands.unsafe[:, 0] == pytest.approx([0.1, 0.2])
 
 
 def test_a_cluster_without_workers_gets_a_word_and_so_does_its_loss(cli, monkeypatch):

@@ -35,6 +35,13 @@ class Contender:
     def players(self) -> Sequence["Contender"]:
         return self.runs or [self]
 
+    @property
+    def shown(self) -> "Contender":
+        """The one whose episode a picture shows."""
+        if not self.runs:
+            return self
+        return replace(self.runs[0], label=f"{self.label}" + ", first run" * (len(self.runs) > 1))
+
     def with_each(self, change: Callable[["Contender"], "Contender"]) -> "Contender":
         return replace(self, runs=[*map(change, self.runs)]) if self.runs else change(self)
 
@@ -61,6 +68,10 @@ def contenders_of(policies: Any) -> list[Contender]:
     return [contender(source) for source in policies]
 
 
+def players_of(entries: Sequence[Contender]) -> list[Contender]:
+    return [player for entry in entries for player in entry.players]
+
+
 def labelled(label: str, source: Any) -> Contender:
     return _method(label, source) if is_list(source) else replace(contender(source), label=label)
 
@@ -85,15 +96,13 @@ def contender(source: Any) -> Contender:
 def is_list(source: Any) -> bool:
     """Of runs. A pattern such as "runs/ppo-*" stands for one."""
     if isinstance(source, str | os.PathLike):
-        return "*" in str(source) and not os.path.exists(source)
+        return bool(re.fullmatch(r"(?!.*:\w+=).*\*.*", str(source))) and not os.path.exists(source)
     return isinstance(source, list | tuple) and not (callable(source) or hasattr(source, "predict"))
 
 
 def single(source: Any, function: str) -> Any:
     if is_list(source):
-        raise ValueError(
-            f"{function} takes one policy, not a list of runs. Call it for each; evaluate pools them."
-        )
+        raise ValueError(f"{function} takes one policy, not a list of runs. Call it for each run.")
     return source
 
 
@@ -105,8 +114,7 @@ def _method(label: str | None, source: Any) -> Contender:
             "Give a model, a run folder or a function for each training seed."
         )
     if label is None:
-        names = [run.label for run in runs]
-        label = os.path.commonprefix(names) + "*" * (len(set(names)) > 1)
+        label = runs[0].label + " etc." * any(run.label != runs[0].label for run in runs)
         label = label if isinstance(source, list | tuple) else str(source)
     if len({run.label for run in runs}) < len(runs):
         runs = [replace(run, label=f"run {n}") for n, run in enumerate(runs, start=1)]

@@ -49,8 +49,7 @@ def speeds(study: Study) -> Html:
         draw = partial(speed_panel, route, trace, start, fastest)
         panels.append(picture(f"speed {n}", f"Speeds: {case.name}", case.shown, draw))
     text = "Traffic drives upward. Dark is slow, on one scale for all."
-    if any(len(case.contender.runs) > 1 for case in study.cases):
-        text += " Of several training runs, the first is drawn."
+    text += " Of several training runs, the first is drawn." * study.pools
     text += " Blue marks are the meters." * bool(study.scenario.meters)
     text += " Only this route through the network is drawn." * bool(route.links)
     return joined(tag("p", _which(study), text), _grid(panels))

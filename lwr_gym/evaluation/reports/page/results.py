@@ -195,8 +195,7 @@ def _reading(study: Study) -> Iterator[str]:
         )
     text = f"An episode is one simulated period of {study.amount(scenario.horizon, 'time')}. "
     if study.samples == 1:
-        pooled = any(len(case.contender.runs) > 1 for case in study.cases)
-        how = "a 95% interval covers only other training runs" if pooled else "there are no intervals"
+        how = "the 95% intervals cover only other runs" if study.pools else "there are no intervals"
         yield text + f"Every case plays the same one, so {how}."
         return
     text += f"Every case plays the same {len(run.seeds):,}, and the table has their means. "
@@ -206,7 +205,7 @@ def _reading(study: Study) -> Iterator[str]:
         "episodes of this scenario. It does not cover errors in the model, the counts or the "
         "assumptions, which may be much larger."
     )
-    if any(len(case.contender.runs) > 1 for case in study.cases):
+    if study.pools:
         text += " For a mean of several training runs, it also covers other such runs."
     if not run.scores[lead_score(scenario)].all():
         text += " A change in percent has none, since in some episodes there is nothing to save."

@@ -136,6 +136,10 @@ class Study:
         return all(other == first for other in drawn)
 
     @property
+    def pools(self) -> bool:
+        return any(len(case.contender.runs) > 1 for case in self.cases)
+
+    @property
     def queued_ramps(self) -> list[OnRamp]:
         """Those of the table by ramp."""
         return [ramp for ramp in self.scenario.queues if ramp]
