@@ -38,7 +38,8 @@ def pooled_curves(
     """The same for several methods, each with the rounds of each of its runs."""
     key = main_score(run.scenario)
     bands = {name: _bands(runs, key) for name, runs in methods.items()}
-    title = f"{run.env}: means of the runs, with 95% intervals"
+    title = f"{run.env}: means of the runs, with 95% intervals\n"
+    title += f"The baselines' shield: {run.scenario.shield or 'none'}"
     return bands_figure(title, _axis(run.scenario), bands, _levels(baselines, key))
 
 

@@ -37,7 +37,7 @@ def summarise(folders: Sequence[Path], out: Path) -> list[Summary]:
 
 def _of_env(methods: list[Method], out: Path) -> Summary:
     firsts = [next(iter(method.values())) for method in methods]
-    run, results = firsts[0], []
+    run, results = max(firsts, key=lambda first: bool(first.scenario.shield)), []
     for first, method in zip(firsts, methods, strict=True):
         ((label, pool),) = _play({first.algo: list(method)}, first, run)
         said = [
