@@ -257,7 +257,7 @@ def test_the_command_is_on_the_page(cli, stored_run):
     [("study.pdf", "ending"), ("folder.html", "is a folder"), ("file/a/b.html", "is no folder")],
 )
 def test_a_bad_path_is_refused_before_any_episode(cli, monkeypatch, path, says):
-    monkeypatch.delattr(comparison, "run_matches")
+    monkeypatch.delattr(comparison, "run_contenders")
     Path("folder.html").mkdir()
     Path("file").touch()
     assert says in cli("evaluate", "open", "--report", path).err
