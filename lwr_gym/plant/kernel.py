@@ -60,6 +60,7 @@ VACUUM = 1e-100
 # Cutting takes a third of a parabola's sweep. It looks up no table, and a cell keeps a tenth of its
 # vehicles in a substep, so there the cut can wait.
 _SUBSTEPS_PER_CUT = 128
+_CUT, _UNCUT = np.True_, np.False_  # for each literal, Numba would compile the sweep again
 # The plant's own rows of scratch. Those from SPARE on are for whoever calls it.
 FACES, FLOWS, SPEEDS, BEHIND, AHEAD, OTHER, SPARE = range(LIMIT_ROWS, LIMIT_ROWS + 7)
 WORK_ROWS = SPARE + 7
@@ -297,7 +298,21 @@ def _mend_nodes(plant: Plant, u: Floats, u_max: float) -> None:
 
 
 @kernel(paste=True)
+def _arguments(given: Any) -> Any:
+    fixed, u, inputs, judge, substeps = unframe(given)
+    return unframe(fixed)[0], u, inputs, judge, substeps
+
+
+@kernel()
+def _set_crowds(given: Any) -> None:
+    """It takes the frame: holding its arrays ready would cost every step a twentieth."""
+    plant, u, _, judge, _ = _arguments(given)
+    set_crowds(plant.junctions, plant.lanes, plant.work, u, judge)
+
+
+@kernel(paste=True)
 def _run(
+    given: Any,
     plant: Plant,
     flux: Any,
     junctions: Any,
@@ -308,14 +323,17 @@ def _run(
     packed: bool,
     uses_nodes: bool,
 ) -> Flows:
-    """The last two arguments are constants, so that only what they ask for is compiled."""
+    """The last two arguments are constants, so that only what they ask for is compiled.
+
+    `given` is the frame of `run`'s arguments, or None on a road without a bottleneck.
+    """
     inflow = outflow = merged = exited = refused = 0.0
     if uses_nodes:
         set_limits(flux, plant.zones, inputs, plant.work)
     for remaining in range(substeps - 1, -1, -1):
         set_ghosts(plant, u, inputs)
-        if len(junctions) and plant.reaches_far:
-            set_crowds(plant.junctions, plant.lanes, plant.work, u, judge)
+        if given is not None and plant.reaches_far:
+            _set_crowds(given)
         if uses_nodes:
             met = _meet_nodes(plant, flux, u, inputs, judge)
         else:
@@ -324,11 +342,11 @@ def _run(
         if not packed:
             first, last = _sweep(plant, u, uses_nodes)
         elif uses_nodes:
-            first, last = _sweep_packs(plant, flux, u, True, plant.work)
+            first, last = _sweep_packs(plant, flux, u, _CUT, plant.work)
         elif remaining % _SUBSTEPS_PER_CUT == 0 or flux[FORM] == TRIANGLE:
-            first, last = _sweep_packs(plant, flux, u, True, None)
+            first, last = _sweep_packs(plant, flux, u, _CUT, None)
         else:
-            first, last = _sweep_packs(plant, flux, u, False, None)
+            first, last = _sweep_packs(plant, flux, u, _UNCUT, None)
 
         if uses_nodes:
             _mend_nodes(plant, u, flux[U_MAX])
@@ -351,65 +369,61 @@ def _header(form: int, flux: Floats) -> tuple[float, ...]:
     return (*head, flux[BODY], flux[BODY + 1], 0.0, 0.0, 0.0, 0.0)
 
 
-@kernel(paste=True)
-def _arguments(given: Any) -> Any:
-    fixed, u, inputs, judge, substeps = unframe(given)
-    return unframe(fixed)[0], u, inputs, judge, substeps
-
-
 @kernel()
 def _run_any(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
-    return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, False)
+    return _run(given, plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, False)
 
 
 @kernel()
 def _run_bare(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     if substeps == 1:  # preparing the loop would cost a tenth of the step
-        return _run(plant, plant.flux, plant.junctions[:0], u, inputs, judge, 1, False, False)
-    return _run(plant, plant.flux, plant.junctions[:0], u, inputs, judge, substeps, False, False)
+        return _run(None, plant, plant.flux, plant.junctions[:0], u, inputs, judge, 1, False, False)
+    return _run(
+        None, plant, plant.flux, plant.junctions[:0], u, inputs, judge, substeps, False, False
+    )
 
 
 @kernel()
 def _run_bare_parabola(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(QUADRATIC, plant.flux)
-    return _run(plant, flux, plant.junctions[:0], u, inputs, judge, substeps, True, False)
+    return _run(None, plant, flux, plant.junctions[:0], u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_triangle(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(TRIANGLE, plant.flux)
-    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, False)
+    return _run(given, plant, flux, plant.junctions, u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_parabola(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(QUADRATIC, plant.flux)
-    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, False)
+    return _run(given, plant, flux, plant.junctions, u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_ramp(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     flux, ramp = _header(QUADRATIC, plant.flux), simplified(plant.junctions[0])
-    return _run(plant, flux, (ramp,), u, inputs, judge, substeps, True, False)
+    return _run(None, plant, flux, (ramp,), u, inputs, judge, substeps, True, False)
 
 
 @kernel()
 def _run_nodes(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
-    return _run(plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, True)
+    return _run(given, plant, plant.flux, plant.junctions, u, inputs, judge, substeps, False, True)
 
 
 @kernel()
 def _run_nodes_triangle(given: Any) -> Flows:
     plant, u, inputs, judge, substeps = _arguments(given)
     flux = _header(TRIANGLE, plant.flux)
-    return _run(plant, flux, plant.junctions, u, inputs, judge, substeps, True, True)
+    return _run(given, plant, flux, plant.junctions, u, inputs, judge, substeps, True, True)
 
 
 @kernel()
@@ -465,8 +479,8 @@ def sweep_once(plant: Plant, u: Floats, inputs: Floats) -> Flows:
     """`advance` of such a plant, in the caller's own code."""
     none = plant.junctions[:0]
     if ENABLED and plant.scheme == GODUNOV and plant.flux[FORM] == QUADRATIC:
-        return _run(plant, _header(QUADRATIC, plant.flux), none, u, inputs, u, 1, True, False)
-    return _run(plant, plant.flux, none, u, inputs, u, 1, False, False)
+        return _run(None, plant, _header(QUADRATIC, plant.flux), none, u, inputs, u, 1, True, False)
+    return _run(None, plant, plant.flux, none, u, inputs, u, 1, False, False)
 
 
 @kernel(inline=True)

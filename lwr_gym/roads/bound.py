@@ -196,7 +196,7 @@ def keep_recoverable_starts(scenario: Scenario) -> Scenario:
         outlook = Outlook(signals, 0, task.preview, 0, task.steps, scenario.backup)
         if margin(plant, task, u) < 0:
             return False
-        return roll_out(plant, task, lookout, outlook, u, 0.0, ENDLESS)[0] >= MARGIN
+        return roll_out(plant, task, lookout, outlook, None, u, 0.0, ENDLESS)[0] >= MARGIN
 
     kept = {}
     for name in ("starts", "held_out_starts"):

@@ -183,7 +183,7 @@ def decide(
         proposed[entry] = applied[entry] = out[np.uint64(PROPOSED + width + entry)] = density
     out[STATUS], out[INTERVENED], out[REWARD] = OFF, False, 0.0
     if guard is not None:
-        outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0, None)
+        outlook = Outlook(signals, now, now + task.preview, now, task.steps, proposed, 0)
         out[STATUS] = shield(guard, fixed, outlook, lower, upper, state.hints[road], applied)
         for entry in range(width):
             change = abs(applied[entry] - proposed[entry]) * task.levers[WORTH, entry]
@@ -193,7 +193,7 @@ def decide(
             moved = min(max(proposed[entry], low), high) - min(max(applied[entry], low), high)
             out[REWARD] += guard.penalty * abs(moved) / (high - low)
             out[np.uint64(PROPOSED + width + entry)] = applied[entry]
-    fill_inputs(task, signals, now, True, applied, 1.0)
+    fill_inputs(task, signals, now, np.True_, applied, 1.0)
 
 
 @kernel(inline=True)

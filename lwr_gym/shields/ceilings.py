@@ -17,7 +17,9 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import CRITICAL, U_MAX
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
+from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import RIGHT, Plant, run
+from lwr_gym.plant.rule_kernel import LIMIT
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.kernel import Task, fill_inputs, margin
@@ -31,10 +33,10 @@ from lwr_gym.shields.rollout_kernel import (
     Outlook,
     back_up,
     clear_idle,
+    is_plain,
     roll_out,
 )
 
-_roll_out = undispatched(roll_out)
 _NO_SIGNALS = np.zeros((0, 0))
 _BISECTIONS = 6
 _MOST_CEILINGS = 24
@@ -68,23 +70,27 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     # Past this, a state must show that it is safe for ever; that bounds the work.
     outlook = Outlook(_NO_SIGNALS, 0, 0, 0, end if end <= settled else ENDLESS, scenario.backup)
     ceilings: list[Floats] = []
+    roll, closures = undispatched(roll_out), None if is_plain(plant, task) else np.zeros(0)
 
     def safe(state: Floats) -> bool:
         # A state that falls back below itself is safe for ever.
         known = np.array([*ceilings, state])
         lookout = Lookout(scenario.shield_margin, empty, known, 2**63 - 1, settled)
-        return bool(_roll_out(plant, task, lookout, outlook, state, 0.0, ENDLESS)[0] >= 2 * MARGIN)
+        lowest = roll(plant, task, lookout, outlook, closures, state, 0.0, ENDLESS)[0]
+        return bool(lowest >= 2 * MARGIN)
 
     rest = empty.copy()
     back_up(plant, task, rest, empty, min(end, settled), -math.inf, math.inf)
     if margin(plant, task, rest) < scenario.shield_margin:
         return np.zeros((0, size))
-    growing = rest[queues] > 1e-9 * u_max * plant.dx
+    limits = _queue_limits(plant, task)
+    growing = rest[queues] > np.nan_to_num(limits) + 1e-9 * u_max * plant.dx
 
     def lifted(state: Floats, lift: float) -> Floats:
         state = state.copy()
         state[cells] = np.minimum(state[cells] + lift * u_max, u_max)
-        state[queues] = np.where(growing, ENDLESS_QUEUE, state[queues])
+        overdue = np.fmax(state[queues], limits + lift * u_max * plant.dx)
+        state[queues] = np.where(growing, ENDLESS_QUEUE, overdue)
         return state
 
     def lift_first(shapes: Iterable[Floats], lifts: Iterable[float]) -> list[Floats]:
@@ -121,6 +127,13 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     shapes[..., cells] = sliding_window_view(padded, 2 * wider + 1, axis=-1).max(-1)
     found = [ceiling for ages in shapes for ceiling in lift_first(ages, [0.01])]
     return np.array(_most_useful(found, rollouts, ceilings))
+
+
+def _queue_limits(plant: Plant, task: Task) -> Floats:
+    """To which a meter's rules hold each queue under the bounds. NaN where there is none."""
+    limits, ruled = np.full(state_size(plant), np.nan), plant.junctions["rate"] != NONE
+    limits[plant.junctions["queue"][ruled]] = task.bounds[plant.junctions["rate"][ruled] + LIMIT]
+    return np.where(np.isinf(limits), np.nan, limits)[plant.cells + 2 :]
 
 
 def _most_useful(found: list[Floats], rollouts: Floats, kept: list[Floats]) -> list[Floats]:

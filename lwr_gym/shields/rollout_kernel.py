@@ -43,7 +43,6 @@ class Outlook(NamedTuple):
     end: int
     proposed: Floats
     heeded: int = 0  # a bit for each incident that is reckoned with; they end before `calm`
-    closures: Any = None  # as `closure` keeps them; with None, no leap is even compiled
 
 
 class Lookout(NamedTuple):
@@ -75,13 +74,13 @@ class Wait(NamedTuple):
 @kernel(inline=True)
 def heeding(task: Task, outlook: Outlook, closures: Any, until: int) -> Outlook:
     """With the known incidents that begin no later than that step."""
-    signals, now, known, calm, last, proposed, heeded, _ = outlook
+    signals, now, known, calm, last, proposed, heeded = outlook
     if closures is not None:
         for incident in range(task.incidents):
             begin, end = known_incident(task, signals, closures, incident, now)
             if begin < end and begin <= until:
                 heeded, calm = heeded | 1 << incident, max(calm, end)
-    return Outlook(signals, now, known, calm, last, proposed, heeded, closures)
+    return Outlook(signals, now, known, calm, last, proposed, heeded)
 
 
 @kernel(inline=True)
@@ -160,12 +159,12 @@ def take_first_step(work: Floats, u: Floats) -> Flows:
 
 
 @kernel(inline=True)
-def _end_of_wait(task: Task, outlook: Outlook, step: int) -> int:
+def _end_of_wait(task: Task, outlook: Outlook, closures: Floats, step: int) -> int:
     end = outlook.calm
     for incident in range(task.incidents):
         if outlook.heeded >> incident & 1:
             closed = outlook.signals[task.rows - 1 - incident]
-            begin, change, over = closure(closed, outlook.closures, incident)
+            begin, change, over = closure(closed, closures, incident)
             if step < over:
                 later = begin if step < begin else max(change, step + 1)
                 # Only a forecast's closure changes more than once.
@@ -177,14 +176,20 @@ def _end_of_wait(task: Task, outlook: Outlook, step: int) -> int:
 
 @kernel()
 def _leap(
-    plant: Plant, task: Task, outlook: Outlook, leaps: Leaps, wait: Wait, step: int
+    plant: Plant,
+    task: Task,
+    outlook: Outlook,
+    closures: Floats,
+    leaps: Leaps,
+    wait: Wait,
+    step: int,
 ) -> tuple[int, Wait]:
     """After `step`: the step that the trial road may stand for, and when to look again."""
     trial, snapshot = plant.work[TRIAL], plant.work[SNAPSHOT]
     _, end, period, altered = wait
     clear_idle(plant, trial)
     if step >= end:  # a new wait
-        end, period = _end_of_wait(task, outlook, step), leaps.settling
+        end, period = _end_of_wait(task, outlook, closures, step), leaps.settling
         if end - step < 8 * period:
             return step, Wait(end, end, period, altered)
         if not leaps.from_above:
@@ -208,24 +213,13 @@ def _leap(
     return step, Wait(step + period, end, period, altered)
 
 
-@kernel(paste=True, entry=True)
+def is_plain(plant: Plant, task: Task) -> bool:
+    """Whether its rollouts may do without `closures`."""
+    return not (task.incidents or plant.ruled)
+
+
+@kernel(inline=True, entry=True)
 def roll_out(
-    plant: Plant, task: Task, lookout: Lookout, outlook: Outlook, u: Floats, share: float, stop: int
-) -> tuple[float, int, int]:
-    """The least B/ū² − spare before step `stop`, its step, and the number of steps taken.
-
-    It applies a share of the proposal, then the backup, against the worst disturbance. With
-    `stop` = ENDLESS the rollout ends as soon as its verdict is known: the result is then on the
-    same side of 0 and of MARGIN as that of a rollout to the road's last step.
-
-    Long waits are leapt over. A pass counts if the road was only made fuller for that, and a
-    failure if it was only made emptier. Otherwise it gets longer to settle, until no wait is long.
-    """
-    return _roll_out(plant, task, lookout, outlook, outlook.closures, u, share, stop)
-
-
-@kernel(inline=True)
-def _roll_out(
     plant: Plant,
     task: Task,
     lookout: Lookout,
@@ -235,6 +229,17 @@ def _roll_out(
     share: float,
     stop: int,
 ) -> tuple[float, int, int]:
+    """The least B/ū² − spare before step `stop`, its step, and the number of steps taken.
+
+    It applies a share of the proposal, then the backup, against the worst disturbance. With
+    `stop` = ENDLESS the rollout ends as soon as its verdict is known: the result is then on the
+    same side of 0 and of MARGIN as that of a rollout to the road's last step.
+
+    Long waits are leapt over. A pass counts if the road was only made fuller for that, and a
+    failure if it was only made emptier. Otherwise it gets longer to settle, until no wait is long.
+
+    `closures` are as `closure` keeps them. With None, no code for incidents or rules is compiled.
+    """
     leaps, work = Leaps(True, max(lookout.reach // _SETTLINGS_IN_REACH, 1), _LIFT), 0
     while True:
         lowest, when, taken, altered = _roll(
@@ -282,11 +287,12 @@ def _roll(
                 fill_inputs(
                     task, outlook.signals, step, step < outlook.known, outlook.proposed, share
                 )
-                _close_lanes(task, outlook, step)
+                if closures is not None:
+                    _close_lanes(task, outlook, step)
             flows = run_framed(plant.code, one_step)
             if whole and step == outlook.now:
                 _keep_first_step(plant.work, trial, flows)
-            if step == last_known:
+            if closures is not None and step == last_known:
                 _write_off(plant.junctions, task.inputs, task.bounds, trial)
             share, taken = 0.0, taken + 1
             barrier = margin(plant, task, trial) - lookout.spare
@@ -299,8 +305,15 @@ def _roll(
                     return lowest, when, taken, wait.altered
             elif whole and step + 1 >= outlook.calm:
                 clear_idle(plant, trial)
-                if taken > lookout.patience and _under_a_ceiling(lookout.ceilings, trial):
-                    return lowest, when, taken, wait.altered
+                if taken > lookout.patience:
+                    compared = trial
+                    if closures is not None and step < last_known:
+                        # A ceiling's queues are written off. No snapshot has been taken yet.
+                        compared = snapshot
+                        copy(trial, compared)
+                        _write_off(plant.junctions, task.inputs, task.bounds, compared)
+                    if _under_a_ceiling(lookout.ceilings, compared):
+                        return lowest, when, taken, wait.altered
                 settled = step + 1 - steady
                 if settled >= 0 and settled % _SNAPSHOT_EVERY == 0:
                     # What unchanging inputs raise nowhere will never rise above where it was.
@@ -313,7 +326,7 @@ def _roll(
             return lowest, when, taken, wait.altered
         first = pause
         if closures is not None and lowest >= 0 and not (whole and pause >= outlook.calm):
-            reached, wait = _leap(plant, task, outlook, leaps, wait, pause - 1)
+            reached, wait = _leap(plant, task, outlook, closures, leaps, wait, pause - 1)
             first = reached + 1
 
 

@@ -5,7 +5,7 @@ are those up to some rung, so the answer does not depend on where the search beg
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.flux.kernel import U_MAX
@@ -71,6 +71,7 @@ def highest_safe(
     task: Task,
     lookout: Lookout,
     outlook: Outlook,
+    closures: Any,
     u: Floats,
     ladder: Ladder,
     top: int,
@@ -93,7 +94,7 @@ def highest_safe(
     while True:
         whole, share = rung == high - 1, share_at(ladder, rung)
         barrier, when, taken = roll_out(
-            plant, task, lookout, outlook, u, share, ENDLESS if whole else stop
+            plant, task, lookout, outlook, closures, u, share, ENDLESS if whole else stop
         )
         if barrier >= (MARGIN if rung else 0.0):
             if whole:

@@ -20,6 +20,7 @@ from lwr_gym.shields.rollout_kernel import (
     Lookout,
     Outlook,
     heeding,
+    is_plain,
     roll_out,
 )
 
@@ -93,7 +94,9 @@ def _filter(given: Any) -> int:
 
 
 @kernel(paste=True)
-def _lost(plant: Plant, task: Task, guard: Guard, outlook: Outlook, lower: Floats) -> bool:
+def _lost(
+    plant: Plant, task: Task, guard: Guard, outlook: Outlook, closures: Any, lower: Floats
+) -> bool:
     """Whether B ≥ 0 is out of reach even on the emptiest that the road can be, in every pair."""
     # For a literal, Numba would compile the rollout again.
     numbers: Any = np.int64(0), np.int64(ENDLESS)
@@ -103,14 +106,23 @@ def _lost(plant: Plant, task: Task, guard: Guard, outlook: Outlook, lower: Float
         ceilings, doom = guard.ceilings[model], guard.dooms[model]
         lookout = Lookout(0.0, guard.judges[JAMMED], ceilings, doom, guard.reach, patience)
         modelled = with_flux(plant, guard.fluxes[model])
-        if roll_out(modelled, task, lookout, outlook, lower[row], 0.0, stop)[0] >= UNPROVEN:
+        if (
+            roll_out(modelled, task, lookout, outlook, closures, lower[row], 0.0, stop)[0]
+            >= UNPROVEN
+        ):
             return False
     return True
 
 
 @kernel(paste=True)
 def _highest_share(
-    plant: Plant, task: Task, guard: Guard, outlook: Outlook, upper: Floats, hints: Floats
+    plant: Plant,
+    task: Task,
+    guard: Guard,
+    outlook: Outlook,
+    closures: Any,
+    upper: Floats,
+    hints: Floats,
 ) -> float:
     """Of the way from the backup to the proposal, or −1 if not even the backup is safe."""
     models, critical = len(guard.fluxes), math.inf
@@ -137,7 +149,7 @@ def _highest_share(
         )
         modelled = with_flux(plant, guard.fluxes[model])
         found = search.highest_safe(
-            modelled, task, lookout, outlook, upper[row], ladder, rung, hints
+            modelled, task, lookout, outlook, closures, upper[row], ladder, rung, hints
         )
         if found < rung:
             rung, hints[search.BINDING] = found, row
@@ -154,10 +166,10 @@ def _search(given: Any, closures: Any) -> int:
     plant, task, guard = unframe(fixed)
     outlook, status = heeding(task, told, closures, ENDLESS), SAFE
     while True:
-        share = _highest_share(plant, task, guard, outlook, upper, hints)
+        share = _highest_share(plant, task, guard, outlook, closures, upper, hints)
         if share >= 0 or status != SAFE:
             break
-        lost = guard.exact or _lost(plant, task, guard, outlook, lower)
+        lost = guard.exact or _lost(plant, task, guard, outlook, closures, lower)
         status = UNRECOVERABLE if lost else UNCERTAIN
         # The road forgets, so the backup would gain nothing against an incident that is far off.
         # But among several views, the one that failed may be a liar's, and the guarantee intact.
@@ -176,7 +188,7 @@ def _predict(given: Any) -> int:
 
 
 @kernel()
-def _predict_with_incidents(given: Any) -> int:
+def _predict_any(given: Any) -> int:
     return _search(given, unframe(given)[4][search.HINTS :])
 
 
@@ -204,7 +216,7 @@ def _forecast(given: Any) -> int:
     # The trial road is its own judge, as the true one is, so a bottleneck breaks down in it too.
     own = Guard(plant.work[TRIAL : TRIAL + 2], *guard[1:])
     end = min(told.end, told.now + guard.horizon)
-    outlook = Outlook(told.signals, told.now, told.known, told.calm, end, told.proposed, 0, None)
+    outlook = Outlook(told.signals, told.now, told.known, told.calm, end, told.proposed, 0)
     likely = as_drawn(plant, guard.fluxes, guard.drops, LIKELY)
     framed = frame((likely, held, own))
     status = _call(guard.search, frame((framed, outlook, road, road, hints, applied)))
@@ -214,7 +226,7 @@ def _forecast(given: Any) -> int:
 
 def with_code(guard: Guard, plant: Plant, task: Task) -> Guard:
     """Only the shield of this guard's kind is compiled."""
-    predict = _predict_with_incidents if task.incidents else _predict
+    predict = _predict if is_plain(plant, task) else _predict_any
     rows = plant.work
     given = (plant, task, guard), Outlook(rows, 0, 0, 0, 0, rows[0]), rows, rows, rows[0], rows[0]
     if guard.kind == FORECAST:

@@ -24,12 +24,12 @@ def backup_of(env):
     calm = int(signals[-task.incidents :].any(axis=0).nonzero()[0].max(initial=-1)) + 1
     heeded = 2**task.incidents - 1
     closures = np.zeros(CLOSURE * task.incidents)
-    outlook = Outlook(signals, 0, 1, calm, scenario.steps, scenario.backup, heeded, closures)
+    outlook = Outlook(signals, 0, 1, calm, scenario.steps, scenario.backup, heeded)
 
     def rollout(reach, judge=0, spare=0.0):
         judged = np.full_like(u, judge * scenario.flux.u_max)
         lookout = Lookout(spare, judged, np.zeros((0, len(u))), 2**63 - 1, reach)
-        lowest, _, taken = roll_out(plant, task, lookout, outlook, u, 0.0, ENDLESS)
+        lowest, _, taken = roll_out(plant, task, lookout, outlook, closures, u, 0.0, ENDLESS)
         return lowest, taken
 
     return rollout
