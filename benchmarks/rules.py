@@ -131,10 +131,13 @@ def on_random_roads(steps: int) -> bool:
     return not whole["past it, with room"]
 
 
+SPEED_TASKS, ACTION = ("Corridor", "Merge", "Interchange"), -1 / 3
+
+
 def episode(road: Scenario, roads: int) -> Any:
     """Whole episodes with their resets, on which the meters ask for a third of their range."""
     env: Any = LWRVectorEnv(roads, road) if roads > 1 else LWREnv(road)
-    action = np.full(env.action_space.shape, -1 / 3, np.float32)
+    action = np.full(env.action_space.shape, ACTION, np.float32)
 
     def play() -> float:
         began = time.process_time()
@@ -146,19 +149,32 @@ def episode(road: Scenario, roads: int) -> Any:
     return play
 
 
+def stuck_share(road: Scenario) -> float:
+    """Of the steps, in which not even the shield's backup is known to be safe."""
+    env = LWRVectorEnv(8, road)
+    env.reset(seed=0)
+    action = np.full(env.action_space.shape, ACTION)
+    statuses = [env.step(action)[4]["shield_status"] for _ in range(road.steps)]
+    return float(np.isin(statuses, ["unrecoverable", "uncertain"]).mean())
+
+
 def speed(_: int) -> bool:
     rows, waits = [], (1, 4, 60)
-    cases = [(1, None), (256, None), (32, "predictive"), (32, "forecast")]
-    for task, (roads, shield) in itertools.product(("Corridor", "Merge", "Interchange"), cases):
+    cases = [(1, None, 3), (256, None, 3), (32, "forecast", 3)]
+    cases += [(32, "predictive", bound) for bound in (4, 3, 1.5)]
+    for task, (roads, shield, bound) in itertools.product(SPEED_TASKS, cases):
         plain = make_scenario(env_id(task))
-        plain = plain.override(shield=shield, u_bar=3 * plain.u_bar)
+        plain = plain.override(shield=shield, u_bar=bound * plain.u_bar)
         ruled = [under(plain, max_rate=1200, max_queue=100, max_wait=w / 60) for w in waits]
         plays = [episode(road, roads) for road in (plain, *ruled)]
         rounds = 10 * ROUNDS if roads == 1 else 3 if shield else ROUNDS
         without, *others = np.min([[play() for play in plays] for _ in range(rounds)], axis=0)
         ratios = (f"{other / without:.2f}" for other in others)
-        rows.append([task, roads, shield or "none", f"{without * 1e6:.2f} µs", *ratios])
+        named = f"{shield}, {bound} × the bound" if shield else "none"
+        stuck = f"{stuck_share(ruled[1]):.0%}" if shield else ""
+        rows.append([task, roads, named, f"{without * 1e6:.2f} µs", *ratios, stuck])
     header = ["task", "roads", "shield", "without rules", *(f"× with {w} min" for w in waits)]
+    header.append("stuck")
     publish("explanations/rules.md", "speed", f"{table(header, rows)}\n\n{machine()}")
     return True
 

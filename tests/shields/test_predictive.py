@@ -1,10 +1,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from corridor_oracles import random_corridor
 from evidence import SEEDS, on_examples
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from oracles import TASK_IDS, small_scenarios, worst_case_barrier
+from rule_oracles import with_rules
 
 from lwr_gym import OnRamp, Schedule
 from lwr_gym.envs.single import LWREnv
@@ -89,6 +91,13 @@ def test_early_exits_give_the_verdict_of_the_full_rollout(scenario, margin):
     return assert_early_exits_change_nothing(
         scenario.override(shield_margin=margin), scenario.steps
     )
+
+
+@on_examples(60, SEEDS, ceilings=15, corrected=8)
+def test_early_exits_under_a_meters_rules_within_the_preview(seed):
+    rng = np.random.default_rng(seed)
+    road = with_rules(random_corridor(rng, seed % 2, shield="predictive", preview=6), rng)
+    return assert_early_exits_change_nothing(road, road.steps)
 
 
 @pytest.mark.parametrize("env_id", TASK_IDS)
