@@ -1,11 +1,13 @@
 """The tables of a scenario file, and their keys. Reading and writing both follow from these."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import MISSING, fields
 from typing import Any, NamedTuple, get_args, get_origin
 
 from lwr_gym import scenario
 from lwr_gym.scenario.disturbances import Signal
+from lwr_gym.scenario.keywords import KEYWORDS
 
 FORMAT = 4
 _RENAMED = {"u_bar": "bound_density", "u_star": "target_density", "u_max": "jam_density"}
@@ -124,3 +126,28 @@ _TOP = [Key(name) for name in ("format", "length_unit", *OWN)]
 _TOP += [Key(name, since=part.since) for name, part in PARTS.items()]
 _TABLES = {"": _TOP, **OWN, **{name: part.keys for name, part in (PARTS | SHAPES).items()}}
 KEYS = {table: {key.name: key for key in keys} for table, keys in _TABLES.items()}
+
+_OTHER_KEYWORD = {
+    "u_bar": "Set u_bar, which is the bound density × √(the length of all lanes together).",
+    "length": "Set domain, as in 'domain=[0, 5]'.",
+    **dict.fromkeys(("training", "held_out", "start_every"), "Set period, or else starts."),
+}
+
+
+def advice_on(name: str) -> str:
+    """For a user who takes a key of a scenario file, or of a part, for a keyword of `Scenario`."""
+    words = re.findall(r"[^\W\d]\w*", name) or [""]
+    anywhere = sorted([*OWN, *PARTS], key=lambda table: table == "links")  # most roads have none
+    for table in filter(KEYS.__contains__, anywhere if name.isidentifier() else words[:1]):
+        key = next((k for k in KEYS[table].values() if words[-1] in (k.name, k.field)), None)
+        hours = " On a file's road, times are in hours." * bool(key and key.quantity == "time")
+        if table in PARTS and (key or table == words[0]):
+            keyword = PARTS[table].keyword or table
+            value = f"{PARTS[table].kind.__name__}(...{f', {key.field}=...' if key else ''})"
+            value = value if keyword in ("sensors", "uncertainty") else f"[{value}, ...]"
+            return f"Set all of {keyword}, as '{keyword}={value}', or edit a scenario file.{hours}"
+        if key and table == "flux":
+            return "Set the whole flux, as in 'flux=Triangular(100, 120, 20)'."
+        if key and (key.field in _OTHER_KEYWORD or key.field in KEYWORDS):
+            return _OTHER_KEYWORD.get(key.field, f"Set {key.field}.{hours}")
+    return ""

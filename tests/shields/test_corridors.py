@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
 from corridor_oracles import integral, margins, random_corridor
-from evidence import SEEDS, on_examples
-from hypothesis import assume, given, settings
+from evidence import SEEDS, on_examples, saved_from_reckless_actions
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lwr_gym
 from lwr_gym import Barrier, Bottleneck, OffRamp, OnRamp, Scenario, Sensors
 from lwr_gym.envs.single import LWREnv
-from lwr_gym.envs.vector import LWRVectorEnv
 
 
 @on_examples(150, SEEDS, st.booleans(), st.booleans(), saved=40, dropping=20, sensed=15)
@@ -17,19 +16,7 @@ def test_sound_on_random_corridors(seed, drop, sensed):
     count, delay, faulty = rng.integers([1, 0, 0], [8, 3, 2])
     sensors = Sensors(count, None, 0.05, delay, 0.2, faulty) if sensed else None
     scenario = random_corridor(rng, drop, shield="predictive", sensors=sensors)
-    env, unsafe = LWRVectorEnv(12, scenario), False
-    bare = LWRVectorEnv(12, scenario, shield=None, sensors=None)
-    env.reset(seed=0)
-    bare.reset(seed=0)
-    for step in range(scenario.steps):
-        actions = rng.random(env.action_space.shape)
-        actions[0], actions[1:6] = 1.0, actions[1:6].round()
-        info = env.step(actions)[4]
-        saved = np.isin(info["shield_status"], ["safe", "corrected"])
-        assume(step or saved.all())
-        assert saved.all()
-        assert (info["B"] >= 0).all()
-        unsafe = unsafe or bare.step(actions)[4]["B"].min() < 0
+    unsafe = saved_from_reckless_actions(scenario, rng)
     return {"saved", "dropping" * drop, "sensed" * sensed} if unsafe else set()
 
 

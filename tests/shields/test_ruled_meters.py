@@ -3,15 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from corridor_oracles import random_corridor
-from evidence import SEEDS, on_examples
-from hypothesis import assume
+from evidence import SEEDS, on_examples, saved_from_reckless_actions
 from hypothesis import strategies as st
 from rule_oracles import NO_RULES, under, with_rules
 
 import lwr_gym
 from lwr_gym import OnRamp, Peak, SafetyFilter, Scenario, Schedule, Sensors
 from lwr_gym.envs.single import LWREnv
-from lwr_gym.envs.vector import LWRVectorEnv
 
 RUSH = Peak(0.03, (0.08, 0.1), (0.5, 2), 0.5, 2)
 # The ramp alone cannot break the bound, but it can after a reckless inlet.
@@ -32,18 +30,7 @@ def test_sound_on_random_corridors(seed, drop, sensed):
     rng = np.random.default_rng(seed)
     sensors = Sensors(3, None, 0.05, int(rng.integers(3)), 0.2) if sensed else None
     road = with_rules(random_corridor(rng, drop, shield="predictive", sensors=sensors), rng)
-    env, bare = LWRVectorEnv(12, road), LWRVectorEnv(12, road, shield=None, sensors=None)
-    env.reset(seed=0), bare.reset(seed=0)
-    unsafe = False
-    for step in range(road.steps):
-        actions = rng.random(env.action_space.shape)
-        actions[0], actions[1:6] = 1.0, actions[1:6].round()
-        info = env.step(actions)[4]
-        saved = np.isin(info["shield_status"], ["safe", "corrected"])
-        assume(step or saved.all())
-        assert saved.all()
-        assert (info["B"] >= 0).all()
-        unsafe = unsafe or bare.step(actions)[4]["B"].min() < 0
+    unsafe = saved_from_reckless_actions(road, rng)
     return {"saved", "sensed" * sensed} if unsafe else set()
 
 
