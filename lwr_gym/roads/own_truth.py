@@ -19,6 +19,7 @@ from lwr_gym.plant.kernel import LEFT, RIGHT
 from lwr_gym.plant.rule_kernel import enforce_outside
 from lwr_gym.roads.truth import Truth
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.names import input_names
 from lwr_gym.scenario.own_plant import OwnPlant
 
 _enforce = undispatched(enforce_outside)
@@ -257,10 +258,12 @@ class OwnTruth(Truth):
                 "each call, or use one road."
             )
         if self._layout.signals and not _takes_signals(made.step):
+            names, keys = input_names(self.road), self._layout.signals
+            given = (key + f" ({names[i]})" * (names[i] != key) for key, i in keys.items())
             raise PlantError(
-                f"the plant {self._name} cannot take {', '.join(self._layout.signals)}, which "
-                "changes during an episode. Write step(self, arrivals, meters, signs, signals) to "
-                "get it in that dict, or take it out of the scenario."
+                f"the plant {self._name} cannot take {', '.join(given)}, which may change during "
+                "an episode. Write step(self, arrivals, meters, signs, signals) to get it in that "
+                "dict, or give it as one number."
             )
         return made
 

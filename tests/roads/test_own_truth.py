@@ -313,7 +313,7 @@ ONLY = Cells()
         (ROAD, {"plant": dict}, r"has no reset\(\)"),
         (ROAD, {"plant": Faulty}, "when it was made, .* raised TypeError"),
         (ROAD, {"plant": "own_plants:Cells"}, "only a name .* plant=Cells"),
-        (CHANGING, {"plant": Deaf}, r"cannot take downstream, ramps\[1\], .* signals"),
+        (CHANGING, {"plant": Deaf}, r"take downstream, ramps\[1\] \(off-ramp at .* signals"),
         (ROAD, {"plant": Cells, "uncertainty": Uncertainty(0.1)}, "Cells' cannot take uncertainty"),
         (ROAD, {"plant": Cells, "side": "left"}, "cannot take side='left' beside a demand"),
         ("LWR/Beltway-v0", {"plant": Cells}, "cannot take links"),
