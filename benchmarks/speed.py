@@ -264,6 +264,29 @@ def threads() -> Iterator[Row]:
         yield rates(f"{roads:,} roads of {task}", 201 * roads, two, "one thread", one)
 
 
+def own_reward(roads: Any) -> Any:
+    return roads.reward - 0.1 * roads.V
+
+
+def own_observation(roads: Any) -> Any:
+    return roads.density[:, ::4] / roads.scenario.flux.u_max
+
+
+def own_shield(roads: Any, action: Any) -> Any:
+    return np.where(roads.B[:, None] < 0.3 * roads.scenario.u_bar**2, -1.0, action)
+
+
+def own_functions() -> Iterator[Row]:
+    own = {"reward": own_reward, "observation": own_observation, "shield": own_shield}
+    ours = {"shield": "predictive"}
+    cases: list[dict[str, Any]] = [{}, *({key: own[key]} for key in own), own, ours, own | ours]
+    for task in (*LEARNING_TASKS, "JamUncertain", "Corridor", *MOTORWAY_TASKS, "Greenshields"):
+        envs: list[Any] = [gym.make_vec(env_id(task), ROADS, **case) for case in cases]
+        shape = (envs[0].scenario.steps, *envs[0].action_space.shape)
+        plain, *mine, shielded, both = seconds(*(playing(env, shape, -1) for env in envs), rounds=5)
+        yield [task, *(f"{plain / time:.2f}" for time in mine), f"{shielded / both:.2f}"]
+
+
 def others() -> Iterator[Row]:
     for part in (single_env, vector_env, fluxes, controller):
         yield from part()
@@ -271,6 +294,7 @@ def others() -> Iterator[Row]:
 
 COMPARED = ["measure", "lwr-gym", "compared with", "ratio"]
 SHIELDED = ["shielded", "shielded, full throttle"]
+OWN = ["reward", "observation", "shield", "all three", "the first two, behind our shield"]
 TABLES = {
     "tasks": (tasks, ["steps a second", "one env", SHIELDED[0], f"{ROADS} roads", *SHIELDED]),
     "first-use": (first_use, ["from the start of Python to the first shielded step", "takes"]),
@@ -278,6 +302,7 @@ TABLES = {
     "training": (training, COMPARED),
     "horizon": (horizons, ["time per step, at 10× the horizon", "random", "full throttle"]),
     "threads": (threads, ["steps a second", "`threads=2`", "compared with", "ratio"]),
+    "own-functions": (own_functions, ["share of the rate that is kept", *OWN]),
     "others": (others, COMPARED),
 }
 

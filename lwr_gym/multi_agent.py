@@ -21,12 +21,12 @@ from lwr_gym import checks
 from lwr_gym.arrays import Singles
 from lwr_gym.control.ways import Ways
 from lwr_gym.envs.single import LWREnv
+from lwr_gym.envs.spaces import observation_space
 from lwr_gym.envs.tasks import ROAD_ID
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import (
     controls_of,
     observation_entries,
-    observation_size,
     section_edges,
 )
 
@@ -80,12 +80,18 @@ class LWRParallelEnv(ParallelEnv):
             limit = checks.integer("max_episode_steps", max_episode_steps, 1)
             self.max_episode_steps = min(limit, self.scenario.steps)
         if reach is not None:
+            if self.scenario.observation is not None:
+                raise ValueError(
+                    f"reach cannot be combined with observation={self.scenario.observation}, of "
+                    "whose entries no place is known. Leave out one of them."
+                )
             checks.integer("reach", reach, 0, len(single.observation_entries["density"].indices))
         self._reach = reach
         self._places = dict(zip(self.possible_agents, self.views(self.scenario), strict=True))
         low = np.append(self.state_space.low, np.float32(0))
+        high = np.append(self.state_space.high, np.float32(1))
         self.observation_spaces = {
-            agent: Box(low[own], np.ones_like(low[own])) for agent, own in self._places.items()
+            agent: Box(low[own], high[own]) for agent, own in self._places.items()
         }
         self.action_spaces = {
             agent: Box(joint.low[[entry]], joint.high[[entry]], dtype=joint.dtype)
@@ -104,7 +110,7 @@ class LWRParallelEnv(ParallelEnv):
         """
         if self._reach is not None:
             return np.array(_local_places(scenario, self._reach))
-        whole = np.arange(observation_size(scenario))
+        whole = np.arange(observation_space(scenario).shape[0])
         return np.tile(whole, (len(scenario.controls), 1))
 
     def observation_space(self, agent: str) -> Box:

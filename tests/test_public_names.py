@@ -19,6 +19,7 @@ KEYWORDS = (
     "violation_weight shield shield_penalty alpha beta units "
     "lanes bottlenecks demand plant uncertainty objective barriers sensors shield_margin "
     "links cell_length nodes speed_limits incidents truth observe_readings default_shield drivers"
+    " reward observation"
 )
 # The parameters that may be given by position, in order, and after a star the keyword-only ones.
 SIGNATURES = {
@@ -80,7 +81,7 @@ SIGNATURES = {
     "lwr_gym.importing.result:Imported.summary": "self",
     "lwr_gym.importing.result:Imported.write_road": "self path force",
     "lwr_gym:load_policy": "name_or_run_folder env",
-    "lwr_gym:resume": "run_folder * progress callback plant",
+    "lwr_gym:resume": "run_folder * progress callback plant reward observation shield",
     "lwr_gym:train": "env * algo steps seed out hyperparameters progress callback robust",
     "lwr_gym.flux:Flux.convexity_intervals": "self u_star",
     "lwr_gym.flux:Greenberg": "epsilon u_max speed",

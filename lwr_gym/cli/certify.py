@@ -50,7 +50,8 @@ def certify(
         str | None,
         option(
             "KIND",
-            "The shield whose margin is sought: predictive, forecast, cbf or clf-cbf.",
+            "The shield whose margin is sought: predictive, forecast, cbf, clf-cbf, or your own as "
+            "module:function.",
             "the scenario's, or predictive",
         ),
     ] = None,

@@ -16,14 +16,14 @@ from lwr_gym.notes import warn
 from lwr_gym.pictures import palette
 from lwr_gym.policies.loading.custom import import_own
 from lwr_gym.scenario.description import OVERRIDES
-from lwr_gym.scenario.keywords import SHIELDS
+from lwr_gym.scenario.own_code import OWN_CODE, SHIELDS
 from lwr_gym.stored.settings import parse_settings
 
 ENV_HELP = "The road: an env id such as LWR/Jam-v0, or a scenario file."
 SHIELD_HELP = (
     "What corrects unsafe actions: predictive, which simulates the worst traffic ahead, forecast, "
     "which simulates the likely traffic and proves nothing, the paper's filters cbf and clf-cbf, "
-    "or none."
+    "none, or your own as module:function."
 )
 
 
@@ -91,10 +91,6 @@ def env_keywords(
 ) -> dict[str, Any]:
     keywords = parse_settings(settings or [])
     checks.refuse_unknown("keyword", keywords, [*OVERRIDES, "scenario"])
-    if isinstance(plant := keywords.get("plant"), str) and ":" in plant:
-        find_modules(plant)
-        keywords["plant"] = import_own(plant, "plant")
-        declare_modules(plant)
     if period is not None:
         if "period" in keywords:
             warn("given_twice", f"period is set twice. Only its own option counts: {period}")
@@ -102,8 +98,16 @@ def env_keywords(
     if shield is not None:
         if "shield" in keywords:
             warn("given_twice", f"shield is set twice. Only its own option counts: {shield}")
-        checks.choice("--shield", shield.lower(), [*SHIELDS[1:], "none"])
-        keywords["shield"] = None if shield.lower() == "none" else shield.lower()
+        if ":" not in shield:
+            shield = checks.choice("--shield", shield.lower(), [*SHIELDS[1:], "none"])
+        keywords["shield"] = None if shield == "none" else shield
+    for key in OWN_CODE:
+        if isinstance(name := keywords.get(key), str) and ":" in name:
+            name, plus, ours = name.partition("+") if key == "shield" else (name, "", "")
+            find_modules(name)
+            code = import_own(name, key)
+            keywords[key] = [code, ours] if plus else code
+            declare_modules(name)
     return keywords
 
 

@@ -78,9 +78,9 @@ def train(
         raise ValueError("--resume needs the run folder: lwr-gym train --resume runs/NAME")
     else:
         run = runs.read_trained(RunFolder(path))
-        if "plant" in keywords:
-            run = runs.with_plant(run, keywords["plant"])
-            keywords["plant"] = run.scenario.plant
+        if code := {k: keywords[k] for k in ("plant", *runs.own_code(run)) if k in keywords}:
+            run = runs.with_own_code(run, code)
+            keywords |= runs.own_code(run)
         kept = {
             key: getattr(run.scenario, key)
             for defaults in DEFAULTS.values()
@@ -102,7 +102,7 @@ def train(
             )
 
     try:
-        runs.complete(RunFolder(path), progress=True, plant=run.scenario.plant)
+        runs.complete(RunFolder(path), progress=True, **runs.own_code(run))
     except (KeyboardInterrupt, OSError):
         print(f"Stopped. To go on: lwr-gym train --resume {path}", file=sys.stderr)
         raise

@@ -11,6 +11,7 @@ from lwr_gym.envs.rendering import Renderer
 from lwr_gym.envs.spec import storable
 from lwr_gym.notes import warn
 from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.own_functions import stepper_of
 from lwr_gym.roads.sensed import make_roads
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import Entry, action_entries, observation_entries
@@ -32,6 +33,11 @@ class NamedEntries:
     @cached_property
     def observation_entries(self) -> dict[str, Entry]:
         """The parts of one road's observation by name, in their order."""
+        if (own := self.roads.scenario.observation) is not None:
+            raise AttributeError(
+                f"the observation {own} has no named entries. Within it, roads.read(name) gives "
+                "those of ours."
+            )
         return observation_entries(self.roads.scenario)
 
     @cached_property
@@ -48,6 +54,7 @@ class RoadAttributes(NamedEntries):
     def _build_roads(self, scenario: Scenario, count: int, threads: int = 1) -> None:
         self.roads = make_roads(scenario, count, threads)
         self.roads.too_early = gym.error.ResetNeeded
+        self._stepper = stepper_of(self.roads)
 
     @property
     def scenario(self) -> Scenario:

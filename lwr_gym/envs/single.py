@@ -34,7 +34,8 @@ class LWREnv(RoadAttributes, gym.Env):
     End
         `truncated` at the horizon; never `terminated`.
     Arguments
-        `scenario`, and any field of `lwr_gym.Scenario` as an override.
+        `scenario`, and any field of `lwr_gym.Scenario` as an override. `reward`, `observation` and
+        `shield` take functions of your own.
     """
 
     metadata = METADATA
@@ -70,7 +71,7 @@ class LWREnv(RoadAttributes, gym.Env):
         super().reset(seed=seed)
         self.roads.reset(0, self.np_random, initial)
         self._ended = False
-        seen, report = self.roads.observe()
+        seen, report = self._stepper.observe()
         if self.render_mode == "human":
             self.render()
         return seen[0], self._info(report[0], report[0].tolist())
@@ -78,7 +79,7 @@ class LWREnv(RoadAttributes, gym.Env):
     def step(self, action: Any) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
         if self._ended:
             raise gym.error.ResetNeeded("the episode has ended: call reset() before step()")
-        seen, report, ended = self.roads.step(action)
+        seen, report, ended = self._stepper.step(action)
         row = report[0]
         values = row.tolist()
         self._ended = ended > 0

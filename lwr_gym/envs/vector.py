@@ -60,7 +60,7 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
         self._build_roads(make_scenario(scenario, **keywords), num_envs, threads)
         self._mask_keys = tuple(f"_{key}" for key in self.roads.info_keys)
         self._arrays = tuple((key, np.s_[:, span]) for key, span in self.roads.arrays.items())
-        self._last_step, self._advance = self.roads.scenario.steps, self.roads.step
+        self._last_step, self._advance = self.roads.scenario.steps, self._stepper.step
         if max_episode_steps not in (None, -1):
             limit = checks.integer("max_episode_steps", max_episode_steps, 1)
             self._last_step, self._advance = min(limit, self._last_step), self._advance_to_limit
@@ -131,7 +131,7 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
             self.roads.reset(road, self.roads.generators[road], initial)
         ended = self.roads.state.clock >= self._last_step
         self._ended = ended if ended.any() else None
-        return self.roads.observe()
+        return self._stepper.observe()
 
     def step(self, actions: Any) -> tuple[Singles, Floats, np.ndarray, np.ndarray, dict[str, Any]]:
         restarted = self._ended
@@ -162,7 +162,7 @@ class LWRVectorEnv(RoadAttributes, gym.vector.VectorEnv):
 
     def _advance_to_limit(self, actions: Any) -> tuple[Singles, Floats, int]:
         """Like a TimeLimit, and unlike a shorter horizon, it changes no reward, draw or shield."""
-        seen, report, _ = self.roads.step(actions)
+        seen, report, _ = self._stepper.step(actions)
         return seen, report, int((self.roads.state.clock >= self._last_step).sum())
 
     def _autoreset(

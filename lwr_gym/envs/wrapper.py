@@ -7,7 +7,8 @@ import gymnasium as gym
 from lwr_gym import checks
 from lwr_gym.envs.attributes import warn_of_idle_settings
 from lwr_gym.envs.single import LWREnv
-from lwr_gym.scenario.keywords import SHIELDS
+from lwr_gym.roads.own_functions import Correction, OwnFunctions
+from lwr_gym.scenario.own_code import SHIELDS, OwnShield
 from lwr_gym.shields.guard import build_guard
 
 
@@ -22,11 +23,12 @@ class Shield(gym.Wrapper, gym.utils.RecordConstructorArgs):
             keyword.
         kind: "predictive", which simulates the worst traffic ahead, "forecast", which simulates the
             likely traffic and proves nothing, or one of the paper's filters, "cbf" and "clf-cbf".
+            Or your own function, as the keyword takes it.
         penalty: The reward's weight on how far the shield moved the action. None keeps the env's
             `shield_penalty`.
     """
 
-    def __init__(self, env: gym.Env, kind: str = "predictive", penalty: float | None = None):
+    def __init__(self, env: gym.Env, kind: Any = "predictive", penalty: float | None = None):
         gym.utils.RecordConstructorArgs.__init__(self, kind=kind, penalty=penalty)
         base = getattr(env, "unwrapped", None)
         if not isinstance(base, LWREnv):
@@ -35,13 +37,20 @@ class Shield(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 "pass shield=... to gym.make_vec."
             )
         gym.Wrapper.__init__(self, env)
-        checks.choice("kind", kind, SHIELDS[1:])
+        if not (callable(kind) or isinstance(kind, list | tuple | OwnShield)):
+            checks.choice("kind", kind, SHIELDS[1:])
         if base.scenario.shield is not None or env.has_wrapper_attr("_shield_guard"):
             raise ValueError("env already has a shield. Make it with shield=None.")
         weight = base.scenario.shield_penalty if penalty is None else penalty
         self._roads = base.roads
         self._shielded = base.scenario.override(shield=kind, shield_penalty=weight)
-        self._shield_guard = build_guard(self._shielded)
+        self._shield_guard = build_guard(self._shielded._compiled)
+        self._correction = None
+        if isinstance(self._shielded.shield, OwnShield):
+            if not isinstance(base._stepper, OwnFunctions):
+                base._stepper = OwnFunctions(base.roads)
+            self._stepper = base._stepper
+            self._correction = Correction(base.roads, self._shielded)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         warn_of_idle_settings(self)
@@ -49,7 +58,11 @@ class Shield(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: Any) -> Any:
         own, self._roads.guard = self._roads.guard, self._shield_guard
+        if self._correction:
+            self._stepper.shield = self._correction
         try:
             return self.env.step(action)
         finally:
             self._roads.guard = own
+            if self._correction:
+                self._stepper.shield = None

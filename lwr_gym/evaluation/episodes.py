@@ -11,6 +11,7 @@ import numpy as np
 
 from lwr_gym import checks, limits
 from lwr_gym.arrays import Floats, Integers
+from lwr_gym.envs.spaces import observation_space
 from lwr_gym.evaluation.playing.match import Match
 from lwr_gym.evaluation.playing.progress import Advance
 from lwr_gym.evaluation.playing.workers import can_fork, in_order, seed_globals
@@ -23,9 +24,8 @@ from lwr_gym.policies.loading.models import Model
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.policies.network import Network
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.entries import observation_size
 from lwr_gym.scenario.notes import scenario_notes, starts_notes
-from lwr_gym.scenario.own_plant import OwnPlant
+from lwr_gym.scenario.own_code import OwnPlant
 from lwr_gym.sumo.caveats import caveats
 from lwr_gym.text import counted, summary
 
@@ -46,6 +46,7 @@ class Rollout:
             of `info`, the "reward", the "observation" before the step and the "action" that
             answered it, each cell's "speed" during it and "density" after it, and the "signals"
             that vary. "meter_rates" has the most that each ramp meter let by, under its rules.
+            Beside a reward of yours, "our_reward" has the one that it replaced.
         groups: A number for each episode. Episodes with equal numbers share their traffic, and
             count as one in a confidence interval.
         notes: What you must know beside the scores, as dicts with a "kind" and a "text".
@@ -156,7 +157,7 @@ def run_matches(matches: Sequence[Match], advance: Advance) -> list[Rollout]:
     package's own policies play whole episodes in forked workers. No score changes."""
     for match in matches:
         if match.record:
-            width = max(match.scenario.cells, observation_size(match.scenario))
+            width = max(match.scenario.cells, *observation_space(match.scenario).shape)
             size = len(match.seeds) * match.scenario.steps * width
             limits.check_values(size, "a recording's episodes, horizon and cells or preview")
     threads = max((match.threads for match in matches), default=1)

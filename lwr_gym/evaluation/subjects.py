@@ -18,7 +18,7 @@ from lwr_gym.policies.loading.custom import Own, import_own
 from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
 from lwr_gym.policies.simple import Random
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.own_plant import OwnPlant
+from lwr_gym.scenario.own_code import OwnPlant
 
 Summary = tuple[dict[str, float], list[Note]]
 
@@ -50,7 +50,7 @@ class Shielded:
                 "unsafe episodes of a policy without one, use evaluate."
             )
         self.runs_own_code = own is not None or isinstance(self._contender.recipe, Own)
-        self.runs_own_code |= isinstance(scenario.plant, OwnPlant)
+        self.runs_own_code |= isinstance(scenario.plant, OwnPlant) or bool(scenario._functions)
         self._matches = {}
         try:
             for margin in margins:
@@ -77,6 +77,11 @@ class Shielded:
             f"behind the {scenario.shield} shield, on {plant}, in episodes drawn{held_out} as "
             f"{name} draws them" + (f" with your {', '.join(keywords)}" if keywords else "")
         )
+        if "shield" in scenario._functions and not scenario._our_shield and len(margins) > 1:
+            self.covers += (
+                ". A margin acts only if your shield reads roads.scenario.shield_margin. If it "
+                "does not, try the margin 0 alone"
+            )
 
     def play(self, margin: float, seeds: range) -> Part:
         match = replace(self._matches[margin], seeds=seeds)

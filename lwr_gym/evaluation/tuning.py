@@ -215,7 +215,7 @@ def search_options(
 ) -> tuple[Options, Note]:
     """The options with the best main score behind the scenario's shield. Those given stay."""
     name, given = baseline.source, {k: v for k, v in baseline.options.items() if k != "tuned"}
-    model = scenario.override(split="train", plant="lwr")
+    model = scenario.override(split="train", plant="lwr", reward=None, observation=None)
     # SciPy would bury its refusal.
     Match(resolve_policy(name, given | {"tuned": False}), model, ()).trial()
     search = _Search(name, model, given, episodes, tick)

@@ -141,7 +141,7 @@ def _bound(scenario: Scenario, seeds: Sequence[int], exact: bool) -> Iterator[st
         text = f"{bound}, is too tight: no env takes this file, since none of its starts, or none "
         text += "of the held-out ones, can be kept safe. "
         text += _remedy(scenario, density, needed_widening(scenario, seeds))
-    elif (scenario.shield or scenario.default_shield) == "forecast":
+    elif (scenario._our_shield or scenario.default_shield) == "forecast":
         text = f"{bound}, is left to the forecast shield, which proves nothing. The table above "
         text += "shows how well it keeps it."
     elif not (lost := unsaved_starts(scenario, seeds)):
@@ -179,7 +179,8 @@ def _rounded_up(value: float) -> float:
 def _entries(scenario: Scenario, everything: bool) -> Iterator[str]:
     direct = scenario.action_mode == "density"
     action = "Action, as densities or speeds" if direct else "Action, each entry from −1 to 1"
-    parts = {action: action_groups(scenario), "Observation": observation_groups(scenario)}
+    seen = "Observation" + f", which {scenario.observation} replaces" * bool(scenario.observation)
+    parts = {action: action_groups(scenario), seen: observation_groups(scenario)}
     width = max(len(_indices(group.entries)) for groups in parts.values() for group in groups)
     for title, groups in parts.items():
         yield title
@@ -204,7 +205,7 @@ def _spell(group: Group, everything: bool) -> str:
 
 def fullest_moment(scenario: Scenario) -> Moment:
     """By its RMS density in the first test episode, on the model, without control or a shield."""
-    scenario = scenario.override(shield=None, plant="lwr")
+    scenario = scenario._compiled.override(shield=None, plant="lwr")
     whole = stretches(scenario)[0]
     action = to_action(scenario, scenario.open_settings)
     with closing(LWREnv(scenario)) as env:

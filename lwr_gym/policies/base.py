@@ -24,10 +24,13 @@ OTHER_ENV = (
 # These change neither the traffic nor what a policy sees of it.
 _INCIDENTAL = (
     *("shield", "default_shield", "shield_penalty"),
-    *("split", "units", "nodes", "violation_weight"),
+    *("split", "units", "nodes", "violation_weight", "reward"),
 )
 # A baseline reads the roads and names densities, so it does not depend on these.
-AGENTS_ONLY = ("action_mode", "sections", "noise", "observe_margin", "observe_readings")
+AGENTS_ONLY = (
+    *("action_mode", "sections", "noise"),
+    *("observe_margin", "observe_readings", "observation"),
+)
 
 
 class Policy(ABC):

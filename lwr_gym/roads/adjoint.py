@@ -25,7 +25,16 @@ def _floats(array: Any, *shape: int) -> Floats:
     return array
 
 
+def refuse_functions(scenario: Scenario, what: str, remedy: str) -> None:
+    for key in filter(scenario._functions.get, ("reward", "observation")):
+        raise ValueError(
+            f"{what} cannot be combined with {key}={getattr(scenario, key)}, since no gradient "
+            f"passes through a NumPy function. {remedy}"
+        )
+
+
 def _check_exact(scenario: Scenario) -> None:
+    refuse_functions(scenario, "DifferentiableEnv", "Write it in torch, from the env's State.")
     exact = {"sensors": None, "uncertainty": None, "truth": None, "plant": "lwr"}
     if unlike := [name for name, value in exact.items() if getattr(scenario, name) != value]:
         remedy = ", ".join(f"{name}={exact[name]!r}" for name in unlike)

@@ -75,7 +75,7 @@ class Roads:
         )
         check_step(scenario, self.count)
         self.plant, self.task = lower(scenario)
-        self.guard = build_guard(scenario)
+        self.guard = build_guard(scenario._compiled)
         self._one_sweep = is_one_sweep(self.plant) or None
         self.interface = _interface(scenario)
         self.state = kernel.State(
@@ -138,7 +138,8 @@ class Roads:
     def memory(self) -> dict[str, np.ndarray]:
         """The arrays that episodes under way depend on. Writing to them restores a checkpoint."""
         self.state.hints[:, HINTS:] = 0.0  # the closures follow the signals, which may be written
-        return {key: getattr(self.state, key) for key in ("u", "signals", "clock", "noise_keys")}
+        keys = "u", "signals", "clock", "noise_keys", *["applied"] * bool(self.scenario._functions)
+        return {key: getattr(self.state, key) for key in keys}
 
     def on_model_grid(self, cells: Floats) -> Floats:
         """The means over the scenario's cells, of values for the actual plant's."""
@@ -196,9 +197,13 @@ class Roads:
 
     def observe(self) -> tuple[Singles, Floats]:
         """Fresh observations, and a report that is zero but for what the state alone tells."""
+        return self.observe_as(self.state)
+
+    def observe_as(self, state: kernel.State) -> tuple[Singles, Floats]:
+        """As if that were the true one."""
         seen = np.empty(self._observation_shape, np.float32)
         report = np.zeros(self._report_shape)
-        _observe(self.plant, self.task, self.interface, self.state, seen, report)
+        _observe(self.plant, self.task, self.interface, state, seen, report)
         return seen, report
 
     def step(self, actions: Any) -> tuple[Singles, Floats, int]:
@@ -208,7 +213,7 @@ class Roads:
         """
         if not self.started:
             raise self.too_early("call reset() before step()")
-        flat = self._flatten(actions)
+        flat = self.flatten(actions)
         seen = np.empty(self._observation_shape, _SINGLE)
         report = np.empty(self._report_shape)
         if len(self._shares) == 1:
@@ -228,7 +233,7 @@ class Roads:
             plant, task, guard, one_sweep, view, state, actions, seen, report, first, stop
         )
 
-    def _flatten(self, actions: Any) -> Floats:
+    def flatten(self, actions: Any) -> Floats:
         try:
             array = np.array(actions, _DOUBLE)
         except (TypeError, ValueError):

@@ -20,7 +20,7 @@ from lwr_gym.plant.rule_kernel import enforce_outside
 from lwr_gym.roads.truth import Truth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.names import input_names
-from lwr_gym.scenario.own_plant import OwnPlant
+from lwr_gym.scenario.own_code import OwnPlant
 
 _enforce = undispatched(enforce_outside)
 _ROUNDING = 1e-6  # a simulator may reckon in single precision
@@ -131,7 +131,7 @@ class OwnTruth(Truth):
     def __init__(self, scenario: Scenario, count: int) -> None:
         assert isinstance(scenario.plant, OwnPlant)
         self._name = scenario.plant
-        self._name.maker()
+        self._name.given()
         super().__init__(scenario, count)
         self._layout, inputs = Layout(self), self.arrays.inputs.shape[1]
         limits.check_values(count * scenario.steps * inputs, "num_envs and horizon")
@@ -245,7 +245,7 @@ class OwnTruth(Truth):
         return {"density": cells, "queues": np.zeros(self._layout.sizes["queues"])}
 
     def _make(self) -> Any:
-        made = self._call("when it was made", self._name.maker())
+        made = self._call("when it was made", self._name.given())
         for method in ("reset", "step"):
             if not callable(getattr(made, method, None)):
                 raise PlantError(

@@ -16,9 +16,10 @@ from lwr_gym.roads.truth import ModelledTruth, SumoTruth, Truth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_true_signals, initial_bounds
 from lwr_gym.scenario.lowering import inputs_at, with_own_scratch
-from lwr_gym.scenario.own_plant import OwnPlant
+from lwr_gym.scenario.own_code import OwnPlant
 from lwr_gym.scenario.rules import QueueLimits
 from lwr_gym.shields.belief import Beliefs, nearest_sensors, place_sensors, sensors_of
+from lwr_gym.shields.belief_kernel import LOWER, NOW, UPPER
 from lwr_gym.threads import check_threads
 
 # A sensor that reads high adds this share of the jam density, or of a jammed cell to a queue.
@@ -119,6 +120,14 @@ class SensedRoads(Roads):
         """The readings that reach a controller in this step, once the first have."""
         under_way = self.sensing.readings[road]
         return under_way[kernel.due(under_way, self.state.clock[road])].copy()
+
+    def bound(self, upper: bool) -> Floats:
+        """The most, or else the least, that the readings allow in each cell, as in `envelope`."""
+        pairs = self._beliefs.arrays.pairs[:, NOW]
+        standing, cells = pairs[:, UPPER, :, :1] >= 0, pairs[..., 1 : self.plant.cells + 1]
+        if upper:
+            return np.max(cells[:, UPPER], axis=1, where=standing, initial=0.0)
+        return np.min(cells[:, LOWER], axis=1, where=standing, initial=np.inf)
 
     def close(self) -> None:
         self.truth.close()

@@ -29,6 +29,7 @@ from lwr_gym.policies.loading.models import (
 )
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers
 from lwr_gym.policies.network import ACTIVATIONS, Network
+from lwr_gym.roads.own_functions import stored_sample
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import DESCRIPTION, POLICY, Run, RunFolder, installed_versions
 
@@ -78,6 +79,7 @@ def export(model: Any, folder: str | os.PathLike[str]) -> Path:
         versions=installed_versions(),
         scenario=scenario,
         exported=True,
+        observation_sample=stored_sample(scenario),
     )
     target = RunFolder(folder)
     if not target.vacant:
@@ -190,7 +192,8 @@ def _compare(model: Any, stages: list[Any], arrays: dict[str, Any], scenario: Sc
     rng, frames = np.random.default_rng(0), len(arrays["mean"]) // space.shape[0]
     shape = (_TRIALS, len(arrays["mean"]))
     usual = arrays["mean"] + rng.normal(size=shape) / arrays["scale"]
-    other = rng.uniform(np.tile(space.low, frames), np.tile(space.high, frames), shape)
+    low, high = np.tile([space.low, space.high], frames).clip(-1, 1)  # a user's has no bounds
+    other = rng.uniform(low, high, shape)
     given = seen = np.concatenate([usual, other]).astype(np.float32)
     for normaliser in (each for each in stages if not is_stack(each)):
         rows = seen.reshape(-1, *normaliser.observation_space.shape)

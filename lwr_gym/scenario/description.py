@@ -81,6 +81,8 @@ class Scenario(Keywords):
             lanes).
         barriers: A list of `Barrier`: stretches with a safety bound of their own.
         violation_weight: The reward's weight on max(0, −B) / u_bar².
+        reward: A function of a batch of `roads` that gives each road's reward, in place of ours.
+            No score but "own_return" depends on it.
         side: The ends whose density the agent sets: "left" (the inlet), "right" (the exit), "both",
             or None for meters and signs alone.
         action_mode: "normalized" for actions from −1 to 1, or "density" for the densities
@@ -95,9 +97,12 @@ class Scenario(Keywords):
         observe_margin: Whether the observation ends with B / u_bar².
         observe_readings: Whether the observation shows the sensors' latest readings, in place of
             the shield's estimate of the road.
+        observation: A function of a batch of `roads` that gives each road's observation, in place
+            of ours.
         shield: What corrects unsafe actions: "predictive", which simulates the worst traffic ahead,
             "forecast", which simulates the likely traffic and proves nothing, the paper's filters
-            "cbf" and "clf-cbf", or None.
+            "cbf" and "clf-cbf", or None. Your own is a function of (roads, action) that gives the
+            actions to apply. `[mine, "predictive"]` puts one of ours after it.
         default_shield: "predictive" or "forecast": the one that `evaluate`, `train`, `tune` and
             `certify` put on if `shield` is not given. An env has no shield unless it is asked to.
         shield_margin: A reserve from 0 to 1. The shield keeps B at or above this share of u_bar².
@@ -126,6 +131,15 @@ class Scenario(Keywords):
     def nominal(self) -> "Scenario":
         """This scenario on a road that is just its model, and is seen without error."""
         return self.override(sensors=None, uncertainty=None, truth=None, plant="lwr")
+
+    @property
+    def _compiled(self) -> "Scenario":
+        """Without a user's functions. A correction is charged for where their shield runs."""
+        if not self._functions:
+            return self
+        penalty = 0.0 if "shield" in self._functions else self.shield_penalty
+        ours: dict[str, Any] = {"shield": self._our_shield, "shield_penalty": penalty}
+        return self.override(reward=None, observation=None, **ours)
 
     def __repr__(self) -> str:
         return summarise(self)

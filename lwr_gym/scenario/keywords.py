@@ -15,9 +15,10 @@ from lwr_gym.scenario.disturbances import Schedule, Signal, WeightedShare
 from lwr_gym.scenario.geometry import Geometry
 from lwr_gym.scenario.initial import Initial, Wave
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
+from lwr_gym.scenario.own_code import SHIELDS as SHIELDS
+from lwr_gym.scenario.own_code import OwnCode, OwnShield
 
 SIDES: dict[Any, tuple[int, ...]] = {"left": (0,), "right": (1,), "both": (0, 1), None: ()}
-SHIELDS = (None, "cbf", "clf-cbf", "predictive", "forecast")
 # "left" on a corridor and None on a network. As an object of its own, it differs from a given one.
 UNSAID_SIDE: str = type("Unsaid", (str,), {})("left")
 _CERTAIN = Uncertainty()
@@ -64,6 +65,7 @@ class Keywords(Geometry):
     u_bar: float = 1 / 4
     barriers: Sequence[Barrier] = ()
     violation_weight: float = 10.0
+    reward: Any = None  # once checked, a text or None
 
     # Actions and observations
     side: str | None = UNSAID_SIDE
@@ -74,9 +76,10 @@ class Keywords(Geometry):
     noise: float = 0.0
     observe_margin: bool = True
     observe_readings: bool = False
+    observation: Any = None  # likewise
 
     # The shield
-    shield: str | None = None
+    shield: Any = None  # likewise
     default_shield: str = "predictive"
     shield_margin: float = 0.0
     shield_penalty: float = 0.0
@@ -141,6 +144,19 @@ class Keywords(Geometry):
     def bounded_stretches(self) -> list[Barrier]:
         """The whole road, and then each barrier."""
         return [Barrier(*self.domain, self.u_bar), *self.barriers]
+
+    # A user's functions
+
+    @property
+    def _functions(self) -> dict[str, OwnCode]:
+        """By keyword."""
+        given = {"reward": self.reward, "observation": self.observation, "shield": self.shield}
+        return {key: own for key, own in given.items() if isinstance(own, OwnCode)}
+
+    @property
+    def _our_shield(self) -> str | None:
+        """Alone, or after a user's."""
+        return self.shield.followed_by if isinstance(self.shield, OwnShield) else self.shield
 
     # Parts
 

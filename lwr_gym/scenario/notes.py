@@ -12,7 +12,7 @@ from lwr_gym.notes import Note, note, warn
 from lwr_gym.scenario.description import Scenario
 from lwr_gym.scenario.disturbances import Peak, Schedule
 from lwr_gym.scenario.mileposts import marker_at
-from lwr_gym.scenario.own_plant import OwnPlant
+from lwr_gym.scenario.own_code import OwnPlant
 from lwr_gym.scenario.placement import called
 from lwr_gym.scenario.places import Place, spell
 from lwr_gym.scenario.units import amount, spell_time, usual_reach
@@ -45,13 +45,16 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "across episodes and policies; its size may belong to different stretches."
         )
         notes.append(note("barriers", text))
-    if scenario.shield == "forecast":
+    notes += _of_functions(scenario)
+    if scenario._our_shield == "forecast":
         text = (
             "The forecast shield proves nothing: it looks a short way ahead, on the likely road, "
             "and takes the traffic to stay as it is. Its safety is only what is measured here."
         )
         notes.append(note("forecast", text))
-    elif scenario.shield and any(not i.announced and i.probability for i in scenario.incidents):
+    elif scenario._our_shield and any(
+        not i.announced and i.probability for i in scenario.incidents
+    ):
         text = (
             "The shield learns of an unannounced Incident only when it begins. So its guarantee "
             "holds from each state that can be saved, until the next such surprise."
@@ -82,6 +85,19 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
         keyword = text.startswith("u_bar")
         notes.append(note("doubt", text if keyword else text[0].upper() + text[1:]))
     return notes
+
+
+def _of_functions(scenario: Scenario) -> list[Note]:
+    texts = {
+        "reward": f"own_return sums the reward {scenario.reward}. No other score depends on it.",
+        "shield": f"The shield {scenario.shield} is yours. Its safety is only what is measured.",
+    }
+    if scenario._our_shield:
+        texts["shield"] = (
+            f"The {scenario._our_shield} shield follows yours, and has the last word. "
+            '"shield acts" counts the steps in which the two together changed the action.'
+        )
+    return [note("own_function", texts[key]) for key in scenario._functions if key in texts]
 
 
 def warn_of_doubts(scenario: Scenario, episodes: bool = True) -> None:

@@ -44,6 +44,7 @@ def check_truth(model: Any) -> Any:
             f"{_SHARED.get(key, 'it')}. Set it outside truth, which takes {', '.join(_MAY_DIFFER)}."
         )
     unknown: dict[str, Any] = dict.fromkeys(("truth", "sensors", "sections", "shield"))
+    unknown |= {"reward": None, "observation": None}
     unknown |= {"initial": 0.0, "u_star": 0.0, "noise": 0.0, "u_bar": model.u_bar}
     unknown["bottlenecks"] = model.with_reaches(model.bottlenecks)
     if model.uncertainty:

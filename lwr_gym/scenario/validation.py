@@ -12,10 +12,10 @@ from lwr_gym.scenario.clock import check_clock
 from lwr_gym.scenario.disturbances import Schedule, check_signal
 from lwr_gym.scenario.drivers import FITTED, check_drivers
 from lwr_gym.scenario.initial import Wave, check_initial, check_profile
-from lwr_gym.scenario.keywords import SHIELDS, SIDES, Keywords
+from lwr_gym.scenario.keywords import SIDES, Keywords
 from lwr_gym.scenario.mileposts import Milepost
 from lwr_gym.scenario.mismatch import Sensors, Uncertainty
-from lwr_gym.scenario.own_plant import OwnPlant, check_plant
+from lwr_gym.scenario.own_code import OWN_CODE, OwnPlant
 from lwr_gym.scenario.placement import (
     check_barriers,
     check_links,
@@ -31,7 +31,6 @@ _CHOICES: dict[str, Any] = {
     "split": ("train", "test"),
     "objective": ("V", "time_spent"),
     "action_mode": ("normalized", "density"),
-    "shield": SHIELDS,
     "default_shield": ("predictive", "forecast"),
 }
 _OPTIONAL_PARTS = {"units": Units, "sensors": Sensors, "uncertainty": Uncertainty}
@@ -54,7 +53,7 @@ def check_flux(flux: Any) -> Flux:
 def validate(scenario: Keywords) -> None:
     check_flux(scenario.flux)
     check_links(scenario)
-    checks.settle(scenario, plant=check_plant(scenario.plant))
+    checks.settle(scenario, **{k: check(getattr(scenario, k)) for k, check in OWN_CODE.items()})
     for name, options in _CHOICES.items():
         value = getattr(scenario, name)
         if None in options and isinstance(value, str) and value == "none":
@@ -267,8 +266,8 @@ def _combinations(s: Keywords) -> None:
                 raise ValueError(
                     f"scheme='rusanov' cannot run {name}. Use 'godunov', or leave out {name}."
                 )
-    if s.shield in ("cbf", "clf-cbf"):
-        what = f"shield={s.shield!r}"
+    if s._our_shield in ("cbf", "clf-cbf"):
+        what = f"shield={s._our_shield!r}"
         refuse_own_goals(s, what, "Use shield='predictive'.")
         parts = {
             "links": s.links,

@@ -28,7 +28,8 @@ from lwr_gym.stored.values import from_json, to_json
 
 # Each format only adds keys. 2: scenario keywords, `exported`, and optional arrays of a policy.
 # 3: `given`, hyperparameters, and fields of the scenario's parts.
-# 4: more of those, and a policy's memory. A bottleneck of an earlier format reaches over one cell.
+# 4: more of those, `observation_sample`, and a policy's memory. A bottleneck of an earlier format
+#    reaches over one cell.
 FORMAT = 4
 DESCRIPTION, POLICY, CHECKPOINT, RESULT = "run.json", "policy.npz", "checkpoint.npz", "result.json"
 CURVE = "learning_curve.png"
@@ -61,6 +62,8 @@ class Run:
     exported: bool = False  # a user's own model, of which only the policy is here
     # The hyperparameters that the user chose, and "steps". Formats 1 and 2 do not tell.
     given: list[str] | None = field(default=None, compare=False)
+    # What a user's observation made of a few made-up roads. Its name alone does not tell.
+    observation_sample: list[list[float]] | None = field(default=None, compare=False)
 
     @property
     def trains_shielded(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lwr_gym import checks
 from lwr_gym.notes import warn
-from lwr_gym.scenario.own_plant import NAME
+from lwr_gym.scenario.own_code import NAME, OWN_CODE
 from lwr_gym.stored.values import CLASSES
 
 _WORDS = {"none": None, "true": True, "false": False}
@@ -29,7 +29,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 def _parse_value(key: str, text: str) -> Any:
     if key in ("clock", "period") and text[0] not in "'\"[(":  # such as 06:00
         return _WORDS.get(text.lower(), text)
-    if key == "plant" and NAME.fullmatch(text):
+    if key in OWN_CODE and NAME.fullmatch(text):
         return text
     if text.replace("-", "_").isidentifier() and not text.startswith("-"):
         return _WORDS.get(text.lower(), text)

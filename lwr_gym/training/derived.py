@@ -39,7 +39,8 @@ def wants_gradients(scenario: Scenario) -> bool:
     """PPO's noise hides what each meter does in the few hours that matter. And once it has left a
     meter overruled, no small change has any effect that would lead it back."""
     suited = replays_days(scenario) or limits_queues(scenario)
-    return suited and scenario.plant == "lwr" and not scenario.shield_penalty
+    ours = scenario.plant == "lwr" and not scenario._functions
+    return suited and ours and not scenario.shield_penalty
 
 
 def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -64,7 +65,8 @@ def derive(scenario: Scenario, algo: str, settings: Mapping[str, Any]) -> dict[s
     # Where a ramp can hold only so many, the price has it filled too early. Without one, the
     # gradient needs longer to find the gain.
     scarce = algo == "apg" and limits_queues(scenario) and not (scenario.sensed or days)
-    settle("caution", caution * (breaks_down and not scarce))
+    # Beside a user's reward, of whatever scale, no price is known to be small.
+    settle("caution", caution * (breaks_down and not scarce and scenario.reward is None))
     # On a loop, the steep gradients of a near gridlock drown a slight pull. On recorded days, a
     # stronger one leaves queues through all the quiet hours.
     pull = (0.0005 if days else 0.003) * (not scenario.keeps_order)

@@ -31,7 +31,7 @@ _KEPT = 0.5  # of a gain that is not fragile
 
 def glance(run: Run, agent: Policy, distinct: int) -> dict[str, Any]:
     """The agent's ratios in a few cases, whether its gain is fragile, and a sentence on both."""
-    model = run.scenario.override(split="test", shield_penalty=0.0, plant="lwr")
+    model = run.scenario.override(split="test", shield_penalty=0.0, plant="lwr", reward=None)
     seeds = even_seeds(model, run.test_seeds["first"], min(distinct, _EPISODES))
     ratios = {}
     for name, keywords in _CASES.items():
@@ -60,9 +60,11 @@ def _is_fragile(ratios: dict[str, float]) -> bool:
 def _road(model: Scenario, keywords: dict[str, Any]) -> Scenario:
     """A `truth` needs the sensors' kernels, which a run without them would now have to compile.
 
-    So there the true road plays as a scenario of its own, which its shield knows.
+    So there the true road plays as a scenario of its own, which its shield knows. A user's
+    observation or shield must keep the model.
     """
-    return model.override(**keywords if model.sensed else keywords.get("truth", {}))
+    hidden = model.sensed or model._functions
+    return model.override(**keywords if hidden else keywords.get("truth", {}))
 
 
 class _OnAnotherFlux:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from lwr_gym.envs.spaces import observation_space
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.entries import observation_entries, observation_size, previews
+from lwr_gym.scenario.entries import observation_entries, previews
 
 # The global generators and the thread counts of BLAS and torch are the whole process's.
 ONE_AT_A_TIME = threading.Lock()
@@ -51,9 +52,11 @@ def caution_left(weight: float, done: int, steps: int) -> float:
 def shown_entries(scenario: Scenario, foresight: int, sees_shares: bool = True) -> np.ndarray:
     """1 for each entry of an observation that the network gets: of a preview, so many steps.
 
-    Closed lanes always show.
+    Closed lanes always show, and so does all of a user's observation.
     """
-    shown = np.ones(observation_size(scenario), dtype=np.float32)
+    shown = np.ones(observation_space(scenario).shape, dtype=np.float32)
+    if scenario.observation is not None:
+        return shown
     for entry, kind in previews(scenario, observation_entries(scenario)):
         steps = foresight if sees_shares or kind != "share" else 0
         shown[entry.indices[steps:]] = kind == "lanes"

@@ -14,6 +14,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from lwr_gym.evaluation.episodes import run_episodes
+from lwr_gym.evaluation.scoring.scores import trained_score
 from lwr_gym.files import write_atomically
 from lwr_gym.policies.memory import stored_network
 from lwr_gym.stored import checkpoint
@@ -122,7 +123,7 @@ def best_round(rounds: Sequence[Round], run: Run) -> Round:
     def merit(past: Round) -> tuple[float, float]:
         limit = run.hyperparameters.get("cost_limit", math.inf)
         unsafe_steps = past["validation"]["violating_steps"] * run.scenario.steps
-        return -max(0.0, unsafe_steps - limit), past["validation"]["return"]
+        return -max(0.0, unsafe_steps - limit), past["validation"][trained_score(run.scenario)]
 
     return max(rounds, key=merit)
 

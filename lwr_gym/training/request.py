@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from lwr_gym import checks, limits
+from lwr_gym.envs.spaces import observation_space
 from lwr_gym.envs.tasks import make_scenario, robust_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
 from lwr_gym.evaluation.tuning import VALIDATION_SEED
 from lwr_gym.extras import require
 from lwr_gym.notes import warn
+from lwr_gym.roads.adjoint import refuse_functions
 from lwr_gym.roads.bound_choice import try_open
+from lwr_gym.roads.own_functions import stored_sample
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.entries import observation_size
 from lwr_gym.scenario.episode import even_count
 from lwr_gym.stored.run_folder import Run, installed_versions
 from lwr_gym.training.derived import derive, limits_queues, replays_days, wants_gradients
@@ -58,8 +60,13 @@ def describe_run(
         # Settings that a program gave before there was a choice were meant for PPO.
         for_ppo = steps is not None and not limits_queues(scenario)
         for_ppo = for_ppo or bool(hyperparameters) or "observe_readings" in keywords
-        algo = "apg" if robust or (wants_gradients(scenario) and not for_ppo) else "ppo"
+        gradients = robust or (wants_gradients(scenario) and not for_ppo)
+        algo = "apg" if gradients and not scenario._functions else "ppo"
     settings = dict(DEFAULTS[checks.choice("algo", algo, DEFAULTS)])
+    if algo == "apg":
+        refuse_functions(scenario, "algo='apg'", "Use algo='ppo'.")
+    for own in scenario._functions.values():
+        own.given()  # before a folder is made
     settings = DEFAULTS.get(settings.pop("like", None), {}) | settings
     preferred = settings.pop("keywords")
     checks.refuse_unknown(f"{algo} hyperparameter", hyperparameters, settings.keys() - {"steps"})
@@ -86,7 +93,7 @@ def describe_run(
             f"group_size={settings['group_size']} does not divide num_envs={settings['num_envs']}. "
             "Change one of them, or leave it out."
         )
-    seen = observation_size(scenario)
+    (seen,) = observation_space(scenario).shape
     if settings["memory"]:
         seen = 3 * (seen + len(scenario.controls) + settings.get("memory_units", 0))
     if algo == "apg":
@@ -130,6 +137,7 @@ def describe_run(
         versions=installed_versions(),
         scenario=scenario,
         given=sorted(given),
+        observation_sample=stored_sample(scenario),
     )
 
 
@@ -193,6 +201,11 @@ def _check_against(scenario: Scenario, given: Mapping[str, Any]) -> None:
             raise ValueError(
                 f"{name} needs a road with several starts and objective='time_spent'. Leave it out."
             )
+    if given.get("sees_preview") == 0 and scenario.observation is not None:
+        raise ValueError(
+            f"sees_preview=0 cannot be combined with observation={scenario.observation}. Leave the "
+            "preview out there."
+        )
     if given.get("caution") and not scenario.true_road.drop_ranges.any():
         raise ValueError("caution needs a capacity drop, and this scenario has none. Leave it out.")
 
@@ -200,4 +213,5 @@ def _check_against(scenario: Scenario, given: Mapping[str, Any]) -> None:
 def short_name(run: Run) -> str:
     """A folder name such as ramp-ppo-predictive-0."""
     task = Path(run.env).stem.removesuffix("-v0").lower()
-    return f"{task}-{run.algo}-{run.scenario.shield or 'none'}-{run.seed}"
+    shield = "own" if "shield" in run.scenario._functions else run.scenario.shield
+    return f"{task}-{run.algo}-{shield or 'none'}-{run.seed}"

@@ -21,8 +21,9 @@ from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
 from lwr_gym.notes import Note, warn
 from lwr_gym.pictures import palette
 from lwr_gym.policies import load_policy
+from lwr_gym.policies.loading.agents import compare_observation
 from lwr_gym.policies.memory import stored_network
-from lwr_gym.scenario.own_plant import OwnPlant, check_plant
+from lwr_gym.scenario.own_code import OWN_CODE, OwnCode
 from lwr_gym.stored.run_folder import CHECKPOINT, CURVE, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.fragility import glance
 from lwr_gym.training.request import describe_run, short_name
@@ -58,7 +59,8 @@ def train(
             limit on unsafe steps; or "apg", which follows gradients through the traffic model.
             None is "ppo". It is "apg" with `robust`, and on a road whose episodes are cut from
             recorded days, or whose ramps have a `max_wait` or a `max_queue`, if the time spent is
-            its cost and neither `steps` nor `hyperparameters` are given.
+            its cost and neither `steps` nor `hyperparameters` are given. With a `reward`,
+            `observation` or `shield` of your own, it is always "ppo".
         steps: How many env steps to train for. None chooses by the algorithm and the road.
         seed: Seeds the whole run.
         out: The run folder, new or empty. None makes a new one in `runs/`.
@@ -82,7 +84,7 @@ def train(
     """
     _check_callback(callback)
     run = describe_run(env, algo, steps, seed, hyperparameters or {}, keywords, robust)
-    return resume(create(run, out), progress=progress, callback=callback, plant=run.scenario.plant)
+    return resume(create(run, out), progress=progress, callback=callback, **own_code(run))
 
 
 def create(run: Run, out: str | os.PathLike[str] | None) -> Path:
@@ -108,6 +110,9 @@ def resume(
     progress: bool = True,
     callback: Callback | None = None,
     plant: Any = None,
+    reward: Any = None,
+    observation: Any = None,
+    shield: Any = None,
 ) -> Path:
     """Finish an interrupted training from its last checkpoint.
 
@@ -118,13 +123,17 @@ def resume(
         progress: Whether to show a progress bar.
         callback: A function that gets the record of each round, as for `train`.
         plant: Your own simulator again, if the run trains on one. Its folder holds only the name.
+        reward: Your own reward again, likewise.
+        observation: Your own observation again.
+        shield: Your own shield again.
 
     Returns:
         The path of the run folder.
     """
     _check_callback(callback)
     folder = RunFolder(run_folder)
-    complete(folder, progress, callback, plant)
+    code = {"plant": plant, "reward": reward, "observation": observation, "shield": shield}
+    complete(folder, progress, callback, **code)
     said = verdicts(folder)
     if any(note["kind"] == "no_better" for note in said):
         warn("no_better", " ".join(note["text"] for note in said), stacklevel=3)
@@ -132,14 +141,15 @@ def resume(
 
 
 def complete(
-    folder: RunFolder, progress: bool, callback: Callback | None = None, plant: Any = None
+    folder: RunFolder, progress: bool, callback: Callback | None = None, **code: Any
 ) -> None:
     """`resume`, for callers that show the run's notes themselves."""
     run = read_trained(folder)
     if folder.has(RESULT):
         return
     require("train")
-    run = with_plant(run, plant)
+    run = with_own_code(run, code)
+    compare_observation(run, run.scenario, folder.path)
     with folder.reading(DESCRIPTION):  # its values go on to Stable-Baselines3
         describe_run(run.scenario, run.algo, run.steps, run.seed, run.hyperparameters, {})
     with exclusive(folder):
@@ -157,15 +167,24 @@ def read_trained(folder: RunFolder) -> Run:
     return run
 
 
-def with_plant(run: Run, plant: Any) -> Run:
-    """A script's classes are in `__main__` or in its module, as it happens to be run."""
-    stored = run.scenario.plant
-    given = stored if plant is None else check_plant(plant)
-    if given.rpartition(":")[2] != stored.rpartition(":")[2]:
-        raise ValueError(f"this run trains on the plant {stored}, so it cannot go on with {given}")
-    if not isinstance(given, OwnPlant):
-        return run
-    return replace(run, scenario=run.scenario.override(plant=OwnPlant.named(stored, given.maker())))
+def own_code(run: Run) -> dict[str, Any]:
+    """The keywords of its scenario that hold a user's."""
+    held = {key: getattr(run.scenario, key) for key in OWN_CODE}
+    return {key: own for key, own in held.items() if isinstance(own, OwnCode)}
+
+
+def with_own_code(run: Run, code: Mapping[str, Any]) -> Run:
+    """A script's code is in `__main__` or in its module, as it happens to be run."""
+    found = {}
+    for key, check in OWN_CODE.items():
+        stored = getattr(run.scenario, key)
+        given = stored if code.get(key) is None else check(code[key])
+        if str(given).rpartition(":")[2] != str(stored).rpartition(":")[2]:
+            held = f"on the {key} {stored}" if stored else f"with {key}=None"
+            raise ValueError(f"this run trains {held}, so it cannot go on with {given}")
+        if isinstance(stored, OwnCode):
+            found[key] = stored.named(stored, given.given())
+    return replace(run, scenario=run.scenario.override(**found))
 
 
 def _check_callback(callback: Any) -> None:
@@ -181,7 +200,7 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
 
     with _progress_bar(run, progress) as on_progress:
         rounds = learn(folder, run, on_progress, callback)
-    names = _baselines(run)
+    names = baselines_for(run)
     scores = evaluate(
         {run.algo: folder.path, **{name: name for name in names}},
         run.scenario,
@@ -231,7 +250,7 @@ def verdicts(folder: RunFolder) -> list[Note]:
     return [note for note in own.get("notes", ()) if note["kind"] in VERDICTS]
 
 
-def _baselines(run: Run) -> list[str]:
+def baselines_for(run: Run) -> list[str]:
     """Those that take the scenario: a refusal must not cost a finished training its table."""
     names, operated = [], set(run.scenario.control_kinds) != {"end"}
     with closing(LWRVectorEnv(1, run.scenario, shield=None)) as env:

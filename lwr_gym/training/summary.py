@@ -13,7 +13,7 @@ from lwr_gym.pictures import palette
 from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import RESULT, Run, RunFolder
 from lwr_gym.text import counted
-from lwr_gym.training.runs import _baselines, verdicts
+from lwr_gym.training.runs import baselines_for, verdicts
 
 Method = dict[Path, Run]  # the seeds of one algorithm behind one shield
 
@@ -47,7 +47,7 @@ def _of_env(methods: list[Method], out: Path) -> Summary:
         ]
         results.append((label, replace(pool, notes=[*pool.notes, *said])))
     for first in {first.scenario.shield: first for first in firsts}.values():
-        results += _play(_baselines(first), first, run)
+        results += _play(baselines_for(first), first, run)
     rows = [{"env": run.env, **row} for row in summary_rows(results, None, to_unshielded=False)]
     means, baselines = rows[: len(methods)], rows[len(methods) :]
     for row, method in zip(means, methods, strict=True):

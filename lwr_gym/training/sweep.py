@@ -13,12 +13,11 @@ from lwr_gym import checks
 from lwr_gym.evaluation.playing.workers import cores
 from lwr_gym.extras import require
 from lwr_gym.policies.memory import stored_network
-from lwr_gym.scenario.own_plant import OwnPlant
 from lwr_gym.stored.released import unlike
 from lwr_gym.stored.run_folder import CHECKPOINT, RESULT, Run, RunFolder
 from lwr_gym.training import worker
 from lwr_gym.training.request import short_name
-from lwr_gym.training.runs import exclusive
+from lwr_gym.training.runs import exclusive, own_code
 
 _WATCH_SECONDS = 5.0
 
@@ -38,9 +37,9 @@ def sweep(
         require("cluster")
     folders: dict[Path, Run] = {}
     for run in runs:
-        if isinstance(run.scenario.plant, OwnPlant):
+        for key, own in own_code(run).items():
             raise ValueError(
-                f"sweep cannot take plant={run.scenario.plant}: its workers know only the run "
+                f"sweep cannot take {key}={own}: its workers know only the run "
                 "folder, from which nothing is imported. Call train for each run."
             )
         if folders.setdefault(out / short_name(run), run) != run:

@@ -67,17 +67,21 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     where += ", played on the LWR model" * (run.scenario.plant != "lwr")
     # A rival that buys its cost with more violations is no match.
     allowed = max(own_unsafe, run.hyperparameters.get("cost_limit", 0.0))
-    matched = (unsafe <= allowed) & (own_cost > (1 - _NOTABLE) * costs)
+    # A user's reward may have any sign and offset.
+    shaped = scenario.reward is not None
+    scale = np.minimum(abs(costs), np.ptp(costs)) if shaped else costs
+    matched = (unsafe <= allowed) & (own_cost > costs - _NOTABLE * scale)
     notes = list(_idle(scenario, ~_moved(scenario, steps), where))
     if matched.any():
         rival = 0 if matched[0] else int(np.where(matched, costs, np.inf).argmin())
         shown = (costs[unsafe <= unsafe[0]] < (1 - _LITTLE_ROOM) * costs[0]).any()  # to gain
-        gain = [] if shown else list(_nothing_to_gain(scenario, seeds))
+        gain = [] if shown or shaped else list(_nothing_to_gain(scenario, seeds))
         text = _no_better(scenario, rival == 0, constants[rival], own_cost, costs[rival])
         text += f" on {where}."
-        if rival == 0 and own_cost > (1 + _SHOWN) * costs[0]:
+        if rival == 0 and own_cost > costs[0] + _SHOWN * scale[0]:
             text += f" That is worse than {_uncontrolled(scenario)}, so do not use it."
-        text += " Compare with mpc: if that does better, train for more steps." * (not gain)
+        if not (gain or shaped):
+            text += " Compare with mpc: if that does better, train for more steps."
         notes = [note("no_better", text), *gain, *notes]
     return notes
 
@@ -145,8 +149,11 @@ def _no_better(scenario: Scenario, opened: bool, action: Any, own: float, theirs
     rival = _uncontrolled(scenario)
     if not opened:
         rival = f"the constant action {', '.join(f'{entry:.3g}' for entry in action)}"
-    ratio = f"{own / theirs:.3f} times as much" if theirs else "no less"
-    return f"The agent is no better than {rival}: it costs {ratio}"
+    if scenario.reward is not None:
+        result = f"its own_return is {-own:.4g} against {-theirs:.4g}"
+    else:
+        result = f"it costs {own / theirs:.3f} times as much" if theirs else "it costs no less"
+    return f"The agent is no better than {rival}: {result}"
 
 
 def _idle(scenario: Scenario, idle: np.ndarray, where: str) -> Iterator[Note]:

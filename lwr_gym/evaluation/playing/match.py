@@ -45,6 +45,11 @@ def batch_size(scenario: Scenario) -> int:
     return max(1, min(_BATCH, _BATCH_STEPS // scenario.steps))
 
 
+def _our_reward(env: Any) -> dict[str, Any]:
+    """Of the last step, where a user's has replaced it."""
+    return {} if env.roads.scenario.reward is None else {"our_reward": env._stepper.our_reward}
+
+
 class _WrappedTape(Tape):
     """One episode. Whether a wrapper acted as a shield is known only after the road's step."""
 
@@ -168,7 +173,8 @@ class Match:
             seconds = np.full(count, (time.perf_counter() - began) / count)
             seen, reward, _, _, info = env.step(actions)
             actions = np.asarray(actions, dtype=np.float64).reshape(count, -1)
-            tape.add(info | {"reward": reward, "action": actions, "seconds": seconds}, seen)
+            step_of = {"reward": reward, "action": actions, "seconds": seconds}
+            tape.add(info | step_of | _our_reward(env), seen)
             advance(count)
         return tape
 
@@ -188,7 +194,8 @@ class Match:
             outcome = step(action)
             actions = np.asarray(action, dtype=np.float64).ravel()
             values = outcome[4] | {"reward": outcome[1], "action": actions, "seconds": seconds}
-            tapes[-1].add({key: [value] for key, value in values.items()}, outcome[0][None])
+            rows = {key: [value] for key, value in values.items()}
+            tapes[-1].add(rows | _our_reward(bare), outcome[0][None])
             acted.append(outcome[4]["intervened"])
             advance(1)
             return outcome

@@ -11,7 +11,7 @@ from lwr_gym.evaluation.scoring.scores import SCORES
 from lwr_gym.notes import Note
 from lwr_gym.roads.batch import Roads
 
-_SCORED = {score.trace for score in SCORES.values()} | {"queues", "applied"}
+_SCORED = {score.trace for score in SCORES.values()} | {"queues", "applied", "our_reward"}
 
 
 class Tape:

@@ -15,6 +15,7 @@ from lwr_gym.envs.tasks import ROAD_ID, TASKS, make_scenario, robust_scenario
 from lwr_gym.envs.wrapper import Shield
 from lwr_gym.notes import Note, note
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers, steers
+from lwr_gym.roads.independence import warn_of_dependence
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import KEYWORDS
 
@@ -129,6 +130,14 @@ def resolve_env(
         else:
             own.prepare(scenario.split)
             scenario = scenario.override(split=own.scenario.split)
+    if scenario.reward is not None and scenario.reward.code is None and "reward" not in keywords:
+        text = (
+            f"There is no own_return, since a run folder holds only the name {scenario.reward}. "
+            "Pass that function as reward. No other score depends on it."
+        )
+        scenario = scenario.override(
+            reward=None, remarks=[*scenario.remarks, ("own_function", text)]
+        )
     if robust:
         scenario = robust_scenario(scenario)
     if scenario.shield is None and "shield" not in keywords:
@@ -138,6 +147,8 @@ def resolve_env(
             f"shield={scenario.shield!r} cannot replace the {own.scenario.shield!r} shield that "
             "env brings. Make the env without one."
         )
+    for said in warn_of_dependence(scenario) if own is None else ():
+        scenario = scenario.override(remarks=[*scenario.remarks, (said["kind"], said["text"])])
     return scenario, own
 
 

@@ -175,7 +175,7 @@ def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[i
         text += " An Incident can lead to such a state." * bool(scenario.incidents)
         notes.append(note("unrecoverable", text))
     unsafe = (scores["violating_episodes"] > 0) & (scores["unrecoverable_episodes"] == 0)
-    if scenario.shield == "predictive" and unsafe.any():
+    if scenario._our_shield == "predictive" and unsafe.any():
         count, uncertain = int(unsafe.sum()), int(scores["uncertain_episodes"][unsafe].sum())
         text = f"{count:,} episode(s) were unsafe behind the shield, though not unrecoverable."
         if uncertain:
@@ -188,14 +188,18 @@ def outcome_notes(scenario: Scenario, scores: dict[str, Floats], lengths: list[i
                 "finds one."
             )
         notes.append(note("unsafe", text, episodes=count, uncertain=uncertain))
-    if scenario.shield == "forecast" and unsafe.any():
+    if scenario._our_shield == "forecast" and unsafe.any():
         count, uncertain = int(unsafe.sum()), int(scores["uncertain_episodes"][unsafe].sum())
         text = (
             f"{count:,} episode(s) were unsafe behind the forecast shield. A higher shield_margin "
             "helps, unless the meters cannot keep this bound at all. certify finds one."
         )
         notes.append(note("unsafe", text, episodes=count, uncertain=uncertain))
-    if scenario.shield == "predictive" and (stuck := scores["stuck"].mean()) >= _STUCK:
+    if scenario.shield and not scenario._our_shield and unsafe.any():
+        count = int(unsafe.sum())
+        text = f"{count:,} episode(s) were unsafe behind the shield {scenario.shield}."
+        notes.append(note("unsafe", text, episodes=count, uncertain=0))
+    if scenario._our_shield == "predictive" and (stuck := scores["stuck"].mean()) >= _STUCK:
         text = (
             f"The predictive shield was stuck on its backup in {share(stuck)} of the steps: no "
             "action is safe there against the worst traffic. So these scores say more of the "

@@ -50,6 +50,10 @@ def _mean(steps: np.ndarray, _: Scenario) -> Floats:
     return steps.mean(axis=1)
 
 
+def _sum(steps: np.ndarray, _: Scenario) -> Floats:
+    return steps.sum(axis=1)
+
+
 def _integral(steps: np.ndarray, scenario: Scenario) -> Floats:
     return steps.sum(axis=1) * scenario.control_interval
 
@@ -113,7 +117,8 @@ SCORES = {
     ),
     "intervention_rate": Score("intervened", _mean, "shield\nacts", share),
     "throughput": Score("outflow", _mean, "through-\nput", quantity="flow"),
-    "return": Score("reward", lambda reward, _: reward.sum(axis=1), None, interval=True),
+    "return": Score("reward", _sum, None, interval=True),
+    "own_return": Score("own_reward", _sum, "own\nreturn", interval=True),
     "seconds_per_decision": Score("seconds", _latency, "time per\ndecision", duration),
     "unrecoverable_episodes": Score(
         "shield_status",
@@ -167,6 +172,11 @@ def main_score(scenario: Scenario) -> str:
     return "time_cost" if scenario.objective == "time_spent" else "integral_V"
 
 
+def trained_score(scenario: Scenario) -> str:
+    """The sum of the rewards that the env gives."""
+    return "return" if scenario.reward is None else "own_return"
+
+
 def score_units(scenario: Scenario) -> dict[str, str]:
     """Of the scores that have one, if the scenario names its units."""
     known = {key: score.quantity for key, score in SCORES.items() if scenario.units}
@@ -174,6 +184,8 @@ def score_units(scenario: Scenario) -> dict[str, str]:
 
 
 def measure(traces: dict[str, np.ndarray], scenario: Scenario) -> dict[str, Floats]:
+    if "our_reward" in traces:  # "return" stays comparable, whatever the env rewards
+        traces = traces | {"reward": traces["our_reward"], "own_reward": traces["reward"]}
     if "vehicles" in traces:
         traces = traces | {"time_cost": traces["vehicles"] + SPILLBACK_WEIGHT * traces["spillback"]}
     found = {

@@ -4,16 +4,20 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lwr_gym.envs.spaces import action_space
 from lwr_gym.envs.tasks import TASKS, task_scenario
+from lwr_gym.notes import Note, warn
 from lwr_gym.policies.base import other_scenario, relevant_differences
 from lwr_gym.policies.loading.attached import Built
 from lwr_gym.policies.memory import Frames, stored_network
 from lwr_gym.policies.network import Network
 from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.own_functions import sample_observation
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.entries import observation_entries
-from lwr_gym.stored.run_folder import RunFolder
+from lwr_gym.stored.run_folder import Run, RunFolder
 
 _TRAINED = Path(__file__).parents[1] / "trained"
 _KNOWLEDGE = {"sensors", "uncertainty", "shield_margin", "plant", "truth", "observe_readings"}
@@ -32,11 +36,14 @@ class Stored:
     def __call__(self, roads: Roads) -> Built:
         scenario, trained = roads.scenario, self.run.scenario
         _check_fit(self._folder, trained, scenario)
+        notes = compare_observation(self.run, scenario, self._folder.path)
+        if trained.observation is None:  # then it reads ours
+            scenario = scenario._compiled
         actions = repr(action_space(scenario))
         if actions not in self._networks:
             self._networks[actions] = self._folder.read_policy(stored_network, scenario)
-        ignored = () if scenario.sensed else ["observe_readings"]
-        notes = other_scenario(self._origin, trained, scenario, ignored)
+        ignored = ["observation", *["observe_readings"] * (not scenario.sensed)]
+        notes += other_scenario(self._origin, trained, scenario, ignored)
         network = self._networks[actions]
         frames = Frames(roads, network.history, network.stride) if len(network.history) else None
         return Built(network, notes, self.run, frames)
@@ -55,6 +62,31 @@ class Shipped:
 
     def __call__(self, roads: Roads) -> Built:
         return self.stored_for(roads.scenario)(roads)
+
+
+def compare_observation(run: Run, scenario: Scenario, folder: Path) -> list[Note]:
+    """A run holds no function, but it can tell whether this scenario's does what its own did."""
+    if (trained := run.scenario.observation) is None:
+        return []
+    opening = f"the agent in {folder} learned from the observation {trained}"
+    if (own := scenario.observation) is None:
+        raise ValueError(
+            f"{opening}, and this env has ours. Set the keyword observation to that function."
+        )
+    then = np.array(run.observation_sample, np.float32, ndmin=2)
+    now = sample_observation(run.scenario.override(observation=own))
+    if now.shape != then.shape:
+        raise ValueError(
+            f"{opening}, of length {then.shape[1]}, and {own} has the length {now.shape[1]}. Pass "
+            "the function that it was trained with."
+        )
+    if (abs(now - then) <= 1e-4 * abs(then).max(axis=0) + 1e-9).all():
+        return []
+    text = (
+        f"T{opening[1:]}, which gave other numbers than {own} does now. Unless that is meant, or "
+        "the function draws at random, the agent's actions are wrong."
+    )
+    return [warn("other_observation", text)]
 
 
 def shown_as_trained(recipe: Any, scenario: Scenario) -> Scenario:

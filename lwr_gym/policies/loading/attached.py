@@ -19,6 +19,7 @@ from lwr_gym.policies.loading.wrappers import holds_policy, inspect_wrappers
 from lwr_gym.policies.memory import Frames, Recollection, RecurrentNetwork
 from lwr_gym.policies.simple import Open, Random
 from lwr_gym.roads.batch import Roads
+from lwr_gym.roads.own_functions import OwnFunctions
 from lwr_gym.stored.run_folder import Run
 
 # A normalising wrapper shows one state anew after each reset, so a few views of it prove nothing.
@@ -52,6 +53,10 @@ class Attached:
         self._rank = len(env.observation_space.shape or ()) if isinstance(env, gym.Env) else -1
         observes, reads = self.run is not None, isinstance(self.policy, ModelBased)
         self._bypass = bool(wrapping.recoding or (wrapping.altering_observations and not observes))
+        # Only an agent that learned from a user's observation gets that.
+        own = roads.scenario.observation
+        takes_own = self.run is not None and self.run.scenario.observation is not None
+        self._bypass |= own is not None and not takes_own
         self._doubt = None  # what to say of an observation that is not the env's own
         plain = not (wrapping.altering_observations or wrapping.unknown)
         if watched and (reads or (observes and self._bypass) or (recurrent and plain)):
@@ -59,6 +64,7 @@ class Attached:
         elif watched and observes and wrapping.unknown and not wrapping.altering_observations:
             self._doubt = _unexpected(wrapping.unknown, "observations", " or ")
         self._roads: Any = roads if self._bypass or self._doubt else None
+        self._observer: Any = OwnFunctions(roads) if takes_own and self._roads else self._roads
         self._last = b""
         self._shown: set[str | bytes] = set()
 
@@ -79,6 +85,11 @@ class Attached:
             self.notes.append(warn("wrappers", text))
         if reads and roads.scenario.noise > 0:
             self.notes.append(_unequal(["noise"]))
+        if own is not None and (reads or observes) and not takes_own:
+            text = (
+                f"Reads {'the state' if reads else 'our observation'}, not the observation {own}."
+            )
+            self.notes.append(note("unequal_information", text))
 
     def heed(self, on_actions: list[str], on_observations: list[str]) -> None:
         """Note what the wrappers of these names, which change those things, mean for the policy."""
@@ -124,7 +135,7 @@ class Attached:
         return self._wrapping.outer_action(action), None
 
     def _bare(self, observation: Any) -> np.ndarray:
-        seen = self._roads.observe()[0]
+        seen = self._observer.observe()[0]
         if isinstance(observation, dict):
             return seen[0] if self._rank >= 0 else seen
         if np.ndim(observation) <= self._rank:
@@ -135,7 +146,7 @@ class Attached:
     def _is_foreign(self, observation: Any) -> bool:
         if not self._roads.started:
             return True
-        own = self._roads.observe()[0]
+        own = self._observer.observe()[0]
         if not self._bypass:
             given = np.ravel(observation)
             return given.size != own.size or bool(abs(given - own.ravel()).max() > 1e-3)

@@ -133,7 +133,7 @@ def lost_normaliser(model: Any, env: Any) -> bool | None:
     if model.get_vec_normalize_env() is not None or model._last_original_obs is None:
         return False
     last, space = model._last_obs, model.observation_space
-    if isinstance(last, np.ndarray) and hasattr(space, "low"):
+    if isinstance(last, np.ndarray) and hasattr(space, "low") and np.isfinite(space.low).any():
         # A stack's space repeats each bound, where its observations repeat whole frames.
         stacks = filter(is_stack, recoders(model.get_env() or env))
         frames = prod(stack.stacked_obs.n_stack for stack in stacks)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lwr_gym.envs.spaces import observation_space
 from lwr_gym.notes import Note, note, warn
 from lwr_gym.policies.loading.wrappers import inspect_wrappers, layers
-from lwr_gym.scenario.entries import observation_size
 
 _HOLDING = "frame_skip_par"  # SuperSuit's
 
@@ -30,8 +30,13 @@ class Team:
     def __init__(self, model: Any, stack: list[Any], env: Any) -> None:
         scenario = env.unwrapped.roads.scenario
         self.trained_on = stack[-1].scenario
+        if (self.trained_on.observation is None) != (scenario.observation is None):
+            raise ValueError(
+                f"this model was trained with observation={self.trained_on.observation}, and this "
+                f"env has observation={scenario.observation}. Make it as in training."
+            )
         self._views = stack[-1].views(scenario)
-        self._size = observation_size(scenario)
+        (self._size,) = observation_space(scenario).shape
         names = dict.fromkeys(type(layer).__name__ for layer in stack[:-1])
         wrappers = [name for name in names if name != _HOLDING]
 

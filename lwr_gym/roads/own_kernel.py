@@ -1,0 +1,63 @@
+"""Around a user's functions. In NumPy, this would take as long as the step of a short road."""
+
+from lwr_gym.arrays import Floats, Singles
+from lwr_gym.jit import kernel
+from lwr_gym.roads.kernel import (
+    B_AFTER,
+    INTERVENED,
+    PROPOSED,
+    REWARD,
+    STATUS,
+    V_AFTER,
+    all_finite,
+    to_density,
+)
+from lwr_gym.shields.shield_kernel import CORRECTED, SAFE
+
+
+@kernel()
+def within_range(ranges: Floats, actions: Floats, clipped: Floats) -> bool:
+    """Whether the flat `actions` are finite."""
+    count, width = clipped.shape
+    for entry in range(width):
+        least, most = ranges[entry, 0], ranges[entry, 1]
+        for road in range(count):
+            clipped[road, entry] = min(max(actions[road * width + entry], least), most)
+    return all_finite(actions)
+
+
+@kernel()
+def report_correction(
+    ranges: Floats, resolution: Floats, price: float, actions: Floats, report: Floats, kept: Floats
+) -> None:
+    """As `decide` would, from the `actions` that a user's shield was given. V and B are `kept`.
+
+    The step took the shield's answer for the proposal, and one of ours may have corrected that.
+    """
+    width = len(ranges)
+    for road in range(len(report)):
+        out, intervened = report[road], False
+        for entry in range(width):
+            proposed = to_density(ranges, entry, actions[road * width + entry])
+            out[PROPOSED + entry], applied = proposed, out[PROPOSED + width + entry]
+            intervened |= abs(applied - proposed) > resolution[entry]
+            if price:
+                low, high = ranges[entry, 4], ranges[entry, 5]
+                moved = min(max(proposed, low), high) - min(max(applied, low), high)
+                out[REWARD] -= price * abs(moved) / (high - low)
+        out[INTERVENED] = intervened
+        out[STATUS] = max(out[STATUS], CORRECTED if intervened else SAFE)
+        kept[road, V_AFTER], kept[road, B_AFTER] = out[V_AFTER], out[B_AFTER]
+
+
+@kernel()
+def replace_rewards(rewards: Floats, report: Floats, replaced: Floats) -> bool:
+    """Whether they are finite."""
+    for road in range(len(report)):
+        replaced[road], report[road, REWARD] = report[road, REWARD], rewards[road]
+    return all_finite(rewards)
+
+
+@kernel()
+def is_finite(seen: Singles) -> bool:
+    return all_finite(seen)  # type: ignore[arg-type]
