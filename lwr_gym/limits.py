@@ -11,6 +11,7 @@ MAX_EPISODE_STEPS = 10_000_000
 MAX_PREVIEW = 100_000
 MAX_LINKS = 10_000
 MAX_NAME = 200  # letters
+MAX_FILTERED = 1_000  # the controls of the paper's filter on a road with junctions
 MAX_INCIDENTS = 60  # the shield gives each a bit of one integer
 # Numbers held for one batch of roads or one recorded evaluation: 2 GB of float64.
 MAX_VALUES = 250_000_000

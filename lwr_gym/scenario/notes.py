@@ -16,6 +16,7 @@ from lwr_gym.scenario.own_code import OwnPlant
 from lwr_gym.scenario.placement import called
 from lwr_gym.scenario.places import Place, spell
 from lwr_gym.scenario.units import amount, spell_time, usual_reach
+from lwr_gym.scenario.validation import beyond_the_paper
 from lwr_gym.text import significant
 
 _MOST_PER_LANE = 3000.0  # veh/h; no motorway's lane has been seen to carry that
@@ -52,6 +53,8 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "and takes the traffic to stay as it is. Its safety is only what is measured here."
         )
         notes.append(note("forecast", text))
+    elif scenario._our_shield == "cbf" and beyond_the_paper(scenario):
+        notes.append(_filter_note(scenario))
     elif scenario._our_shield and any(
         not i.announced and i.probability for i in scenario.incidents
     ):
@@ -98,6 +101,18 @@ def _of_functions(scenario: Scenario) -> list[Note]:
             '"shield acts" counts the steps in which the two together changed the action.'
         )
     return [note("own_function", texts[key]) for key in scenario._functions if key in texts]
+
+
+def _filter_note(scenario: Scenario) -> Note:
+    loss = 2 * scenario.beta * scenario.control_interval
+    text = (
+        "The paper's filter does not promise B ≥ 0: it sees no jam coming, and only limits how "
+        f"fast B falls as a step begins. With beta={scenario.beta:g}, that is {100 * loss:.3g}% of "
+        "B in a step."
+    )
+    if any(ramp._overruled for ramp in scenario.meters):
+        text += " A ramp's max_wait or max_queue overrules it."
+    return note("filter", text)
 
 
 def warn_of_doubts(scenario: Scenario, episodes: bool = True) -> None:

@@ -267,23 +267,29 @@ def _combinations(s: Keywords) -> None:
                     f"scheme='rusanov' cannot run {name}. Use 'godunov', or leave out {name}."
                 )
     if s._our_shield in ("cbf", "clf-cbf"):
-        what = f"shield={s._our_shield!r}"
-        refuse_own_goals(s, what, "Use shield='predictive'.")
-        parts = {
-            "links": s.links,
-            "speed_limits": s.speed_limits,
-            "incidents": s.incidents,
-            "lanes": s.lanes,
-            "demand": s.demand is not None,
-            "ramps with a meter or a queue": any(s.queues),
-            "an OffRamp": s.off_ramps,
-            "bottlenecks": s.bottlenecks,
-        }
-        for name in filter(parts.get, parts):
+        what, parts = f"shield={s._our_shield!r}", beyond_the_paper(s)
+        if s._our_shield == "clf-cbf" and parts:
             raise ValueError(
-                f"{what} cannot take {name}: the paper's constraints are those of one uniform road "
-                "between two densities. Use shield='predictive'."
+                f"{what} cannot take {parts[0]}: the paper's stability constraint steers one "
+                "uniform road by its two ends. Use shield='cbf', which keeps the barrier "
+                "constraint alone, or 'predictive'."
             )
+        refuse_own_goals(s, what, "Use shield='predictive'.", target=not parts)
+
+
+def beyond_the_paper(s: Keywords) -> list[str]:
+    """The parts by which it is more than a uniform road between two densities, with plain ramps."""
+    parts = {
+        "links": s.links,
+        "speed_limits": s.speed_limits,
+        "incidents": s.incidents,
+        "lanes": s.lanes,
+        "demand": s.demand is not None,
+        "ramps with a meter or a queue": any(s.queues),
+        "an OffRamp": s.off_ramps,
+        "bottlenecks": s.bottlenecks,
+    }
+    return [*filter(parts.get, parts)]
 
 
 def _own_plant(s: Keywords) -> None:
@@ -324,9 +330,9 @@ def _sumo(s: Keywords) -> None:
         )
 
 
-def refuse_own_goals(scenario: Keywords, what: str, remedy: str) -> None:
+def refuse_own_goals(scenario: Keywords, what: str, remedy: str, target: bool = True) -> None:
     """The paper's programs rest on V and B changing only through the road's two ends."""
-    if not isinstance(scenario.u_star, float):
+    if target and not isinstance(scenario.u_star, float):
         raise ValueError(
             f"{what} cannot take a profile as u_star: dV/dt then depends on the whole road, and "
             f"the paper's constraint knows only its two ends. {remedy}"

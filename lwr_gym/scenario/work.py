@@ -36,6 +36,15 @@ def check_step(scenario: Scenario, count: int) -> None:
     limits.check_work(count * work, f"num_envs, {keywords}", "in each step", limits.MAX_BATCH_WORK)
 
 
+def check_filter(scenario: Scenario) -> None:
+    """With junctions, the search of "cbf" keeps 1 kB for each control on the stack."""
+    if (count := len(scenario.controls)) > limits.MAX_FILTERED:
+        raise ValueError(
+            f"shield='cbf' takes at most {limits.MAX_FILTERED:,} controls, and this road has "
+            f"{count:,}. Meter fewer ramps and links, or use shield='predictive'."
+        )
+
+
 def check_look_ahead(scenario: Scenario, steps: int) -> None:
     """A rollout of so many control steps, for each flux that the shield reckons with."""
     models, views = len(scenario.spread._models), _views(scenario)

@@ -12,11 +12,13 @@ from lwr_gym.plant.kernel import Plant
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.scenario.lowering import bottleneck_rows, lower_models
-from lwr_gym.scenario.work import check_look_ahead
+from lwr_gym.scenario.validation import beyond_the_paper
+from lwr_gym.scenario.work import check_filter, check_look_ahead
+from lwr_gym.shields.barrier_kernel import filter_with_junctions
 from lwr_gym.shields.belief import forgetting_steps
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS
-from lwr_gym.shields.shield_kernel import FORECAST, LIKELY, PREDICTIVE, Guard, with_code
+from lwr_gym.shields.shield_kernel import CBF, FORECAST, LIKELY, PREDICTIVE, Guard, with_code
 
 # A forecast looks this many crossings at free-flow speed ahead.
 _CROSSINGS = 3
@@ -38,11 +40,12 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
     size, flux, u_star = state_size(plant), scenario.flux, scenario.u_star
     left = right = np.zeros((0, 2))
     found, dooms = [], []
+    with_junctions = kind == CBF and bool(beyond_the_paper(scenario))
     if kind == PREDICTIVE:
         for model in (plant._replace(flux=row) for row in fluxes):
             found.append(find_ceilings(scenario, model, task, ENDLESS if endless else task.steps))
             dooms.append(find_doom(scenario, model, task))
-    elif kind != FORECAST:
+    elif kind != FORECAST and not with_junctions:
         left, right = (
             monotone_pieces(flux, u_star, admissible_set(flux, u_star, end)) for end in (0, 1)
         )
@@ -74,6 +77,10 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
         drops=np.zeros((0, 0)),
         horizon=0,
     )
+    if with_junctions:
+        check_filter(scenario)
+        ranged = guard._replace(pieces=scenario.action_ranges)
+        return with_code(ranged, plant, task, filter_with_junctions)
     return with_code(
         _forecasting(guard, scenario, plant) if kind == FORECAST else guard, plant, task
     )

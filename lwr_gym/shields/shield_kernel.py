@@ -224,14 +224,14 @@ def _forecast(given: Any) -> int:
     return status if status <= CORRECTED else UNCERTAIN  # nothing is proved lost
 
 
-def with_code(guard: Guard, plant: Plant, task: Task) -> Guard:
-    """Only the shield of this guard's kind is compiled."""
+def with_code(guard: Guard, plant: Plant, task: Task, instant: Any = _filter) -> Guard:
+    """Only the shield of this guard's kind is compiled. A filter's is the `instant` one."""
     predict = _predict if is_plain(plant, task) else _predict_any
     rows = plant.work
     given = (plant, task, guard), Outlook(rows, 0, 0, 0, 0, rows[0]), rows, rows, rows[0], rows[0]
     if guard.kind == FORECAST:
         return guard._replace(code=address(_forecast, *given), search=address(predict, *given))
-    return guard._replace(code=address(predict if guard.kind == PREDICTIVE else _filter, *given))
+    return guard._replace(code=address(predict if guard.kind == PREDICTIVE else instant, *given))
 
 
 @kernel(paste=True)

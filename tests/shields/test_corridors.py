@@ -61,7 +61,7 @@ def test_the_shield_rides_a_stretchs_own_bound():
         (lambda: Scenario(lanes=[(-1, 2), (0.5, 1), (0, 3)]), "overlaps"),
         (lambda: Scenario(side=None), "nothing to control"),
         (lambda: Scenario(scheme="rusanov", lanes=2), "rusanov' cannot run lanes"),
-        (lambda: Scenario(shield="cbf", demand=0.1), "'cbf' cannot take demand"),
+        (lambda: Scenario(shield="clf-cbf", demand=0.1), "'clf-cbf' cannot take demand"),
         (lambda: Scenario(shield="cbf", barriers=[Barrier(0, 1, 1)]), "cannot take barriers"),
         (lambda: Scenario(barriers=[Barrier(0, 2, 1)]), "barriers"),
         (lambda: Scenario(u_star=[0.1, 0.2]), "u_star has 2 values"),
