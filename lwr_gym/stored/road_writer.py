@@ -84,6 +84,8 @@ class _Writer:
     def text(self) -> str:
         if self.road.truth is not None:
             raise ValueError("a scenario file cannot hold truth, since it describes the model")
+        for key in self.road._functions:
+            raise ValueError(f"a scenario file cannot hold a function as {key}")
         # Before format 4, and only then, a bottleneck without a reach reads one cell.
         reaching = self.road.with_reaches(self.road.bottlenecks)
         bare = [replace(neck, reach=None) for neck in reaching]

@@ -54,8 +54,10 @@ class SB3Learner:
 
     def __init__(self, run: Run, normalised: bool = True) -> None:
         self._run, self._normalised = run, normalised
-        scenario = run.scenario.override(action_mode="normalized") if normalised else run.scenario
-        if scenario.action_mode == "density":
+        scenario = run.scenario
+        if normalised and not scenario._functions:  # which must get actions as in validation
+            scenario = scenario.override(action_mode="normalized")
+        if scenario.action_mode == "density" and not normalised:
             warn(
                 "old_run",
                 "this run began in an older version, which learns badly with "

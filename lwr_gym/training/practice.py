@@ -33,6 +33,11 @@ class Practice(LWRVecEnv):
             )
             self.features = np.zeros((self.num_envs, len(self.shown)), np.float32)
             self.observation_space = Box(-1.0, 1.0, self.shown.shape)
+        # A user's functions keep the scenario's action mode. The model still acts in [−1, 1].
+        self._ranges = None
+        if scenario._functions and scenario.action_mode == "density":
+            self._ranges = scenario.action_ranges.T
+            self.action_space = Box(-1.0, 1.0, (self.roads.width,))
         self.steps = 0
         self.sums: Counter[str] = Counter()
 
@@ -51,8 +56,11 @@ class Practice(LWRVecEnv):
         return shown
 
     def _advance(self, actions: np.ndarray) -> Any:
-        actions = self.first + self.scale * actions
-        seen, rewards, ended, info = super()._advance(actions)
+        actions = settings = self.first + self.scale * actions
+        if self._ranges is not None:
+            low, high = self._ranges
+            settings = low + (actions.clip(-1, 1) + 1) / 2 * (high - low)
+        seen, rewards, ended, info = super()._advance(settings)
         if len(self.rates):
             seen = self.features = remember(
                 self.rates, self.features, seen, actions.clip(-1, 1), False

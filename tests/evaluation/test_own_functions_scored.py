@@ -192,6 +192,20 @@ def test_a_run_resumes_exactly_and_is_never_scored_without_its_functions(tmp_pat
     assert said(row, "other_observation")
 
 
+def test_training_gives_a_shield_its_actions_in_the_runs_own_mode():
+    pytest.importorskip("stable_baselines3")
+    from lwr_gym.training.loop import build_learner
+    from lwr_gym.training.request import describe_run
+
+    asked = {"normalized": [], "density": []}
+    for mode, got in asked.items():
+        own = {"action_mode": mode, "shield": lambda r, a, got=got: got.append(a.copy()) or a}
+        run = describe_run(SHORT, None, 80, 0, TINY["hyperparameters"], own)
+        build_learner(run).learn(80, 0, lambda steps: None)
+    expected = (np.array(asked["normalized"]) + 1) / 2 * SHORT.flux.critical_density
+    assert_allclose(asked["density"], expected, atol=1e-6)
+
+
 def test_an_exported_model_keeps_to_its_observation(tmp_path):
     sb3 = pytest.importorskip("lwr_gym.sb3", exc_type=ImportError)
     from stable_baselines3 import PPO

@@ -207,7 +207,7 @@ def test_every_keyword_has_a_key():
     held = {key.field for table in OWN.values() for key in table}
     held |= {part.keyword or name for name, part in PARTS.items()}
     lacking = {f.name for f in fields(Scenario) if f.compare} - held
-    assert lacking == {"flux", "domain", "units", "truth"}
+    assert lacking == {"flux", "domain", "units", "truth", "reward", "observation"}
     with pytest.raises(ValueError, match="cannot hold truth"):
         RoadFile(make_scenario("LWR/Merge-v0", truth={"cells": 24})).toml()
 
