@@ -17,6 +17,7 @@ from lwr_gym.pictures import palette
 from lwr_gym.policies.loading.custom import import_own
 from lwr_gym.scenario.description import OVERRIDES
 from lwr_gym.scenario.own_code import OWN_CODE, SHIELDS
+from lwr_gym.stored.road_keys import advice_on
 from lwr_gym.stored.settings import parse_settings
 
 ENV_HELP = "The road: an env id such as LWR/Jam-v0, or a scenario file."
@@ -90,6 +91,9 @@ def env_keywords(
     settings: list[str] | None, shield: str | None, period: str | None = None
 ) -> dict[str, Any]:
     keywords = parse_settings(settings or [])
+    for key in keywords:
+        if key not in OVERRIDES and (advice := advice_on(key)):
+            raise ValueError(f"{checks.quote(key)} is no keyword of a scenario. {advice}")
     checks.refuse_unknown("keyword", keywords, [*OVERRIDES, "scenario"])
     if period is not None:
         if "period" in keywords:

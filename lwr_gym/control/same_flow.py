@@ -1,6 +1,5 @@
 """Boundaries and meters are given as densities, so their flows would change with the flux."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,39 +11,37 @@ from lwr_gym.flux.stretched import Stretched
 from lwr_gym.scenario import Scenario
 
 
-def carrying(old: Flux, new: Flux, factor: Any = 1.0) -> Callable[[Any], Floats]:
+class Carrying:
     """From densities under the `old` flux to those that carry `factor` times their flow under the
     `new` one, or its capacity. Each stays on its side of û, and û itself holds nobody back."""
-    free, jammed = Branch(new, 0.0), Branch(new, new.u_max)
 
-    def densities(u: Any) -> Floats:
-        flows, beyond = factor * old(u), np.divide(u, old.critical_density) - 1
-        found = np.where(beyond < 0, free.density(flows), jammed.density(flows))
-        return np.where(np.abs(beyond) < 1e-6, new.critical_density, found)
+    def __init__(self, old: Flux, new: Flux, factor: Any = 1.0) -> None:
+        self._old, self._critical, self._factor = old, new.critical_density, factor
+        self._free, self._jammed = Branch(new, 0.0), Branch(new, new.u_max)
 
-    return densities
+    def __call__(self, u: Any) -> Floats:
+        flows, beyond = self._factor * self._old(u), np.divide(u, self._old.critical_density) - 1
+        found = np.where(beyond < 0, self._free.density(flows), self._jammed.density(flows))
+        return np.where(np.abs(beyond) < 1e-6, self._critical, found)
 
 
-def true_settings(model: Scenario, road: Scenario) -> Callable[[Floats], Floats]:
+class TrueSettings:
     """From the model's settings to its true road's. With another flux too, an open control is
-    open, and a meter keeps to its rates."""
-    convert, (low, high) = _same_flows(road), road.action_ranges.T
-    least = low * np.equal(road.control_kinds, "meter")
+    open, and a meter keeps to its rates. With a `Stretched` one, each keeps its flow."""
 
-    def settings(applied: Floats) -> Floats:
+    def __init__(self, model: Scenario, road: Scenario) -> None:
+        kinds, lanes = np.array(road.control_kinds), np.ones(len(road.controls))
+        self._model, self._road, self._signs = model, road, kinds == "sign"
+        self._least, self._carrying = road.action_ranges[:, 0] * (kinds == "meter"), None
+        if isinstance(flux := road.flux, Stretched):
+            widths = [max(1.0, (r.capacity or 0.0) / flux.original.capacity) for r in road.meters]
+            lanes[kinds == "meter"] = np.divide(widths, [*map(road.meter_lanes, road.meters)])
+            self._carrying = Carrying(flux.original, flux, lanes)
+
+    def __call__(self, applied: Floats) -> Floats:
+        model, road = self._model, self._road
         wide = (applied >= model.action_ranges[:, 1] * (1 - 1e-6)) | (applied > model.highest_on)
-        applied = convert(applied) if convert else applied
-        return np.where(wide, np.maximum(applied, high), np.clip(applied, least, road.highest_on))
-
-    return settings
-
-
-def _same_flows(road: Scenario) -> Callable[[Floats], Floats] | None:
-    """If its flux is `Stretched`: from settings to those with the flows that they had before."""
-    if not isinstance(flux := road.flux, Stretched):
-        return None
-    kinds, lanes = np.array(road.control_kinds), np.ones(len(road.controls))
-    widths = (max(1.0, (ramp.capacity or 0.0) / flux.original.capacity) for ramp in road.meters)
-    lanes[kinds == "meter"] = np.divide([*widths], [*map(road.meter_lanes, road.meters)])
-    densities = carrying(flux.original, flux, lanes)
-    return lambda settings: np.where(kinds == "sign", settings, densities(settings))
+        if self._carrying:
+            applied = np.where(self._signs, applied, self._carrying(applied))
+        own = np.clip(applied, self._least, road.highest_on)
+        return np.where(wide, np.maximum(applied, road.action_ranges[:, 1]), own)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lwr_gym.control.same_flow import carrying
+from lwr_gym.control.same_flow import Carrying
 from lwr_gym.flux.stretched import Stretched
 from lwr_gym.scenario import OnRamp, Peak, Pulses, Scenario, Schedule, Sensors
 from lwr_gym.scenario.units import amount, for_people
@@ -75,7 +75,7 @@ def _finer_cells(scenario: Scenario) -> Change:
 def with_capacity(scenario: Scenario, factor: float) -> Change:
     road = _own_plant(scenario)
     flux = Stretched(road.flux, factor)
-    keep = partial(_mapped, function=carrying(road.flux, flux))
+    keep = partial(_mapped, function=Carrying(road.flux, flux))
     changes = {end: keep(getattr(road, end)) for end in _open_ends(road)}
     if any(link.downstream is not None for link in road.links):
         changes["links"] = [replace(link, downstream=keep(link.downstream)) for link in road.links]
@@ -106,7 +106,7 @@ def _demands(road: Scenario, factor: float) -> dict[str, Any]:
     """The keywords that hold arrivals, with so many times the vehicles."""
     changes = mapped_arrivals(road, partial(_mapped, function=lambda flows: factor * flows))
     if "upstream" in _open_ends(road):
-        flux, denser = road.flux, carrying(road.flux, road.flux, factor)
+        flux, denser = road.flux, Carrying(road.flux, road.flux, factor)
         # A jam before the inlet sends all that the road takes, whatever arrives behind it.
         changes["upstream"] = _mapped(
             road.upstream, lambda u: np.where(u < flux.critical_density, denser(u), u)
@@ -127,7 +127,7 @@ def _with_demand(scenario: Scenario, factor: float, foreseen: bool = True) -> Ch
 
 def _jams(road: Scenario) -> dict[str, Any]:
     """The keywords that hold a jam beyond an exit, with one that lets fewer vehicles leave."""
-    flux, slower = road.flux, carrying(road.flux, road.flux, 1 - _DEMAND)
+    flux, slower = road.flux, Carrying(road.flux, road.flux, 1 - _DEMAND)
     worse = partial(_mapped, function=lambda u: np.where(u > flux.critical_density, slower(u), u))
     links = (replace(link, downstream=worse(link.downstream)) for link in road.links)
     changes = {"links": tuple(links)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from lwr_gym import checks, extras, limits
 from lwr_gym.arrays import Floats, Integers
-from lwr_gym.control.same_flow import true_settings
+from lwr_gym.control.same_flow import TrueSettings
 from lwr_gym.flux.kernel import CAPACITY, U_MAX, scaled
 from lwr_gym.jit import undispatched
 from lwr_gym.notes import Note, warn
@@ -47,7 +47,7 @@ class Truth(ABC):
             flows=np.zeros((count, 5)),
         )
         self.fluxes, self.drops = self.plant.flux[None].copy(), np.zeros((0, 0))
-        self.settings = true_settings(scenario, road)
+        self.settings = TrueSettings(scenario, road)
         self._model_faces = refine * faces_on(scenario, road)
         self._own_faces = None if road is scenario else faces_on(road, scenario)
 

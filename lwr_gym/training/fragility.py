@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lwr_gym.control.same_flow import true_settings
+from lwr_gym.control.same_flow import TrueSettings
 from lwr_gym.evaluation.cases import CAPACITY, NOMINAL, with_capacity, with_drops
 from lwr_gym.evaluation.episodes import play
 from lwr_gym.evaluation.playing.match import Match
@@ -72,7 +72,7 @@ class _OnAnotherFlux:
 
     def __init__(self, agent: Policy, model: Scenario, road: Scenario) -> None:
         self._agent, self._model, self._road = agent, model, road
-        self._settings = true_settings(model, road)
+        self._settings = TrueSettings(model, road)
         ours, theirs = (observation_entries(each).values() for each in (model, road))
         sizes = [len(own.indices) for own in ours]
         factors = [true.scale / own.scale for own, true in zip(ours, theirs, strict=True)]
