@@ -1,4 +1,5 @@
 import gc
+import os
 import threading
 from functools import cache
 from pathlib import Path
@@ -26,6 +27,12 @@ def pytest_collection_finish():
     """With torch and Numba imported, each full collection would go through a million objects."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _logs_in_scratch(tmp_path_factory):
+    """Or each model of Stable-Baselines3 that a test makes would leave a folder behind."""
+    os.environ["SB3_LOGDIR"] = str(tmp_path_factory.mktemp("sb3"))
 
 
 _command_of = cache(typer.main.get_command)  # slow to build for each call

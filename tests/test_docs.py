@@ -13,6 +13,7 @@ import typer
 
 from baselines.snippets import snippets
 from lwr_gym.cli import app
+from lwr_gym.envs.tasks import TASKS, task_scenario
 from lwr_gym.evaluation import tuning
 
 ROOT = Path(__file__).parent.parent
@@ -21,6 +22,7 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 NOTEBOOK = DOCS / "tutorials" / "first-agent.md"
 SHORTER = {"train": ["--steps", 1], "sweep": ["--steps", 1], "evaluate": ["--episodes", 1]}
 SHORTER["show"] = SHORTER["evaluate"]
+STEPS = 30  # of an episode of a built-in task, in the commands that play hundreds
 SIZES = re.compile(r"^((?:STEPS|EPISODES|LESSONS|UPDATES)\b[A-Z, ]*) = (.*)", re.MULTILINE)
 
 
@@ -40,6 +42,8 @@ def smaller(code):
 def shortened(command):
     size = SHORTER.get(command[0], [])
     command = command + ["--set", "horizon=0.025"] * ("plant=sumo" in command)  # in hours
+    if command[0] in ("train", "sweep", "stress") and (tasks := TASKS.keys() & set(command)):
+        command += ["--set", f"horizon={STEPS * task_scenario(*tasks).control_interval}"]
     at = command.index(size[0]) if size and size[0] in command else len(command)
     return [*command[:at], *size, *command[at + 2 :]]
 

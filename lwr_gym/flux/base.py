@@ -86,7 +86,14 @@ class Flux(ABC):
 
     def _free_density(self, flow: float) -> float:
         """The density below û that carries `flow`."""
-        return _edge(lambda u: self(u) < flow, 0.0, self.critical_density)
+        if flow not in (known := self._free_densities):
+            known[flow] = _edge(lambda u: self(u) < flow, 0.0, self.critical_density)
+        return known[flow]
+
+    @cached_property
+    def _free_densities(self) -> dict[float, float]:
+        """Each copy of a scenario asks for the same few."""
+        return {}
 
     def _peak(self, speed_limit: float | None) -> tuple[float, float]:
         """The critical density and the capacity under a limit, which raises the one and lowers the

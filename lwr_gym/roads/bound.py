@@ -190,13 +190,15 @@ def keep_recoverable_starts(scenario: Scenario) -> Scenario:
     ceilings = find_ceilings(scenario.override(shield_margin=0.0), plant, task, task.steps)
     lookout = Lookout(0.0, u.copy(), ceilings, find_doom(scenario, plant, task), reach(scenario))
 
+    roll, spare = undispatched(roll_out), undispatched(margin)
+
     def recoverable(start: float) -> bool:
         u[1:-1], series = worst_episode(scenario, start)
         signals = np.array(series).reshape(len(series), scenario.steps + scenario.preview)
         outlook = Outlook(signals, 0, task.preview, 0, task.steps, scenario.backup)
-        if margin(plant, task, u) < 0:
+        if spare(plant, task, u) < 0:
             return False
-        return roll_out(plant, task, lookout, outlook, None, u, 0.0, ENDLESS)[0] >= MARGIN
+        return bool(roll(plant, task, lookout, outlook, None, u, 0.0, ENDLESS)[0] >= MARGIN)
 
     kept = {}
     for name in ("starts", "held_out_starts"):

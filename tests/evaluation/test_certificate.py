@@ -52,8 +52,9 @@ def test_the_bound_leaves_the_outcome_the_stated_chance(unsafe, episodes):
 
 
 @pytest.mark.parametrize("episodes", [None, 60])
-def test_it_is_wrong_no_more_often_than_its_confidence_allows(episodes):
+def test_it_is_wrong_no_more_often_than_its_confidence_allows(episodes, monkeypatch):
     """Every margin is just too risky, which is the worst case. The exact chance is the oracle."""
+    monkeypatch.setattr(certificate, "seed_globals", lambda seed: None)  # slow, and of no use here
     draws, repeats = np.random.default_rng(0).random(1000 * 200), 1000
     asked = {"risk": 0.1, "confidence": 0.8, "margins": [3, 2, 1], "episodes": episodes}
     wrong = sum(

@@ -7,6 +7,7 @@ from oracles import FLUXES
 
 from lwr_gym import Bottleneck, OffRamp, OnRamp, Scenario
 from lwr_gym.envs.single import LWREnv
+from lwr_gym.jit import undispatched
 from lwr_gym.plant import kernel
 from lwr_gym.plant.grid import state_size
 from lwr_gym.roads.adjoint import DifferentiableRoads
@@ -50,12 +51,13 @@ def test_order_is_kept_and_with_a_drop_the_rollout_lies_above_the_truth(seed, dr
     size, inner = state_size(plant), np.r_[1 : plant.cells + 1, plant.cells + 2 : state_size(plant)]
     low = np.clip(rng.uniform(-0.4, 1.4, size), 0, 1)
     high = np.maximum(low, rng.random(size) * (rng.random(size) < 0.3))
+    advance, run = undispatched(kernel.advance), undispatched(kernel.run)
     for _ in range(40):
         inputs = np.sort(rng.random((2, len(task.bounds))), axis=0)
         inputs[:, 2 : len(scenario.signals)] *= scenario.flux.capacity
         inputs[1, task.controls] = inputs[0, task.controls]
-        kernel.advance(plant, low, inputs[0])
-        kernel.run(plant, high, inputs[1], np.zeros(size) if drop else high, plant.substeps)
+        advance(plant, low, inputs[0])
+        run(plant, high, inputs[1], np.zeros(size) if drop else high, plant.substeps)
         assert (low[inner] <= high[inner] + 1e-12).all()
 
 

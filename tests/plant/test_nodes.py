@@ -11,6 +11,7 @@ from lwr_gym import Bottleneck, Incident, Link, OffRamp, OnRamp, Scenario, Speed
 from lwr_gym.envs.single import LWREnv
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.flux import Greenshields, Triangular
+from lwr_gym.jit import undispatched
 from lwr_gym.plant import kernel
 from lwr_gym.plant.grid import state_size
 from lwr_gym.scenario.disturbances import signal_range
@@ -49,7 +50,7 @@ def test_two_roads_that_judge_each_other_enclose_every_road_between_them(seed, n
     plant, task = lower(scenario)
     size, inner = state_size(plant), np.r_[1 : plant.cells + 1, plant.cells + 2 : state_size(plant)]
     low, true, high = np.sort(np.clip(rng.uniform(-0.3, 1.3, (3, size)), 0, 1), axis=0)
-    rollout = high.copy()
+    rollout, run = high.copy(), undispatched(kernel.run)
     for _ in range(30):
         inputs = np.tile(task.bounds, (3, 1))
         inputs[:, task.controls] = rng.uniform(*scenario.action_ranges.T)
@@ -61,10 +62,10 @@ def test_two_roads_that_judge_each_other_enclose_every_road_between_them(seed, n
             else:
                 inputs[1, index] = rng.uniform(*signal_range(signal))
         before, low_before = high.copy(), low.copy()
-        kernel.run(plant, low, inputs[0], before, 1)
-        kernel.run(plant, true, inputs[1], true, 1)
-        kernel.run(plant, high, inputs[2], low_before, 1)
-        kernel.run(plant, rollout, inputs[2], np.zeros(size), 1)
+        run(plant, low, inputs[0], before, 1)
+        run(plant, true, inputs[1], true, 1)
+        run(plant, high, inputs[2], low_before, 1)
+        run(plant, rollout, inputs[2], np.zeros(size), 1)
         assert (np.diff([low, true, high, rollout], axis=0)[:, inner] >= -1e-12).all()
 
 

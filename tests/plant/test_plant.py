@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from oracles import FLUXES, control_step, riemann
 
 from lwr_gym import OnRamp, Scenario
+from lwr_gym.jit import undispatched
 from lwr_gym.plant import kernel, simulate
 from lwr_gym.plant.grid import build_plant, count_substeps
 from lwr_gym.scenario.lowering import lower
@@ -101,14 +102,14 @@ def test_vehicles_range_and_order_are_kept(name, scheme, seed, free):
     plant, task = lower(scenario)
     low = extreme(rng, 22)
     high = np.maximum(low, extreme(rng, 22) * (rng.random(22) < 0.3))
-    vehicles = low[1:-1].sum() * plant.dx
+    vehicles, advance = low[1:-1].sum() * plant.dx, undispatched(kernel.advance)
     for _ in range(60):
         inputs = np.sort(extreme(rng, (2, len(task.bounds))), axis=0)
         inputs[:, 2:] *= scenario.flux.capacity
         if free is not None:
             inputs[:, free] = kernel.FREE
-        inflow, outflow, merged, *_ = kernel.advance(plant, low, inputs[0])
-        kernel.advance(plant, high, inputs[1])
+        inflow, outflow, merged, *_ = advance(plant, low, inputs[0])
+        advance(plant, high, inputs[1])
         vehicles += (inflow + merged - outflow) * scenario.control_interval
         assert abs(low[1:-1].sum() * plant.dx - vehicles) < 1e-12
         assert low.min() >= 0

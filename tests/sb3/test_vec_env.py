@@ -24,17 +24,23 @@ def test_passes_the_checker_without_a_warning(env_id):
 
 
 @pytest.mark.parametrize(
-    ("kind", "options"), [(DummyVecEnv, {}), (SubprocVecEnv, {"start_method": "spawn"})]
+    ("kind", "options", "count"),
+    [(DummyVecEnv, {}, 2), (SubprocVecEnv, {"start_method": "spawn"}, 1)],  # each imports torch
 )
-def test_matches_stable_baselines_own_vector_envs(kind, options):
+def test_matches_stable_baselines_own_vector_envs(kind, options, count):
     keywords = {"horizon": 1.5, "shield": "predictive"}
-    ours = LWRVecEnv("LWR/Ramp-v0", 2, **keywords)
+    ours = LWRVecEnv("LWR/Ramp-v0", count, **keywords)
     theirs = make_vec_env(
-        "lwr_gym:LWR/Ramp-v0", 2, 7, env_kwargs=keywords, vec_env_cls=kind, vec_env_kwargs=options
+        "lwr_gym:LWR/Ramp-v0",
+        count,
+        7,
+        env_kwargs=keywords,
+        vec_env_cls=kind,
+        vec_env_kwargs=options,
     )
     ours.seed(7)
     assert (ours.reset() == theirs.reset()).all()
-    for actions in np.random.default_rng(0).uniform(-1, 1, (25, 2, 1)):
+    for actions in np.random.default_rng(0).uniform(-1, 1, (25, count, 1)):
         (seen, rewards, dones, infos), expected = ours.step(actions), theirs.step(actions)
         assert (seen == expected[0]).all()
         assert rewards == pytest.approx(expected[1], rel=1e-6)

@@ -222,8 +222,8 @@ def test_bad_settings_are_refused_by_name(settings, message):
         describe("LWR/Ramp-v0", **settings)
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
-def test_the_command_resumes_a_released_run_with_its_own_settings(number, stored_run, cli):
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
+def test_the_command_resumes_a_stored_run_with_its_own_settings(number, stored_run, cli):
     folder = shutil.copytree(stored_run.with_name(f"unfinished-run-format-{number}"), "run")
     before = RunFolder(folder).read_run()
     assert (
@@ -233,6 +233,14 @@ def test_the_command_resumes_a_released_run_with_its_own_settings(number, stored
     result = json.loads(cli("train", "--resume", "run", "--json").out)
     assert result["steps"] == before.steps
     assert RunFolder(folder).read_run() == before
+    finished = folder, stored_run.with_name(f"run-format-{number}")
+    ours, stored = (RunFolder(path).read_json("result.json") for path in finished)
+    assert ours["rounds"][0]["validation"]["return"] == stored["rounds"][0]["validation"]["return"]
+    assert ours["rounds"][-1]["training"]["V"] == pytest.approx(
+        stored["rounds"][-1]["training"]["V"], rel=0.05
+    )
+    assert ours["steps"] == stored["steps"]
+    assert ours["results"][0]["return"] == pytest.approx(stored["results"][0]["return"], rel=1e-2)
 
 
 def test_a_sweep_knows_the_runs_that_a_release_made_of_the_same_request(stored_run):

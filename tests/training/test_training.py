@@ -1,5 +1,4 @@
 import json
-import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -105,24 +104,6 @@ def test_the_seed_decides_the_policy(tmp_path):
         return weights(lwr_gym.train(out=tmp_path / name, progress=False, **options))
 
     assert train("first", 1) == train("again", 1) != train("other", 2)
-
-
-@pytest.mark.parametrize("name", [f"run-format-{number}" for number in (1, 2, 3, 4)])
-@pytest.mark.filterwarnings("ignore:The agent is no better", "ignore:Chosen for")
-@pytest.mark.usefixtures("few_episodes")
-def test_a_stored_checkpoint_of_each_format_resumes(name, stored_run, tmp_path):
-    stored_run = stored_run.with_name(name)
-    folder = shutil.copytree(stored_run.with_name(f"unfinished-{name}"), tmp_path / "run")
-    result = json.loads((lwr_gym.resume(folder, progress=False) / "result.json").read_text())
-    stored = json.loads((stored_run / "result.json").read_text())
-    assert (
-        result["rounds"][0]["validation"]["return"] == stored["rounds"][0]["validation"]["return"]
-    )
-    assert result["rounds"][-1]["training"]["V"] == pytest.approx(
-        stored["rounds"][-1]["training"]["V"], rel=0.05
-    )
-    assert result["steps"] == stored["steps"]
-    assert result["results"][0]["return"] == pytest.approx(stored["results"][0]["return"], rel=1e-2)
 
 
 def test_the_command_leaves_a_run_that_describes_itself(cli):

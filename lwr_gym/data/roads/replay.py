@@ -9,6 +9,7 @@ from lwr_gym.arrays import Floats, Integers
 from lwr_gym.data.roads.corridor import Corridor
 from lwr_gym.data.roads.stretch import MeasuredStretch, unbroken_runs
 from lwr_gym.flux import Flux
+from lwr_gym.jit import undispatched
 from lwr_gym.notes import Notes
 from lwr_gym.plant import simulate
 from lwr_gym.plant.grid import state_size
@@ -125,10 +126,11 @@ def _play_corridor(road: Scenario, runs: list[slice], snapshots: int, interval: 
     inputs = np.pad(measured, [(0, 0), (0, len(road.meters))])
     inputs[:, road.controls] = road.flux.critical_density
     means, states = np.empty((len(inputs), road.cells)), np.empty((snapshots, road.cells))
+    play = undispatched(trajectory)
     for run in runs:
         u = np.zeros(state_size(plant))
         u[1 : road.cells + 1] = np.interp(road.centres, road.domain, measured[run.start, :2])
         for slot in range(run.start, run.stop):
-            trajectory(plant, u, np.tile(inputs[slot], (snapshots, 1)), states)
+            play(plant, u, np.tile(inputs[slot], (snapshots, 1)), states)
             means[slot] = states.mean(axis=0)
     return means * road.cell_lanes
