@@ -14,7 +14,7 @@ from matplotlib import colormaps
 from matplotlib.image import imread
 
 import lwr_gym
-from lwr_gym import Bottleneck, OffRamp, OnRamp, Peak, Scenario, Sensors, Units
+from lwr_gym import Bottleneck, OffRamp, OnRamp, Peak, Scenario, Schedule, Sensors, Units
 from lwr_gym.evaluation import comparison
 from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.flux import Triangular
@@ -204,6 +204,13 @@ def test_other_roads(tmp_path, policies, env, keywords, says):
     assert not re.search(
         r"\b(nan|inf|None)\b", text(page.root.find("body/main")).split("made this")[0]
     )
+
+
+def test_a_demand_is_that_of_the_days_that_were_played(tmp_path):
+    days = Schedule([0, 24, 48], [2000, 2400, 3900])
+    road = ROAD.override(demand=days, starts=[0, 24, 48], horizon=0.1, ramps=ROAD.ramps[:1])
+    _, page = study(tmp_path, "open", road, period="Tue-Wed 06:00-06:05", episodes=2, shield=None)
+    assert "Demand 2,000 to 2,400 veh/h" in text(page["road"])
 
 
 def test_a_road_in_metres_and_seconds_has_the_same_figures(tmp_path):

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from lwr_gym.evaluation.reports.page.markup import (
     Html,
     bullets,
@@ -83,7 +85,10 @@ def fit(study: Study) -> Html | None:
 def _range(study: Study, signal: Any, quantity: str | None = None) -> str:
     """Of a signal or a pair. Without a `quantity` it is a share."""
     least, most = signal if isinstance(signal, tuple) else signal_range(signal)
-    most = max(signal.values) if isinstance(signal, Schedule) else most
+    if isinstance(signal, Schedule):  # which may hold many days that were not played
+        steps, dt = study.scenario.steps, study.scenario.control_interval
+        played = [signal._highest(start, dt, steps) for start in set(study.today.run.starts)]
+        least, most = np.min(played), np.max(played)
     ends = [study.amount(x, quantity) if quantity else f"{100 * x:.3g}%" for x in (least, most)]
     if quantity and ends[0].partition(" ")[2] == ends[1].partition(" ")[2] and least < most:
         ends[0] = ends[0].partition(" ")[0]
