@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lwr_gym import checks
 from lwr_gym.arrays import Floats
 from lwr_gym.compiling import heeds_progress
 from lwr_gym.evaluation.comparison import seeds_for
@@ -25,20 +26,23 @@ def lower_bound(
     *,
     episodes: int | None = None,
     seed: int = 0,
+    safe: bool = False,
     progress: bool = True,
     **keywords: Any,
 ) -> Floats:
     """Compute a time cost that no policy can beat, to see how much a policy leaves to gain.
 
     It is the optimum of a linear program that knows the whole episode in advance, may hold traffic
-    back anywhere, and meets no capacity drop, no safety bound and no ramp's rules. So the best
-    policy may lie well above it. The solver's error can only lower it.
+    back anywhere, and meets no capacity drop and no ramp's rules. So the best policy may lie well
+    above it. The solver's error can only lower it.
 
     Args:
         env: A corridor or a network, as an env id, a scenario file or a `Scenario`. Uncertainty,
             `truth`, SUMO and Rusanov's scheme are refused.
         episodes: How many episodes to bound. None is about 100, as for `evaluate`.
         seed: The first episode's seed, as for `evaluate`.
+        safe: Whether the program must also keep B ≥ 0 after every step. It then bounds only the
+            episodes that stay safe, and is infinite where it shows that none can.
         progress: Whether to show a progress bar.
         **keywords: Fields of `Scenario` to override.
 
@@ -55,6 +59,7 @@ def lower_bound(
             "Pass env.unwrapped.scenario."
         )
     seeds, bounds = seeds_for(scenario, seed, episodes), []
+    safe = checks.flag("safe", safe)
     _check(scenario)
     relaxation, solved = Relaxation(scenario), {}
     # On such narrow bands, BLAS threads cost more than they save.
@@ -65,7 +70,7 @@ def lower_bound(
             signals = np.reshape(series, (len(series), scenario.steps + scenario.preview))
             key = density.tobytes(), signals.tobytes()
             if key not in solved:
-                solved = {key: relaxation.solve(density, signals)}
+                solved = {key: relaxation.solve(density, signals, safe)}
             bound, gap = solved[key]
             bounds.append(bound)
             if gap > _NOTABLE_GAP:

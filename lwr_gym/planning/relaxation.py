@@ -2,7 +2,7 @@
 
 The plant passes the least of a demand and a supply through each face. Here a face may pass
 anything from zero up to that, tangents from above stand in for the flux, and no capacity drops.
-So it covers every setting of the meters and the signs.
+So it covers every setting of the meters and the signs. B ≥ 0 is convex, and can be asked for too.
 
 The unknowns count the vehicles that have passed each face, and merged from each source, by the end
 of each substep. So conservation needs no equation, and each row spans just two substeps. Past a
@@ -18,7 +18,7 @@ from lwr_gym import limits
 from lwr_gym.arrays import Floats
 from lwr_gym.flux import Flux
 from lwr_gym.flux.kernel import PIECES, flows
-from lwr_gym.planning.interior_point import BandedProgram, Solution
+from lwr_gym.planning.interior_point import Balls, BandedProgram, Solution
 from lwr_gym.plant.junction_kernel import EXIT, FORK, MERGE, NONE
 from lwr_gym.plant.kernel import FREE, RIGHT, Plant
 from lwr_gym.scenario import Scenario
@@ -152,11 +152,13 @@ class Relaxation:
             np.arange(self._count).repeat(width), scored.indices.repeat(len(self._stored))
         ]
         self._order = np.argsort(times, kind="stable")
+        self._scored, self._gained = scored, gained
         self._programs: dict[bytes, BandedProgram] = {}  # the latest, by its shares
 
-    def solve(self, density: Floats, signals: Floats) -> Solution:
+    def solve(self, density: Floats, signals: Floats, safe: bool = False) -> Solution:
         """The least time cost from these cells, under each varying signal's value per step."""
-        bound, gap = self.program(signals).solve(*self.sides(density, signals))
+        balls = self.safety(density) if safe else None
+        bound, gap = self.program(signals).solve(*self.sides(density, signals), balls)
         return Solution(bound * self._unit * self._scenario.control_interval, gap)
 
     def program(self, signals: Floats) -> BandedProgram:
@@ -194,6 +196,24 @@ class Relaxation:
         at_first = float(lanes @ density) * scenario.dx / self._unit
         constant = scenario.steps * at_first + scored[:, self._queued].sum()
         return np.concatenate(sides, axis=None), tops[self._order], constant
+
+    def safety(self, density: Floats) -> Balls:
+        """B ≥ 0 on each stretch after each step, counted in the unknowns' units."""
+        scenario, stretches = self._scenario, self._scenario.bounded_stretches
+        spans, weights = scenario.cover([(part.start, part.end) for part in stretches])
+        part, place = np.nonzero(weights)
+        cells, roots = spans[part, 0] + place, np.sqrt(weights[part, place])
+        rows = _each(
+            self._scored, (roots / scenario.cell_lanes[cells])[:, None] * self._gained[cells]
+        )
+        rows.resize(rows.shape[0], len(self._costs))
+        radii = np.array([part.u_bar for part in stretches]) * np.sqrt(scenario.dx) / self._unit
+        return Balls(
+            rows[:, self._order],
+            np.tile(roots * density[cells] * scenario.dx / self._unit, scenario.steps),
+            _each(sparse.identity(scenario.steps), np.eye(len(stretches))[:, part]),
+            np.tile(radii, scenario.steps),
+        )
 
     def _inputs(self, signals: Floats) -> Floats:
         """The plant's, by substep."""

@@ -7,9 +7,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from network_oracles import random_road
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 from lwr_gym import (
+    Barrier,
     Bottleneck,
     Incident,
     Link,
@@ -225,3 +226,45 @@ def test_traffic_without_a_queue_is_named():
 def test_what_it_cannot_bound_is_refused_by_name(env, keywords, message):
     with pytest.raises(ValueError, match=message):
         lower_bound(env, **keywords)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_safe_episode_beats_the_safe_bound_on_a_random_road(seed):
+    """Each policy gets the tightest bounds that it keeps, on the road and on part of it."""
+    road = random_corridor(seed).override(sensors=None, horizon=6)
+    episode = {"episodes": 1, "seed": seed}
+    shares = np.array([0, 0.5, 1, 1, 0.25, 0])
+    for level in (-1, 1):
+        run = rollout(hold(road, level), road, shield=None, record=True, **episode)
+        squares = road.cell_lanes * run.traces["density"][0] ** 2
+        whole, part = (np.sqrt((squares @ w).max()) + 1e-6 for w in (np.ones(6), shares))
+        tight = road.override(u_bar=whole, barriers=[Barrier(1.5, 4.25, part)])
+        bound = lower_bound(tight, safe=True, **episode)
+        assert (1 - 1e-4) * lower_bound(road, **episode) <= bound <= run.scores["time_cost"]
+
+
+@pytest.mark.parametrize(
+    "stretch", [{"u_bar": 0.1 * 8**0.5}, {"barriers": [Barrier(1, 2.5, 0.1 * 3**0.5)]}]
+)
+def test_the_safe_bound_agrees_with_a_general_solver(stretch):
+    road = Scenario(flux=FLUXES[0], domain=(0, 4), cells=4, lanes=2, demand=0.5, initial=0.09)
+    road = road.override(control_interval=0.9, horizon=5.4, **{"u_bar": 9} | stretch)
+    relaxation, density = Relaxation(road), np.full(4, 0.09)
+    signals = np.zeros((0, road.steps + road.preview))
+    program, balls = relaxation.program(signals), relaxation.safety(density)
+    sides, tops, constant = relaxation.sides(density, signals)
+
+    def room(x):
+        lengths = balls.parts @ (balls.rows @ x + balls.offsets) ** 2
+        return np.r_[sides - program.matrix @ x, balls.radii**2 - lengths]
+
+    found = minimize(program.costs.dot, 0 * tops, constraints={"type": "ineq", "fun": room})
+    bound = program.solve(sides, tops, constant, balls).bound
+    assert bound == pytest.approx(constant + found.fun, rel=1e-4)
+    assert bound > 1.005 * program.solve(sides, tops, constant).bound
+
+
+def test_the_safe_bound_is_infinite_where_no_policy_is_safe():
+    jammed = Scenario(cells=4, demand=0.1, initial=0.9, u_bar=0.5, control_interval=0.25, horizon=2)
+    assert lower_bound(jammed, episodes=1, safe=True) == [np.inf]
+    assert lower_bound(jammed, episodes=1) < np.inf
