@@ -51,6 +51,9 @@ RECIPES = {
     "Interchange": ["--steps 2581120"],
     "CorridorUncertain": ["--steps 5760000 --hyper learning_rate=0.015 --hyper harm=0"],
     "MergeUncertain": ["--steps 6912000 --hyper learning_rate=0.015 --hyper harm=0"],
+    "RampTight": ["--steps 2560000 --set violation_weight=30"],
+    "MergeTight": ["--steps 2304000 --set violation_weight=10"],
+    "BeltwayTight": ["--steps 4032000 --set violation_weight=12"],
 }
 # Further runs of apg: Merge with one of its controls, and agents that know nothing of the bound.
 _UNMETERED = replace(make_scenario(env_id("Merge")).on_ramps[0], metered=False, min_rate=0.0)

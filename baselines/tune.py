@@ -5,9 +5,10 @@ Only what is missing there is tuned: remove an entry to tune it anew. Arguments 
 
 import json
 import sys
+from typing import Any
 
 import lwr_gym
-from benchmarks.publish import ROOT, UNKNOWN_TASKS, env_id
+from benchmarks.publish import ROOT, TIGHT_TASKS, UNKNOWN_TASKS, env_id
 from lwr_gym.envs.tasks import TASKS
 from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation.tuning import TUNABLE
@@ -15,6 +16,17 @@ from lwr_gym.files import json_bytes, write_atomically
 from lwr_gym.policies.loading.baselines import ADAPTIVE
 
 STORE = ROOT / "lwr_gym" / "policies" / "tuned.json"
+# With these, MPC keeps a tight bound by itself.
+SAFE_MPC = "mpc:penalty=3000.0,reserve=0.005"
+
+
+def tuned(name: str, task: str) -> dict[str, Any]:
+    if task not in map(env_id, TIGHT_TASKS):
+        return lwr_gym.tune(name, task)
+    if name == "mpc":  # which takes a quarter of the episodes anyway
+        return lwr_gym.tune(SAFE_MPC, task)
+    # The shield acts in many steps there, which makes each episode slow. A sign has more options.
+    return lwr_gym.tune(name, task, episodes=3 if "mtfc" in name else 8)
 
 
 def fits(name: str, task: str) -> bool:
@@ -31,7 +43,7 @@ if __name__ == "__main__":
             stored = json.loads(STORE.read_text())
             if name in stored.get(task, ()) or not fits(name.partition(":")[0], task):
                 continue
-            options = lwr_gym.tune(name, task)
+            options = tuned(name, task)
             options.pop("adaptive", None)
             print(task, name, options, flush=True)
             stored.setdefault(task, {})[name] = options

@@ -31,7 +31,12 @@ class Planner:
     """
 
     def __init__(
-        self, scenario: Scenario, steps: int, caution: float = 0.0, haste: float = 1.0
+        self,
+        scenario: Scenario,
+        steps: int,
+        caution: float = 0.0,
+        haste: float = 1.0,
+        reserve: float = 0.0,
     ) -> None:
         self._caution, self._real = float(caution), Meters(scenario, inlet=True)
         self._limits, scenario = QueueLimits(scenario), _without_gaps(scenario)
@@ -42,7 +47,7 @@ class Planner:
         limits.check_values(rows * width, "lookahead, control_interval and cells")
         self._history = np.zeros((rows, width))
         self._weight = 1 / reference_cost(scenario)
-        self._spare = scenario.shield_margin if scenario.shield else 0.0
+        self._spare = max(reserve, scenario.shield_margin if scenario.shield else 0.0)
         self._controls, self._interval = scenario.controls, scenario.control_interval
         self._meters = Meters(scenario, inlet=True)
         self._flux, self._open = scenario.flux, scenario.open_settings

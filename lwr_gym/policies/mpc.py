@@ -28,8 +28,9 @@ class MPC(ModelBased):
     It knows the scenario's model, the state (with sensors, its estimate) and the same preview as an
     agent; past the preview it holds the last value. `lookahead` defaults to three crossings of the
     road at free-flow speed: on a network, of its longest route. B ≥ 0 enters through a quadratic
-    `penalty`, so only a shield makes it a guarantee. It knows an announced incident from the start,
-    and any other once it has begun. It plans with the meters' rules.
+    `penalty`, so only a shield makes it a guarantee. Where the bound binds, a plan passes it by a
+    little, unless the penalty begins at a `reserve`, a share of ū². It knows an announced incident
+    from the start, and any other once it has begun. It plans with the meters' rules.
 
     A breakdown costs most after the plan has ended, and once it is complete no gradient leads out
     of it. So each step also costs `caution` · drop · max(0, ρ/û − 0.9)², for the density ρ before
@@ -47,6 +48,7 @@ class MPC(ModelBased):
         penalty: float = 1000.0,
         caution: float | None = None,
         adaptive: bool = False,
+        reserve: float = 0.0,
     ) -> None:
         super().__init__(roads)
         scenario = roads.scenario
@@ -66,7 +68,8 @@ class MPC(ModelBased):
                 note("exact_model", "The road is its model, so there is nothing to adapt.")
             ]
         caution = checks.number("caution", caution, 0.0)
-        self._planner = Planner(scenario, self._lookahead, caution, haste)
+        reserve = checks.number("reserve", reserve, 0.0, 1.0)
+        self._planner = Planner(scenario, self._lookahead, caution, haste, reserve)
         links = np.equal(scenario.control_kinds, "link")
         self._first = np.where(links, scenario.open_settings, scenario.target_settings)
         self._plans = np.full((roads.count, self._lookahead, roads.width), self._first)
