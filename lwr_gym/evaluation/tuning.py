@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import math
 from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import Any
@@ -22,6 +21,7 @@ from lwr_gym.policies.feedback import ByRoad
 from lwr_gym.policies.loading.baselines import tunable
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.work import CROSSINGS, look_ahead_steps
 from lwr_gym.text import counted, significant
 
 Options = dict[str, Any]
@@ -125,7 +125,7 @@ def _mpc(search: _Search) -> Options:
     scenario = search.scenario
     search.seeds = search.seeds[::_SCREENING]
     choices: dict[str, list[float]] = {
-        "lookahead": [math.ceil(n * scenario.crossing_steps - 1e-9) for n in (3, 1.5, 4.5)],
+        "lookahead": [look_ahead_steps(scenario, n * CROSSINGS) for n in (1, 0.5, 1.5)],
         "caution": [30.0, 3.0, 0.0] if scenario.exact_model else [30.0, 3.0, 300.0, 3000.0],
         "penalty": [1e3, 3e4],
     }

@@ -4,9 +4,13 @@ It is done where the work begins, and not in `Scenario`: a road too fine for the
 without it, and a stored one still opens.
 """
 
+import math
+
 from lwr_gym import limits
 from lwr_gym.scenario.description import Scenario
 
+# MPC and the forecast shield look this many crossings at free-flow speed ahead.
+CROSSINGS = 3
 # Beside its substeps, a control step of a rollout costs about this many more,
 _OVERHEAD = 3
 # and a road with fewer cells than this is no quicker.
@@ -43,6 +47,10 @@ def check_filter(scenario: Scenario) -> None:
             f"shield='cbf' takes at most {limits.MAX_FILTERED:,} controls, and this road has "
             f"{count:,}. Meter fewer ramps and links, or use shield='predictive'."
         )
+
+
+def look_ahead_steps(scenario: Scenario, crossings: float = CROSSINGS) -> int:
+    return math.ceil(crossings * scenario.crossing_steps - 1e-9)
 
 
 def check_look_ahead(scenario: Scenario, steps: int) -> None:

@@ -1,6 +1,5 @@
 """Preparing a scenario's shield for the kernels."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -13,17 +12,16 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.keywords import SHIELDS
 from lwr_gym.scenario.lowering import bottleneck_rows, lower_models
 from lwr_gym.scenario.validation import beyond_the_paper
-from lwr_gym.scenario.work import check_filter, check_look_ahead
+from lwr_gym.scenario.work import CROSSINGS, check_filter, check_look_ahead, look_ahead_steps
 from lwr_gym.shields.barrier_kernel import filter_with_junctions
 from lwr_gym.shields.belief import forgetting_steps
 from lwr_gym.shields.ceilings import find_ceilings, find_doom, reach
 from lwr_gym.shields.rollout_kernel import ENDLESS
 from lwr_gym.shields.shield_kernel import CBF, FORECAST, LIKELY, PREDICTIVE, Guard, with_code
 
-# A forecast looks this many crossings at free-flow speed ahead.
-_CROSSINGS = 3
-# It errs, so it keeps this share of ū² more than `shield_margin` to spare. It errs more with an
-# uncertainty or another plant: finer cells alone hide about 1% of the density. It knows no `truth`.
+# A forecast errs, so it keeps this share of ū² more than `shield_margin` to spare. It errs more
+# with an uncertainty or another plant: finer cells alone hide about 1% of the density. Of a `truth`
+# it knows nothing.
 _RESERVE, _RESERVE_IN_DOUBT = 0.02, 0.06
 
 
@@ -87,7 +85,8 @@ def build_guard(scenario: Scenario, endless: bool = False) -> Guard | None:
 
 
 def forecast_steps(scenario: Scenario) -> int:
-    return math.ceil(_CROSSINGS * max(scenario.crossing_steps, 1))
+    """A crossing counts as a step at least."""
+    return max(look_ahead_steps(scenario), CROSSINGS)
 
 
 def _forecasting(guard: Guard, scenario: Scenario, plant: Plant) -> Guard:
