@@ -1,6 +1,5 @@
 """Model predictive control."""
 
-import math
 from functools import cache
 from typing import Any
 
@@ -15,10 +14,11 @@ from lwr_gym.policies.estimator import Estimator
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.work import look_ahead_steps
 
 
 def lookahead_steps(scenario: Scenario, given: int | None) -> int:
-    steps = math.ceil(3 * scenario.crossing_steps - 1e-9) if given is None else given
+    steps = look_ahead_steps(scenario) if given is None else given
     return min(checks.integer("lookahead", steps, 1), scenario.steps)
 
 
