@@ -12,8 +12,10 @@ import numpy as np
 from corridor_oracles import random_corridor
 from network_oracles import random_road
 
+import lwr_gym
 from benchmarks.publish import LEARNING_TASKS, PAPER_TASKS, env_id, parser_of, publish, table
 from lwr_gym import Scenario, Schedule, Sensors
+from lwr_gym.envs.tasks import make_scenario
 
 SENSED = {"sensors": Sensors(sections=10, error=0.02, delay=1, dropout=0.1)}
 TASKS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -22,7 +24,20 @@ TASKS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 POLICIES = ("full throttle", "bang-bang", "random")
 STEPS = 3000  # a whole number of episodes on every task
-CORRIDOR_ROADS, OPERATED_ROADS = 256, 128
+CORRIDOR_ROADS, OPERATED_ROADS, EPISODES = 256, 128, 100
+_PLAYERS = ("open", "random", "trained")
+MOTORWAYS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
+    **{t: (t, {}, _PLAYERS) for t in ("Corridor", "Interchange", "MergeTight", "BeltwayTight")},
+    "Corridor, RMS bound 15": ("Corridor", {"u_bar": 15 * math.sqrt(29)}, ("trained",)),
+    "Corridor, 4 times as fine": ("Corridor", {"truth": {"cells": 80}}, ("open",)),
+    "CorridorUncertain": ("CorridorUncertain", {}, ("open",)),
+}
+SHIELDS: dict[str, dict[str, Any]] = {
+    "no shield": {"shield": None},
+    "`cbf`": {"shield": "cbf"},
+    "`cbf`, `beta=2`": {"shield": "cbf", "beta": 2},
+    "`predictive`": {"shield": "predictive"},
+}
 # The steps, those of them with B < 0, and the least B as a share of the whole road's ū².
 Tally = tuple[int, int, float]
 
@@ -58,10 +73,8 @@ def total(tallies: Any) -> Tally:
     return sum(steps), sum(unsafe), min(lowest)
 
 
-def on_task(name: str, shield: str | None, steps: float) -> Tally | None:
+def on_task(name: str, shield: str | None, steps: float) -> Tally:
     task, keywords = TASKS[name]
-    if shield == "cbf" and task == "Corridor":
-        return None
     tallies = []
     for policy in POLICIES:
         roads = math.ceil(steps / STEPS / len(POLICIES))
@@ -160,7 +173,10 @@ def on_operated_roads(steps: int) -> bool:
 
 
 def cell(tally: Tally | None) -> str:
-    return "" if tally is None else f"{tally[1] / tally[0]:.1%} ({tally[2]:.2g})"
+    if tally is None:
+        return ""
+    share = tally[1] / tally[0]
+    return f"{share:.{2 if 0 < share < 1e-3 else 1}%} ({tally[2]:.2g})"
 
 
 def on_tasks(steps: int) -> bool:
@@ -171,7 +187,7 @@ def on_tasks(steps: int) -> bool:
         runs = [("predictive", each), ("cbf", fewer), (None, fewer)]
         results[name] = [on_task(name, *run) for run in runs]
         print(name, results[name], file=sys.stderr)
-    results["**all tasks**"] = [total(filter(None, c)) for c in zip(*results.values(), strict=True)]
+    results["**all tasks**"] = [*map(total, zip(*results.values(), strict=True))]
     corridors = on_random_corridors("predictive", steps / 10), on_random_corridors(None, fewer)
     results["random corridors"] = [corridors[0], None, corridors[1]]
     rows = [
@@ -183,7 +199,27 @@ def on_tasks(steps: int) -> bool:
     return not any(ours[1] for ours, *_ in results.values())
 
 
-PARTS = {"tasks": on_tasks, "operated": on_operated_roads}
+def on_motorways(steps: int) -> bool:
+    """What the paper's filter removes and costs. It plays `EPISODES`, whatever the steps."""
+    rows, held = [], True
+    for name, (task, keywords, policies) in MOTORWAYS.items():
+        road = make_scenario(env_id(task), **keywords)
+        for policy in policies:
+            row = [name, f"`{policy}`"]
+            for shield in SHIELDS.values():
+                run = lwr_gym.rollout(policy, road, episodes=EPISODES, progress=False, **shield)
+                scores = run.summary()
+                unsafe, lowest = scores["violating_steps"], scores["min_B"] / road.u_bar**2
+                share = f"{100 * unsafe:.2g}%" if unsafe else "0"
+                row.append(f"{share} ({lowest:.2g}), {scores['time_cost']:,.0f}")
+            held &= not (unsafe and road.exact_model)  # behind the last of them
+            rows.append(row)
+    header = ["unsafe steps (least B/ū²), cost", "policy", *SHIELDS]
+    publish("explanations/measured-safety.md", "motorways", table(header, rows))
+    return held
+
+
+PARTS = {"tasks": on_tasks, "operated": on_operated_roads, "motorways": on_motorways}
 
 if __name__ == "__main__":
     parser = parser_of(__doc__, PARTS)
