@@ -6,7 +6,16 @@ from lwr_gym import flux
 from lwr_gym.control.controller import BoundaryController
 from lwr_gym.envs.tasks import register as _register
 from lwr_gym.envs.wrapper import Shield
-from lwr_gym.evaluation import certify, evaluate, lower_bound, rollout, stress, tune
+from lwr_gym.evaluation import (
+    benchmark,
+    certify,
+    evaluate,
+    lower_bound,
+    rollout,
+    stress,
+    suite_tasks,
+    tune,
+)
 from lwr_gym.importing.result import import_sumo
 from lwr_gym.policies import load_policy
 from lwr_gym.safety_filter import SafetyFilter
@@ -50,6 +59,7 @@ __all__ = [
     "Uncertainty",
     "Units",
     "Wave",
+    "benchmark",
     "certify",
     "evaluate",
     "flux",
@@ -59,6 +69,7 @@ __all__ = [
     "resume",
     "rollout",
     "stress",
+    "suite_tasks",
     "train",
     "tune",
 ]

@@ -63,6 +63,13 @@ SIGNATURES = {
     ),
     "lwr_gym.evaluation.reports.stress:Stress.plot": "self path",
     "lwr_gym.evaluation.reports.stress:Stress.to_pandas": "self",
+    "lwr_gym:benchmark": "policies suite * episodes progress threads",
+    "lwr_gym.evaluation.reports.benchmark:Benchmark.plot": "self path * task",
+    "lwr_gym.evaluation.reports.benchmark:Benchmark.to_latex": "self path",
+    "lwr_gym.evaluation.reports.benchmark:Benchmark.to_markdown": "self path",
+    "lwr_gym.evaluation.reports.benchmark:Benchmark.to_pandas": "self",
+    "lwr_gym.evaluation.reports.benchmark:Benchmark.to_rliable": "self key",
+    "lwr_gym:suite_tasks": "suite",
     "lwr_gym:certify": "policy env * risk confidence margins episodes seed threads progress",
     "lwr_gym.evaluation.certificate:Certificate": (
         "margin episodes unsafe risk_bound risk confidence scores trials notes"
@@ -117,6 +124,7 @@ FLAGS = {
         " per-ramp report plot-link"
     ),
     "stress": "env episodes seed shield set sumo sumo-episodes csv plot report tune threads json",
+    "benchmark": "suite episodes shield set markdown latex csv plot threads json",
     "show": "set plot episodes all",
     "tune": "env episodes shield set json robust",
     "certify": "env risk confidence margins episodes seed shield set threads json",

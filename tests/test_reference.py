@@ -15,6 +15,7 @@ RESULTS = [
     "control.controller:Solution",
     "evaluation.certificate:Certificate",
     "evaluation.episodes:Rollout",
+    "evaluation.reports.benchmark:Benchmark",
     "evaluation.reports.evaluation:Evaluation",
     "evaluation.reports.stress:Stress",
     "flux.base:Convexity",

@@ -12,6 +12,7 @@ import typer
 from typer.core import TyperCommand, TyperOption
 
 from lwr_gym import __version__
+from lwr_gym.cli.benchmark import benchmark
 from lwr_gym.cli.calibrate import calibrate
 from lwr_gym.cli.certify import certify
 from lwr_gym.cli.evaluate import evaluate
@@ -54,7 +55,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (show, train, evaluate, stress, tune, certify, sweep, calibrate, import_):
+for command in (show, train, evaluate, stress, tune, certify, sweep, benchmark, calibrate, import_):
     app.command(command.__name__.rstrip("_"), cls=OnceEach)(command)
 
 

@@ -64,7 +64,7 @@ def _all_have(parts: Sequence[dict[str, np.ndarray]], key: str) -> bool:
     return all(key in part for part in parts)
 
 
-def merged_notes(runs: Sequence[tuple[str, Sequence[Note]]]) -> list[Note]:
+def merged_notes(runs: Sequence[tuple[str, Sequence[Note]]], word: str = "In") -> list[Note]:
     """From each run's label and notes. Of those that differ only in figures, the first is kept."""
     alike: dict[str, dict[str, list[Note]]] = {}
     for label, notes in runs:
@@ -78,5 +78,5 @@ def merged_notes(runs: Sequence[tuple[str, Sequence[Note]]]) -> list[Note]:
             merged += first
             continue
         others = f", and likewise in {len(owners) - 1:,} more" * (len(owners) > 1)
-        merged += [said | {"text": f"In {label}{others}: {said['text']}"} for said in first]
+        merged += [said | {"text": f"{word} {label}{others}: {said['text']}"} for said in first]
     return merged

@@ -10,6 +10,7 @@ from lwr_gym.pictures import palette
 from lwr_gym.pictures.figure import Picture
 
 _LONGEST_LINE = 28
+_LINEAR = 2
 
 
 class Dot(NamedTuple):
@@ -57,6 +58,25 @@ def score_figure(title: str, score: str, dots: Sequence[Dot]) -> Picture:
     )
     axes.set_title(_text(title, 55), fontsize="medium")
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def normalised_figure(title: str, score: str, dots: Sequence[Dot]) -> Picture:
+    """With 0 and 1 marked. Far from them the axis is logarithmic, and says so."""
+    far = max(abs(end or 0) for dot in dots for end in (dot.mean, dot.low, dot.high)) > 2 * _LINEAR
+    figure = score_figure(
+        title, score + f" Beyond ±{_LINEAR}, the axis is logarithmic." * far, dots
+    )
+    axes = figure.axes[0]
+    for level in (0, 1):
+        axes.axvline(level, color=palette.GREY, linewidth=1, zorder=1)
+    if far:
+        axes.set_xscale("symlog", linthresh=_LINEAR, linscale=1.5)
+        axes.autoscale_view(scaley=False)
+        low, high = axes.get_xlim()
+        ticks = [sign * size for sign in (-1, 1) for size in (1, _LINEAR, 5, 20, 100, 500)]
+        ticks = [tick for tick in (0, *ticks) if low <= tick <= high]
+        axes.set_xticks(ticks, [f"{tick}".replace("-", "−") for tick in ticks])
     return figure
 
 

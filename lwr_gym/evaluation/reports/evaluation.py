@@ -21,13 +21,13 @@ if TYPE_CHECKING:
 class Scored(list[Row]):
     """Rows that print as a table for as long as they are as they were scored."""
 
-    _scenario: Scenario
+    _scenario: Scenario  # rows of several roads have None
     _title: str
     _keys: tuple[str, ...] = ()
     _scored: frozenset[str] = frozenset()
 
     @classmethod
-    def _of(cls, rows: Iterable[Row], scenario: Scenario, title: str) -> Self:
+    def _of(cls, rows: Iterable[Row], scenario: Any, title: str) -> Self:
         # No constructor: libraries rebuild a list as `type(rows)(items)`.
         made = cls(rows)
         made._scenario, made._title = scenario, title
@@ -63,16 +63,16 @@ class Scored(list[Row]):
         import pandas as pd
 
         frame = pd.DataFrame([flat(row) for row in self])
-        if self._as_scored() and self._scenario.units:
+        if self._as_scored() and self._scenario and self._scenario.units:
             units = score_units(self._scenario)
             frame.attrs["units"] = {key: units[key] for key in units if key in frame}
         return frame
 
-    def _to_plot(self, maker: str) -> list[Row]:
+    def _unchanged(self, maker: str, use: str = "plot") -> list[Row]:
         if not (rows := self._as_scored()):
             raise ValueError(
-                f"plot needs at least one row, and only rows of one call of {maker}, with their "
-                "scores and notes unchanged. Evaluate the policies together, or plot to_pandas()."
+                f"{use} needs at least one row, and only rows of one call of {maker}, with their "
+                "scores and notes unchanged. Evaluate the policies together, or use to_pandas()."
             )
         return rows
 
@@ -124,7 +124,7 @@ class Evaluation(Scored):
         """
         from lwr_gym.pictures.scores import Dot, score_figure
 
-        rows = self._to_plot("evaluate")
+        rows = self._unchanged("evaluate")
         key = main_score(self._scenario)
         dots = [
             Dot(

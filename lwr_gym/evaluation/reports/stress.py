@@ -68,7 +68,7 @@ class Stress(Scored):
         """
         from lwr_gym.pictures.stress import stress_figure
 
-        rows = self._to_plot("stress")
+        rows = self._unchanged("stress")
         panels = [panel(own, self._scenario) for own in by_policy(rows)]
         title = f"{self._title}, shield: {rows[0]['shield']}"
         return palette.offer(stress_figure(title, panels), path)

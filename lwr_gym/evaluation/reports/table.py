@@ -5,7 +5,7 @@ import io
 import re
 import sys
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from rich import box
@@ -41,23 +41,26 @@ def score_table(rows: Sequence[Row], scenario: Scenario, title: str, ramps: bool
 
     A row may lack any score, as those of older result files do.
     """
-    names, shields, notes = _names_and_notes(rows)
-    label_width = min(names.width, _LONGEST_LABEL)
-    room = WIDTH - label_width - _GAP - shields.width
-
-    blocks: list[list[Column]] = [[]]
-    for columns in _columns(rows, scenario):
-        if blocks[-1] and sum(_GAP + c.width for c in (*blocks[-1], *columns)) > room:
-            blocks.append([])
-        blocks[-1] += columns
+    names, shields, notes = names_and_notes(rows)
     parts: list[Any] = [Text(textwrap.fill(checks.printable(title), WIDTH), style="bold"), ""]
-    for block in blocks:
-        parts += [grid([names, shields], block, label_width), ""]
+    parts += blocks([names, shields], _columns(rows, scenario))
     if ramps and (by_ramp := _by_ramp(rows, scenario)):
         caption, (places, *figures) = by_ramp
         room = WIDTH - sum(_GAP + column.width for column in figures)
         parts += [Text(textwrap.fill(caption, WIDTH)), grid([places], figures, room), ""]
     return Group(*parts, *footnotes(notes))
+
+
+def blocks(labels: Sequence[Column], groups: Iterable[list[Column]]) -> list[Table | str]:
+    """As many tables as the width calls for, each with both columns of labels."""
+    label_width = min(labels[0].width, _LONGEST_LABEL)
+    room = WIDTH - label_width - _GAP - labels[1].width
+    filled: list[list[Column]] = [[]]
+    for columns in groups:
+        if filled[-1] and sum(_GAP + c.width for c in (*filled[-1], *columns)) > room:
+            filled.append([])
+        filled[-1] += columns
+    return [part for block in filled for part in (grid(labels, block, label_width), "")]
 
 
 def footnotes(notes: Sequence[tuple[str, str]]) -> Iterator[Text]:
@@ -114,7 +117,7 @@ def as_text(table: Group) -> str:
 
 def score_html(rows: Sequence[Row], scenario: Scenario, title: str) -> str:
     """`score_table` in one piece, which scrolls sideways. Its colours are the notebook's."""
-    names, shields, notes = _names_and_notes(rows)
+    names, shields, notes = names_and_notes(rows)
     columns = [names, shields, *(column for group in _columns(rows, scenario) for column in group)]
     tables = html_grid(columns, 2)
     if by_ramp := _by_ramp(rows, scenario):
@@ -192,7 +195,7 @@ def figure_columns(
     return [*columns, Column("95% interval", cells)] if interval and any(cells) else columns
 
 
-def _names_and_notes(rows: Sequence[Row]) -> tuple[Column, Column, list[tuple[str, str]]]:
+def names_and_notes(rows: Sequence[Row]) -> tuple[Column, Column, list[tuple[str, str]]]:
     """The first two columns, and each note with its mark. A note on every row needs none."""
     texts = [[checks.printable(note["text"]) for note in row.get("notes", ())] for row in rows]
     every = dict.fromkeys(text for own in texts for text in own)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lwr_gym.evaluation.scoring import statistics
-from lwr_gym.evaluation.scoring.statistics import estimate
+from benchmarks import intervals
+from lwr_gym.evaluation.scoring.statistics import estimate, iqm_of
 
 
 @pytest.mark.parametrize("count", [2, 5, 100])
@@ -30,11 +30,17 @@ def test_a_ratio_is_paired():
     assert estimate(rival, rival) == (1, 1, 1)
 
 
-def test_intervals_over_seeds_and_episodes_cover_the_truth(monkeypatch):
-    monkeypatch.setattr(statistics, "_RESAMPLES", 400)
-    rng, covered = np.random.default_rng(0), []
-    for _ in range(300):
-        seeds, episodes = rng.normal(0, 1, (4, 1)), rng.normal(0, 1, 20)
-        _, low, high = estimate(50 + seeds + episodes + rng.normal(0, 0.3, (4, 20)))
-        covered.append(low < 50 < high)
-    assert 0.92 < np.mean(covered) < 0.99
+@pytest.mark.parametrize("count", [1, 3, 4, 5, 8, 15])
+def test_the_iqm_is_the_trimmed_mean_of_the_runs(count):
+    table = np.random.default_rng(count).lognormal(0, 1, (count, 3))
+    found = estimate(table, centre=iqm_of).mean
+    assert found == pytest.approx(stats.trim_mean(table.mean(axis=1), 0.25))
+
+
+@pytest.mark.parametrize(
+    ("name", "least", "most"),
+    [(intervals.PLAIN, 0.6, 0.88), ("mean", 0.9, 0.99), ("÷ another method", 0.93, 1)],
+)
+def test_intervals_over_three_runs_hold_their_level(name, least, most, monkeypatch):
+    monkeypatch.setattr(intervals, "RESAMPLES", 300)
+    assert least <= intervals.coverage(name, intervals.LAWS["normal"], 3, trials=120) <= most

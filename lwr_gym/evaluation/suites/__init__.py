@@ -1,0 +1,1 @@
+"""Named sets of tasks, with the baselines' scores on them."""
