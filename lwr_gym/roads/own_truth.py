@@ -2,27 +2,23 @@
 
 import inspect
 import os
-import zlib
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lwr_gym import checks, extras, limits
+from lwr_gym import checks, extras
 from lwr_gym.arrays import Floats, Integers
 from lwr_gym.control.meters import Meters
-from lwr_gym.jit import undispatched
 from lwr_gym.notes import Note, note, warn
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import LEFT, RIGHT
-from lwr_gym.plant.rule_kernel import enforce_outside
-from lwr_gym.roads.truth import Truth
+from lwr_gym.roads.truth import OutsideTruth, Truth
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.names import input_names
 from lwr_gym.scenario.own_code import OwnPlant
 
-_enforce = undispatched(enforce_outside)
 _ROUNDING = 1e-6  # a simulator may reckon in single precision
 _EMPTY = 0.01  # of the critical density
 _LOST = 0.05  # of an episode's vehicles
@@ -120,39 +116,28 @@ class Layout:
         )
 
 
-class OwnTruth(Truth):
-    """A simulator for each road, from its first reset.
+class OwnTruth(OutsideTruth):
+    """A simulator for each road, from its first reset."""
 
-    As on SUMO, an episode is remembered by its seed, its first cells and its inputs. A road whose
-    simulator is not at that point replays it: after a checkpoint has been restored, and in a copy
-    or a fork.
-    """
+    _prefix = "plant"
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         assert isinstance(scenario.plant, OwnPlant)
         self._name = scenario.plant
         self._name.given()
         super().__init__(scenario, count)
-        self._layout, inputs = Layout(self), self.arrays.inputs.shape[1]
-        limits.check_values(count * scenario.steps * inputs, "num_envs and horizon")
-        self._seeds = np.zeros(count, np.int64)
-        self._history = np.zeros((count, scenario.steps, inputs))
-        self._marks = np.zeros(count, np.int64)  # checksums of all three
-        self._sightings = np.zeros((2, count, self.road.cells))
+        self._layout = Layout(self)
         self._balances = np.zeros((count, 2))
         self._said: dict[str, Note] = {}
         self._process = os.getpid()
         self._simulators: dict[int, Any] = {}
-        self._reached: dict[int, tuple[int, dict[str, Floats]]] = {}  # a mark, and the last answer
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_simulators": {}, "_reached": {}}
 
     @property
     def memory(self) -> dict[str, np.ndarray]:
-        episodes = {"seeds": self._seeds, "first": self.first, "history": self._history}
-        episodes |= {"marks": self._marks, "balances": self._balances}
-        return super().memory | {f"plant_{name}": array for name, array in episodes.items()}
+        return super().memory | {"plant_balances": self._balances}
 
     def watch_traffic(self) -> Floats:
         return self._sightings
@@ -161,12 +146,11 @@ class OwnTruth(Truth):
         return list(self._said.values())
 
     def reset(self, road: int, key: int, cells: Floats) -> None:
-        self._seeds[road], self.first[road] = key % 2**31, cells
-        self._marks[road] = zlib.crc32(self.first[road].tobytes(), int(self._seeds[road]))
+        self._keys[road], self.first[road] = key, cells
         answer = self._begin(road)
         self._layout.write(answer, self.arrays.u[road])
         self._balances[road] = answer["density"] @ self.road.cell_lanes * self.road.dx, 0.0
-        self._reached[road] = self._marks[road], answer
+        self._reached[road] = self._point(road, 0), answer
 
     def advance(self, clock: Integers, first: int, stop: int) -> None:
         self._leave_to_parent()
@@ -176,15 +160,12 @@ class OwnTruth(Truth):
 
     def _advance(self, road: int, step: int) -> None:
         u, inputs = self.arrays.u[road], self.arrays.inputs[road]
-        mark, before = self._reached.pop(road, (None, {}))
-        if mark != self._marks[road]:
+        point, before = self._reached.pop(road, (None, {}))
+        if point != self._point(road, step):
             before = self._replay(road, step)
-        if self.plant.ruled:
-            _enforce(self.plant, u, inputs)
-        self._history[road, step] = inputs
+        self._record(road, step)
         after = self._step(road, step, before)
-        self._marks[road] = zlib.crc32(inputs.tobytes(), int(self._marks[road]))
-        self._reached[road] = self._marks[road], after
+        self._reached[road] = self._point(road, step + 1), after
         self._layout.write(after, u)
         counted = self._layout.count(inputs, before, after)
         self.arrays.flows[road], self._sightings[:, road], balance = counted
@@ -239,9 +220,8 @@ class OwnTruth(Truth):
         self._reached.pop(road, None)
         if road not in self._simulators:
             self._simulators[road] = self._make()
-        cells = self._on_own_grid(self.first[road]).clip(max=self.road.flux.u_max)
-        arguments = self.road, cells.copy(), int(self._seeds[road])
-        self._call("in reset", self._simulators[road].reset, *arguments)
+        cells, seed = self._start_of(road)
+        self._call("in reset", self._simulators[road].reset, self.road, cells.copy(), seed)
         return {"density": cells, "queues": np.zeros(self._layout.sizes["queues"])}
 
     def _make(self) -> Any:

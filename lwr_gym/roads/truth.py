@@ -1,7 +1,7 @@
 """The plant behind the sensors."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -141,13 +141,51 @@ class ModelledTruth(Truth):
         _advance.entry(*drawn, self.arrays, clock, self.task.steps, first, stop)
 
 
-class SumoTruth(Truth):
-    """SUMO, with a process for each road from its first reset.
+class OutsideTruth(Truth):
+    """A simulator whose state cannot be copied.
 
     An episode is a function of its key, its first cells and its inputs, and those are all that is
-    remembered. A road whose process is not at that point replays it: after a checkpoint has been
+    remembered. A road whose simulator is not at that point replays it: after a checkpoint has been
     restored, in a copy or a fork, and after an interrupted step.
     """
+
+    _prefix: str  # of their names in a checkpoint
+
+    def __init__(self, scenario: Scenario, count: int) -> None:
+        super().__init__(scenario, count)
+        inputs = self.arrays.inputs.shape[1]
+        limits.check_values(count * scenario.steps * inputs, "num_envs and horizon")
+        self._keys = np.zeros(count, np.uint64)
+        self._history = np.zeros((count, scenario.steps, inputs))
+        self._sightings = np.zeros((2, count, self.road.cells))
+        # By each simulator that is at rest: its point, and its last answer.
+        self._reached: dict[int, tuple[bytes, Any]] = {}
+
+    @property
+    def memory(self) -> dict[str, np.ndarray]:
+        episodes = {"keys": self._keys, "first": self.first, "history": self._history}
+        return super().memory | {f"{self._prefix}_{name}": own for name, own in episodes.items()}
+
+    def _point(self, road: int, steps: int) -> bytes:
+        parts = self._keys[road], self.first[road], self._history[road, :steps]
+        return b"".join(part.tobytes() for part in parts)
+
+    def _start_of(self, road: int) -> tuple[Floats, int]:
+        """The cells and the seed that its simulator begins with."""
+        cells = self._on_own_grid(self.first[road]).clip(max=self.road.flux.u_max)
+        return cells, int(self._keys[road]) % 2**31
+
+    def _record(self, road: int, step: int) -> None:
+        """The inputs of a step, as the meters' rules leave them."""
+        if self.plant.ruled:
+            _enforce(self.plant, self.arrays.u[road], self.arrays.inputs[road])
+        self._history[road, step] = self.arrays.inputs[road]
+
+
+class SumoTruth(OutsideTruth):
+    """SUMO, with a process for each road from its first reset."""
+
+    _prefix = "sumo"
 
     def __init__(self, scenario: Scenario, count: int) -> None:
         checks.integer("num_envs with plant='sumo', a process each,", count, 1, _MOST_PROCESSES)
@@ -158,21 +196,11 @@ class SumoTruth(Truth):
             warn(**caveat)
         super().__init__(scenario, count)
         self._translation = Translation(road, self.plant, self._description["step"])
-        self._keys = np.zeros(count, np.uint64)
-        inputs = self.arrays.inputs.shape[1]
-        limits.check_values(count * scenario.steps * inputs, "num_envs and horizon")
-        self._history = np.zeros((count, scenario.steps, inputs))
-        self._watched, self._sightings = False, np.zeros((2, count, road.cells))
+        self._watched = False
         self._processes: dict[int, Process] = {}
-        self._reached: dict[int, tuple[bytes, Count]] = {}  # by each process that is at rest
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_processes": {}, "_reached": {}}
-
-    @property
-    def memory(self) -> dict[str, np.ndarray]:
-        episodes = {"keys": self._keys, "first": self.first, "history": self._history}
-        return super().memory | {f"sumo_{name}": array for name, array in episodes.items()}
 
     def watch_traffic(self) -> Floats:
         self._watched = True
@@ -189,12 +217,9 @@ class SumoTruth(Truth):
         running = [road for road in range(first, stop) if clock[road] < self.task.steps]
         before = {road: self._replay(road, clock[road]) for road in running}
         for road in running:
-            history = self._history[road, : clock[road] + 1]
-            if self.plant.ruled:
-                _enforce(self.plant, self.arrays.u[road], self.arrays.inputs[road])
-            history[-1] = self.arrays.inputs[road]
+            self._record(road, clock[road])
             del self._reached[road]
-            orders = self._translation.orders(history)
+            orders = self._translation.orders(self._history[road, : clock[road] + 1])
             self._processes[road].send(["advance", orders, self._watched])
         for road in running:
             history, count = self._history[road, : clock[road] + 1], self._processes[road].receive()
@@ -204,20 +229,15 @@ class SumoTruth(Truth):
             if self._watched:
                 self._sightings[:, road] = self._translation.sightings(count)
 
-    def _point(self, road: int, steps: int) -> bytes:
-        parts = self._keys[road], self.first[road], self._history[road, :steps]
-        return b"".join(part.tobytes() for part in parts)
-
     def _replay(self, road: int, steps: int) -> Count:
         """Bring a road's process to the end of so many steps of its episode, unless it is there."""
         if road not in self._reached or not self._processes[road].usable:
             self._start(road)
         point, process = self._point(road, steps), self._processes[road]
         if self._reached[road][0] == point:
-            return self._reached[road][1]
+            return cast(Count, self._reached[road][1])
         del self._reached[road]
-        seed = int(self._keys[road]) % 2**31
-        cells = self._on_own_grid(self.first[road]).clip(max=self.road.flux.u_max)
+        cells, seed = self._start_of(road)
         process.send(["reset", seed, self._translation.cars(cells)])
         count = process.receive()
         for step in range(1, steps + 1):
