@@ -27,7 +27,7 @@ from lwr_gym.scenario.units import usual_reach
 from lwr_gym.sumo.fitting import fit
 
 PAGE = "explanations/sumo.md"
-SEEDS, FIRST_SEED = 5, 1000
+SEEDS, FIRST_SEED = 12, 1000
 RISING, QUEUED, WINDOW = 30, 15, 10  # minutes
 METRIC: dict[str, Any] = {"flux": Triangular(100, 120, 20), "units": Units("km", "h")}
 IN_MILES: dict[str, Any] = {"flux": Triangular(65, 200, 13), "units": Units("mi", "h")}
@@ -78,7 +78,7 @@ ROADS = {
 def fits() -> None:
     rows = []
     for name, scenario in ROADS.items():
-        *_, target, reached = fit(scenario)
+        _, _, target, reached, _ = fit(scenario)
         run = lwr_gym.rollout(
             "open", scenario, episodes=SEEDS, seed=FIRST_SEED, shield=None, record=True
         )

@@ -106,6 +106,15 @@ class Geometry:
         ends = [(self.network.cells[k.name][-1], k.metered) for k in self.network.before(link)]
         return [cell for cell, _ in sorted(ends, key=lambda e: (e[1], -self.cell_lanes[e[0]]))]
 
+    def cells_after(self, cell: int) -> list[int]:
+        """Those that it sends to, the main road's first."""
+        if not self.links:
+            return [cell + 1] * (cell + 1 < self.cells)
+        network = self.network
+        if cell < network.cells[(link := network.link_of[cell]).name][-1]:
+            return [cell + 1]
+        return [network.cells[ahead.name][0] for ahead in network.after(link)]
+
     def room_before(self, place: Place) -> float:
         """The length of the main road up to it: from the inlet, a source, or once around a loop."""
         if not isinstance(place, tuple):

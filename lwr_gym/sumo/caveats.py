@@ -10,15 +10,13 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.drivers import FITTED
 from lwr_gym.scenario.names import part_name
 from lwr_gym.sumo.drivers import drivers_for, triangle_of
-from lwr_gym.sumo.fitting import CHECKS, Fit, fit
+from lwr_gym.sumo.fitting import Fit, fit
 from lwr_gym.sumo.lanes import merges_by_turns, most_released, whole_lanes
 
 # A flux is worth a warning once it differs from its triangle by this share of capacity.
 _UNLIKE = 0.1
 # Of a lane's capacity, a ramp that merges by turns is sure of about this share.
 _BY_TURNS = 0.5
-# A fit has missed if it is off by this share of the capacity, or by this much in the drop.
-_CAPACITY_OFF, _DROP_OFF = 0.04, 0.03
 
 
 def caveats(scenario: Scenario) -> Iterator[Note]:
@@ -55,8 +53,9 @@ def _reached(scenario: Scenario, fitted: Fit) -> Note:
     return note(
         "fitted_drivers",
         f"SUMO's drivers were fitted to {part_name(scenario, fitted.neck)!r}, which is to have "
-        f"{fitted.target}. In {CHECKS} further runs of that place alone, they gave "
-        f"{fitted.reached}. That drop is an assumption, and no evidence that a real road has it."
+        f"{fitted.target}. In further runs of that place and the way to it, they gave "
+        f"{fitted.reached}, give or take {100 * fitted.scatter:.1f} points. That drop is an "
+        "assumption, and no evidence that a real road has it."
         f"{others} They are {_spelled(fitted.drivers)}.",
         options=fitted.drivers,
         capacity=fitted.reached.capacity,
@@ -71,9 +70,8 @@ def _spelled(drivers: Any) -> str:
 def approximations(scenario: Scenario) -> Iterator[Note]:
     """Those that the user can avoid, and is warned of."""
     if scenario.drivers == FITTED:
-        *_, target, reached = fit(scenario)
-        off = abs(reached.capacity / target.capacity - 1), abs(reached.drop - target.drop)
-        if off[0] > _CAPACITY_OFF or off[1] > _DROP_OFF:
+        _, _, target, reached, _ = fit(scenario)
+        if reached.misses(target):
             yield note(
                 "sumo",
                 f"drivers='fitted' found no plausible drivers that give {target}. The nearest "

@@ -172,6 +172,26 @@ def test_the_search_converges_and_shows_its_progress(runs, drop, capsys):
 
 
 @needs_sumo
+def test_where_the_quick_rig_misleads_the_search_goes_on_with_the_whole_way(monkeypatch):
+    def measure(rig, drivers, seed):
+        capacity, discharge = invented_flows(drivers)
+        return Flows(capacity * (1 if rig._length == 1000 else 0.94), discharge)
+
+    monkeypatch.setattr(Rig, "measure", measure)
+    found = fitting.fit(narrowing())
+    assert found.reached == pytest.approx((2000, 1800), rel=0.005)
+    assert 0.94 * invented_flows(found.drivers).capacity == pytest.approx(found.reached.capacity)
+
+
+def test_a_faithful_rig_has_the_roads_own_way_and_proportions():
+    ramps = [OnRamp(0.5, 300), OffRamp(1, 0.2), OnRamp(2.5, 600)]
+    necks = [Bottleneck(2.5, 0.1)]
+    road = narrowing(domain=(0, 3), cells=12, lanes=2, demand=2700, ramps=ramps, bottlenecks=necks)
+    rig = fitting.rig_for(road, faithful=True)
+    assert (rig._length, *rig.shares) == pytest.approx((2500, 0.8, 0.2))
+
+
+@needs_sumo
 def test_a_drop_that_no_driver_gives_is_warned_of(runs):
     with pytest.warns(UserWarning, match="no plausible drivers.*40.0%. The nearest.*24.0%"):
         run = play(narrowing(0.4))
@@ -189,7 +209,7 @@ def test_a_fit_is_kept_for_just_what_it_depends_on(runs, cache, monkeypatch):
     assert searches(narrowing())
     assert not searches(narrowing(demand=900, horizon=1, u_bar=50, cells=12))
     (file,) = cache.glob("*.json")
-    for damage in (b"", b"[1.2, 0.5]", b"[1.2, 7, 2000, 1800]", b'{"a": NaN}', b"\xff" * 9):
+    for damage in (b"", b"[1.2, 0.5]", b"[1.2, 7, 2000, 1800, 0]", b'{"a": NaN}', b"\xff" * 9):
         file.write_bytes(damage)
         assert searches(narrowing())
     assert searches(narrowing(0.08))
@@ -210,7 +230,7 @@ def test_of_several_who_want_a_fit_one_searches(cache):
         searches.append(1)
         searching.set()
         go_on.wait()
-        return [1.2, 0.5, 2000.0, 1800.0]
+        return [1.2, 0.5, 2000.0, 1800.0, 0.01]
 
     threads = [threading.Thread(target=fitting._kept, args=("key", search)) for _ in range(4)]
     for thread in threads:
