@@ -1,8 +1,9 @@
-"""Imported roads beside SUMO: I-24, and an invented OpenStreetMap extract with a cloverleaf.
+"""Imported roads beside SUMO: I-24 and invented roads with their fits, and an invented
+OpenStreetMap extract with a cloverleaf.
 
 Each is the written file, played with open meters and no shield.
 
-Needs the sumo extra, and as its argument a folder with I24_scenario.net.xml and
+Needs the sumo and data extras, and as its argument a folder with I24_scenario.net.xml and
 I24_scenario.rou.xml. docs/explanations/sumo.md names their source.
 """
 
@@ -10,23 +11,24 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree import ElementTree
 
 import gymnasium as gym
 import numpy as np
+from jammed_sumo import ROADS, traffic
 from osm_roads import extract
+from sumo_files import write
 
 import lwr_gym
 from benchmarks.publish import parser_of, publish, table
 from lwr_gym.arrays import Floats
+from lwr_gym.envs.tasks import make_scenario
+from lwr_gym.evaluation.cases import scaled_demands
 
 PAGE = "explanations/sumo.md"
-# From one run of SUMO 1.28.0 with --step-length 0.5, which takes minutes. In veh·h, hour by hour.
-I24_VEHICLES = 35_066
-I24_ON_THE_ROAD = (100, 302, 608, 798, 581, 360)
-I24_WAITING = (0, 115, 513, 335, 277, 2)
-CAPACITIES = range(1500, 1671, 10)
+UNSEEN_SEED, MORE = 3, 1.1
+PERIOD = 10  # s, between the rows of SUMO's summary
 OPTIONS = {
     "none": [],
     "`--ramps.guess`": ["--ramps.guess"],
@@ -34,41 +36,72 @@ OPTIONS = {
 }
 
 
-class Played(NamedTuple):
-    figures: dict[str, Any]
-    vehicles: float
-    hours: Floats  # spent in each hour
-
-
-def play(files: list[Path], capacity: float | None = None) -> Played:
-    result = lwr_gym.import_sumo(*files, capacity=capacity)
+def play(result: Any, demand: float = 1.0, hours: int | None = None) -> Floats:
+    """The time spent in each hour."""
     with tempfile.TemporaryDirectory() as folder:
-        result.write_road(road := Path(folder, "road.toml"))
-        env = gym.make("LWR/Road-v0", scenario=road)
+        result.write_road(path := Path(folder, "road.toml"))
+        road = make_scenario(path)
+    road = road.override(**scaled_demands(road, demand), horizon=hours or road.horizon, shield=None)
+    env, dt = gym.make("LWR/Road-v0", scenario=road), road.control_interval
     env.reset(seed=0)
-    steps, dt = np.arange(result.scenario.steps), result.scenario.control_interval
-    infos = [env.step(np.ones(len(result.scenario.controls), np.float32))[4] for _ in steps]
-    hours = np.bincount(steps // round(1 / dt), [info["vehicles"] * dt for info in infos])
-    entered = sum(info["inflow"] + info["ramp_inflow"] for info in infos) * dt
-    return Played(result.summary(), entered, hours.astype(float))
+    steps = np.arange(road.steps)
+    infos = [env.step(np.ones(len(road.controls), np.float32))[4] for _ in steps]
+    spent = np.bincount(steps // round(1 / dt), [info["vehicles"] * dt for info in infos])
+    return spent.astype(float)
+
+
+def sumo_alone(files: list[Path], step: float, demand: float, hours: int) -> Floats:
+    """On the files as they are. It counts all who drive, on ramps too, or wait to be inserted."""
+    from sumo import SUMO_HOME
+
+    options = f"--step-length {step} --seed {UNSEEN_SEED} --scale {demand} --end {hours * 3600}"
+    options += f" --summary-output summary.xml --summary-output.period {PERIOD}"
+    with tempfile.TemporaryDirectory() as folder:
+        net, routes = (path.absolute() for path in files)
+        command = [f"{SUMO_HOME}/bin/sumo", "-n", net, "-r", routes, *options.split()]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        rows = ElementTree.parse(Path(folder, "summary.xml")).iter("step")
+        vehicles = [int(row.attrib["running"]) + int(row.attrib["waiting"]) for row in rows]
+    spent: Floats = np.reshape(vehicles, (hours, -1)).mean(axis=1)
+    return spent
 
 
 def i24(folder: Path) -> None:
     files = [folder / f"I24_scenario.{kind}.xml" for kind in ("net", "rou")]
-    sumo = np.add(I24_ON_THE_ROAD, I24_WAITING)
-    tried = (play(files, capacity) for capacity in CAPACITIES)
-    default, fitted = play(files), min(tried, key=lambda p: np.sum((p.hours[:6] - sumo) ** 2))
-    runs = {
-        "SUMO": Played({}, I24_VEHICLES, sumo),
-        f"imported, with the {default.figures['capacity']:,.0f} veh/h of the headway": default,
-        f"with `--capacity {fitted.figures['capacity']:.0f}`, fitted to these hours": fitted,
-    }
-    rows = [
-        [name, *(f"{x:,.0f}" for x in (run.vehicles, *run.hours[:6], run.hours[:6].sum()))]
-        for name, run in runs.items()
-    ]
-    header = ["", "vehicles", "veh·h in hour 1", *"23456", "in all six"]
-    publish(PAGE, "i24", table(header, rows))
+    fitted = lwr_gym.import_sumo(*files, fit=True, step_length=0.5)
+    print(fitted, flush=True)
+    roads, rows = {"imported": lwr_gym.import_sumo(*files), "with `--fit`": fitted}, []
+    for name, demand in {"as given": 1.0, f"{MORE - 1:.0%} higher": MORE}.items():
+        sumo = sumo_alone(files, 0.5, demand, 6)
+        rows.append([name, "SUMO", *(f"{x:,.0f}" for x in (*sumo, sumo.sum())), "", ""])
+        for label, result in roads.items():
+            ours = play(result, demand, 6)
+            figures = (f"{x:,.0f}" for x in (*ours, ours.sum()))
+            rows.append(["", label, *figures, *errors(ours, sumo)])
+    header = ["demand", "", "veh·h in hour 1", *"23456", "in all", "error", "in the worst hour"]
+    found = "\n>\n".join(f"> {text}" for text in fitted.summary()["report"]["fit"][3:])
+    publish(PAGE, "i24", f"{table(header, rows)}\n\nThe import says:\n\n{found}")
+
+
+def errors(ours: Floats, sumo: Floats) -> list[str]:
+    return [f"{ours.sum() / sumo.sum() - 1:+.1%}", f"{max(ours / sumo - 1, key=abs):+.0%}"]
+
+
+def invented(_: Path) -> None:
+    rows = []
+    for name, (net, peaks, keywords) in ROADS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            files = list(write(folder, net, *traffic(peaks, **keywords)))
+            plain, fitted = (lwr_gym.import_sumo(*files, fit=fit) for fit in (False, True))
+            print(name, fitted, sep="\n", flush=True)
+            rows.append([name, f"{fitted.summary()['fit']['test_run']['time_error']:+.0%}"])
+            for demand in (1.0, MORE):
+                sumo = sumo_alone(files, 1.0, demand, 2).sum()
+                ours = (play(result, demand, 2).sum() / sumo - 1 for result in (plain, fitted))
+                rows[-1] += [f"{sumo:,.0f}", *(f"{error:+.0%}" for error in ours)]
+    header = ["road", "the fit's own test", "SUMO, veh·h", "imported", "with `--fit`"]
+    more = f"SUMO with {MORE - 1:.0%} more demand"
+    publish(PAGE, "invented", table([*header, more, *header[3:]], rows))
 
 
 def hours_on_the_motorway(net: Path, driven: Path) -> float:
@@ -102,15 +135,15 @@ def osm(_: Path) -> None:
             ]
             for command in commands:
                 subprocess.run(command, cwd=folder, check=True, capture_output=True)
-            ours, theirs = play([net, routes]), hours_on_the_motorway(net, driven)
-        told = ours.figures
+            ours, theirs = lwr_gym.import_sumo(net, routes), hours_on_the_motorway(net, driven)
+        told = ours.summary()
         rows.append(
             [
                 name,
                 told["report"]["joined"][0].rstrip("."),
                 f"{told['cells']} of {told['cell_length']:g} km",
                 f"{told['route_length']:.2f} and {told['sumo_route_length']:.2f}",
-                f"{ours.hours.sum():.1f} and {theirs:.1f}",
+                f"{play(ours).sum():.1f} and {theirs:.1f}",
             ]
         )
     header = ["netconvert's options", "joined", "cells", "mean route, km: ours and SUMO's"]
@@ -118,7 +151,7 @@ def osm(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    roads = {"i24": i24, "osm": osm}
+    roads = {"i24": i24, "invented": invented, "osm": osm}
     parser = parser_of(__doc__, roads)
     parser.add_argument("folder", type=Path, nargs="?", default=Path())
     arguments = parser.parse_args()

@@ -27,7 +27,8 @@ def network(edges, places=None, connections=None):
     lines = ['<net version="1.20">']
     for name, edge in edges.items():
         ends = f"from={quoteattr(edge.start)} to={quoteattr(edge.end)}"
-        lines.append(f'<edge id={quoteattr(name)} {ends} priority="1" type="{edge.type}">')
+        kind = f' type="{edge.type}"' * bool(edge.type)
+        lines.append(f'<edge id={quoteattr(name)} {ends} priority="1"{kind}>')
         shape = " ".join(",".join(map(str, places[node])) for node in edge[:2])
         for i in range(edge.lanes):
             lane = f'id={quoteattr(f"{name}_{i}")} index="{i}" shape="{shape}"'

@@ -83,7 +83,7 @@ SIGNATURES = {
     "lwr_gym.evaluation.episodes:Rollout.plot": "self path * episode speed links",
     "lwr_gym.evaluation.episodes:Rollout.summary": "self",
     "lwr_gym:lower_bound": "env * episodes seed progress",
-    "lwr_gym:import_sumo": "network * capacity cell_length",
+    "lwr_gym:import_sumo": "network * capacity cell_length fit step_length progress",
     "lwr_gym.importing.result:Imported.plot": "self path",
     "lwr_gym.importing.result:Imported.summary": "self",
     "lwr_gym.importing.result:Imported.write_road": "self path force",
@@ -129,7 +129,7 @@ FLAGS = {
     "tune": "env episodes shield set json robust",
     "certify": "env risk confidence margins episodes seed shield set threads json",
     "sweep": "env algo shield seed steps out set hyper workers scheduler json",
-    "import": "out plot force capacity cell-length json",
+    "import": "out plot force capacity cell-length fit step-length json",
     "calibrate": (
         "flux fit out out-unit force plot json time date flow speed density position lane where "
         "station direction flow-unit speed-unit density-unit position-unit time-unit dates decimal "

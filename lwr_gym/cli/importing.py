@@ -38,12 +38,21 @@ def import_(
             "KM", "The length of the model's cells.", "from 0.1 to 0.5, to fit the routes"
         ),
     ] = None,
+    fit: Annotated[
+        bool,
+        typer.Option(
+            "--fit", help="Run the files in SUMO, and fit each bottleneck's capacity and drop."
+        ),
+    ] = False,
+    step_length: Annotated[
+        float | None, common.option("SECONDS", "SUMO's step in the runs of --fit.", "1")
+    ] = None,
     as_json: common.AsJson = False,
 ) -> None:
     """Make a scenario file from a SUMO network.
 
     It takes the network's motorway and its traffic, says what it joined, assumed and left out, and
-    draws the result. This needs the sumo extra.
+    draws the result. This needs the sumo extra, and --fit the data extra too.
     """
     common.check_picture(plot)
     declare_inputs(network, *routes or [])
@@ -52,7 +61,14 @@ def import_(
     if out and not plot:
         declare_outputs({"the map": (plot := out.with_suffix(".png"))})
     refuse_existing(plot, force, "Pass --force")
-    result = import_sumo(network, routes or [], capacity=capacity, cell_length=cell_length)
+    result = import_sumo(
+        network,
+        routes or [],
+        capacity=capacity,
+        cell_length=cell_length,
+        fit=fit,
+        step_length=step_length,
+    )
     if out:
         result.write_road(out, force)
     if plot:

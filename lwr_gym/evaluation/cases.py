@@ -102,7 +102,7 @@ def mapped_arrivals(road: Scenario, function: Callable[[Any], Any]) -> dict[str,
     return {"demand": function(road.demand), "ramps": tuple(ramps), "links": tuple(links)}
 
 
-def _demands(road: Scenario, factor: float) -> dict[str, Any]:
+def scaled_demands(road: Scenario, factor: float) -> dict[str, Any]:
     """The keywords that hold arrivals, with so many times the vehicles."""
     changes = mapped_arrivals(road, partial(_mapped, function=lambda flows: factor * flows))
     if "upstream" in _open_ends(road):
@@ -115,13 +115,15 @@ def _demands(road: Scenario, factor: float) -> dict[str, Any]:
 
 
 def _with_demand(scenario: Scenario, factor: float, foreseen: bool = True) -> Change:
-    if not (changes := _demands(scenario.true_road, factor)):
+    if not (changes := scaled_demands(scenario.true_road, factor)):
         raise Inapplicable("no traffic arrives but what the policy lets in")
     text = f"all arrivals {_by(factor)}"
     if not foreseen:
         text += ", unknown to the preview and shield"
         return Change(text, _truth(scenario, **changes))
-    keywords = _demands(scenario, factor) | (_truth(scenario, **changes) if scenario.truth else {})
+    keywords = scaled_demands(scenario, factor) | (
+        _truth(scenario, **changes) if scenario.truth else {}
+    )
     return Change(f"{text}, {_FORESEEN}", keywords)
 
 

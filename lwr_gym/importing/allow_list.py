@@ -1,11 +1,13 @@
 """What an import takes from SUMO's files. All else is counted for the report, and goes no further.
 
 So SUMO's tools, which get only what passes here, never see a name of a file to read or to write.
+For a run of SUMO the details of driving pass too, and none of those names a file either.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,7 +27,7 @@ class Rule(NamedTuple):
 
     used: str
     harmless: str = ""  # cannot change the traffic
-    driving: str = ""  # changes how vehicles drive, but not how many go where
+    driving: str = ""  # changes how vehicles drive, but not how many go where. A run takes it.
 
 
 _ALWAYS_HARMLESS = "color name xmlns* xsi:*"
@@ -37,7 +39,19 @@ _ZONES = {
     "tazSink": Rule("id weight"),
 }
 # Only whether a light is ever red is used. The report names those whose programs are lost.
-LIGHTS = {"tlLogic": Rule("id type programID offset", "*"), "phase": Rule("state duration", "*")}
+LIGHTS = {
+    "tlLogic": Rule("id type programID offset", "*"),
+    "phase": Rule("state duration", "*", "minDur maxDur next"),
+}
+# The elements that are details of driving.
+_RIGHT_OF_WAY = {
+    "request": Rule("index response foes cont"),
+    "roundabout": Rule("nodes edges"),
+    "prohibition": Rule("prohibitor prohibited"),
+    "conflict": Rule("from to fromLane toLane startPos endPos"),
+    "neigh": Rule("lane"),
+    "stopOffset": Rule("value vClasses exceptions"),
+}
 
 NETWORK = {
     "net": Rule("version", "[!<]* <location>", "<roundabout> <prohibition>"),
@@ -69,6 +83,7 @@ NETWORK = {
 
 TRIP_ENDS = {"from", "fromJunction", "fromTaz", "fromXY"}, {"to", "toJunction", "toTaz", "toXY"}
 WAYPOINTS = TRIP_ENDS[0] | TRIP_ENDS[1] | {"via", "viaJunctions", "viaXY"}
+DEFINING = ("vType", "vTypeDistribution", "route", "routeDistribution")
 STOPPING_PLACES = ("busStop", "trainStop", "containerStop", "chargingStation", "parkingArea")
 _DEPARTURE = Rule(
     f"id type route departEdge arrivalEdge {' '.join(WAYPOINTS)}",
@@ -113,9 +128,13 @@ TRAFFIC = {
 
 
 class AllowList:
-    def __init__(self, rules: Mapping[str, Rule]) -> None:
-        self._rules = rules
-        self._used = {tag: frozenset(rule.used.split()) for tag, rule in rules.items()}
+    def __init__(self, rules: Mapping[str, Rule], driving: bool = False) -> None:
+        self._rules = rules = {**rules, **_RIGHT_OF_WAY} if driving else rules
+        self._passes = cache(
+            lambda tag, key: (
+                key in rules[tag].used.split() or (driving and _matches(key, rules[tag].driving))
+            )
+        )
         self._unused = Counter[tuple[str, str]]()  # by the element, and what it holds
 
     def parse(self, path: Path, start: Start, end: End, skipped: Start | None = None) -> None:
@@ -131,7 +150,7 @@ class AllowList:
                 inside.append("")
             elif tag in self._rules:
                 inside.append(tag)
-                for key in [key for key in given if key not in self._used[tag]]:
+                for key in [key for key in given if not self._passes(tag, key)]:
                     self._unused[tag, key] += (key, given.pop(key)) not in _DEFAULTS
                 start(tag, given)
             else:

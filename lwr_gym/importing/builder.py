@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from lwr_gym.importing.chains import Chain, unique
 from lwr_gym.importing.edges import Edge
 from lwr_gym.importing.grid import Grid
 from lwr_gym.importing.motorway import Journey, Motorway
-from lwr_gym.importing.report import Report, some
+from lwr_gym.importing.report import ODD, POOR, Report, some
 from lwr_gym.importing.traffic import Traffic
 from lwr_gym.importing.vehicles import KMH
 from lwr_gym.roads.bound import with_bound
@@ -60,6 +61,11 @@ class ScenarioBuilder:
         off = [{j.off_ramp[0] for j in self.leaving[c] if j.off_ramp} for c in self.off_ramps]
         return {"on": on, "off": off}
 
+    def ramps_with_lights(self) -> set[int]:
+        """The cells that they feed."""
+        ways = ((c, j.on_ramp + j.route[:1]) for c in self.on_ramps for j in self.entering[c])
+        return {cell for cell, way in ways if any(a.turns[b].stops for a, b in pairwise(way))}
+
     def overloaded_exits(self) -> set[Edge]:
         """An OffRamp takes all that comes, so it cannot stand for these."""
         found: set[Edge] = set()
@@ -71,7 +77,8 @@ class ScenarioBuilder:
                 found |= firsts
         return found
 
-    def file(self, report: Report) -> RoadFile:
+    def scenario(self, report: Report) -> Scenario:
+        """Without its bound."""
         on_ramps = [self._on_ramp(cell) for cell in self.on_ramps]
         links, nodes = self._links()
         if not any(ramp.metered for ramp in on_ramps):
@@ -79,7 +86,7 @@ class ScenarioBuilder:
         length = self.grid.size * self.grid.dx / 1000
         usual = defaults(self.flux, length, self.grid.size)
         goal: dict[str, Any] = {k: significant(usual[k]) for k in ("u_star", "alpha", "beta")}
-        scenario = Scenario(
+        return Scenario(
             flux=self.flux,
             units=Units("km", "h"),
             links=links,
@@ -95,8 +102,16 @@ class ScenarioBuilder:
             **goal,
             **self._episodes(report),
         )
+
+    def file(self, scenario: Scenario, report: Report) -> RoadFile:
         _report_traffic(scenario, report)
-        return RoadFile(_bounded(scenario, report), comments=self._comments(), digits=_DIGITS)
+        comments, stated = self._comments(), {}
+        if report.fit:
+            doubts = (note["text"] for note in report.notes.said if note["kind"] in (POOR, ODD))
+            stated = {"fit": [*report.fit, *doubts]}
+            scenario = scenario.override(remarks=[("fitted", text) for text in stated["fit"]])
+            comments["links.lanes"] = "a fraction is a fitted capacity, over that of the flux"
+        return RoadFile(_bounded(scenario, report), {}, comments, stated, _DIGITS)
 
     def _named(self, ramps: list[OnRamp | OffRamp]) -> list[OnRamp | OffRamp]:
         on, off = self.ramp_edges().values()
@@ -176,9 +191,8 @@ class ScenarioBuilder:
         nodes = dict(zip(keys, unique([spot.name for spot in spots]), strict=True))
         links = []
         for chain, cells in self.grid.cells.items():
-            runs = groupby(cells, self.grid.lanes.__getitem__)
-            lanes = [(self._km(next(alike) - cells.start), n) for n, alike in runs]
-            fields: dict[str, Any] = {"lanes": lanes if len(lanes) > 1 else lanes[0][1]}
+            lanes = lanes_along(self.grid.lanes[cells.start : cells.stop], self.grid.dx / 1000)
+            fields: dict[str, Any] = {"lanes": lanes}
             if not chain.before:
                 fields["demand"] = self._demand(self.entering.get(cells[0], []))
             if chain.after_fork and chain is chain.before[0].after[1]:
@@ -236,6 +250,13 @@ class ScenarioBuilder:
                 f"SUMO's {names}" if edges else "trips that begin or end here"
             )
         return comments
+
+
+def lanes_along(lanes: Sequence[float], dx: float) -> float | list[tuple[float, float]]:
+    """Those of a link's cells, as it takes them."""
+    changes = np.flatnonzero(np.diff(lanes, prepend=0)).tolist()
+    pairs = [(significant(cell * dx, 12), lanes[cell]) for cell in changes]
+    return pairs if len(pairs) > 1 else lanes[0]
 
 
 def _bounded(scenario: Scenario, report: Report) -> Scenario:

@@ -57,6 +57,8 @@ class Edge:
     priority: int = 0
     heading: float = 0.0  # at its end
     marker: float | None = None  # its kilometrage where `length` begins, in m; negative if it falls
+    crossing: float = 0.0  # the part of `length` that lies in the junction
+    crossed: set[str] = field(default_factory=set, repr=False)  # the edges in there that lead to it
     turns: dict["Edge", Turn] = field(default_factory=dict, repr=False)
 
     @property
@@ -115,11 +117,14 @@ def _edges(
         for following, connections in edge.getOutgoing().items():
             if other := edges.get(following.getID()):
                 edges[edge.getID()].turns[other] = _turn(net, connections)
-                crossings[other] += [_across(net, connection) for connection in connections]
+                for lanes in (_across(net, connection) for connection in connections):
+                    crossings[other].append(sum(length for _, length in lanes))
+                    other.crossed.update(name for name, _ in lanes)
     for edge, lengths in crossings.items():
-        edge.length += fmean(lengths)
+        edge.crossing = fmean(lengths)
+        edge.length += edge.crossing
     for name in markers.keys() & edges.keys():
-        edges[name].marker = markers[name] - fmean(crossings.get(edges[name], [0.0]))
+        edges[name].marker = markers[name] - edges[name].crossing
     return edges
 
 
@@ -184,12 +189,14 @@ def _turn(net: Any, connections: list[Any]) -> Turn:
     return Turn(tuple(pairs), light, stops, connections[0].getDirection() == "t", stop_sign)
 
 
-def _across(net: Any, connection: Any) -> float:
-    length = 0.0
+def _across(net: Any, connection: Any) -> list[tuple[str, float]]:
+    """The edges inside the junction, and their lengths."""
+    found = []
     for _ in range(_MOST_INTERNAL_LANES):
         if not connection or not connection.getViaLaneID():
             break
         lane = net.getLane(connection.getViaLaneID())
-        length += checks.number("the length of an internal lane", lane.getLength(), 0, 1e7)
+        length = checks.number("the length of an internal lane", lane.getLength(), 0, 1e7)
+        found.append((lane.getEdge().getID(), length))
         connection = next(iter(lane.getOutgoing()), None)
-    return length
+    return found

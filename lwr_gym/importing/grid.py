@@ -56,6 +56,11 @@ class Grid:
         chain = self.chain_of[cell]
         return cell + 1 if cell + 1 in self.cells[chain] else self.cells[chain.after[0]][0]
 
+    def cell_ends(self, chain: Chain) -> Floats:
+        """Where each of its cells ends, in SUMO's metres from its start."""
+        distances, faces = self._faces[chain]
+        return np.interp(np.arange(faces[-1]) + 1, faces, distances)
+
     def _cells_of(self, passage: Passage) -> list[int]:
         """Nothing joins or leaves at a fork, or leaves at a merge, so the ends may move inward or,
         failing that, outward."""

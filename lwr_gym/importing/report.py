@@ -7,6 +7,7 @@ from lwr_gym.notes import Notes
 from lwr_gym.text import listing, paragraph
 
 _WIDTH, _LABEL = 100, 10
+POOR, ODD = "poor_fit", "implausible"  # the kinds of a fit's warnings
 
 
 @dataclass
@@ -15,6 +16,7 @@ class Report:
 
     road: list[str] = field(default_factory=list)
     traffic: list[str] = field(default_factory=list)
+    fit: list[str] = field(default_factory=list)
     joined: list[str] = field(default_factory=list)
     assumed: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)

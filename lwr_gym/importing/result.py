@@ -20,6 +20,7 @@ from lwr_gym.importing.report import Report
 from lwr_gym.importing.route_files import RouteFiles
 from lwr_gym.importing.routes import find_streams
 from lwr_gym.importing.summary import summarise
+from lwr_gym.importing.sumo_run import run_sumo
 from lwr_gym.importing.xml_files import root_of
 from lwr_gym.pictures import palette
 from lwr_gym.scenario import Scenario
@@ -42,7 +43,7 @@ class Imported:
 
     _file: RoadFile
     _report: Report
-    _figures: Mapping[str, float]
+    _figures: Mapping[str, Any]
     _sources: str
 
     @property
@@ -60,7 +61,7 @@ class Imported:
             What `lwr-gym import --json` prints.
         """
         report = self._report
-        return {**self._figures, "report": report.sections(), "notes": deepcopy(report.notes.said)}
+        return deepcopy({**self._figures, "report": report.sections(), "notes": report.notes.said})
 
     def write_road(self, path: File, force: bool = False) -> None:
         """Write a scenario file, with the report at its top.
@@ -71,6 +72,7 @@ class Imported:
         """
         refuse_existing(path := Path(path), force)
         said = [f"{label}: {text}" for label, text in self._report.paragraphs().items()]
+        said = [text for text in said if not text.startswith("Fit: ")]  # it has a key of its own
         remarks = {"": [f"Imported from {self._sources}.", *said]}
         write_output(path, replace(self._file, remarks=remarks).toml().encode())
 
@@ -93,10 +95,13 @@ def import_sumo(
     *routes: File | Sequence[File],
     capacity: float | None = None,
     cell_length: float | None = None,
+    fit: bool = False,
+    step_length: float | None = None,
+    progress: bool = True,
 ) -> Imported:
     """Turn the motorway in a network of the SUMO simulator, with its traffic, into a scenario.
 
-    It needs the `sumo` extra.
+    It needs the `sumo` extra, and for `fit` also the `data` extra.
 
     Args:
         network: The network's file, such as "road.net.xml", gzipped or not.
@@ -105,11 +110,21 @@ def import_sumo(
         capacity: The most that one lane carries, in veh/h. With None it follows from the vehicles'
             headway.
         cell_length: In km. None takes the longest, from 0.1 to 0.5, that keeps the routes' lengths.
+        fit: Whether to run the files in SUMO, and fit each bottleneck's capacity and drop to that
+            run. A second run, with another seed, tests the result.
+        step_length: The step of those runs, in seconds. None is SUMO's default of 1.
+        progress: Whether a fit shows a progress bar, in a terminal or a notebook.
 
     Returns:
         An `Imported`, with the `scenario` and a report on it.
     """
     require("sumo")
+    checks.flag("progress", progress)
+    if checks.flag("fit", fit):
+        require("data")
+    elif step_length is not None:
+        raise ValueError("a step length is that of SUMO's runs in a fit. Ask for the fit too.")
+    step = 1.0 if step_length is None else checks.number("step_length", step_length, 0.01, 5)
     if capacity is not None:
         capacity = checks.positive("capacity", capacity)
     dx = None if cell_length is None else 1000 * checks.number("cell_length", cell_length, 0.01, 10)
@@ -132,8 +147,17 @@ def import_sumo(
     builder, report = attempt(set())
     if exits := builder.overloaded_exits():
         builder, report = attempt(exits)
-    file = builder.file(report)
-    figures = summarise(file.scenario, builder, exits, capacity is not None, report)
+    scenario = unfitted = builder.scenario(report)
+    findings = None
+    if fit:
+        from lwr_gym.importing.fitting import SEEDS, fit_to_runs  # it imports pandas
+
+        runs = run_sumo(net, files, edges, builder, step, SEEDS, progress)
+        lit, given = builder.ramps_with_lights(), capacity is not None
+        scenario, findings = fit_to_runs(unfitted, runs, lit, given, progress, report)
+    file = builder.file(scenario, report)
+    figures = summarise(file.scenario, unfitted, builder, exits, capacity is not None, report)
+    figures["fit"] = findings
     names = [path.name for path in (net, *others)]
     sources = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(others)} route files"
     return Imported(file, report, figures, sources)

@@ -8,7 +8,14 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from lwr_gym import checks
-from lwr_gym.importing.allow_list import STOPPING_PLACES, TRAFFIC, TRIP_ENDS, WAYPOINTS, AllowList
+from lwr_gym.importing.allow_list import (
+    DEFINING,
+    STOPPING_PLACES,
+    TRAFFIC,
+    TRIP_ENDS,
+    WAYPOINTS,
+    AllowList,
+)
 from lwr_gym.importing.report import Report, some
 from lwr_gym.importing.sumo_tools import ANY_EDGE
 from lwr_gym.importing.xml_files import number
@@ -18,7 +25,6 @@ from lwr_gym.text import counted
 
 _DEPARTING = ("vehicle", "trip", "flow")
 _WALKING = ("person", "personFlow", "container", "containerFlow")
-_DEFINING = ("vType", "vTypeDistribution", "route", "routeDistribution")
 _AT_ONCE = ("begin", "now")
 _TRIGGERED = ("triggered", "containerTriggered", "split")
 Pairs = tuple[tuple[str, str], ...]  # attributes, in a form that can be a key
@@ -111,7 +117,7 @@ class RouteFiles:
             )
         elif len(self._open) > 1 and outer.tag != "interval":
             outer.append(element)
-        elif tag in _DEFINING:
+        elif tag in DEFINING:
             self._define(element)
         elif tag == "tlLogic":
             self.lights.append(element)

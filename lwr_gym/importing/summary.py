@@ -1,6 +1,7 @@
 """An import's figures, and the sentences that follow from them."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -20,15 +21,19 @@ _NOTABLE_TIME = 0.025  # of the time on the empty road
 
 def summarise(
     scenario: Scenario,
+    unfitted: Scenario,
     builder: ScenarioBuilder,
     exits: set[Edge],
     capacity_given: bool,
     report: Report,
-) -> dict[str, float]:
-    figures = _figures(scenario, builder)
-    _road(scenario, capacity_given, report)
+) -> dict[str, Any]:
+    figures = _figures(scenario, unfitted, builder)
+    _road(scenario, report)
+    if not report.fit:
+        _capacity(builder.motorway, capacity_given, report)
     _traffic(figures, builder, report)
-    _vehicles(builder.motorway, capacity_given, report)
+    fleets, types = builder.motorway.fleets, builder.motorway.fleet.types
+    report_lanes(fleets, {kind.vehicle_class for kind in types}, report)
     _ramps(builder, exits, report)
     return figures
 
@@ -37,7 +42,7 @@ def _km(edges: Iterable[Edge]) -> float:
     return sum(edge.length for edge in edges) / 1000
 
 
-def _figures(scenario: Scenario, builder: ScenarioBuilder) -> dict[str, float]:
+def _figures(scenario: Scenario, unfitted: Scenario, builder: ScenarioBuilder) -> dict[str, float]:
     motorway, cells = builder.motorway, builder.grid.journeys
 
     def mean(values: Iterable[float]) -> float:
@@ -46,7 +51,7 @@ def _figures(scenario: Scenario, builder: ScenarioBuilder) -> dict[str, float]:
         )
 
     total = sum(motorway.counts[journey] for journey in cells)
-    hours = np.array([scenario.dx / scenario.top_speed(cell) for cell in range(scenario.cells)])
+    hours = np.array([scenario.dx / unfitted.top_speed(cell) for cell in range(scenario.cells)])
     theirs = {e: _km([e]) / (KMH * fleet.exact_speed(e)) for e, fleet in motorway.fleets.items()}
     return {
         "links": len(scenario.links),
@@ -67,7 +72,7 @@ def _figures(scenario: Scenario, builder: ScenarioBuilder) -> dict[str, float]:
     }
 
 
-def _road(scenario: Scenario, capacity_given: bool, report: Report) -> None:
+def _road(scenario: Scenario, report: Report) -> None:
     kinds, flux = [node.kind for node in scenario.network.nodes.values()], scenario.flux
     parts = {kind: kinds.count(kind) for kind in ("source", "fork", "merge", "exit")}
     parts |= {"metered on-ramp": len(scenario.meters), "off-ramp": len(scenario.off_ramps)}
@@ -81,13 +86,22 @@ def _road(scenario: Scenario, capacity_given: bool, report: Report) -> None:
         report.road.append(
             f"Slower: {counted(len(slower), 'link')}, down to {min(slower):.0f} km/h."
         )
+
+
+def _capacity(motorway: Motorway, given: bool, report: Report) -> None:
     told = "The capacity does not drop in a jam."
-    if not capacity_given:
+    if not given:
         told = (
             "The capacity follows from the vehicles' headway, and does not drop in a jam. Changing "
-            "lanes costs SUMO more: --capacity sets it."
+            "lanes costs SUMO more: --fit measures the capacity, and --capacity sets it."
         )
     report.assumed.insert(0, told)
+    if not given and (models := {k.model for k in motorway.fleet.types if not k.headway_is_known}):
+        report.notes.add(
+            "assumed",
+            f"The capacity takes tau for the headway, which it need not be in the car-following "
+            f"model {some(models)}. --fit measures the capacity, and --capacity sets it.",
+        )
 
 
 def _traffic(figures: Mapping[str, float], builder: ScenarioBuilder, report: Report) -> None:
@@ -117,17 +131,6 @@ def _traffic(figures: Mapping[str, float], builder: ScenarioBuilder, report: Rep
             "moved",
             f"Rounding lengths to cells, and speeds to one for each link, changes the time on the "
             f"empty road by {excess:+.1%}.",
-        )
-
-
-def _vehicles(motorway: Motorway, capacity_given: bool, report: Report) -> None:
-    types = motorway.fleet.types
-    report_lanes(motorway.fleets, {kind.vehicle_class for kind in types}, report)
-    if not capacity_given and (models := {k.model for k in types if not k.headway_is_known}):
-        report.notes.add(
-            "assumed",
-            f"The capacity takes tau for the headway, which it need not be in the car-following "
-            f"model {some(models)}. Measure a lane's capacity in SUMO: --capacity sets it.",
         )
 
 

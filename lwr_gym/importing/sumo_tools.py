@@ -1,20 +1,20 @@
 """Asking SUMO's own programs what the files mean. They run in a temporary folder, on files that
-are written here from what passed the allow list, and with their fixed default seed."""
+are written here from what passed the allow list, and with fixed seeds."""
 
 import os
 import subprocess
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import NamedTuple
-from xml.etree.ElementTree import Element, iterparse, tostring
+from xml.etree.ElementTree import Element, TreeBuilder, iterparse, tostring
 from xml.sax.saxutils import XMLGenerator
 from xml.sax.xmlreader import AttributesImpl
 
 from lwr_gym import checks
-from lwr_gym.importing.allow_list import NETWORK, AllowList
+from lwr_gym.importing.allow_list import DEFINING, NETWORK, TRAFFIC, AllowList
 from lwr_gym.importing.report import some
 from lwr_gym.tables.xml_stream import Attributes
 
@@ -115,7 +115,28 @@ def router(network: Path, places: Iterable[Element]) -> Iterator[Router]:
         yield route
 
 
-def _copy_network(network: Path, to: Path) -> None:
+@contextmanager
+def prepared_run(network: Path, others: Sequence[Path]) -> Iterator[tuple[Path, str]]:
+    """A folder with the files and their details of driving, and the options that load them."""
+    defined: dict[bytes, Element] = {}  # by their text: files may repeat them
+    names: dict[str, list[str]] = {"-a": ["defined.xml"], "-r": []}
+    with _folder() as folder:
+        _copy_network(network, folder / "net.xml", driving=True)
+        for index, path in enumerate(others):
+            tree = TreeBuilder()
+            AllowList(TRAFFIC, driving=True).parse(path, tree.start, tree.end)  # type: ignore[arg-type]
+            root = tree.close()
+            for stop in root.iter("stop"):  # only its place was taken, so nobody stops there
+                stop.set("speed", "1000")
+            defined |= {tostring(each): each for each in root if each.tag in DEFINING}
+            _write(folder / f"{index}.xml", root.tag, (e for e in root if e.tag not in DEFINING))
+            names["-a" if root.tag == "additional" else "-r"].append(f"{index}.xml")
+        _write(folder / "defined.xml", "additional", _in_order_of_use(list(defined.values())))
+        lists = (f"{flag} {','.join(own)}" for flag, own in names.items() if own)
+        yield folder, f"-n net.xml {' '.join(lists)} --junction-taz"
+
+
+def _copy_network(network: Path, to: Path, driving: bool = False) -> None:
     """With what duarouter demands, and a network that was written by hand may lack."""
     edge, lanes = "", 0
 
@@ -131,7 +152,7 @@ def _copy_network(network: Path, to: Path) -> None:
 
     with to.open("w", encoding="utf-8") as file:
         copy = XMLGenerator(file)
-        AllowList(NETWORK).parse(network, start, copy.endElement)
+        AllowList(NETWORK, driving).parse(network, start, copy.endElement)
 
 
 @contextmanager
@@ -146,22 +167,36 @@ def _write(path: Path, root: str, elements: Iterable[Element]) -> None:
 
 
 def _run(tool: str, options: str, folder: Path) -> None:
+    for _ in output_of(tool, options, folder):
+        pass
+
+
+def output_of(tool: str, options: str, folder: Path) -> Generator[bytes, None, None]:
+    """What a tool prints, as it comes. Closing this ends the tool."""
     from sumo import SUMO_HOME
 
     home = Path(SUMO_HOME).absolute()
-    done = subprocess.run(
-        [home / "bin" / tool, *options.split(), *_QUIET.split()],
-        cwd=folder,
-        env=os.environ | {"SUMO_HOME": str(home)},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        encoding="utf-8",
-        errors="replace",
-    )
-    if done.returncode:
-        errors = [line for line in done.stderr.splitlines() if line.startswith("Error: ")]
+    with TemporaryFile("w+", encoding="utf-8", errors="replace") as log:
+        with subprocess.Popen(
+            [home / "bin" / tool, *options.split(), *_QUIET.split()],
+            bufsize=0,
+            cwd=folder,
+            env=os.environ | {"SUMO_HOME": str(home)},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=log,
+        ) as process:
+            try:
+                while process.stdout and (block := process.stdout.read(2**16)):
+                    yield block
+                process.wait()
+            finally:
+                process.kill()
+        log.seek(0)
+        errors = [line.strip() for line in log if line.startswith("Error: ")]
+    if process.returncode:
         said = " ".join(line.removeprefix("Error: ") for line in errors[:2]).rstrip(".")
-        reason = checks.printable(said[:400]) or f"it ended with code {done.returncode}"
+        reason = checks.printable(said[:400]) or f"it ended with code {process.returncode}"
         raise ValueError(
             f"{tool} refuses the files: {reason}. Mend them until SUMO runs them, and give "
             "every file that defines a vehicle type or a route."

@@ -96,6 +96,12 @@ def build_plant(
     return kernel.with_code(plant)
 
 
+def with_every_face(parts: Sequence[Mapping[str, Any]], cells: int) -> list[Mapping[str, Any]]:
+    """With a plain junction on each face that has none, but for the last."""
+    plain = np.setdiff1d(np.arange(cells), _faces_of(parts)).tolist()
+    return [*parts, *({"face": face} for face in plain)]
+
+
 def _faces_of(parts: Sequence[Mapping[str, Any]]) -> list[int]:
     """Those on the axis through which the parts' own flows pass."""
     faces = [part[key] for part in parts for key in ("face", "sender") if key in part]
@@ -110,17 +116,24 @@ def _junctions(lanes: Floats, parts: Sequence[Mapping[str, Any]]) -> np.ndarray:
     ordered = sorted(parts, key=lambda part: (part["face"], part.get("kind") != EXIT))
     for junction, part in zip(junctions, ordered, strict=True):
         values = PLAIN | {"sender": part["face"], "other": 0, **part}
-        own, ahead, other = lanes[[values["sender"], values["face"] + 1, values["other"]]]
-        values |= {"sender_lanes": own, "ahead": ahead, "other_lanes": other}
-        values |= {"per_lane_behind": 1 / own, "per_lane_ahead": 1 / ahead}
-        values |= {"per_lane_other": 1 / other, "behind": own + other * (part.get("kind") == MERGE)}
         if values.pop("queued", False):
             values["queue"], queue = queue, queue + 1
         for name, value in values.items():
             junction[name] = value
-        like_simple = (junction[name] == v for name, v in SimpleRamp._field_defaults.items())
-        junction["simple"] = junction["source"] != NONE and all(like_simple)
+    set_lanes(junctions, lanes)
+    like_simple = [junctions[name] == v for name, v in SimpleRamp._field_defaults.items()]
+    junctions["simple"] = (junctions["source"] != NONE) & np.all(like_simple, axis=0)
     return junctions
+
+
+def set_lanes(junctions: np.ndarray, lanes: Floats) -> None:
+    """From those of each place in a state."""
+    own, other = lanes[junctions["sender"]], lanes[junctions["other"]]
+    junctions["ahead"] = ahead = lanes[junctions["face"] + 1]
+    junctions["sender_lanes"], junctions["other_lanes"] = own, other
+    junctions["behind"] = own + other * (junctions["kind"] == MERGE)
+    junctions["per_lane_behind"], junctions["per_lane_ahead"] = 1 / own, 1 / ahead
+    junctions["per_lane_other"] = 1 / other
 
 
 def new_scratch(plant: kernel.Plant) -> Floats:

@@ -114,8 +114,8 @@ def _pull_back_fork(
     room: float,
     gain: float,
     loss: float,
-) -> tuple[float, float]:
-    """Returns the gradients by `sending` and by `room`."""
+) -> tuple[float, float, float]:
+    """Returns the gradients by `sending`, by `room`, and by a factor on the second taker's room."""
     flux, work, other, turn = (
         plant.flux,
         plant.work,
@@ -126,11 +126,11 @@ def _pull_back_fork(
     straight = admits(room, 1 - turn)
     aside = admits(junction.other_lanes * cell_supply(flux, work, u, other), turn)
     if sending <= min(straight, aside):
-        return worth, 0.0
+        return worth, 0.0, 0.0
     if straight <= aside:
-        return 0.0, worth / (1 - turn)
+        return 0.0, worth / (1 - turn), 0.0
     work[AHEAD, other - 1] = _by_supply(flux, work, u, other, worth / turn * junction.other_lanes)
-    return 0.0, 0.0
+    return 0.0, 0.0, worth * aside
 
 
 @kernel(inline=True)
@@ -149,11 +149,11 @@ def _split_merge(
 @kernel(inline=True)
 def pull_back_junction(
     plant: Plant, junction: Any, u: Floats, inputs: Floats, adjoint: Floats, by_inputs: Floats
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     """It also adds to the gradients by its queue and its inputs.
 
-    Returns those by a factor on all that the sender can pass, by one on the taker's, and by the
-    drop. They hold for a face between two cells.
+    Returns those by a factor on all that the sender can pass, by one on the taker's, by one on
+    the other cell's, and by the drop. A merge's priorities count as fixed.
     """
     flux, work, dt = plant.flux, plant.work, plant.ratio * plant.dx
     sender, taker, other = int(junction.sender), int(junction.face) + 1, int(junction.other)
@@ -169,14 +169,14 @@ def pull_back_junction(
         merging = min(min(waiting, metered), min(junction.capacity, room))
 
     by_merging, by_sending, by_room, by_sender = gain, 0.0, 0.0, 0.0
-    by_behind = by_ahead = by_drop = 0.0
+    by_behind = by_ahead = by_other = by_drop = 0.0
     if junction.kind == EXIT:
         if sending <= lanes * exit_supply(flux, junction, u, inputs):
             by_sending = -loss
         elif inputs[junction.beyond] == FREE:
             by_sender = -loss * lanes * min(slope(flux, u[sender]), 0.0)
     elif junction.kind == FORK:
-        by_sending, by_room = _pull_back_fork(
+        by_sending, by_room, by_other = _pull_back_fork(
             plant, junction, u, inputs, adjoint, sending, room, gain, loss
         )
     elif not junction.inlet:
@@ -219,6 +219,8 @@ def pull_back_junction(
         if junction.share_input != NONE:
             by_inputs[junction.share_input] -= (gain if pushed else loss / kept) * passed / kept
         if junction.kind == MERGE:
+            by_other = by_joining * joining + by_behind * junction.other_lanes / junction.behind
+            by_behind *= junction.sender_lanes / junction.behind
             worth, gate = by_joining * junction.other_lanes, junction.other_gate
             work[BEHIND, other] = _by_sender(flux, work, u, inputs, by_inputs, other, gate, worth)
 
@@ -245,7 +247,7 @@ def pull_back_junction(
     work[BEHIND, sender] = by_sender
     if junction.kind != EXIT:
         work[AHEAD, taker - 1] = _by_supply(flux, work, u, taker, by_room * junction.ahead)
-    return by_behind + by_sending * sending, by_ahead + by_room * room, by_drop
+    return by_behind + by_sending * sending, by_ahead + by_room * room, by_other, by_drop
 
 
 @kernel(inline=True)

@@ -1,7 +1,8 @@
 """What detectors would read on a road, and the gradient of that by the road's own parameters.
 
-The plant uses nodes, with a junction at the inlet and at each inner face, and a density beyond its
-exit. Gradients by the road hold each cell's vehicles fixed, and the flow that the exit can take.
+The plant uses nodes, with a junction at each face, or else a density beyond its last. Gradients by
+the road hold fixed each cell's vehicles, the flow that such an exit can take, and the capacity
+under a speed limit.
 """
 
 from lwr_gym.arrays import Floats, Integers
@@ -16,11 +17,19 @@ from lwr_gym.plant.junction_adjoint_kernel import (
 )
 from lwr_gym.plant.junction_kernel import crowd, demand, pull_back_crowd, supply
 from lwr_gym.plant.kernel import AHEAD, BEHIND, RIGHT, Plant, copy
+from lwr_gym.plant.node_kernel import FACE_LIMIT, SPEED
 
-# A reading holds the density and the flow at each station, over all lanes, and then the queues.
+# A reading holds the density and the flow at each station, over all lanes, and then each queue.
 # The rows of a gradient by the road, by place: by a factor on the flux, by one on the density that
 # the flux is read at, by one on that density's excess over û, and by the drop of the face ahead.
 BY_FLUX, BY_DENSITY, BY_EXCESS, BY_DROP, ROAD_ROWS = range(5)
+
+
+@kernel(inline=True)
+def _flow_at(plant: Plant, place: int, density: float) -> tuple[float, float]:
+    """Per lane, and its slope."""
+    own, limit = flow(plant.flux, density), plant.work[SPEED, place]
+    return (limit * density, limit) if limit * density < own else (own, slope(plant.flux, density))
 
 
 @kernel()
@@ -48,9 +57,11 @@ def read(
                 u[place] += pulls[slot, index] * (targets[slot, index] - u[place])
             for index, place in enumerate(places):
                 reading[index] += plant.lanes[place] * u[place]
-                reading[stations + index] += plant.lanes[place] * flow(plant.flux, u[place])
+                reading[stations + index] += (
+                    plant.lanes[place] * _flow_at(plant, place, u[place])[0]
+                )
             for queue in range(plant.cells + 2, len(u)):
-                reading[2 * stations] += u[queue]
+                reading[len(reading) - len(u) + queue] += u[queue]
     copy(u, history[len(history) - 1])
 
 
@@ -66,15 +77,18 @@ def _pull_back_substep(
     plant: Plant, u: Floats, inputs: Floats, adjoint: Floats, by_inputs: Floats, by_road: Floats
 ) -> None:
     flux, last, by_behind, by_ahead = plant.flux, plant.cells, plant.work[BEHIND], plant.work[AHEAD]
+    for place in range(last):
+        by_ahead[place] = 0.0  # a fork writes its second taker's only if that is full
     pull_back_face(plant, last, u, adjoint)
     by_inputs[RIGHT] += by_ahead[last]
-    if demand(flux, u[last]) <= supply(flux, u[last + 1]):
+    if plant.work[FACE_LIMIT, last] > 0 and demand(flux, u[last]) <= supply(flux, u[last + 1]):
         by_road[BY_FLUX, last] -= plant.ratio * adjoint[last] * demand(flux, u[last])
-    for face, junction in enumerate(plant.junctions):
-        behind, ahead, drop = pull_back_junction(plant, junction, u, inputs, adjoint, by_inputs)
-        by_road[BY_FLUX, face] += behind
-        by_road[BY_FLUX, face + 1] += ahead
-        by_road[BY_DROP, face] += drop
+    for junction in plant.junctions:
+        by = pull_back_junction(plant, junction, u, inputs, adjoint, by_inputs)
+        by_road[BY_FLUX, junction.sender] += by[0]
+        by_road[BY_FLUX, int(junction.face) + 1] += by[1]
+        by_road[BY_FLUX, junction.other] += by[2]
+        by_road[BY_DROP, junction.face] += by[3]
     for junction in plant.junctions:
         pull_back_reach(plant, junction, adjoint)
         if junction.reach > 1:  # a factor on the density of one cell is one on its lanes
@@ -107,14 +121,15 @@ def pull_back_readings(
             u = history[step * plant.substeps]
             for index, place in enumerate(places):
                 by_flow = plant.lanes[place] * by_reading[stations + index]
-                worth = by_flow * slope(plant.flux, u[place])
+                own, rise = _flow_at(plant, place, u[place])
+                worth = by_flow * rise
                 adjoint[place] += plant.lanes[place] * by_reading[index] + worth
-                by_road[BY_FLUX, place] += by_flow * flow(plant.flux, u[place])
+                by_road[BY_FLUX, place] += by_flow * own
                 _by_cell(plant, place, u[place], worth, by_road)
             for index, place in enumerate(places):
                 adjoint[place] *= 1 - pulls[slot, index]
             for queue in range(plant.cells + 2, len(u)):
-                adjoint[queue] += by_reading[2 * stations]
+                adjoint[queue] += by_reading[len(by_reading) - len(u) + queue]
             for sub in range(step * plant.substeps - 1, (step - 1) * plant.substeps - 1, -1):
                 state = history[sub]
                 _pull_back_substep(plant, state, inputs[slot], adjoint, by_inputs[slot], by_road)

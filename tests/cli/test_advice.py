@@ -420,7 +420,8 @@ case(
 
 # Importing
 SUMO = {"net": sumo_files.network(sumo_files.ROAD), "rou": sumo_files.routes(*sumo_files.TRAFFIC)}
-case("--capacity sets it", SUMO, "import net rou", "+ --capacity 1900")
+ONE_CAR = SUMO | {"rou": sumo_files.routes('<trip id="t" depart="0" from="a" to="c"/>')}
+case("--capacity sets it", ONE_CAR, "import net rou", "+ --capacity 1900", "+ --fit")
 case(
     "Lower --cell-length",
     SUMO,

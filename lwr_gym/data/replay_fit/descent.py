@@ -1,19 +1,20 @@
 """Descending on a model's misfit, with a price on what the data does not ask for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lwr_gym.arrays import Floats
 from lwr_gym.data.replay_fit.flows import Flows, guess_flows
-from lwr_gym.data.replay_fit.model import SPAN, Model, rounded_size
+from lwr_gym.data.replay_fit.model import Model
+from lwr_gym.data.replay_fit.replaying import SPAN, rounded_size
 from lwr_gym.evaluation.playing.progress import Advance
 from lwr_gym.training.optimiser import Soap
 
 MOST_DROP = 0.3
-_LEAST_DROP = 1e-4  # at 0 the plant has no bottleneck, and so no gradient
+LEAST_DROP = 1e-4  # at 0 the plant has no bottleneck, and so no gradient
 _RATE = 0.008
 _PULL, _PULLED = 40.0, 0.6  # per hour at first, and the share of the steps over which it fades
 # In each slot, where as large an error at one station costs 1.
@@ -57,6 +58,22 @@ class Day:
         return errors + flows.basis @ prices, by_road, by_knots
 
 
+def steps_down(
+    matrices: list[Floats], gradients: Callable[[float], list[Floats]], steps: int
+) -> Iterator[None]:
+    """Each changes the matrices in place. `gradients` takes a pull, as a rate per hour.
+
+    Where the replay has no jam, no gradient tells how to get one. So at first the stations' cells
+    are pulled towards what was measured, and the last steps are taken without that help.
+    """
+    optimiser = Soap(matrices)
+    for step in range(steps):
+        pull = _PULL * max(0.0, 1 - step / steps / _PULLED) ** 2
+        rate = _RATE * min((step + 1) / 5, (1 - step / steps) ** 1.5)
+        optimiser.step(matrices, gradients(pull), rate)
+        yield
+
+
 def descend(
     model: Model,
     road: Floats,
@@ -66,25 +83,20 @@ def descend(
     held: slice | int = slice(0),
     jams: float = 0.0,
 ) -> None:
-    """Changes the days in place, and the road but for its entries `held`.
+    """Changes the days in place, and the road but for its entries `held`."""
+    first, slots = road.copy(), sum(len(day.flows.guess) for day in days)
 
-    Where the replay has no jam, no gradient tells how to get one. So at first the stations' cells
-    are pulled towards what was measured, and the last steps are taken without that help.
-    """
-    matrices = [road[None], *(day.knots for day in days)]
-    optimiser, first = Soap(matrices), road.copy()
-    slots = sum(len(day.flows.guess) for day in days)
-    for step in range(steps):
-        pull = _PULL * max(0.0, 1 - step / steps / _PULLED) ** 2
+    def gradients(pull: float) -> list[Floats]:
         costs = (day.cost(model, road, pull, jams) for day in days)
         _, by_roads, by_knots = zip(*costs, strict=True)
         by_road = slots * prior(model, road)[1] + sum(by_roads)
         by_road[held] = 0.0
-        rate = _RATE * min((step + 1) / 5, (1 - step / steps) ** 1.5)
-        optimiser.step(matrices, [by_road[None], *by_knots], rate)
+        return [by_road[None], *by_knots]
+
+    for _ in steps_down([road[None], *(day.knots for day in days)], gradients, steps):
         road[:] = road.clip(-math.log(_MOST_FACTOR), math.log(_MOST_FACTOR))
         road[model.narrows] = road[model.narrows].clip(max=0.0)
-        road[model.drops] = road[model.drops].clip(_LEAST_DROP, MOST_DROP)
+        road[model.drops] = road[model.drops].clip(LEAST_DROP, MOST_DROP)
         road[held] = first[held]
         advance(slots)
 

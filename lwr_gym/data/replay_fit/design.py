@@ -7,7 +7,8 @@ import numpy as np
 from lwr_gym.arrays import Floats
 from lwr_gym.data.replay_fit.flows import FIRST_RAMP, INLET
 from lwr_gym.data.replay_fit.measurements import mean
-from lwr_gym.data.replay_fit.model import CAPACITY, Replayed, rescaled
+from lwr_gym.data.replay_fit.model import CAPACITY, Replayed
+from lwr_gym.data.replay_fit.replaying import rescaled
 from lwr_gym.data.replay_fit.stages import Fit
 from lwr_gym.data.roads.corridor import Design, PlacedRamp
 from lwr_gym.data.roads.ramps import Ramp, balance_of

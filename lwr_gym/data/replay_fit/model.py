@@ -1,6 +1,5 @@
 """A road with free parameters, how far its replay is from the detectors, and the gradient."""
 
-from dataclasses import fields, replace
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -12,19 +11,24 @@ from lwr_gym.data.replay_fit.balance import Balance
 from lwr_gym.data.replay_fit.flows import EXIT, FIRST_RAMP, INLET, Flows
 from lwr_gym.data.replay_fit.grid import Grid
 from lwr_gym.data.replay_fit.measurements import SLOW, jam_speed, mean
+from lwr_gym.data.replay_fit.replaying import (
+    ROUNDING,
+    SPAN,
+    Readings,
+    flux_of,
+    refitted,
+    rounded_size,
+)
 from lwr_gym.flux import Flux, Triangular
-from lwr_gym.plant import replay_kernel as kernel
-from lwr_gym.plant.grid import build_plant, count_substeps, state_size
+from lwr_gym.plant.grid import build_plant, state_size
 from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import RIGHT, Plant
 from lwr_gym.tables.units import HOUR
 
-# A road is one vector. It has the logarithms of factors on the free-flow speed, on the span of
-# congested densities, and on all capacities. Then come a model's `drops`, `stations` and `narrows`.
-SPEED, SPAN, CAPACITY, MAIN_DROP = range(4)
-_ROUNDING = 0.03  # of the mean: smaller errors count by their square
+# After SPEED and SPAN, a road has the logarithm of a factor on all capacities. Then come a model's
+# `drops`, `stations` and `narrows`.
+CAPACITY, MAIN_DROP = SPAN + 1, SPAN + 2
 _SPARE = 2.0  # the weight of room at an exit that was measured to have none
-_EMPTY = 0.01  # veh/km, so that an empty road has a speed
 _BLUR, _SIDE_ROUNDING = 0.14, 0.1  # within this share of a jam's speed, its two sides blur
 _LIKELY_QUEUE = 0.1  # the weight of a queue while the first station stands in one
 _FIRST_QUANTILE, _LEAST_FIRST_SHARE = 0.99, 0.5
@@ -35,19 +39,6 @@ class Replayed(NamedTuple):
     density: Floats  # (slots, stations), over all lanes
     flow: Floats
     queued: Floats  # vehicles in each slot
-
-
-def rescaled(flux: Flux, speed: float, density: float) -> Flux:
-    shape: Any = flux
-    factors = {f.name: speed if "speed" in f.name else density for f in fields(shape)}
-    scaled: Flux = replace(shape, **{k: getattr(flux, k) * by for k, by in factors.items()})
-    return scaled
-
-
-def rounded_size(values: Floats, rounding: float) -> tuple[Floats, Floats]:
-    """|values| without its corner, and the slope of that."""
-    size = np.sqrt(values * values + rounding * rounding)
-    return size - rounding, values / size
 
 
 class Model:
@@ -95,12 +86,7 @@ class Model:
         return road
 
     def flux(self, road: Floats) -> Flux:
-        speed = float(np.exp(road[SPEED]))
-        flux = rescaled(self.start, speed, 1 / speed)
-        if not isinstance(flux, Triangular):
-            return flux
-        span = (flux.u_max - flux.critical_density) * float(np.exp(road[SPAN]))
-        return Triangular(flux.free_flow_speed, flux.critical_density + span, flux.capacity / span)
+        return flux_of(self.start, road)
 
     def lanes(self, road: Floats) -> Floats:
         own = self.spread @ road[self.stations.start :]
@@ -118,7 +104,8 @@ class Model:
 
     def replay(self, road: Floats, period: slice, flows: Floats, places: Integers) -> Replayed:
         pulls = np.zeros((len(flows), len(places)))
-        return self._play(self.flux(road), self._lower(road), period, flows, places, pulls)[0]
+        read = self._play(self.flux(road), self._lower(road), period, flows, places, pulls)
+        return Replayed(flows, read.density, read.flow, read.queues.sum(axis=1))
 
     def misfit(
         self, road: Floats, period: slice, flows: Flows, knots: Floats, pull: float, jams: float
@@ -132,27 +119,20 @@ class Model:
         """
         flux, plant, given = self.flux(road), self._lower(road), flows.changed(knots)
         pulls = -np.expm1(-pull * self.control) * np.isfinite(self.measured[0, period])
-        replayed, inputs, history = self._play(flux, plant, period, given, self.places, pulls)
-        errors, by_readings = self._errors(replayed, period, jams)
+        read = self._play(flux, plant, period, given, self.places, pulls)
+        errors, slopes, by_queue = self._errors(read, period, jams)
         # An exit that takes more than comes has no gradient, so its queue would never form.
-        spare = np.where(np.isfinite(given[:, EXIT]), given[:, EXIT] - replayed.flow[:, -1], 0.0)
-        sizes, by_spare = rounded_size(np.maximum(spare, 0.0) / self.scales[1, 0], _ROUNDING)
+        spare = np.where(np.isfinite(given[:, EXIT]), given[:, EXIT] - read.flow[:, -1], 0.0)
+        sizes, by_spare = rounded_size(np.maximum(spare, 0.0) / self.scales[1, 0], ROUNDING)
         errors, by_spare = errors + _SPARE * sizes, _SPARE * by_spare / self.scales[1, 0]
-        by_readings[:, -2] -= by_spare
-        adjoint, by_inputs = np.zeros(state_size(plant)), np.zeros_like(inputs)
-        by = np.zeros((kernel.ROAD_ROWS, plant.cells + 2))
-        by_readings /= self.steps
-        kernel.pull_back_readings(
-            plant, history, inputs, self.places, pulls, by_readings, adjoint, by_inputs, by
-        )
+        slopes[1, :, -1] -= by_spare
+        by_flux, by_lanes, by_drops, by_inputs = read.pull_back(slopes, by_queue[:, None])
 
         by_road = np.zeros_like(road)
-        by_lanes = (by[kernel.BY_FLUX] - by[kernel.BY_DENSITY])[1:-1]
+        by_road[:CAPACITY] = by_flux * [1, isinstance(flux, Triangular)]
         by_road[self.stations.start :], by_road[CAPACITY] = by_lanes @ self.spread, by_lanes.sum()
-        by_road[SPEED] = by[kernel.BY_DENSITY].sum()
-        by_road[SPAN] = -by[kernel.BY_EXCESS].sum() * isinstance(flux, Triangular)
-        by_road[self.drops] = [by[kernel.BY_DROP, faces].sum() for faces in self.grid.bottlenecks]
-        by_flows, beyond = by_inputs[:, RIGHT:], inputs[:, RIGHT]
+        by_road[self.drops] = [by_drops[faces].sum() for faces in self.grid.bottlenecks]
+        by_flows, beyond = by_inputs[:, RIGHT:], read.inputs[:, RIGHT]
         limited = beyond > flux.critical_density
         by_flows[limited, EXIT] /= plant.lanes[-1] * flux.derivative(beyond[limited])
         by_flows[:, EXIT] = by_flows[:, EXIT] * limited + by_spare
@@ -161,16 +141,9 @@ class Model:
         return errors, by_road, flows.basis.T @ (by_flows * flows.reach)
 
     def _lower(self, road: Floats) -> Plant:
-        flux, lanes, dx = self.flux(road), self.lanes(road), self.grid.dx
-        widths, junctions = np.r_[lanes[0], lanes, lanes[-1]], self._plant.junctions
-        junctions["behind"] = junctions["sender_lanes"] = widths[:-2]
-        junctions["ahead"], junctions["per_lane_ahead"] = lanes, 1 / lanes
-        junctions["per_lane_behind"] = 1 / widths[:-2]
         for faces, drop in zip(self.grid.bottlenecks, road[self.drops], strict=True):
-            junctions["drop"][faces] = drop
-        substeps = count_substeps(flux, "godunov", dx, self.control)
-        ratio = self.control / substeps / dx
-        return self._plant._replace(flux=flux._packed, lanes=widths, substeps=substeps, ratio=ratio)
+            self._plant.junctions["drop"][faces] = drop
+        return refitted(self._plant, self.flux(road), self.lanes(road), self.control)
 
     def _play(
         self,
@@ -180,7 +153,7 @@ class Model:
         flows: Floats,
         places: Integers,
         pulls: Floats,
-    ) -> tuple[Replayed, Floats, Floats]:
+    ) -> Readings:
         """It begins as an episode does, with the straight line between the ends."""
         cells, targets = plant.cells, pulls
         if pulls.any():
@@ -188,31 +161,21 @@ class Model:
         ends, u = self.ends(flux, plant.lanes, period, flows), np.zeros(state_size(plant))
         u[1 : cells + 1] = np.interp(np.arange(cells) + 0.5, [0, cells], ends[0])
         inputs = np.c_[ends, flows[:, INLET:]].copy()
-        history = np.empty((len(flows) * self.steps * plant.substeps + 1, len(u)))
-        readings = np.zeros((len(flows), 2 * len(places) + 1))
-        kernel.read(plant, u, inputs, places, pulls, targets, history, readings)
-        density, flow = np.hsplit(readings[:, :-1] / self.steps, 2)
-        return Replayed(flows, density, flow, readings[:, -1] / self.steps), inputs, history
+        return Readings(plant, u, inputs, self.steps, places, pulls, targets)
 
-    def _errors(self, replayed: Replayed, period: slice, jams: float) -> tuple[Floats, Floats]:
+    def _errors(self, read: Readings, period: slice, jams: float) -> tuple[Floats, Floats, Floats]:
         """A queue is an error too: those whom the detectors counted had got in."""
-        density = replayed.density + _EMPTY
-        speed = replayed.flow / density
-        misses = np.array([replayed.density, replayed.flow, speed]) - self.measured[:, period]
+        measured = self.measured[:, period].copy()
         # A cell that holds a jam's edge reads a flow that neither side of it has.
-        misses[1, self.data.passing(period)] = 0.0
-        sizes, slopes = rounded_size(np.nan_to_num(misses / self.scales), _ROUNDING)
-        by_density, by_flow, by_speed = slopes / self.scales
+        measured[1, self.data.passing(period)] = np.nan
+        sizes, slopes = read.errors(measured, self.scales)
         if jams:
-            wrong, by_wrong = self._wrong_side(speed, self.measured[2, period])
+            wrong, by_wrong = self._wrong_side(read.speed, measured[2])
             sizes[2] += jams * wrong
-            by_speed += jams * by_wrong
+            slopes[2] += jams * by_wrong
         by_queue = np.where(self.data.pace[period, 0] < SLOW, _LIKELY_QUEUE, 1.0)
         by_queue *= len(self.places) / (self.scales[0, 0, 0] * self.data.stretch.length)
-        by_readings = np.c_[
-            by_density - by_speed * speed / density, by_flow + by_speed / density, by_queue
-        ]
-        return sizes.sum(axis=(0, 2)) + by_queue * replayed.queued, by_readings
+        return sizes.sum(axis=(0, 2)) + by_queue * read.queues.sum(axis=1), slopes, by_queue
 
     def _wrong_side(self, speed: Floats, measured: Floats) -> tuple[Floats, Floats]:
         """Near 1 where only one of the two is in a jam, else near 0. And its slope by `speed`."""

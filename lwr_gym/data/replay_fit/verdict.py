@@ -17,7 +17,7 @@ _LIMITS = {
     "vehicle_hours_error": ("vehicle-hours are off by {:.0%}", 0.05, 0.15),
     "travel_time_error": ("travel times are off by {:.0%}", 0.08, 0.2),
 }
-_LEAST_OVERLAP = (0.6, 0.3)
+LEAST_OVERLAP = (0.6, 0.3)
 _MOST_ADDED = (0.15, 0.5)  # of the counted traffic
 _MOST_QUEUED = (0.05, 0.2)  # of the time spent
 
@@ -56,7 +56,7 @@ def judge(findings: dict[str, Any]) -> dict[str, Any]:
     for part in ("held_out", "training"):
         if (overlap := scores[part]["jam_overlap"]) is not None:
             words = f"{part.replace('_', '-')} jams overlap the measured ones by only {overlap:.2f}"
-            doubts[words] = sum(overlap < least for least in _LEAST_OVERLAP)
+            doubts[words] = sum(overlap < least for least in LEAST_OVERLAP)
     steps = [
         "check the direction and the list of stations, or pick a shorter stretch with --station"
     ]

@@ -36,7 +36,7 @@ SECTIONS: dict[str, tuple[str, Callable[[Study], Html | None]]] = {
     "meters": ("What the controls did", episode.meters),
     "settings": ("The controllers and their settings", controllers.controllers),
     "road": ("The road, and what was assumed", road.road),
-    "fit": ("How well the model fits the detectors", road.fit),
+    "fit": ("How well the model fits measured traffic", road.fit),
     "notes": ("Notes", results.notes),
     "command": ("How this page was made", _origin),
 }
