@@ -58,7 +58,7 @@ def sumo_alone(files: list[Path], step: float, demand: float, hours: int) -> Flo
     options += f" --summary-output summary.xml --summary-output.period {PERIOD}"
     with tempfile.TemporaryDirectory() as folder:
         net, routes = (path.absolute() for path in files)
-        command = [f"{SUMO_HOME}/bin/sumo", "-n", net, "-r", routes, *options.split()]
+        command: list[Any] = [f"{SUMO_HOME}/bin/sumo", "-n", net, "-r", routes, *options.split()]
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
         rows = ElementTree.parse(Path(folder, "summary.xml")).iter("step")
         vehicles = [int(row.attrib["running"]) + int(row.attrib["waiting"]) for row in rows]

@@ -33,7 +33,7 @@ def report_fit(
     report: Report,
 ) -> dict[str, Any]:
     """Returns the findings as plain data. `lit` has the cells whose on-ramps have a light."""
-    found = {
+    found: dict[str, Any] = {
         "step_length": runs[0].step,
         "fitted_run": _scores(fitted, runs[0]),
         "test_run": _scores(fitted, runs[1]),
@@ -80,7 +80,12 @@ def _scores(scenario: Scenario, run: Run) -> dict[str, Any]:
     haste = [free / scenario.top_speed(cell) for cell in range(scenario.cells)]
     seen, replayed = (np.array([each.density, each.flow * haste]) for each in (run, read))
     seen[..., scenario.entries] = np.nan  # an entrance's queue begins on our road, and off SUMO's
-    cells = score(np.arange(scenario.cells) * scenario.dx, seen, replayed, free * JAMMED / SLOW)
+    cells = score(
+        np.arange(scenario.cells, dtype=np.float64) * scenario.dx,
+        seen,
+        replayed,
+        free * JAMMED / SLOW,
+    )
     jams = (seen[1] < JAMMED * free * seen[0]).mean() >= _LEAST_JAMMED
     return {
         "hours": ours.tolist(),

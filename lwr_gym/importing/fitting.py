@@ -46,8 +46,8 @@ def fit_to_runs(
         road = _descend(model, road, advance, pulled=False)
     if not model.necks:  # only a jam shows how dense one is
         flux = flux_of(start.flux, road)
-        spans = (each.u_max - flux.critical_density for each in (start.flux, flux))
-        road[SPAN] += math.log(np.divide(*spans))
+        wanted, span = (each.u_max - flux.critical_density for each in (start.flux, flux))
+        road[SPAN] += math.log(wanted / span)
     fitted = model.scenario(road)
     findings = report_fit(fitted, scenario, necks, model.necks, runs, lit, report)
     return fitted, findings

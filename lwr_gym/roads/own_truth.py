@@ -160,8 +160,10 @@ class OwnTruth(OutsideTruth):
 
     def _advance(self, road: int, step: int) -> None:
         u, inputs = self.arrays.u[road], self.arrays.inputs[road]
-        point, before = self._reached.pop(road, (None, {}))
-        if point != self._point(road, step):
+        reached = self._reached.pop(road, None)
+        if reached and reached[0] == self._point(road, step):
+            before = reached[1]
+        else:
             before = self._replay(road, step)
         self._record(road, step)
         after = self._step(road, step, before)
