@@ -151,7 +151,7 @@ def episode(road: Scenario, roads: int) -> Any:
 
 def stuck_share(road: Scenario) -> float:
     """Of the steps, in which not even the shield's backup is known to be safe."""
-    env = LWRVectorEnv(8, road)
+    env: Any = LWRVectorEnv(8, road)
     env.reset(seed=0)
     action = np.full(env.action_space.shape, ACTION)
     statuses = [env.step(action)[4]["shield_status"] for _ in range(road.steps)]
@@ -160,7 +160,7 @@ def stuck_share(road: Scenario) -> float:
 
 def speed(_: int) -> bool:
     rows, waits = [], (1, 4, 60)
-    cases = [(1, None, 3), (256, None, 3), (32, "forecast", 3)]
+    cases: list[tuple[int, Any, float]] = [(1, None, 3), (256, None, 3), (32, "forecast", 3)]
     cases += [(32, "predictive", bound) for bound in (4, 3, 1.5)]
     for task, (roads, shield, bound) in itertools.product(SPEED_TASKS, cases):
         plain = make_scenario(env_id(task))

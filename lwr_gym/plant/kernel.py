@@ -129,7 +129,7 @@ def limit_at(work: Floats, u: Floats, face: Any) -> float:
 
 
 @kernel(inline=True)
-def _sweep_packs(plant: Plant, flux: Any, u: Floats, cut: bool, limits: Any) -> tuple[float, float]:
+def _sweep_packs(plant: Plant, flux: Any, u: Floats, cut: Any, limits: Any) -> tuple[float, float]:
     """Godunov's faces and the update in one pass. Returns the flow through each end.
 
     `limits` is the scratch, or None if the road has none.

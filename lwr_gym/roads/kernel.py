@@ -193,7 +193,7 @@ def decide(
             moved = min(max(proposed[entry], low), high) - min(max(applied[entry], low), high)
             out[REWARD] += guard.penalty * abs(moved) / (high - low)
             out[np.uint64(PROPOSED + width + entry)] = applied[entry]
-    fill_inputs(task, signals, now, np.True_, applied, 1.0)
+    fill_inputs(task, signals, now, np.True_, applied, 1.0)  # a literal would compile it again
 
 
 @kernel(inline=True)

@@ -1,7 +1,7 @@
 """A scenario as the kernels take it, and what it asks of a road."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def blend(task: Task, entry: int, setting: float, share: float) -> float:
 
 @kernel(inline=True, entry=True)
 def fill_inputs(
-    task: Task, signals: Floats, step: int, known: bool, action: Floats, share: float
+    task: Task, signals: Floats, step: int, known: Any, action: Floats, share: float
 ) -> None:
     """Set `task.inputs` for one step: a share of the way from the backup to the action, and the
     signals if they are `known`, else their bounds."""
