@@ -21,13 +21,12 @@ from lwr_gym.text import significant
 VERSION = 1
 # For the roads with a sign. The others have "alinea".
 RULES = {"MergeTight": "alinea+mtfc", "MergeUncertain": "alinea+mtfc"}
-ADAPTIVE = ("CorridorUncertain", "MergeUncertain")
 
 
 def policies(suite: str, task: Task) -> dict[str, str]:
     """Every task of a suite has the same labels."""
     return ({} if suite == "paper" else {"shipped agent": "trained"}) | {
-        "MPC": "mpc:adaptive=true" if task.name in ADAPTIVE else "mpc",
+        "MPC": "mpc:adaptive=true" if task.truth else "mpc",
         "feedback rule": RULES.get(task.name, "alinea"),
         "paper, tuned": "paper:tuned=true",
         "constant": "constant",
