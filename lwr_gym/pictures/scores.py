@@ -11,6 +11,7 @@ from lwr_gym.pictures.figure import Picture
 
 _LONGEST_LINE = 28
 _LINEAR = 2
+_MARKERS = "o^Dv"  # of the shields
 
 
 class Dot(NamedTuple):
@@ -24,7 +25,7 @@ class Dot(NamedTuple):
 
 def score_figure(title: str, score: str, dots: Sequence[Dot]) -> Picture:
     """A band for each policy, with a dot for each of its shields."""
-    shields = sorted({dot.shield for dot in dots}, key=lambda shield: shield == "none")
+    shields = sorted({dot.shield for dot in dots}, key=lambda shield: (shield == "none", shield))
     seen: Counter[tuple[str, str]] = Counter()
     bands: dict[tuple[str, int], list[Dot]] = {}
     for dot in dots:  # two policies may have one label
@@ -37,14 +38,15 @@ def score_figure(title: str, score: str, dots: Sequence[Dot]) -> Picture:
     handles, texts = {}, {}
     for line, band in enumerate(bands.values()):
         axes.axhspan(line - 0.5, line + 0.5, color=palette.SHADE, alpha=0.4 * (line % 2), lw=0)
-        for dot in band:
-            y = line + 0.4 * (shields.index(dot.shield) - (len(shields) - 1) / 2)
+        for place, dot in enumerate(sorted(band, key=lambda dot: shields.index(dot.shield))):
+            y = line + 0.4 * (place - (len(band) - 1) / 2)
             bare = dot.shield == "none"
             colour = palette.VERMILION if bare else palette.BLUE
             if dot.low is not None and dot.high is not None:
                 axes.plot([dot.low, dot.high], [y, y], "|-", color=colour, markersize=7)
             name = "no shield" if bare else f"{dot.shield} shield"
-            (handles[name],) = axes.plot(dot.mean, y, "s" if bare else "o", color=colour, ms=5)
+            marker = "s" if bare else _MARKERS[shields.index(dot.shield) % len(_MARKERS)]
+            (handles[name],) = axes.plot(dot.mean, y, marker, color=colour, ms=5)
             texts[y] = dot.unsafe
     axes.set_yticks(range(len(bands)), names)
     axes.set(ylim=(len(bands) - 0.5, -0.5), xlabel=_text(score, 70))
@@ -57,7 +59,7 @@ def score_figure(title: str, score: str, dots: Sequence[Dot]) -> Picture:
         1.01, 1.02, "unsafe\nepisodes", transform=axes.transAxes, fontsize="small", va="bottom"
     )
     axes.set_title(_text(title, 55), fontsize="medium")
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

@@ -170,6 +170,22 @@ def test_the_command_finds_each_tasks_runs(cli, monkeypatch):
     assert "trained on different tasks" in cli("benchmark", "mine=runs/*", "--suite", "tight").err
 
 
+def test_a_label_hides_no_baseline():
+    rows = lwr_gym.benchmark({"MPC": "open"}, "paper")
+    found = [find(rows, label, "Sextic")["score"] for label in ("MPC", "MPC (baseline)")]
+    assert found == pytest.approx([0, 1], abs=1e-3)
+
+
+def test_a_method_may_set_its_shields_margin():
+    rows = lwr_gym.benchmark("open", "tight", episodes=1, shield_margin=0.2)
+    alone = lwr_gym.rollout(
+        "open", "LWR/RampTight-v0", episodes=1, shield="predictive", shield_margin=0.2
+    )
+    cost, without = (find(rows, name, "RampTight")["cost"] for name in ("open", "open (baseline)"))
+    assert cost == pytest.approx(alone.summary()["integral_V"])
+    assert cost != pytest.approx(without, rel=0.01)
+
+
 def test_each_task_gets_its_own_policy():
     mine = {"LWR/Greenberg-v0": "constant", "sextic": "open", "Greenshields": "paper:tuned=true"}
     rows = lwr_gym.benchmark({"mine": mine}, "paper")

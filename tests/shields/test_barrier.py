@@ -236,3 +236,8 @@ def test_what_it_cannot_take_is_refused_by_name():
     ramps = [lwr_gym.OnRamp(x + 0.5, 0.1, metered=True) for x in range(1001)]
     with pytest.raises(ValueError, match="at most 1,000 controls"):
         LWREnv(Scenario(domain=(0, 1001), cells=1001, ramps=ramps, side=None, shield="cbf"))
+
+
+def test_a_beta_that_lets_one_step_take_all_of_B_is_warned_of():
+    with pytest.warns(UserWarning, match="acts too late.*try beta=18"):
+        gym.make("LWR/Merge-v0", shield="cbf", beta=100)

@@ -28,7 +28,7 @@ from lwr_gym.text import listing
 
 PLACEHOLDER = "{task}"
 # These belong to a method. Any other keyword would change the task.
-_KEYWORDS = ("shield", *(key for key in AGENTS_ONLY if key != "noise"))
+_KEYWORDS = ("shield", "shield_margin", "beta", *(key for key in AGENTS_ONLY if key != "noise"))
 # Notes on scores that are not shown, and on what the suite itself says.
 _UNSHOWN = (
     *("standstill", "inlet_queue", "still_waiting", "route"),
@@ -60,9 +60,9 @@ def benchmark(
         episodes: For a quick look, how many of the suite's episodes to play. None is all.
         progress: Whether to show a progress bar.
         threads: How many cores to use. It changes no score.
-        **keywords: `shield`, and what your policies need to see and act as in training, such as
-            `action_mode`. Each plays behind the predictive shield, or the one given, and without
-            it. `shield=None` leaves only the rows without one.
+        **keywords: `shield` with its `shield_margin` and `beta`, and what your policies need to
+            see and act as in training, such as `action_mode`. Each plays behind the predictive
+            shield, or the one given, and without it. `shield=None` leaves only the rows without.
 
     Returns:
         A `Benchmark`, which is a list with one dict for each policy, shield and task, and prints
@@ -113,11 +113,10 @@ class SuiteRun:
             notes = [(t.name, _shown(run.notes)) for t, run in zip(self._tasks, runs, strict=True)]
             shield = str(runs[0].scenario.shield or "none")
             rows += scale.rows(label, shield, [*map(_played, runs)], merged_notes(notes, "On"))
-        taken = {(row["policy"], row["shield"]) for row in rows}
+        taken = {row["policy"] for row in rows}
         for label in scale.baselines[0]:
-            if (label, SHIELD) not in taken:
-                played = [own[label].first(self.episodes) for own in scale.baselines]
-                rows += scale.rows(label, SHIELD, played, [])
+            played = [own[label].first(self.episodes) for own in scale.baselines]
+            rows += scale.rows(label + " (baseline)" * (label in taken), SHIELD, played, [])
         return Benchmark._of(rows, None, self.title)
 
 
