@@ -74,8 +74,8 @@ def run_folders(task: str, algo: str = "ppo") -> list[Path]:
     return [RUNS / f"{task.lower()}-{algo}-{seed}" for seed in seeds]
 
 
-def short_run(task: str, shield: str, algo: str = "ppo", seed: int = 0) -> Path:
-    return RUNS / "short" / f"{task.lower()}-{algo}-{shield}-{seed}"
+def short_run(task: str, shield: str) -> Path:
+    return RUNS / "short" / f"{task.lower()}-ppo-{shield}-0"
 
 
 def variant(task: str, name: str) -> Path:

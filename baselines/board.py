@@ -18,7 +18,7 @@ import numpy as np
 from baselines.agents import run_folders
 from baselines.corridor_bound import stored_bounds
 from baselines.told import told_the_draws
-from benchmarks.publish import MOTORWAY_TASKS, PAPER_TASKS, ROOT, UNKNOWN_TASKS, env_id
+from benchmarks.publish import MOTORWAY_TASKS, PAPER_TASKS, ROOT, TIGHT_TASKS, UNKNOWN_TASKS, env_id
 from lwr_gym import Scenario, lower_bound
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import TEST_EPISODES
@@ -32,6 +32,7 @@ STORE = ROOT / "runs" / "leaderboard" / "scores"
 AGENT, SHIELD = "shipped agent", "predictive"
 TOLD = "MPC, told the draw"
 TIMED_TASKS = ("Corridor", *MOTORWAY_TASKS)  # whose cost is the time cost
+TIGHT_MOTORWAYS = [task for task in TIGHT_TASKS if task.removesuffix("Tight") in TIMED_TASKS]
 Scores = dict[str, np.ndarray]  # each over the episodes
 
 
@@ -57,6 +58,9 @@ def entrants(task: str) -> dict[str, Entrant]:
         options = tuning("mpc", make_scenario(env_id(known)), {})[0]
         adaptive = Entrant("mpc", {"adaptive": True})
         return rows | {"adaptive MPC": adaptive, TOLD: Entrant(TOLD, options)}
+    if task in TIGHT_TASKS:  # safe_rl.py has their PPO
+        rows = entrants(task.removesuffix("Tight"))
+        return {name: row for name, row in rows.items() if name not in ("PPO", "paper")}
     if task in PAPER_TASKS:
         del rows[AGENT]
     if task in TIMED_TASKS:
@@ -125,12 +129,12 @@ def scores(
 
 @cache
 def bounds(task: str) -> np.ndarray:
-    """The lower bound on each episode's time cost."""
+    """The lower bound on each episode's time cost. On a tight task, on that of a safe one."""
     if task == "Corridor":
         return stored_bounds()
     scenario = make_scenario(env_id(task))
-    key = ["bound", to_json(scenario)]
-    return _stored(task, key, lambda: {"time_cost": lower_bound(scenario)})["time_cost"]
+    key, safe = ["bound", to_json(scenario)], task in TIGHT_TASKS
+    return _stored(task, key, lambda: {"time_cost": lower_bound(scenario, safe=safe)})["time_cost"]
 
 
 def latency(task: str, entrant: Entrant) -> float:

@@ -4,8 +4,9 @@ It needs the runs that agents.py trains. "latency" times the policies and writes
 first, on an idle machine.
 """
 
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from baselines.agents import PPO_TASKS, SHIELDS, run_folders, short_run, usage
 from baselines.board import (
     AGENT,
     SHIELD,
+    TIGHT_MOTORWAYS,
     TIMED_TASKS,
     Entrant,
     Scores,
@@ -29,6 +31,7 @@ from benchmarks.publish import (
     LEARNING_TASKS,
     MOTORWAY_TASKS,
     PAPER_TASKS,
+    TIGHT_TASKS,
     UNCERTAIN_TASKS,
     UNKNOWN_TASKS,
     machine,
@@ -45,6 +48,7 @@ from lwr_gym.training.runs import own_scores
 PAGE = "explanations/results.md"
 TASKS = (*LEARNING_TASKS, *UNCERTAIN_TASKS, *TIMED_TASKS, *PAPER_TASKS)
 CLOCKED = [task for task in TASKS if task not in MOTORWAY_TASKS]  # with a time per decision
+BOUNDED = (*TIMED_TASKS, *TIGHT_MOTORWAYS)
 # The methods of the overview, with their colours and markers.
 METHODS = {
     "constant": (palette.GREY, "s"),
@@ -61,9 +65,10 @@ def cost(task: str, row: Scores) -> np.ndarray:
     """The main score of each episode."""
     if task in UNKNOWN_TASKS:
         return row["time_cost"]
-    if task not in TIMED_TASKS:
+    if task not in BOUNDED:
         return row["integral_V"]
-    if (beaten := np.flatnonzero(row["time_cost"] < bounds(task))).size:
+    exempt = (row["violating_episodes"] > 0) & (task in TIGHT_TASKS)
+    if (beaten := np.flatnonzero((row["time_cost"] < bounds(task)) & ~exempt)).size:
         raise RuntimeError(f"a policy beats the lower bound on the seeds {beaten.tolist()}")
     return row["time_cost"]
 
@@ -125,13 +130,14 @@ def agents() -> None:
 
 
 def task_table(task: str) -> str:
-    name_of_cost = "time cost" if task in (*TIMED_TASKS, *UNKNOWN_TASKS) else "∫V dt"
+    name_of_cost = "time cost" if task in (*BOUNDED, *UNKNOWN_TASKS) else "∫V dt"
     header = ["policy", f"{name_of_cost}, shield on", "unsafe episodes", "shield acts"]
     header += ["action change", f"{name_of_cost}, shield off", "unsafe episodes"]
     header += ["time per decision"] * (task in CLOCKED)
     rows = []
-    if task in TIMED_TASKS:
-        rows.append(["lower bound", interval(bounds(task)), *[""] * (len(header) - 2)])
+    if task in BOUNDED:
+        name = "lower bound" + ", if safe" * (task in TIGHT_TASKS)
+        rows.append([name, interval(bounds(task)), *[""] * (len(header) - 2)])
     means = {name: values.mean() for name, values in costs(task).items()}
     for name, entrant in sorted(entrants(task).items(), key=lambda item: means[item[0]]):
         on, off = scores(task, entrant), scores(task, entrant, None)
@@ -149,11 +155,11 @@ def page_of(task: str) -> str:
     shared = dict.fromkeys(UNCERTAIN_TASKS, "uncertain") | dict.fromkeys(
         PAPER_TASKS, "paper-examples"
     )
-    return f"tasks/{shared.get(task, task.lower().replace('uncertain', '-uncertain'))}.md"
+    return f"tasks/{shared.get(task, re.sub('(?<=.)(?=[A-Z])', '-', task).lower())}.md"
 
 
-def gallery() -> None:
-    for task in TASKS:
+def gallery(tasks: Sequence[str] = TASKS) -> None:
+    for task in tasks:
         publish(page_of(task), task.lower(), task_table(task))
 
 
@@ -202,6 +208,7 @@ def latencies() -> None:
 SECTIONS: dict[str, Callable[[], None]] = {
     "latency": latencies,
     "gallery": gallery,
+    "tight": lambda: gallery(TIGHT_TASKS),
     "corridor": corridor,
     "agents": agents,
     "overview": overview,

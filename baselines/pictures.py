@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from baselines.agents import trained
-from benchmarks.publish import IMAGES, env_id, parser_of, publish
+from benchmarks.publish import IMAGES, TIGHT_TASKS, env_id, parser_of, publish
 from lwr_gym import flux, load_policy, rollout
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import prepare
@@ -139,6 +139,15 @@ def unknown() -> None:
         palette.save(figure, IMAGES / f"{task.lower()}-uncertain.png", dpi=90)
 
 
+def tight() -> None:
+    for task in TIGHT_TASKS:
+        policies = {"MPC that ignores the bound": "mpc:penalty=0", "the shipped agent": "trained"}
+        panels = ("density", "action", "disturbance" if task == "RampTight" else "queues", "B")
+        _against_no_control(
+            task, policies, f"{task.lower().replace('tight', '-tight')}.png", panels
+        )
+
+
 def show() -> None:
     task = env_id("Merge")
     lines = describe(task, make_scenario(task), PLAYED_EPISODES, everything=False)
@@ -157,6 +166,7 @@ PARTS = {
         gridlock,
         interchange,
         unknown,
+        tight,
         show,
     )
 }

@@ -16,7 +16,7 @@ from lwr_gym.files import json_bytes, write_atomically
 from lwr_gym.policies.loading.baselines import ADAPTIVE
 
 STORE = ROOT / "lwr_gym" / "policies" / "tuned.json"
-# With these, MPC keeps a tight bound by itself.
+# With these, MPC seldom needs the shield to keep a tight bound.
 SAFE_MPC = "mpc:penalty=3000.0,reserve=0.005"
 
 

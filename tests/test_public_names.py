@@ -82,7 +82,7 @@ SIGNATURES = {
     ),
     "lwr_gym.evaluation.episodes:Rollout.plot": "self path * episode speed links",
     "lwr_gym.evaluation.episodes:Rollout.summary": "self",
-    "lwr_gym:lower_bound": "env * episodes seed progress",
+    "lwr_gym:lower_bound": "env * episodes seed safe progress",
     "lwr_gym:import_sumo": "network * capacity cell_length fit step_length progress",
     "lwr_gym.importing.result:Imported.plot": "self path",
     "lwr_gym.importing.result:Imported.summary": "self",
@@ -144,7 +144,7 @@ POLICY_OPTIONS = {
     "random": {"seed": 1},
     "open": {},
     "alinea": {"kp": 0.1, "ki": 0.1, "setpoint": 0.3, "position": 0.0},
-    "mpc": {"lookahead": 3, "iterations": 1, "penalty": 10.0},
+    "mpc": {"lookahead": 3, "iterations": 1, "penalty": 10.0, "reserve": 0.01},
 }
 FEEDBACK = {"kp": 0.1, "ki": 0.1, "setpoint": 15, "position": 5.25, "queue_limit": 0.8}
 CASCADE = {"sign_kp": 0.1, "sign_ki": 0.1, "sign_gain": 1, "sign_setpoint": 15, "sign_position": 5}
