@@ -234,7 +234,7 @@ def evaluate(
         policies: One policy, a list, or a dict from labels to policies. Each is anything that
             `load_policy` takes. Options follow a name after a colon: "paper:alpha=2,beta=1". In
             `{"mine": [first, second, third]}`, the list is one method trained with several seeds,
-            and so is a pattern of run folders such as "runs/ppo-*". It gets one row, whose
+            and so is a pattern of run folders such as `"runs/ppo-*"`. It gets one row, whose
             intervals resample the runs as well as the episodes.
         env: An env id, a scenario file, a `Scenario`, or a function that makes a wrapped env. None
             takes the first run folder's scenario, or else "LWR/Ramp-v0". A road with held-out

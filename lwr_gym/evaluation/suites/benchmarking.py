@@ -55,7 +55,7 @@ def benchmark(
         policies: A dict from labels to methods, or one policy or a list as for `evaluate`. A method
             is a dict from each task's id to its policy or its list of runs, one for each training
             seed. Anything else plays every task, with "{task}" in a path or a name replaced by the
-            task's name in lower case: "runs/{task}-ppo-*".
+            task's name in lower case: `"runs/{task}-ppo-*"`.
         suite: "paper", "tight" or "uncertain". `suite_tasks` gives each one's env ids.
         episodes: For a quick look, how many of the suite's episodes to play. None is all.
         progress: Whether to show a progress bar.
