@@ -6,9 +6,11 @@ from flag_messages import COMMANDS
 def test_no_option_keeps_its_last_value_in_silence(name):
     command = COMMANDS[name]
     options = [p for p in command.params if p.opts[0].startswith("--") and not p.is_flag]
-    needed = ["x" for parameter in command.params if parameter.required]
+    required = [parameter.opts[0] for parameter in command.params if parameter.required]
     assert options
     for option in options:
+        others = (other for other in required if other != option.opts[0])
+        needed = [f"{other}=x" if other.startswith("--") else "x" for other in others]
         arguments = [*needed, option.opts[0], "1", f"{option.opts[0]}=2"]
         if option.multiple:
             assert list(command.make_context(name, arguments).params[option.name]) == ["1", "2"]

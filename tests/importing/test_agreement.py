@@ -311,7 +311,7 @@ def test_whatever_is_not_known_gets_a_warning_and_what_is_harmless_no_word(impor
 
 def test_sumos_tools_get_no_output_that_the_files_ask_for(tmp_path, monkeypatch):
     """Users' additional files name their detectors' outputs, which an import must not replace."""
-    out, given, run = tmp_path / "results.xml", [], subprocess.run
+    out, given, run = tmp_path / "results.xml", [], subprocess.Popen
     out.write_text("kept")
     loop = f'<inductionLoop id="loop" lane="a_0" pos="9" period="9" file="{out}"/>'
     device = (
@@ -325,7 +325,7 @@ def test_sumos_tools_get_no_output_that_the_files_ask_for(tmp_path, monkeypatch)
         given.append("".join(path.read_text() for path in Path(cwd).iterdir()))
         return run(command, cwd=cwd, **options)
 
-    monkeypatch.setattr(subprocess, "run", watched)
+    monkeypatch.setattr(subprocess, "Popen", watched)
     monkeypatch.chdir(tmp_path)
     before = sorted(os.listdir())
     lwr_gym.import_sumo(*files)

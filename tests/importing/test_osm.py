@@ -21,7 +21,7 @@ PAGE = Path(__file__).parents[2] / "docs" / "how-to" / "import.md"
 def test_the_manuals_commands_keep_the_cloverleaf_and_meter_the_diamonds(cli):
     pytest.importorskip("sumo")
     Path("map.osm").write_text(extract(), encoding="utf-8")
-    block = re.search(r"(?s)```sh\n(.*?)```", PAGE.read_text("utf-8"))[1]
+    block = re.search(r"(?s)```sh\n(netconvert.*?)```", PAGE.read_text("utf-8"))[1]
     tools, command, _ = block.replace("-e 7200", "-e 180").split("lwr-gym ")
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     subprocess.run(["sh", "-ec", tools], env=os.environ | {"PATH": path}, check=True)
