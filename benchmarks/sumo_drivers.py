@@ -120,6 +120,9 @@ def cpu_time() -> float:
     return time.process_time() + children.ru_utime + children.ru_stime
 
 
+ROUNDS = 3
+
+
 def timed(scenario: Scenario, folder: Path) -> list[float]:
     """An episode, SUMO's steps within it, and the program sumo on the trips that it recorded."""
     import libsumo
@@ -139,13 +142,8 @@ def timed(scenario: Scenario, folder: Path) -> list[float]:
     play = partial(lwr_gym.rollout, "open", episodes=1, shield=None, progress=False)
     with patch("lwr_gym.roads.truth.Process", InThisProcess):
         play(scenario, horizon=scenario.control_interval)  # loads the kernels
-        with (
-            patch.object(libsumo.simulation, "step", timed_step),
-            patch.object(simulation, "_OPTIONS", options + recording),
-        ):
-            began = cpu_time()
+        with patch.object(simulation, "_OPTIONS", options + recording):
             play(scenario)
-            episode = cpu_time() - began
     libsumo.close()
     played: Any = InThisProcess.simulation
     for name, text in played._files.items():
@@ -153,9 +151,18 @@ def timed(scenario: Scenario, folder: Path) -> list[float]:
     command = [str(Path(sumo.SUMO_HOME, "bin", "sumo")), *options.split()]
     command += ["-n", "net.xml", "-a", "drivers.xml", "-r", "trips.xml"]
     command += ["--step-length", str(played._road["step"]), "--end", str(scenario.horizon * 3600)]
-    began = cpu_time()
-    subprocess.run(command, cwd=folder, check=True)
-    return [episode, stepping[0], cpu_time() - began]
+    rounds = []
+    for _ in range(ROUNDS):
+        began, stepping[0] = cpu_time(), 0.0
+        with (
+            patch("lwr_gym.roads.truth.Process", InThisProcess),
+            patch.object(libsumo.simulation, "step", timed_step),
+        ):
+            play(scenario)
+        between = cpu_time()
+        subprocess.run(command, cwd=folder, check=True)
+        rounds.append([between - began, stepping[0], cpu_time() - between])
+    return np.median(rounds, axis=0).tolist()
 
 
 def speed() -> None:

@@ -30,7 +30,8 @@ from lwr_gym.sumo.routing import Router
 _STANDSTILL = 0.01  # m/s; SUMO takes no limit of 0
 # With longer steps (s), cars that all enter at an edge's very start cannot fill its lanes.
 _COARSE_STEP = 0.5
-_LOOK_EVERY = 2.0  # s, at each car's speed, for the scores
+# The scores look at each car's speed this often, in s. But a look costs most of a step.
+_LOOK_EVERY, _FEWEST_STEPS_PER_LOOK = 2.0, 4
 _NETCONVERT = (
     "--node-files nodes --edge-files edges --connection-files connections --output-file net.xml "
     "--no-internal-links --no-turnarounds --xml-validation never --precision 6"
@@ -116,7 +117,8 @@ class Simulation:
         If it is `watched`, the answer has the means of each cell's cars and of their summed speeds.
         """
         steps, cells = self._road["steps"], self._road["cells"]
-        looks = range(steps, 0, -max(1, round(_LOOK_EVERY / self._road["step"])))
+        stride = max(_FEWEST_STEPS_PER_LOOK, round(_LOOK_EVERY / self._road["step"]))
+        looks = range(steps, 0, -stride)
         sightings = [0.0] * cells, [0.0] * cells
         for edge, limit in orders["limits"].items():
             libsumo.edge.setMaxSpeed(edge, min(max(limit, _STANDSTILL), self._road["limit"]))
