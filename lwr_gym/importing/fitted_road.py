@@ -38,9 +38,7 @@ _SMALL = 0.005
 
 def lane_capacity(scenario: Scenario, cell: int) -> float:
     """In veh/h, under its link's limit."""
-    flux, speed = scenario.flux, scenario.top_speed(cell)
-    wave = flux.capacity / (flux.u_max - flux.critical_density)
-    return flux.u_max * speed * wave / (speed + wave)
+    return scenario.flux._peak(scenario.top_speed(cell))[1]
 
 
 class FreeRoad:

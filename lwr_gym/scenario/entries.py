@@ -204,6 +204,13 @@ def to_action(scenario: Scenario, densities: Floats) -> np.ndarray:
     return np.clip(2 * (densities - low) / (high - low) - 1, -1, 1).astype(np.float32)
 
 
+def from_normalized(ranges: Floats, actions: Any) -> Floats:
+    """The densities that actions in [−1, 1] stand for, given a scenario's `action_ranges`."""
+    low, high = ranges.T
+    densities: Floats = low + (actions + 1) / 2 * (high - low)
+    return densities
+
+
 def in_own_units(scenario: Scenario, controls: list[Control], settings: Any) -> Floats:
     """Settings along the last axis, with each meter's as the most that it lets by."""
     lanes = np.array([control.lanes for control in controls])

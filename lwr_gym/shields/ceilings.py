@@ -17,13 +17,11 @@ from lwr_gym.arrays import Floats
 from lwr_gym.flux.kernel import CRITICAL, U_MAX
 from lwr_gym.jit import undispatched
 from lwr_gym.plant.grid import state_size
-from lwr_gym.plant.junction_kernel import NONE
 from lwr_gym.plant.kernel import RIGHT, Plant, run
-from lwr_gym.plant.rule_kernel import LIMIT
 from lwr_gym.scenario import Scenario
 from lwr_gym.scenario.episode import draw_episode
 from lwr_gym.scenario.kernel import Task, fill_inputs, margin
-from lwr_gym.scenario.rules import QueueLimits
+from lwr_gym.scenario.rules import QueueLimits, lowest_limit
 from lwr_gym.scenario.work import check_look_ahead
 from lwr_gym.shields.rollout_kernel import (
     ENDLESS,
@@ -83,7 +81,8 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     back_up(plant, task, rest, empty, min(end, settled), -math.inf, math.inf)
     if margin(plant, task, rest) < scenario.shield_margin:
         return np.zeros((0, size))
-    limits = _queue_limits(plant, task)
+    # To which a meter's rules hold each queue under the bounds. NaN where there is none.
+    limits = np.array([lowest_limit(r) if r and r._overruled else np.nan for r in scenario.queues])
     growing = rest[queues] > np.nan_to_num(limits) + 1e-9 * u_max * plant.dx
 
     def lifted(state: Floats, lift: float) -> Floats:
@@ -127,13 +126,6 @@ def find_ceilings(scenario: Scenario, plant: Plant, task: Task, end: int) -> Flo
     shapes[..., cells] = sliding_window_view(padded, 2 * wider + 1, axis=-1).max(-1)
     found = [ceiling for ages in shapes for ceiling in lift_first(ages, [0.01])]
     return np.array(_most_useful(found, rollouts, ceilings))
-
-
-def _queue_limits(plant: Plant, task: Task) -> Floats:
-    """To which a meter's rules hold each queue under the bounds. NaN where there is none."""
-    limits, ruled = np.full(state_size(plant), np.nan), plant.junctions["rate"] != NONE
-    limits[plant.junctions["queue"][ruled]] = task.bounds[plant.junctions["rate"][ruled] + LIMIT]
-    return np.where(np.isinf(limits), np.nan, limits)[plant.cells + 2 :]
 
 
 def _most_useful(found: list[Floats], rollouts: Floats, kept: list[Floats]) -> list[Floats]:

@@ -13,7 +13,7 @@ from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.policies.base import Policy
 from lwr_gym.policies.loading.resolve import resolve_policy
 from lwr_gym.scenario import Scenario
-from lwr_gym.scenario.entries import observation_entries, to_action
+from lwr_gym.scenario.entries import from_normalized, observation_entries, to_action
 from lwr_gym.scenario.episode import even_seeds
 from lwr_gym.stored.run_folder import Run
 from lwr_gym.text import counted
@@ -84,8 +84,7 @@ class _OnAnotherFlux:
         seen = self._factors * seen / (1 + self._queues * (self._factors - 1) * seen)
         actions, state = self._agent.predict(seen.astype(np.float32), state)
         if self._model.action_mode != "density":
-            low, high = self._model.action_ranges.T
-            actions = low + (actions + 1) / 2 * (high - low)
+            actions = from_normalized(self._model.action_ranges, actions)
         return to_action(self._road, self._settings(actions)), state
 
 

@@ -16,7 +16,7 @@ from lwr_gym.policies.memory import memory_rates
 from lwr_gym.policies.network import for_action_mode
 from lwr_gym.roads.batch import Roads
 from lwr_gym.roads.sensed import SensedRoads, make_roads
-from lwr_gym.scenario.entries import to_action
+from lwr_gym.scenario.entries import from_normalized, to_action
 from lwr_gym.scenario.lowering import with_own_scratch
 from lwr_gym.stored.released import settings_of
 from lwr_gym.stored.run_folder import Run
@@ -151,8 +151,8 @@ class GradientLearner:
         pulls, states = np.zeros(actions.shape), self._episodes.shown
         if not self._settings["tightening"]:
             return pulls
-        signals, (low, high) = self._roads.signals, scenario.action_ranges.T
-        settings = low + (actions + 1) / 2 * (high - low)
+        signals, low = self._roads.signals, scenario.action_ranges[:, 0]
+        settings = from_normalized(scenario.action_ranges, actions)
         if meters:
             offered = meters.offered(meters.arrivals(signals[..., : scenario.steps]), states)
             wide = meters.rates(settings[..., meters.columns]) > offered

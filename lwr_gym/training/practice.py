@@ -12,6 +12,7 @@ from lwr_gym.jit import undispatched
 from lwr_gym.policies.memory import memory_rates, remember
 from lwr_gym.sb3 import LWRVecEnv
 from lwr_gym.scenario import Scenario
+from lwr_gym.scenario.entries import from_normalized
 from lwr_gym.training.gradient_kernel import price_crowding
 from lwr_gym.training.learner import caution_left, shown_entries
 
@@ -36,7 +37,7 @@ class Practice(LWRVecEnv):
         # A user's functions keep the scenario's action mode. The model still acts in [−1, 1].
         self._ranges = None
         if scenario._functions and scenario.action_mode == "density":
-            self._ranges = scenario.action_ranges.T
+            self._ranges = scenario.action_ranges
             self.action_space = Box(-1.0, 1.0, (self.roads.width,))
         self.steps = 0
         self.sums: Counter[str] = Counter()
@@ -58,8 +59,7 @@ class Practice(LWRVecEnv):
     def _advance(self, actions: np.ndarray) -> Any:
         actions = settings = self.first + self.scale * actions
         if self._ranges is not None:
-            low, high = self._ranges
-            settings = low + (actions.clip(-1, 1) + 1) / 2 * (high - low)
+            settings = from_normalized(self._ranges, actions.clip(-1, 1))
         seen, rewards, ended, info = super()._advance(settings)
         if len(self.rates):
             seen = self.features = remember(
