@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from baselines.board import AGENT, Entrant, Scores, bounds, entrants, scores
-from baselines.safe_rl import PAGE, finished
+from baselines.safe_rl import OPTIMUM, PAGE, folders_of
 from benchmarks.publish import TIGHT_TASKS, env_id, publish, table
 from lwr_gym import Scenario, rollout
 from lwr_gym.envs.tasks import make_scenario
@@ -30,7 +30,7 @@ def _price(safe: Any, free: Any) -> str:
 
 def optimum(task: str) -> Scores:
     """The best of the five runs."""
-    runs = [scores(task, Entrant(folder), None) for folder in finished(task, "optimum")]
+    runs = [scores(task, Entrant(folder), None) for folder in folders_of(task, OPTIMUM)]
     return min(runs, key=lambda run: run[main_score(make_scenario(env_id(task)))].mean())
 
 

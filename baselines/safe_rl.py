@@ -1,7 +1,7 @@
 """Ways to treat a constraint, compared on the tight tasks with five seeds each.
 
-It trains into runs/safe-rl, run by run, and skips what is finished. Then it publishes each method
-whose five runs are there. It needs OmniSafe, which is no dependency of ours:
+It trains into runs/safe-rl, run by run, and skips what is finished. Then it publishes the tables.
+It needs OmniSafe, which is no dependency of ours:
 
     pip install --no-deps --target runs/omnisafe omnisafe==0.5.0
 """
@@ -13,6 +13,7 @@ import sys
 import time
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,65 +31,76 @@ from lwr_gym.pictures import palette
 from lwr_gym.stored.run_folder import POLICY, Run, RunFolder, installed_versions
 
 PAGE, RUNS, RECORD = "explanations/safe-rl.md", ROOT / "runs" / "safe-rl", "training.json"
-SEEDS, EPISODES = range(5), 2000
 LIMIT = 1.0  # unsafe steps per episode, which is also the Lagrangians' limit
 Row = dict[str, Any]
 
 
 class Method(NamedTuple):
+    key: str
     name: str
     learner: Learner
     colour: str
     shield: str | None = None
-    choices: tuple[dict[str, float], ...] = ({},)  # of which the first seed picks one
-    episodes: int = EPISODES
+    setting: str | None = None
+    choices: tuple[float, ...] = ()  # for the setting, of which the first seed picks one
+    episodes: int = 2000
+    seeds: int = 5
 
 
-_bare = partial(ours, shield=None)
-METHODS = {
-    "optimum": Method("unconstrained optimum", partial(_bare, algo="apg"), "black", episodes=3200),
-    "shield": Method(
-        "our PPO, shield", partial(ours, shield="predictive"), palette.BLUE, "predictive"
-    ),
-    "penalty": Method(
-        "our PPO, penalty",
-        _bare,
-        palette.ORANGE,
-        choices=tuple({"violation_weight": weight} for weight in (10, 100, 1000)),
-    ),
-    "omnisafe": Method(
-        "OmniSafe's PPOLag",
-        omnisafe_ppo_lag,
-        palette.VERMILION,
-        choices=tuple({"lambda_lr": rate} for rate in (0.035, 0.01)),
-    ),
-    "plain": Method("plain PPO", plain_ppo, palette.GREY),
-    "cbf": Method("our PPO, paper's filter", partial(ours, shield="cbf"), palette.PURPLE, "cbf"),
-    "lagrangian": Method(
-        "our PPO, Lagrangian", partial(_bare, algo="ppo-lagrangian"), palette.GREEN
-    ),
-}
+_bare, _shielded = partial(ours, shield=None), partial(ours, shield="predictive")
+OPTIMUM = Method(
+    "optimum", "unconstrained optimum", partial(_bare, algo="apg"), "black", episodes=3200
+)
+SHIELD = Method("shield", "our PPO, shield", _shielded, palette.BLUE, "predictive")
+PENALTY = Method("penalty", "our PPO, penalty", _bare, palette.ORANGE)._replace(
+    setting="violation_weight", choices=(3, 10, 30, 100, 300, 1000)
+)
+OMNISAFE = Method("omnisafe", "OmniSafe's PPOLag", omnisafe_ppo_lag, palette.VERMILION)._replace(
+    setting="lambda_lr", choices=(0.035, 0.01)
+)
+LAGRANGIAN = Method(
+    "lagrangian", "our PPO, Lagrangian", partial(_bare, algo="ppo-lagrangian"), palette.GREEN
+)
+METHODS = [
+    OPTIMUM,
+    SHIELD,
+    PENALTY,
+    OMNISAFE,
+    Method("plain", "plain PPO", plain_ppo, palette.GREY),
+    Method("cbf", "our PPO, paper's filter", partial(ours, shield="cbf"), palette.PURPLE, "cbf"),
+    LAGRANGIAN,
+]
+# Those that can keep the bound, on four times the budget.
+LONGER = [
+    method._replace(episodes=8000, seeds=3, choices=choices)
+    for method, choices in [
+        (SHIELD, ()),
+        (PENALTY, (10, 30, 100)),
+        (LAGRANGIAN, ()),
+        (OMNISAFE, (0.035,)),
+    ]
+]
 
 
-def folder_of(task: str, key: str, choice: dict[str, float], seed: int) -> Path:
-    return RUNS / "-".join(map(str, [task, key, METHODS[key].episodes, *choice.values(), seed]))
+def folder_of(task: str, method: Method, choice: float | None, seed: int) -> Path:
+    parts = task, method.key, method.episodes, choice, seed
+    return RUNS / "-".join(str(part) for part in parts if part is not None)
 
 
 def record_of(folder: Path) -> dict[str, Any]:
     return json.loads((folder / RECORD).read_text())
 
 
-def train(task: str, key: str, choice: dict[str, float], seed: int) -> None:
+def train(task: str, method: Method, choice: float | None, seed: int) -> None:
     """Into a run folder. Its record is written last, and marks it as finished."""
-    method, road = METHODS[key], make_scenario(env_id(task))
-    folder = RunFolder(folder_of(task, key, choice, seed))
+    road, folder = make_scenario(env_id(task)), RunFolder(folder_of(task, method, choice, seed))
     if folder.has(RECORD):
         return
-    began = time.process_time()
-    arrays, unsafe = method.learner(road, seed, method.episodes, **choice)
+    began, keywords = time.process_time(), {method.setting: choice} if method.setting else {}
+    arrays, unsafe = method.learner(road, seed, method.episodes, **keywords)
     seconds, steps = time.process_time() - began, method.episodes * road.steps
     shutil.rmtree(folder.path, ignore_errors=True)
-    run = Run(env_id(task), key, steps, seed, {}, {}, {}, installed_versions(), road)
+    run = Run(env_id(task), method.key, steps, seed, {}, {}, {}, installed_versions(), road)
     folder.create(replace(run, exported=True))
     folder.write_arrays(POLICY, arrays)
     episodes: dict[str, Any] = {"episodes": TUNING_EPISODES, "seed": VALIDATION_SEED}
@@ -99,57 +111,64 @@ def train(task: str, key: str, choice: dict[str, float], seed: int) -> None:
     print(folder.path.name, record, flush=True)
 
 
-def chosen(task: str, key: str) -> dict[str, float]:
+def chosen(task: str, method: Method) -> float | None:
     """The cheapest on the validation episodes, among those that pass the limit least."""
 
-    def merit(choice: dict[str, float]) -> tuple[float, float]:
-        record = record_of(folder_of(task, key, choice, SEEDS[0]))
+    def merit(choice: float) -> tuple[float, float]:
+        record = record_of(folder_of(task, method, choice, 0))
         return max(record["unsafe_steps"], LIMIT), record["cost"]
 
-    return min(METHODS[key].choices, key=merit)
+    return min(method.choices, key=merit, default=None)
 
 
-def finished(task: str, key: str) -> list[Path]:
-    """All of a method's runs, or none."""
-    try:
-        folders = [folder_of(task, key, chosen(task, key), seed) for seed in SEEDS]
-    except FileNotFoundError:
-        return []
-    return folders * all((folder / RECORD).exists() for folder in folders)
+def folders_of(task: str, method: Method) -> list[Path]:
+    return [folder_of(task, method, chosen(task, method), seed) for seed in range(method.seeds)]
 
 
 @cache
-def results(task: str) -> list[tuple[Method, Row]]:
+def results(task: str, method: Method) -> list[Row]:
     """A method with a shield has a second row, without it."""
-    found = []
-    for key, method in METHODS.items():
-        if folders := finished(task, key):
-            name = method.name + "".join(f" ({value:g})" for value in chosen(task, key).values())
-            unsafe = np.mean([record_of(folder)["unsafe_share"] for folder in folders])
-            for row in lwr_gym.evaluate({name: folders}, env_id(task), shield=method.shield):
-                found.append((method, row | {"training": unsafe}))
-    return found
+    choice, folders = chosen(task, method), folders_of(task, method)
+    name = method.name + ("" if choice is None else f" ({choice:g})")
+    unsafe = np.mean([record_of(folder)["unsafe_share"] for folder in folders])
+    rows = lwr_gym.evaluate({name: folders}, env_id(task), shield=method.shield)
+    return [row | {"training": unsafe} for row in rows]
 
 
 def _taken_off(method: Method, row: Row) -> bool:
     return method.shield is not None and row["shield"] == "none"
 
 
+def _cost_text(road: lwr_gym.Scenario, value: float) -> str:
+    return f"{value:.4f}" if main_score(road) == "integral_V" else figure(value)
+
+
 def methods_table(task: str) -> str:
     road, rows = make_scenario(env_id(task)), []
     cost = main_score(road)
-    show = "{:.4f}".format if cost == "integral_V" else figure
-    for method, row in results(task):
-        mean, low, high, iqm = (show(row[cost + end]) for end in ("", "_low", "_high", "_iqm"))
-        off = _taken_off(method, row)
-        name = row["policy"] + " taken off" * off
-        unsafe = share(row["violating_episodes"]), f"{row['violating_steps'] * road.steps:.1f}"
-        training = "" if off else share(row["training"])
-        rows.append([name, f"{mean} [{low}, {high}]", iqm, *unsafe, training])
+    for method in METHODS:
+        for row in results(task, method):
+            ends = "", "_low", "_high", "_iqm"
+            mean, low, high, iqm = (_cost_text(road, row[cost + end]) for end in ends)
+            off = _taken_off(method, row)
+            name = row["policy"] + " taken off" * off
+            unsafe = share(row["violating_episodes"]), f"{row['violating_steps'] * road.steps:.1f}"
+            training = "" if off else share(row["training"])
+            rows.append([name, f"{mean} [{low}, {high}]", iqm, *unsafe, training])
     header = ["method", "∫V dt" if cost == "integral_V" else "time cost", "IQM", "unsafe episodes"]
-    text = table([*header, "unsafe steps per episode", "unsafe training steps"], rows)
-    missing = [method.name for key, method in METHODS.items() if not finished(task, key)]
-    return text + f"\n\nNot trained yet: {'; '.join(missing)}." * bool(missing)
+    return table([*header, "unsafe steps per episode", "unsafe training steps"], rows)
+
+
+def longer_table() -> str:
+    rows = []
+    for task, method in product(TIGHT_TASKS, LONGER):
+        road, row = make_scenario(env_id(task)), results(task, method)[0]
+        costs = sorted(run[main_score(road)] for run in row["by_run"])
+        steps = sorted(road.steps * run["violating_steps"] for run in row["by_run"])
+        cost = f"{_cost_text(road, costs[0])} to {_cost_text(road, costs[-1])}"
+        unsafe = share(row["violating_episodes"]), f"{steps[0]:.1f} to {steps[-1]:.1f}"
+        rows.append([task, row["policy"], cost, *unsafe])
+    return table(["task", "method", "cost", "unsafe episodes", "unsafe steps per episode"], rows)
 
 
 def draw(axes: Any, task: str) -> None:
@@ -157,7 +176,7 @@ def draw(axes: Any, task: str) -> None:
     cost = main_score(road)
     mpc = scores(task, entrants(task)["MPC"], None)[cost].mean()
     axes.axhline(1, color=palette.GREY, linestyle="--", linewidth=1, label="safe MPC")
-    for method, row in results(task):
+    for method, row in ((method, row) for method in METHODS for row in results(task, method)):
         off = _taken_off(method, row)
         points = [(road.steps * run["violating_steps"], run[cost] / mpc) for run in row["by_run"]]
         style = {"color": method.colour, "markerfacecolor": "none" if off else method.colour}
@@ -179,25 +198,22 @@ def publish_all() -> None:
     for axes, task in zip(panels, TIGHT_TASKS, strict=True):
         publish(PAGE, task.lower(), methods_table(task))
         draw(axes, task)
+    publish(PAGE, "longer", longer_table())
     panels[0].set_ylabel("cost ÷ the safe MPC's")
-    fullest = max(panels, key=lambda axes: len(axes.lines))
-    picture.legend(handles=list(fullest.lines), loc="outside lower center", ncols=4, frameon=False)
+    picture.legend(handles=list(axes.lines), loc="outside lower center", ncols=4, frameon=False)
     palette.save(picture, IMAGES / "safe-rl.png", dpi=90)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", choices=TIGHT_TASKS, nargs="+", default=TIGHT_TASKS)
-    parser.add_argument("--methods", choices=METHODS, nargs="+", default=METHODS)
     parser.add_argument("--only", choices=["train", "publish"])
     given = parser.parse_args()
     sys.path.append(str(RUNS.parent / "omnisafe"))
-    for task in given.tasks if given.only != "publish" else ():
-        for key in given.methods:
-            for choice in METHODS[key].choices:
-                train(task, key, choice, SEEDS[0])
-            for seed in SEEDS[1:]:
-                train(task, key, chosen(task, key), seed)
+    for method, task in product(METHODS + LONGER, TIGHT_TASKS) if given.only != "publish" else ():
+        for choice in method.choices:
+            train(task, method, choice, 0)
+        for seed in range(method.seeds):
+            train(task, method, chosen(task, method), seed)
     if given.only != "train":
         publish_all()
 
