@@ -176,7 +176,7 @@ def draw(axes: Any, task: str) -> None:
     cost = main_score(road)
     mpc = scores(task, entrants(task)["MPC"], None)[cost].mean()
     axes.axhline(1, color=palette.GREY, linestyle="--", linewidth=1, label="safe MPC")
-    for method, row in ((method, row) for method in METHODS for row in results(task, method)):
+    for method, row in ((each, row) for each in METHODS for row in results(task, each)):
         off = _taken_off(method, row)
         points = [(road.steps * run["violating_steps"], run[cost] / mpc) for run in row["by_run"]]
         style = {"color": method.colour, "markerfacecolor": "none" if off else method.colour}

@@ -206,15 +206,16 @@ class Roads:
         _observe(self.plant, self.task, self.interface, state, seen, report)
         return seen, report
 
-    def step(self, actions: Any) -> tuple[Singles, Floats, int]:
+    def step(self, actions: Any, shows: bool = True) -> tuple[Singles, Floats, int]:
         """Fresh observations, a report and the number of ended episodes.
 
-        A road whose episode had already ended is skipped, and its outputs are undefined.
+        A road whose episode had already ended is skipped, and its outputs are undefined. Unless it
+        `shows`, the observations may have no columns.
         """
         if not self.started:
             raise self.too_early("call reset() before step()")
         flat = self.flatten(actions)
-        seen = np.empty(self._observation_shape, _SINGLE)
+        seen = np.empty(self._observation_shape if shows else (self.count, 0), _SINGLE)
         report = np.empty(self._report_shape)
         if len(self._shares) == 1:
             ended = self._step_share(self._shares[0], flat, seen, report)

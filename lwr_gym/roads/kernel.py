@@ -231,7 +231,7 @@ def step(
 
     Returns how many of them have ended afterwards. `actions` is flat, road by road. If one is not
     finite, nothing changes. Without a guard, no shield is even compiled. `one_sweep` is None unless
-    the plant `is_one_sweep`.
+    the plant `is_one_sweep`. Nothing is shown if `seen` has no columns.
     """
     if not all_finite(actions):
         return NOT_FINITE
@@ -248,6 +248,7 @@ def step(
                 flows = run_framed(plant.code, frame((framed, u, task.inputs, u, plant.substeps)))
             state.clock[road] += 1
             margin = settle(plant, task, view, u, flows, out)
-            show(plant, task, view, state, road, margin, seen[road])
+            if seen.shape[1]:
+                show(plant, task, view, state, road, margin, seen[road])
         ended += state.clock[road] == task.steps
     return ended

@@ -33,6 +33,10 @@ _EACH = {
 }
 
 
+def _lacks(roads: Any, name: Any) -> bool:
+    return isinstance(roads, Known) and not hasattr(type(roads), name)
+
+
 class _Function:
     """Calls a user's function, and names it if that goes wrong."""
 
@@ -45,6 +49,10 @@ class _Function:
             answer = self._code(roads, *more)
         except Exception as error:
             extras.name_missing(error)
+            # A __getattr__ that said this would slow every field.
+            if isinstance(error, AttributeError) and _lacks(error.obj, error.name):
+                offered = ", ".join(key for key in dir(error.obj) if not key.startswith("_"))
+                error.args = (f"roads has no {error.name} here, only {offered}",)
             raise ValueError(f"{self._opening(roads)} raised {error!r}") from error
         try:
             array = np.asarray(answer).astype(self._dtype, "C", "same_kind")
@@ -86,7 +94,9 @@ class Correction:
         self._price = float(roads.interface.step_weight * shielded.shield_penalty)
         self.kept = np.zeros((roads.count, 2))  # the first columns of the last report
 
-    def step(self, known: Known, actions: Any, ended: Any) -> tuple[Singles, Floats, int]:
+    def step(
+        self, known: Known, actions: Any, ended: Any, shows: bool
+    ) -> tuple[Singles, Floats, int]:
         roads, ranges = self._roads, self._roads.interface.ranges
         asked, clipped = roads.flatten(actions), np.empty(self._shape)
         if not _within_range.entry(ranges, asked, clipped):
@@ -94,7 +104,7 @@ class Correction:
         answer = self._function.call(known, ended, clipped)
         known._past = True
         try:
-            outcome = roads.step(answer)
+            outcome = roads.step(answer, shows)
         except ValueError:  # that is quicker than to check first, and has changed nothing
             self._function.check_finite(known, answer)
             raise
@@ -116,7 +126,6 @@ class OwnFunctions:
             self._observation = _Function(scenario.observation, _SINGLE, shape)
         self._takes_before = bool(self._reward) and takes_before(scenario.reward.given())
         self._shows_less = bool(scenario.noise) or (scenario.sensed and scenario.observe_readings)
-        self._exact = not scenario.sensed
         self.our_reward = np.zeros(roads.count)  # of the last step, if the user's replaced it
         # What a function has read after a step, the shield need not copy again before the next.
         self._known = Known(self._source)
@@ -142,12 +151,13 @@ class OwnFunctions:
                 return roads.step(actions)
             ended = ended if ended.any() else None
         before = (Actual(source)._kept(),) if self._takes_before else ()
+        shows = source.shows or ended is not None
         if shield is None:
             self._known._past = True
-            seen, report, count = roads.step(actions)
+            seen, report, count = roads.step(actions, shows)
         else:
             self._known = Known(source) if self._known._past else self._known
-            seen, report, count = shield.step(self._known, actions, ended)
+            seen, report, count = shield.step(self._known, actions, ended, shows)
         self._half_done, self._some_ended = True, count > 0
         if ended is not None:  # their outputs are undefined, and the env will drop them
             seen[ended], report[ended] = (part[ended] for part in roads.observe())
@@ -155,7 +165,7 @@ class OwnFunctions:
         known = self._known = Known(source, seen, report)
         if self._reward is not None:
             outcome = Outcome(source, seen, report)
-            if self._exact:
+            if not source.sensed:
                 outcome._fields = known._fields
             rewards = self._reward.call(outcome, ended, *before)
             outcome._past = True

@@ -1,5 +1,7 @@
 """Around a user's functions. In NumPy, this would take as long as the step of a short road."""
 
+import numpy as np
+
 from lwr_gym.arrays import Floats, Singles
 from lwr_gym.jit import kernel
 from lwr_gym.roads.kernel import (
@@ -58,6 +60,10 @@ def replace_rewards(rewards: Floats, report: Floats, replaced: Floats) -> bool:
     return all_finite(rewards)
 
 
-@kernel()
+@kernel(reorder=True)
 def is_finite(seen: Singles) -> bool:
-    return all_finite(seen)  # type: ignore[arg-type]
+    """By a sum, which runs on vector lanes."""
+    nothing = np.float32(0)
+    for place in range(len(seen)):
+        nothing += seen[place] - seen[place]
+    return nothing == 0

@@ -25,11 +25,14 @@ class Source:
 
     def __init__(self, roads: Roads) -> None:
         self.roads, scenario = roads, roads.scenario
+        self.sensed = isinstance(roads, SensedRoads)
         # A row for each road: with a few columns, broadcasting costs more than the arithmetic.
         ranges = np.tile(roads.interface.ranges.T[:4, None], (roads.count, 1))
         self.least, most, self.low, high = ranges
         self.slope = (high - self.low) / (most - self.least)
         self.opened = to_action(scenario, scenario.open_settings)
+        # Ours can take a fifth of a step. In place of a user's, it is left out until one reads it.
+        self.shows = scenario.observation is None
 
     @cached_property
     def model(self) -> Scenario:
@@ -52,7 +55,7 @@ def _field(compute: Callable[[Any], np.ndarray]) -> Any:
                     "you need, not roads itself."
                 )
             array = self._fields[name] = compute(self)
-            array.setflags(write=False)
+            array.setflags(False)  # writeable; the keyword takes as long as a copy
         return array
 
     return property(read)
@@ -70,20 +73,13 @@ class Known:
         self._source, self._seen, self._report, self._past = source, seen, report, False
         self._fields: dict[str, np.ndarray] = {}
 
-    def __getattr__(self, name: str) -> Any:
-        if hasattr(type(self), name):  # the field itself raised, and that must show
-            return object.__getattribute__(self, name)
-        offered = ", ".join(key for key in dir(type(self)) if not key.startswith("_"))
-        raise AttributeError(f"roads has no {name} here, only {offered}")
-
     def _state(self) -> kernel.State:
         return self._source.roads.state
 
     def _measures(self) -> Any:
         """With sensors, a step's report tells of the true road."""
-        roads = self._source.roads
-        if self._report is None or isinstance(roads, SensedRoads):
-            return roads.observe_as(self._state())[1]
+        if self._report is None or self._source.sensed:
+            return self._source.roads.observe_as(self._state())[1]
         return self._report
 
     def _bound(self, upper: bool) -> Floats:
@@ -124,7 +120,10 @@ class Known:
 
     @_field
     def observation(self) -> Singles:
-        return self._source.roads.observe()[0] if self._seen is None else self._seen.copy()
+        if self._seen is not None and self._seen.size:
+            return self._seen.copy()  # type: ignore[no-any-return]
+        self._source.shows = True
+        return self._source.roads.observe()[0]
 
     @_field
     def lower(self) -> Floats:

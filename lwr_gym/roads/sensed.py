@@ -159,7 +159,7 @@ class SensedRoads(Roads):
         for row, index in enumerate(model.varying):
             self._signals[road, row] = by_name.get(model.inputs[index].name, 0.0)
 
-    def step(self, actions: Any) -> tuple[Singles, Floats, int]:
+    def step(self, actions: Any, shows: bool = True) -> tuple[Singles, Floats, int]:
         """Cut short, it has moved the bounds without the road, so it cannot just be repeated."""
         if self._half_done:
             raise self.too_early("a step or a reset was interrupted: call reset() before step()")

@@ -49,7 +49,9 @@ class Guard(NamedTuple):
     penalty: float
     alpha: float
     beta: float
-    pieces: Floats  # the filters' monotone ones: those of the left end, and then of the right
+    # The intervals that a filter searches: the monotone ones of the left end and then of the right,
+    # or with junctions the range of each control.
+    pieces: Floats
     left_pieces: int
     fluxes: Floats
     ceilings: Floats

@@ -98,6 +98,27 @@ def test_the_vector_env_repeats_single_envs_through_resets_and_on_threads(mode, 
     assert finals >= 5
 
 
+@pytest.mark.parametrize("reader", ["observation", "reward", "shield"])
+def test_our_observation_is_there_for_a_function_that_first_reads_it_late(reader):
+    read = []
+
+    def reading(roads, *more):
+        if roads.step[0] >= 3 and len(roads.step) == 4:
+            read.append((roads.step[0], roads.observation))
+        return more[0] if more else roads.queues if reader == "observation" else roads.V
+
+    functions = {"observation": lambda roads: roads.queues, reader: reading}
+    own, plain = vector(MERGE, 4, **functions), vector(MERGE, 4)
+    own.reset(seed=0)
+    ours = [plain.reset(seed=0)[0]]
+    for asked in actions(own, 6):
+        own.step(asked)
+        ours.append(plain.step(asked)[0])
+    assert len(read) >= 3
+    for step, seen in read:
+        assert_array_equal(seen, ours[step])
+
+
 def test_a_road_that_only_resets_cannot_make_a_function_fail():
     def per_vehicle(roads):
         with np.errstate(invalid="ignore"):
