@@ -53,8 +53,8 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
             "and takes the traffic to stay as it is. Its safety is only what is measured here."
         )
         notes.append(note("forecast", text))
-    elif scenario._our_shield == "cbf" and beyond_the_paper(scenario):
-        notes.append(_filter_note(scenario))
+    elif on_filter := _filter_notes(scenario):
+        notes += on_filter
     elif scenario._our_shield and any(
         not i.announced and i.probability for i in scenario.incidents
     ):
@@ -81,7 +81,6 @@ def scenario_notes(scenario: Scenario) -> list[Note]:
     notes += [note(kind, text) for kind, text in remarks]
     notes += scenario.network.notes if scenario.links else []
     notes += [*assumed_notes(scenario), *_free_delay(scenario), *_moved(scenario)]
-    notes += _lax_filter(scenario)
     for moved in _moved(scenario.true_road) if scenario.truth else ():
         if moved not in notes:
             notes.append(note("moved", f"On the true road too: {moved['text']}"))
@@ -104,25 +103,11 @@ def _of_functions(scenario: Scenario) -> list[Note]:
     return [note("own_function", texts[key]) for key in scenario._functions if key in texts]
 
 
-def _allowed_loss(scenario: Scenario) -> float:
-    """The share of B that the paper's filter lets a step take."""
-    return 2 * scenario.beta * scenario.control_interval
-
-
-def _lax_filter(scenario: Scenario) -> list[Note]:
-    filtered = scenario._our_shield == "cbf" and beyond_the_paper(scenario)
-    if not filtered or _allowed_loss(scenario) <= 1:
+def _filter_notes(scenario: Scenario) -> list[Note]:
+    """What the paper's filter does not promise with junctions, and then any doubt about beta."""
+    if scenario._our_shield != "cbf" or not beyond_the_paper(scenario):
         return []
-    text = (
-        f"With beta={scenario.beta:g}, the paper's filter lets one step take more than all of B, "
-        "so it acts too late. beta is a rate in the scenario's unit of time: try "
-        f"beta={0.15 / scenario.control_interval:.2g}."
-    )
-    return [note("filter", text)]
-
-
-def _filter_note(scenario: Scenario) -> Note:
-    loss = _allowed_loss(scenario)
+    loss = 2 * scenario.beta * scenario.control_interval  # the share of B that a step may take
     text = (
         "The paper's filter does not promise B ≥ 0: it sees no jam coming, and only limits how "
         f"fast B falls as a step begins. With beta={scenario.beta:g}, that is {loss:.0%} of "
@@ -130,13 +115,18 @@ def _filter_note(scenario: Scenario) -> Note:
     )
     if any(ramp._overruled for ramp in scenario.meters):
         text += " A ramp's max_wait or max_queue overrules it."
-    return note("filter", text)
+    lax = (
+        f"With beta={scenario.beta:g}, the paper's filter lets one step take more than all of B, "
+        "so it acts too late. beta is a rate in the scenario's unit of time: try "
+        f"beta={0.15 / scenario.control_interval:.2g}."
+    )
+    return [note("filter", text), *[note("filter", lax)] * (loss > 1)]
 
 
 def warn_of_doubts(scenario: Scenario, episodes: bool = True) -> None:
     """Without `episodes`, the objective and the signals' times play no part."""
     free = _free_delay(scenario) if episodes else ()
-    for found in [*free, *_moved(scenario), *_lax_filter(scenario)]:
+    for found in [*free, *_moved(scenario), *_filter_notes(scenario)[1:]]:
         warn(**found)
     for text in _doubts(scenario) if episodes else _of_sizes(scenario):
         warn("doubt", text)
