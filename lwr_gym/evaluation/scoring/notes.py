@@ -230,8 +230,11 @@ def traffic_notes(scenario: Scenario, measured: dict[str, Floats]) -> list[Note]
         notes.append(note("estimated_speeds", text))
     if scenario.links:
         route = scenario.network.longest_route
-        text = f"The travel time is that of the longest route, from {route[0].start!r} to "
-        text += f"{route[-1].end!r}."
+        start, end = route[0].start, route[-1].end
+        way = (
+            f"once around the loop from {start!r}" if start == end else f"from {start!r} to {end!r}"
+        )
+        text = f"The travel time is that of the longest route, {way}."
         text += " Waits are those at on-ramps, not on metered links." * bool(scenario.metered_links)
         text += " Throughput counts exits, not off-ramps." * bool(scenario.off_ramps)
         notes.append(note("route", text, links=[link.name for link in route]))

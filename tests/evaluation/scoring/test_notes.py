@@ -162,3 +162,9 @@ def test_faint_noise_does_not_narrow_the_interval_over_a_few_days(road):
     assert [notes(row)["episodes"]["distinct"] for row in (clean, noisy)] == [2, 20]
     assert noisy["integral_V_high"] == clean["integral_V_high"] > clean["integral_V"]
     assert "only 2 kinds of traffic" in notes(noisy)["episodes"]["text"]
+
+
+def test_a_loops_route_goes_once_around():
+    run = lwr_gym.rollout("open", "LWR/Beltway-v0", episodes=1, horizon=0.05, shield=None)
+    (text,) = (said["text"] for said in run.notes if said["kind"] == "route")
+    assert "once around the loop from 'north'." in text
