@@ -70,7 +70,7 @@ def certify(
     """
     common.find_modules(policy, env)
     found = certificate.certify(
-        policy,
+        common.source_of(policy),
         env,
         risk=risk,
         confidence=confidence,

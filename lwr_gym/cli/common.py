@@ -127,11 +127,17 @@ def labelled_policies(words: list[str]) -> list[tuple[str, str | list[str]]]:
         if label not in methods:
             pairs.append((label, methods.setdefault(label, [])))
         methods[label] += runs
-    return pairs
+    # LABEL=A only names a policy, as {"LABEL": A} does.
+    return [(label, own[0] if len(own) == 1 else own) for label, own in pairs]
 
 
 def contenders(words: list[str]) -> list[Contender]:
     return [labelled(*pair) for pair in labelled_policies(words)]
+
+
+def source_of(word: str) -> str | list[str]:
+    """Without its label, so that a command for one policy can refuse several runs as such."""
+    return labelled_policies([word])[0][1]
 
 
 def _split(word: str) -> tuple[str | None, list[str]]:

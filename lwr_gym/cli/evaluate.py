@@ -91,9 +91,10 @@ def evaluate(
     declare_outputs(tables | {"--plot": plot, "--report": report})
     common.find_modules(*policies, env, against)
     keywords = common.env_keywords(settings, shield, period)
-    comparison = prepare(
-        common.contenders(policies), env, episodes, seed, keywords, against, threads
-    )
+    rival: Any = against
+    if against and common.source_of(against) != against:
+        (rival,) = common.contenders([against])
+    comparison = prepare(common.contenders(policies), env, episodes, seed, keywords, rival, threads)
     common.declare_modules(*policies, env, against)
     Route(comparison.scenario, plot_links or None)  # a misspelt link should not cost the run
     if per_ramp is not None and not any(comparison.scenario.queues):

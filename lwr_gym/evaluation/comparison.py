@@ -1,7 +1,7 @@
 """Several policies on the same seeds, with the shield on and off."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 from pathlib import Path
@@ -40,6 +40,7 @@ from lwr_gym.scenario.episode import even_count, even_seeds
 from lwr_gym.threads import check_threads
 
 TEST_EPISODES = 100
+NO_POLICY = "policies is empty, so nothing of yours is scored. Give at least one, such as 'open'."
 
 
 @dataclass(frozen=True)
@@ -268,6 +269,10 @@ def evaluate(
     _check_plot(plot, plot_speed, plot_links if report is None else None)
     comparison = prepare(policies, env, episodes, seed, keywords, against, threads)
     Route(comparison.scenario, plot_links)  # a misspelt link should not cost the run
+    if isinstance(policies, Sequence | Mapping) and not policies:
+        if plot is not None and against is None:
+            raise ValueError(NO_POLICY)
+        warn("no_policy", NO_POLICY, stacklevel=3)  # earlier releases took it too
     if checks.flag("tune", tune):
         comparison = comparison.tuned(progress)
     results = comparison.run(progress)

@@ -14,6 +14,8 @@ from lwr_gym.evaluation.resolving.contenders import Contender
 from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.notes import Note, note
 
+_FAILING = 0.2  # a share of failed trainings, as an example
+
 
 @dataclass(frozen=True, repr=False)
 class Pool(Rollout):
@@ -56,6 +58,14 @@ def pool(runs: Sequence[Rollout]) -> Pool:
             "copies, or had one seed, the intervals are too narrow."
         )
         notes.append(note("same_runs", text, distinct=distinct))
+    # No interval does better: the runs that it sees hold no sign of those that it does not.
+    if len(runs) > 1 and (missed := (1 - _FAILING) ** len(runs)) > 0.05:
+        text = (
+            f"With {len(runs)} runs, the interval of a mean or a ratio is too narrow if some "
+            f"trainings end far worse than the rest. If {_FAILING:.0%} fail, {missed:.0%} of such "
+            "sets of runs hold no failure."
+        )
+        notes.append(note("few_runs", text))
     own = {"scores": scores, "by_ramp": by_ramp, "traces": {}, "notes": notes, "runs": runs}
     return Pool(**vars(first) | own)
 

@@ -19,7 +19,7 @@ from lwr_gym.evaluation.cases import (
     with_cars,
     with_drops,
 )
-from lwr_gym.evaluation.comparison import Comparison, prepare
+from lwr_gym.evaluation.comparison import NO_POLICY, Comparison, prepare
 from lwr_gym.evaluation.episodes import Rollout, run_matches
 from lwr_gym.evaluation.playing.match import Match, batch_size
 from lwr_gym.evaluation.playing.progress import Advance, progress_bar
@@ -275,6 +275,8 @@ def stress(
         check_writable(Path(plot))
     cars = episodes_with_cars(sumo, sumo_episodes)
     base = prepare(policies, env, episodes, seed, keywords, threads=threads, usual=EPISODES)
+    if not base.contenders:
+        raise ValueError(NO_POLICY)
     base = base.tuned(progress) if checks.flag("tune", tune) else base
     rows = StressTest(base, env, keywords).run(progress, cars)
     if plot is not None:

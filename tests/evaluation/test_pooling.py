@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import lwr_gym
-from lwr_gym.evaluation.pooling import merged_notes
+from lwr_gym.evaluation.pooling import merged_notes, pool
 from lwr_gym.notes import note
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -86,6 +86,45 @@ def test_a_pattern_finds_run_folders_and_copies_get_a_note(tmp_path):
     described.write_text(json.dumps(json.loads(described.read_text()) | {"seed": 7, "steps": 77}))
     row = lwr_gym.evaluate(tmp_path / "[a]-*", episodes=1, shield=None)[0]
     assert [n["keywords"] for n in row["notes"] if n["kind"] == "mixed_settings"] == [["steps"]]
+
+
+def test_few_runs_are_told_how_often_they_miss_a_failure():
+    (row,) = lwr_gym.evaluate({"mine": SEEDS[:3]}, shield=None, **SMALL | {"episodes": 1})
+    (text,) = (said["text"] for said in row["notes"] if said["kind"] == "few_runs")
+    assert f"If 20% fail, {stats.binom.pmf(0, 3, 0.2):.0%} of" in text
+    run = lwr_gym.rollout("open", **SMALL)
+    assert all(said["kind"] != "few_runs" for n in (1, 14) for said in pool([run] * n).notes)
+
+
+def test_an_unfinished_run_is_named():
+    runs = [FIXTURES / f"{start}run-format-1" for start in ("", "unfinished-")]
+    (row,) = lwr_gym.evaluate({"mine": runs}, episodes=1, shield=None)
+    (text,) = (said["text"] for said in row["notes"] if said["kind"] == "unfinished")
+    assert text.endswith(f"got: {runs[1]}.")
+
+
+def test_a_label_on_the_command_line_is_as_in_python(cli):
+    done = cli("evaluate", "today=open", "--against", "today", *FLAGS, "--json")
+    row = json.loads(done.out)["results"][0]
+    same = lwr_gym.evaluate({"today": "open"}, against="today", **SMALL | {"episodes": 3})[0]
+    assert (row.keys(), row["notes"]) == (same.keys(), same["notes"])
+    assert "ratio_unshielded" in row
+    runs = "theirs=open,paper"
+    done = cli("evaluate", "alinea", "--against", runs, "--shield", "none", *FLAGS, "--json")
+    mine, theirs = json.loads(done.out)["results"]
+    assert theirs["runs"] == 2
+    assert mine["ratio"] == pytest.approx(mine["integral_V"] / theirs["integral_V"])
+    assert "certify takes one policy, not a list" in cli("certify", runs).err
+
+
+def test_no_policy_gets_a_word(tmp_path):
+    with pytest.warns(UserWarning, match="policies is empty") as caught:
+        assert lwr_gym.evaluate([], **SMALL) == []
+    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match="policies is empty"):
+        lwr_gym.evaluate({}, plot=tmp_path / "a.png", **SMALL)
+    with pytest.raises(ValueError, match="policies is empty"):
+        lwr_gym.stress([], **SMALL)
 
 
 def test_the_report_and_the_stress_test_take_a_method(tmp_path):

@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,11 +15,11 @@ from lwr_gym.policies.loading.agents import Stored
 from lwr_gym.policies.loading.attached import Attached, Recipe
 from lwr_gym.policies.loading.custom import Own
 from lwr_gym.policies.loading.models import Model, is_sb3
-from lwr_gym.policies.loading.resolve import is_run_folder, resolve_policy
+from lwr_gym.policies.loading.resolve import NAMES, is_run_folder, resolve_policy
 from lwr_gym.policies.loading.wrappers import layers
 from lwr_gym.policies.simple import Open
 from lwr_gym.scenario import Scenario
-from lwr_gym.stored.run_folder import DESCRIPTION, Run
+from lwr_gym.stored.run_folder import DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.stored.settings import parse_settings
 
 
@@ -119,7 +119,7 @@ def _method(label: str | None, source: Any) -> Contender:
     if len({run.label for run in runs}) < len(runs):
         runs = [replace(run, label=f"run {n}") for n, run in enumerate(runs, start=1)]
     _check_one_task(label, runs)
-    return Contender(label, source, {}, _method_notes(runs), runs)
+    return Contender(label, source, {}, [*_method_notes(runs)], runs)
 
 
 def _listed(source: Any) -> list[Any]:
@@ -157,16 +157,22 @@ def _check_one_task(label: str, runs: Sequence[Contender]) -> None:
             )
 
 
-def _method_notes(runs: Sequence[Contender]) -> list[Note]:
-    if len(runs) == 1 and runs[0].name is None:
+def _method_notes(runs: Sequence[Contender]) -> Iterator[Note]:
+    if len(runs) == 1 and runs[0].name not in NAMES:
         text = "One training seed: the interval leaves out the spread between seeds."
-        return [note("one_seed", text)]
+        yield note("one_seed", text)
     stored = [run for entry in runs if (run := _run_of(entry))]
     keys = dict.fromkeys(key for run in stored[1:] for key in stored[0].differences(run))
     if unlike := [key for key in keys if not key.endswith(("seed", "seeds"))]:
         text = f"These runs differ in more than their seed: in {', '.join(unlike)}."
-        return [note("mixed_settings", text, keywords=unlike)]
-    return []
+        yield note("mixed_settings", text, keywords=unlike)
+    if early := ", ".join(str(run.source) for run in runs if _is_unfinished(run)):
+        yield note("unfinished", f"Not trained to the end, and scored as far as it got: {early}.")
+
+
+def _is_unfinished(entry: Contender) -> bool:
+    run = _run_of(entry) if is_run_folder(entry.source) else None
+    return run is not None and not (run.exported or RunFolder(entry.source).has(RESULT))
 
 
 def with_rival(contenders: list[Contender], against: Any) -> tuple[list[Contender], str]:
