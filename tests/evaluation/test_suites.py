@@ -2,6 +2,7 @@ import csv
 import json
 import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -119,6 +120,34 @@ def test_safety_stands_beside_a_score_that_was_won_without_it(scores):
     with pytest.warns(UserWarning, match="less safe than the best baseline: mine, no shield"):
         scores.to_rliable()
     assert scores.to_rliable("violating_episodes")["mine, no shield"][2, 0] == 1
+
+
+def test_an_iqm_that_does_not_compare_with_a_baselines_says_so(scores):
+    rule = np.array([find(scores, "feedback rule", task)["score"] for task in PAPER])
+    copies = stats.trim_mean(np.tile(rule, 3), 0.25)
+    assert copies > find(scores, "feedback rule", "IQM")["score"] + 0.02
+    assert "unequal_iqm" in kinds(find(scores, "mine", "IQM"))
+    assert "unequal_iqm" not in kinds(find(scores, "feedback rule", "IQM"))
+
+
+def test_one_policy_of_a_users_is_one_seed():
+    rows = lwr_gym.benchmark({"mine": lambda seen: [0.0], "ours": "open"}, "paper", shield=None)
+    found = ["one_seed" in kinds(find(rows, name, "mean", "none")) for name in ("mine", "ours")]
+    assert found == [True, False]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+def test_the_latex_table_fits_a_column(scores, tmp_path):
+    table = scores.to_latex()
+    assert "{no shield, 3 runs}" in table
+    assert "table*" not in table
+    head = r"\documentclass[twocolumn]{article}\usepackage{booktabs,graphicx}\begin{document}"
+    (tmp_path / "a.tex").write_text(head + table + r"text\end{document}")
+    command = ["pdflatex", "-draftmode", "-interaction=nonstopmode", "a.tex"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    if ".sty' not found" in log.stdout:
+        pytest.skip("needs booktabs and graphicx")
+    assert (log.returncode, "Overfull" in log.stdout) == (0, False)
 
 
 def test_a_tie_between_the_ends_divides_by_nothing_small():

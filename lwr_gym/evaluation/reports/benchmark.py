@@ -35,6 +35,7 @@ _READING = (
     f"{_SCALE} Parentheses hold the share of unsafe episodes, and brackets 95% intervals over runs "
     "and episodes. IQM is the interquartile mean of all runs on all tasks."
 )
+_SHIELDS = {SHIELD: "", "none": "no shield"}  # as part of a name
 
 
 class Benchmark(Scored):
@@ -67,7 +68,7 @@ class Benchmark(Scored):
         return self._written(paper.markdown, path)
 
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The table as LaTeX, with its notes as comments. It needs the package `booktabs`.
+        """The table as LaTeX, with its notes as comments. It needs `booktabs` and `graphicx`.
 
         Args:
             path: A file to save it in. None saves nothing.
@@ -75,7 +76,7 @@ class Benchmark(Scored):
         Returns:
             The text.
         """
-        return self._written(paper.latex, path)
+        return self._written(lambda sheet: paper.latex(_narrow(sheet)), path)
 
     def _written(
         self, write: Callable[[paper.Sheet], str], path: str | os.PathLike[str] | None
@@ -144,8 +145,8 @@ class Benchmark(Scored):
 
 
 def _name(row: Row) -> str:
-    shield = {SHIELD: "", "none": ", no shield"}.get(row["shield"], f", {row['shield']}")
-    return f"{row['policy']}{shield}"
+    shield = _SHIELDS.get(row["shield"], row["shield"])
+    return f"{row['policy']}, {shield}" if shield else str(row["policy"])
 
 
 def _tasks(rows: Sequence[Row]) -> list[str]:
@@ -204,6 +205,16 @@ def _sheet(rows: Sequence[Row], title: str) -> paper.Sheet:
     return paper.Sheet(
         f"{title}. {_READING}", ["policy", "shield", "runs", *tasks], 2, lines, notes
     )
+
+
+def _narrow(sheet: paper.Sheet) -> paper.Sheet:
+    """For a paper's column: the shield and the runs go below the policy, if they are unusual."""
+    rows = []
+    for (policy, _), (shield, _), (runs, _), *figures in sheet.rows:
+        below = [_SHIELDS.get(shield, shield), f"{runs} runs" * (runs != "1")]
+        rows.append([(policy, ", ".join(filter(None, below))), *figures])
+    text = f"{sheet.caption} A row is one run behind the {SHIELD} shield, unless it says otherwise."
+    return paper.Sheet(text, [sheet.headings[0], *sheet.headings[3:]], 1, rows, sheet.notes)
 
 
 def _columns(rows: Sequence[Row]) -> tuple[list[Column], list[Column], list[tuple[str, str]]]:

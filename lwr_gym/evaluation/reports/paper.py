@@ -43,7 +43,7 @@ def _markdown(text: str) -> str:
 
 
 def latex(sheet: Sheet) -> str:
-    """It needs the package booktabs. The notes are comments."""
+    """It needs booktabs and graphicx, and shrinks if it must to fit. The notes are comments."""
 
     def line(cells: Sequence[str]) -> str:
         # In braces, or a leading [ or * would be an option of the line break before it.
@@ -58,11 +58,13 @@ def latex(sheet: Sheet) -> str:
     head = both([(first, second) for first, second, *_ in words])  # RampTight takes two lines
     body = [text for row in sheet.rows for text in both(row)]
     lines = [
-        *(r"\begin{table*}", r"\centering\footnotesize\setlength{\tabcolsep}{3pt}"),
-        *(rf"\caption{{{_latex(sheet.caption)}}}", rf"\begin{{tabular}}{{{columns}}}"),
+        *(r"\begin{table}", rf"\caption{{{_latex(sheet.caption)}}}"),
+        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+        rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
         *(r"\toprule", *head, r"\midrule", *body, r"\bottomrule"),
-        *(r"\end{tabular}", *(f"% {checks.printable(text)}" for text in sheet.notes)),
-        r"\end{table*}",
+        *(r"\end{tabular}}", *(f"% {checks.printable(text)}" for text in sheet.notes)),
+        r"\end{table}",
     ]
     return "\n".join(lines).replace("^^", "^ ^") + "\n"  # TeX reads ^^M as a line's end, anywhere
 

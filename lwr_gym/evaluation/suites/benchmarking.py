@@ -153,7 +153,8 @@ def _by_task(label: str, method: Any, tasks: Sequence[Task]) -> list[Contender]:
             )
         given = {known[key]: own for key, own in method.items()}
         sources = [given[task.env] for task in tasks]
-    entries = [labelled(label, _filled(*pair)) for pair in zip(sources, tasks, strict=True)]
+    # A single policy is a list too, for the notes on runs.
+    entries = [labelled(label, [_filled(*pair)]) for pair in zip(sources, tasks, strict=True)]
     if len({len(entry.players) for entry in entries}) > 1:
         counts = (f"{len(e.players)} on {t.name}" for e, t in zip(entries, tasks, strict=True))
         raise ValueError(

@@ -75,7 +75,7 @@ class Scale:
             (own.costs, opened.costs, best.costs)
             for own, (opened, best) in zip(played, self._ends, strict=True)
         ]
-        said = [*self._notes, *notes, *self._less_safe(played)]
+        said = [*self._notes, *notes, *self._less_safe(played), *_unequal_iqm(played)]
 
         def row(task: str, score: Estimate, parts: Sequence[Played]) -> Row:
             made: Row = {"policy": label, "shield": shield, "task": task}
@@ -98,6 +98,16 @@ class Scale:
         )
         text = f"Less safe than the best baseline on {worse}. No score is lowered for that."
         return [note("less_safe", text)] if worse else []
+
+
+def _unequal_iqm(played: Sequence[Played]) -> list[Note]:
+    """As in rliable, the quarters are rounded down. So copies of a baseline can beat it."""
+    tasks = len(played)
+    text = (
+        f"This IQM leaves out the best and worst scores, but a single run's on {tasks} tasks "
+        "leaves out none. Compare with a baseline by the mean, or task by task."
+    )
+    return [note("unequal_iqm", text)] if tasks < 4 <= tasks * len(played[0].runs) else []
 
 
 def _by_run(own: Played, costs: Sequence[Floats]) -> list[Row]:
