@@ -27,7 +27,7 @@ from lwr_gym.scenario.own_code import OWN_CODE, OwnCode
 from lwr_gym.stored.run_folder import CHECKPOINT, CURVE, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.training.fragility import glance
 from lwr_gym.training.request import describe_run, short_name
-from lwr_gym.training.verdict import VERDICTS, against_today, judge
+from lwr_gym.training.verdict import VERDICTS, against_today, judge, unheard_bound
 
 BASELINES = ("paper", "constant", "alinea")
 METERING_BASELINES = ("open", "alinea", "hero", "mtfc", "alinea+mtfc")
@@ -198,6 +198,7 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     from lwr_gym.training.curve import learning_curve
     from lwr_gym.training.loop import best_round, learn, validate
 
+    unheard = [warn(**said) for said in unheard_bound(run)]
     with _progress_bar(run, progress) as on_progress:
         rounds = learn(folder, run, on_progress, callback)
     names = baselines_for(run)
@@ -211,7 +212,7 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
     own = own_scores(run, scores)
     distinct = next(note["distinct"] for note in own["notes"] if note["kind"] == "episodes")
     agent = folder.read_policy(stored_network, run.scenario)
-    own["notes"] += judge(run, agent, distinct)
+    own["notes"] += [*unheard, *judge(run, agent, distinct)]
     own["notes"] += against_today(run.scenario, own, scores)
     untuned = {row["policy"] for row in scores if is_untuned(row)}
     lines = {name + ", untuned" * (name in untuned): validate(name, run) for name in names}

@@ -14,6 +14,7 @@ from lwr_gym.scenario import Scenario
 from lwr_gym.stored.run_folder import RESULT, Run, RunFolder
 from lwr_gym.text import counted
 from lwr_gym.training.runs import baselines_for, verdicts
+from lwr_gym.training.verdict import unheard_bound
 
 Method = dict[Path, Run]  # the seeds of one algorithm behind one shield
 
@@ -45,7 +46,7 @@ def _of_env(methods: list[Method], out: Path) -> Summary:
             for path, other in method.items()
             for own in verdicts(RunFolder(path))
         ]
-        results.append((label, replace(pool, notes=[*pool.notes, *said])))
+        results.append((label, replace(pool, notes=[*pool.notes, *unheard_bound(first), *said])))
     for first in {first.scenario.shield: first for first in firsts}.values():
         results += _play(baselines_for(first), first, run)
     rows = [{"env": run.env, **row} for row in summary_rows(results, None, to_unshielded=False)]

@@ -86,6 +86,20 @@ def judge(run: Run, agent: Policy, distinct: int) -> list[Note]:
     return notes
 
 
+def unheard_bound(run: Run) -> list[Note]:
+    """Only ppo-lagrangian reads info["cost"], though a user's reward may."""
+    scenario = run.scenario
+    told = scenario.violation_weight or scenario.reward or "cost_limit" in run.hyperparameters
+    if told or run.trains_shielded:
+        return []
+    text = (
+        f"The learner never hears of the bound: {run.algo} trains without a shield here, and "
+        "violation_weight is 0. To learn to keep it, set violation_weight=10, or use ppo behind a "
+        "shield, or ppo-lagrangian."
+    )
+    return [note("unheard_bound", text)]
+
+
 def against_today(scenario: Scenario, own: Row, rows: Sequence[Row]) -> list[Note]:
     """The shield meters "open" too, so beating that need not beat the road as it is today."""
     opened = [row for row in rows if row["policy"] == "open"]  # behind the shield, and without

@@ -7,7 +7,7 @@ import lwr_gym
 import lwr_gym.sb3
 from lwr_gym.policies.loading.custom import Function
 from lwr_gym.training.request import describe_run
-from lwr_gym.training.verdict import against_today, judge
+from lwr_gym.training.verdict import against_today, judge, unheard_bound
 
 RAMPS = [lwr_gym.OnRamp(km, 600, metered=True, capacity=1800) for km in (4.2, 7.7)]
 BUSY = {"ramps": RAMPS, "demand": 3100, "horizon": 1.0, "u_bar": 300}  # 4,300 for 4,000 veh/h
@@ -121,3 +121,30 @@ def test_the_commands_and_the_function_say_so(cli):
     assert "Seed 0: The agent is no better" in " ".join(cli("sweep", *road).out.split())
     with pytest.warns(UserWarning, match="no better than open meters"):
         lwr_gym.train("LWR/Corridor-v0", algo="apg", steps=1, horizon=0.1, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("algo", "keywords", "unheard"),
+    [
+        ("ppo", {"shield": None}, True),
+        ("apg", {}, True),
+        ("ppo", {}, False),
+        ("ppo-lagrangian", {}, False),
+        ("ppo", {"shield": None, "violation_weight": 10}, False),
+        ("ppo", {"shield": None, "reward": lambda roads: -roads.info["cost"]}, False),
+    ],
+)
+def test_a_learner_that_nothing_tells_of_the_bound_is_found(algo, keywords, unheard):
+    run = describe_run("LWR/RampTight-v0", algo, 1, 0, {}, keywords)
+    assert bool(unheard_bound(run)) == unheard
+
+
+@pytest.mark.usefixtures("few_episodes", "sweep_in_process")
+def test_an_unheard_bound_is_warned_of_and_stands_in_the_tables(cli):
+    road = {"algo": "apg", "steps": 1, "cells": 10, "horizon": 3, "progress": False}
+    with pytest.warns(UserWarning, match="never hears of the bound"):
+        folder = lwr_gym.train("LWR/RampTight-v0", out="ramptight-apg-predictive-0", **road)
+    flags = ["--env", "LWR/RampTight-v0", "--algo", "apg", "--steps", 1, "--out", "."]
+    flags += ["--set", "cells=10", "--set", "horizon=3"]
+    for done in (cli("train", "--resume", folder), cli("sweep", *flags)):
+        assert " ".join(done.out.split()).count("never hears of the bound") == 1
