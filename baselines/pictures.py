@@ -1,6 +1,9 @@
 """Draw the pictures of the README and the gallery, and measure what their captions say."""
 
+import contextlib
+import tempfile
 from collections.abc import Sequence
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from baselines.agents import trained
-from benchmarks.publish import IMAGES, TIGHT_TASKS, env_id, parser_of, publish
+from baselines.snippets import snippets
+from benchmarks.publish import IMAGES, ROOT, TIGHT_TASKS, env_id, parser_of, publish
 from lwr_gym import flux, load_policy, rollout
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.comparison import prepare
@@ -148,6 +152,14 @@ def tight() -> None:
         )
 
 
+def suite() -> None:
+    """What the program of the how-to page draws."""
+    names: dict[str, Any] = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec(next(iter(snippets(ROOT / "docs/how-to/paper.md"))).code, names)
+    palette.save(names["scores"].plot(), IMAGES / "suite.png", dpi=100)
+
+
 def show() -> None:
     task = env_id("Merge")
     lines = describe(task, make_scenario(task), PLAYED_EPISODES, everything=False)
@@ -167,6 +179,7 @@ PARTS = {
         interchange,
         unknown,
         tight,
+        suite,
         show,
     )
 }

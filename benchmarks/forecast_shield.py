@@ -66,7 +66,7 @@ def columns(days: list[dict[str, Any]]) -> list[str]:
 
 
 HEADER = ["unsafe steps, no shield → forecast", "peak ÷ bound", "time spent", "time cost"]
-HEADER += ["time spent, bound never passed", "time spent, `predictive`"]
+HEADER += ["time spent, bound never exceeded", "time spent, `predictive`"]
 
 
 def i210() -> None:
@@ -99,6 +99,7 @@ def mismatch() -> None:
         "nobody waits over four minutes": ruled(max_wait=4 / 60),
         "true capacity 5% lower": truth(0.95),
         "true capacity 5% higher": truth(1.05),
+        "5% lower, without the margin": truth(0.95) | {"shield_margin": 0.0},
     }
     rows = [
         [name, *columns([compare(whole(road.override(**keywords), day)) for day in WEEKDAYS])]

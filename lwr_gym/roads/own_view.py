@@ -55,7 +55,7 @@ def _field(compute: Callable[[Any], np.ndarray]) -> Any:
                     "you need, not roads itself."
                 )
             array = self._fields[name] = compute(self)
-            array.setflags(False)  # writeable; the keyword takes as long as a copy
+            array.setflags(False)  # type: ignore[call-arg]  # `write=` takes as long as a copy
         return array
 
     return property(read)
@@ -121,7 +121,7 @@ class Known:
     @_field
     def observation(self) -> Singles:
         if self._seen is not None and self._seen.size:
-            return self._seen.copy()  # type: ignore[no-any-return]
+            return self._seen.copy()
         self._source.shows = True
         return self._source.roads.observe()[0]
 

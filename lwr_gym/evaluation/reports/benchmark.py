@@ -119,12 +119,12 @@ class Benchmark(Scored):
         """
         return self._frame()
 
-    def plot(self, path: str | os.PathLike[str] | None = None, *, task: str = "IQM") -> "Picture":
+    def plot(self, path: str | os.PathLike[str] | None = None, *, task: str = "mean") -> "Picture":
         """Draw each policy's score with its 95% interval, and its share of unsafe episodes.
 
         Args:
             path: A png, pdf, svg or jpg file to save the picture in. None saves nothing.
-            task: "IQM", "mean", or a task's name as in the table.
+            task: "mean", "IQM", or a task's name as in the table.
 
         Returns:
             A Matplotlib `Figure`, which a notebook shows.
