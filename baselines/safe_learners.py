@@ -20,6 +20,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 from lwr_gym import Scenario
+from lwr_gym.envs.single import LWREnv
 from lwr_gym.sb3 import Grouped, LWRVecEnv
 from lwr_gym.sb3.exporting import network_arrays
 from lwr_gym.training.loop import build_learner
@@ -58,6 +59,14 @@ def plain_ppo(road: Scenario, seed: int, episodes: int) -> Learned:
     return network_arrays(model, envs), roads.unsafe
 
 
+def _tanh_network(mean: Any, spread: Any, clip: float, layers: list[Any]) -> dict[str, Any]:
+    arrays = {"mean": np.float32(mean), "scale": np.float32(1 / spread), "clip": np.array(clip)}
+    arrays |= {"activation": np.array("tanh"), "squash": np.array(False)}
+    for index, (weight, bias) in enumerate(layers):
+        arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
+    return arrays
+
+
 def omnisafe_ppo_lag(road: Scenario, seed: int, episodes: int, lambda_lr: float) -> Learned:
     """An action lasts as long as in our PPO, which also lends its discount and its cost limit."""
     own = describe_run(road, "ppo-lagrangian", None, seed, {}, {}).hyperparameters
@@ -92,12 +101,9 @@ def omnisafe_ppo_lag(road: Scenario, seed: int, episodes: int, lambda_lr: float)
         agent = omnisafe.Agent("PPOLag", "Road-v0", custom_cfgs=settings).agent
         agent.learn()
     normaliser = agent._env.save()["obs_normalizer"]
-    arrays = {"mean": normaliser.mean.numpy(), "scale": 1 / normaliser.std.numpy()}
-    arrays |= {"clip": np.array(5.0), "activation": np.array("tanh"), "squash": np.array(False)}
     layers = [part for part in agent._actor_critic.actor.mean if isinstance(part, torch.nn.Linear)]
-    for index, layer in enumerate(layers):
-        arrays[f"weight_{index}"] = layer.weight.detach().numpy()
-        arrays[f"bias_{index}"] = layer.bias.detach().numpy()
+    weights = [(layer.weight.detach().numpy(), layer.bias.detach().numpy()) for layer in layers]
+    arrays = _tanh_network(normaliser.mean.numpy(), normaliser.std.numpy(), 5.0, weights)
     return arrays, agent._env._env.roads.unsafe
 
 
@@ -152,3 +158,59 @@ def _omnisafe() -> Any:
             self.roads.close()
 
     return omnisafe
+
+
+def masa_ppo_lag(road: Scenario, seed: int, episodes: int, lambda_lr: float) -> Learned:
+    """With the settings of `omnisafe_ppo_lag`, as far as it has them."""
+    from masa.algorithms.on_policy import PPOLag  # type: ignore[import-not-found]
+    from masa.common.constraints.cmdp import CumulativeCost  # type: ignore[import-not-found]
+    from masa.common.wrappers import VecEnvWrapperBase, VecNormWrapper  # type: ignore
+    from optax import linear_schedule  # type: ignore[import-not-found]
+
+    own = describe_run(road, "ppo-lagrangian", None, seed, {}, {}).hyperparameters
+    hold, roads = own["hold"], _Counting(road, _ROADS)
+    held, decisions, discount = Grouped(roads, 1, hold), road.steps // hold, own["gamma"] ** hold
+
+    class Batch(VecEnvWrapperBase):
+        n_envs, _constraint = _ROADS, CumulativeCost(None, own["cost_limit"])
+
+        def reset(self, seed: int, **_: Any) -> Any:
+            held.seed(seed)
+            self._totals = np.zeros(_ROADS)
+            return held.reset(), {}
+
+        def step(self, actions: np.ndarray) -> Any:
+            self._fresh, rewards, ended, infos = held.step(actions)
+            self._totals += [info["cost"] for info in infos]
+            seen, told = self._fresh, [{"step": {"cost": info["cost"]}} for info in infos]
+            if ended.all():  # the roads end together
+                seen = [info["terminal_observation"] for info in infos]
+                for each, total in zip(told, self._totals.tolist(), strict=True):
+                    each["episode"] = {"cum_cost": total}
+                self._totals[:] = 0.0
+            return seen, rewards, np.zeros_like(ended), ended, [{"constraint": t} for t in told]
+
+        def reset_done(self, dones: np.ndarray, **_: Any) -> Any:
+            return self._fresh, {}
+
+    envs = VecNormWrapper(Batch(LWREnv(road)), gamma=discount)
+    agent = PPOLag(
+        envs,
+        seed=_FIRST_SEED + _ROADS * seed,
+        n_steps=decisions,
+        n_epochs=8,
+        batch_size=_ROADS * decisions // 4,
+        learning_rate=linear_schedule(1e-3, 0.0, 8 * 4 * episodes // _ROADS),
+        gamma=discount,
+        cost_gamma=discount,
+        cost_limit=own["cost_limit"],
+        lambda_lr=lambda_lr,
+        policy_kwargs={"log_std_init": float(np.log(0.3))},
+    )
+    with contextlib.redirect_stderr(io.StringIO()):  # its progress bars
+        agent.train(episodes * decisions, log_freq=0)
+    layers = agent.policy.actor_state.params["params"]
+    dense = [layers[f"Dense_{index}"] for index in range(3)]
+    weights = [(np.array(layer["kernel"]).T, np.array(layer["bias"])) for layer in dense]
+    spread = np.sqrt(envs.obs_rms.var + envs.eps)
+    return _tanh_network(envs.obs_rms.mean, spread, envs.clip_obs, weights), roads.unsafe

@@ -1,9 +1,10 @@
 """Ways to treat a constraint, compared on the tight tasks with five seeds each.
 
 It trains into runs/safe-rl, run by run, and skips what is finished. Then it publishes the tables.
-It needs OmniSafe, which is no dependency of ours:
+It needs two libraries that are no dependencies of ours:
 
     pip install --no-deps --target runs/omnisafe omnisafe==0.5.0
+    pip install --target runs/masa masa-safe-rl==0.3.6 jax==0.6.2
 """
 
 import argparse
@@ -22,7 +23,7 @@ from matplotlib.figure import Figure
 
 import lwr_gym
 from baselines.board import entrants, scores
-from baselines.safe_learners import Learner, omnisafe_ppo_lag, ours, plain_ppo
+from baselines.safe_learners import Learner, masa_ppo_lag, omnisafe_ppo_lag, ours, plain_ppo
 from benchmarks.publish import IMAGES, ROOT, TIGHT_TASKS, env_id, publish, table
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.scoring.scores import figure, main_score, share
@@ -58,6 +59,9 @@ PENALTY = Method("penalty", "our PPO, penalty", _bare, palette.ORANGE)._replace(
 OMNISAFE = Method("omnisafe", "OmniSafe's PPOLag", omnisafe_ppo_lag, palette.VERMILION)._replace(
     setting="lambda_lr", choices=(0.035, 0.01)
 )
+MASA = Method("masa", "MASA's PPOLag", masa_ppo_lag, palette.SKY)._replace(
+    setting="lambda_lr", choices=(0.01, 0.001, 0.0001)
+)
 LAGRANGIAN = Method(
     "lagrangian", "our PPO, Lagrangian", partial(_bare, algo="ppo-lagrangian"), palette.GREEN
 )
@@ -65,6 +69,7 @@ METHODS = [
     OPTIMUM,
     SHIELD,
     PENALTY,
+    MASA,
     OMNISAFE,
     Method("plain", "plain PPO", plain_ppo, palette.GREY),
     Method("cbf", "our PPO, paper's filter", partial(ours, shield="cbf"), palette.PURPLE, "cbf"),
@@ -208,7 +213,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["train", "publish"])
     given = parser.parse_args()
-    sys.path.append(str(RUNS.parent / "omnisafe"))
+    sys.path += [str(RUNS.parent / library) for library in ("omnisafe", "masa")]
     for method, task in product(METHODS + LONGER, TIGHT_TASKS) if given.only != "publish" else ():
         for choice in method.choices:
             train(task, method, choice, 0)
