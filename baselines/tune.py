@@ -16,8 +16,8 @@ from lwr_gym.files import json_bytes, write_atomically
 from lwr_gym.policies.loading.baselines import ADAPTIVE
 
 STORE = ROOT / "lwr_gym" / "policies" / "tuned.json"
-# With these, MPC seldom needs the shield to keep a tight bound.
-SAFE_MPC = "mpc:penalty=3000.0,reserve=0.005"
+# On validation episodes, a plan with this penalty passes the reserve by at most 0.007.
+SAFE_MPC = "mpc:penalty=3000.0,reserve=0.012"
 
 
 def tuned(name: str, task: str) -> dict[str, Any]:
