@@ -60,7 +60,7 @@ OMNISAFE = Method("omnisafe", "OmniSafe's PPOLag", omnisafe_ppo_lag, palette.VER
     setting="lambda_lr", choices=(0.035, 0.01)
 )
 MASA = Method("masa", "MASA's PPOLag", masa_ppo_lag, palette.SKY)._replace(
-    setting="lambda_lr", choices=(0.01, 0.001, 0.0001)
+    setting="lambda_lr", choices=(0.01, 0.001, 0.0001, 0.00001)
 )
 LAGRANGIAN = Method(
     "lagrangian", "our PPO, Lagrangian", partial(_bare, algo="ppo-lagrangian"), palette.GREEN
@@ -80,9 +80,9 @@ LONGER = [
     method._replace(episodes=8000, seeds=3, choices=choices)
     for method, choices in [
         (SHIELD, ()),
-        (PENALTY, (10, 30, 100)),
+        (PENALTY, (10, 30, 100, 300)),
         (LAGRANGIAN, ()),
-        (OMNISAFE, (0.035,)),
+        (MASA, (0.001, 0.0001)),
     ]
 ]
 
