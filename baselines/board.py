@@ -60,6 +60,7 @@ def entrants(task: str) -> dict[str, Entrant]:
         return rows | {"adaptive MPC": adaptive, TOLD: Entrant(TOLD, options)}
     if task in TIGHT_TASKS:  # safe_rl.py has their PPO
         rows = entrants(task.removesuffix("Tight"))
+        rows["open"] = Entrant("open")  # the suite's zero
         return {name: row for name, row in rows.items() if name not in ("PPO", "paper")}
     if task in PAPER_TASKS:
         del rows[AGENT]

@@ -21,6 +21,7 @@ from benchmarks.publish import (
     MOTORWAY_TASKS,
     PAPER_TASKS,
     ROOT,
+    TIGHT_TASKS,
     env_id,
     machine,
     parser_of,
@@ -36,6 +37,7 @@ from lwr_gym.training.request import describe_run
 
 Row = list[str]
 ROADS, STEPS = 256, 1001  # one whole episode and its reset
+TIMED = (*LEARNING_TASKS, "JamUncertain", "Corridor", *MOTORWAY_TASKS, "Greenshields")
 
 
 def row(measure: str, ours: str, other: str, ratio: float) -> Row:
@@ -95,7 +97,7 @@ def tasks() -> Iterator[Row]:
 
     cases = [(1, None, -1), (1, "predictive", -1), (ROADS, None, -1)]
     cases += [(ROADS, "predictive", -1), (ROADS, "predictive", 1)]
-    for task in (*LEARNING_TASKS, "JamUncertain", "Corridor", *MOTORWAY_TASKS, "Greenshields"):
+    for task in (*TIMED, *TIGHT_TASKS):
         times = seconds(*(episode(task, *case) for case in cases), rounds=5)
         steps = make_scenario(env_id(task)).steps * np.array([case[0] for case in cases])
         yield [task, *(f"{rate / 1e3:,.0f}k" for rate in steps / times)]
@@ -280,7 +282,7 @@ def own_functions() -> Iterator[Row]:
     own = {"reward": own_reward, "observation": own_observation, "shield": own_shield}
     ours = {"shield": "predictive"}
     cases: list[dict[str, Any]] = [{}, *({key: own[key]} for key in own), own, ours, own | ours]
-    for task in (*LEARNING_TASKS, "JamUncertain", "Corridor", *MOTORWAY_TASKS, "Greenshields"):
+    for task in TIMED:
         envs: list[Any] = [gym.make_vec(env_id(task), ROADS, **case) for case in cases]
         shape = (envs[0].scenario.steps, *envs[0].action_space.shape)
         plain, *mine, shielded, both = seconds(*(playing(env, shape, -1) for env in envs), rounds=5)

@@ -67,6 +67,8 @@ class Shielded:
             ) from error
         self.part_size = 15 if scenario.plant != "lwr" or own else 30
         name = "this env" if callable(env) or isinstance(env, Scenario) else base.env
+        if env is None and is_run_folder(self._contender.source):  # which holds its keywords too
+            name = f"this run's copy of {name}"
         plant = "the LWR plant" if scenario.plant == "lwr" else f"the plant {scenario.plant}"
         plant = f"SUMO {version('libsumo')}" if scenario.plant == "sumo" else plant
         held_out = " from its held-out starts" * (

@@ -63,8 +63,10 @@ def bands_figure(
         above.axhline(level, color=palette.GREY, linestyle=dashes, linewidth=1, label=name)
     above.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     # By the means: the band of two runs can be many times as high.
-    top = 1.15 * max(*(own.scores[:, 0].max() for own in methods.values()), *levels.values(), 0)
-    above.set(ylabel=palette.plain(score), xlim=(0, None), ylim=(0, top or 1))
+    shown = np.hstack([*(own.scores[:, 0] for own in methods.values()), *levels.values()])
+    room = 0.15 * (np.ptp(shown) or shown.max() or 1)
+    above.set_ylim(max(shown.min() - room, 0), shown.max() + room)
+    above.set(ylabel=palette.plain(score), xlim=(0, None))
     above.set_title(palette.plain(title), fontsize="medium")
     top = 1.3 * max(own.unsafe[:, 0].max() for own in methods.values()) or 0.01
     below.set(xlabel="training steps", ylabel="training steps\nwith B < 0", ylim=(-0.06 * top, top))

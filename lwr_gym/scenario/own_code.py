@@ -123,6 +123,8 @@ def _check_function(kind: type[OwnCode], parameters: list[str], given: Any) -> O
         raise TypeError(
             f"{wanted}, but {_name_of(given)} takes {inspect.signature(given)}. roads holds the "
             "whole batch, as in roads.density."
+            + " A second parameter must be named before."
+            * (kind is OwnReward)
         ) from None
     except ValueError:  # compiled code may not tell what it takes
         pass

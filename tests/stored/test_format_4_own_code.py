@@ -84,3 +84,15 @@ def test_it_goes_on_from_its_checkpoint(tmp_path):
     with pytest.raises(InterruptedError):
         lwr_gym.resume(folder, shield=[shield, "forecast"], callback=until_enough, **OWN)
     assert returns == pytest.approx({480: -149.9982, 640: -150.1344}, abs=0.01)
+
+
+def test_runs_that_hold_only_names_are_not_silently_taken_for_seeds_of_one_method(tmp_path):
+    runs = [RUN, shutil.copytree(RUN, tmp_path / "run")]
+    (row,) = lwr_gym.evaluate({"mine": runs}, episodes=1, shield=None, **OWN)
+    (said,) = (note["text"] for note in row["notes"] if note["kind"] == "mixed_settings")
+    assert "only the name of your reward, observation, shield" in said
+
+
+def test_a_certificate_names_the_runs_own_road():
+    certificate = lwr_gym.certify(RUN, risk=0.5, margins=[0.0], shield="forecast", **OWN)
+    assert any("as this run's copy of custom draws" in note["text"] for note in certificate.notes)

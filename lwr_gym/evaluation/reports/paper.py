@@ -59,7 +59,7 @@ def latex(sheet: Sheet) -> str:
     body = [text for row in sheet.rows for text in both(row)]
     lines = [
         *(r"\begin{table}", rf"\caption{{{_latex(sheet.caption)}}}"),
-        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+        r"\smallskip\centering\footnotesize\setlength{\tabcolsep}{3pt}",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
         *(r"\toprule", *head, r"\midrule", *body, r"\bottomrule"),

@@ -166,6 +166,12 @@ def _method_notes(runs: Sequence[Contender]) -> Iterator[Note]:
     if unlike := [key for key in keys if not key.endswith(("seed", "seeds"))]:
         text = f"These runs differ in more than their seed: in {', '.join(unlike)}."
         yield note("mixed_settings", text, keywords=unlike)
+    elif len(stored) > 1 and (own := ", ".join(stored[0].scenario._functions)):
+        text = (
+            f"These runs hold only the name of your {own}. They are seeds of one method only if "
+            "its code and parameters were the same."
+        )
+        yield note("mixed_settings", text, keywords=[])
     if early := ", ".join(str(run.source) for run in runs if _is_unfinished(run)):
         yield note("unfinished", f"Not trained to the end, and scored as far as it got: {early}.")
 

@@ -91,8 +91,9 @@ class SuiteRun:
         whole, self._tasks = suite_named(name)
         count = whole if episodes is None else episodes
         self.episodes = count = checks.integer(f"episodes of the suite {name!r}", count, 1, whole)
-        seeds = "seed 0" if count == 1 else f"seeds 0 to {count - 1}"
-        self.title = f"The suite {name}, version {stored()['version']}, {seeds}"
+        played = f"only {count} of its {whole}" if count < whole else count
+        self.title = f"The suite {name}, version {stored()['version']}, on {played} test episode"
+        self.title += "s" * (whole > 1)
         if fixed := [key for key in keywords if key not in _KEYWORDS]:
             raise ValueError(
                 f"a suite's tasks and seeds are fixed, so it cannot take {', '.join(fixed)}. It "
