@@ -4,13 +4,12 @@ It needs the unconstrained optima that safe_rl.py trains.
 """
 
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from baselines.board import AGENT, Entrant, Scores, bounds, entrants, scores
-from baselines.safe_rl import OPTIMUM, PAGE, folders_of
+from baselines.safe_rl import OPTIMUM, PAGE, faster, finer, folders_of
 from benchmarks.publish import TIGHT_TASKS, env_id, publish, table
 from lwr_gym import Scenario, rollout
 from lwr_gym.envs.tasks import make_scenario
@@ -75,23 +74,11 @@ def with_foresight(road: Scenario) -> float:
     return float(np.mean(costs)) * reference_cost(road) * road.control_interval
 
 
-def _faster(road: Scenario, factor: float) -> dict[str, Any]:
-    flux: Any = road.flux
-    speeds = [key for key in ("free_flow_speed", "wave_speed") if hasattr(flux, key)]
-    return {"flux": replace(flux, **{key: factor * getattr(flux, key) for key in speeds})}
-
-
-def _finer(road: Scenario) -> dict[str, Any]:
-    if road.links:
-        return {"cell_length": road.dx / 2}
-    return {"cells": 2 * road.cells}
-
-
 def other_roads_row(task: str) -> list[str]:
     """MPC knows each of these roads, so it needs no training anew."""
     road = make_scenario(env_id(task))
     cost, options, cells = main_score(road), tuning("mpc", road, {})[0], [task]
-    for keywords in ({}, _finer(road), _faster(road, 0.97), _faster(road, 1.03)):
+    for keywords in ({}, finer(road), faster(road, 0.97), faster(road, 1.03)):
         safe, free = (
             scores(task, Entrant("mpc", options | own), None, episodes=FEW, **keywords)
             for own in ({}, {"penalty": 0.0})

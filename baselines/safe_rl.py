@@ -25,6 +25,7 @@ import lwr_gym
 from baselines.board import entrants, scores
 from baselines.safe_learners import Learner, masa_ppo_lag, omnisafe_ppo_lag, ours, plain_ppo
 from benchmarks.publish import IMAGES, ROOT, TIGHT_TASKS, env_id, publish, table
+from lwr_gym import Scenario
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.evaluation.scoring.scores import figure, main_score, share
 from lwr_gym.evaluation.tuning import TUNING_EPISODES, VALIDATION_SEED
@@ -144,7 +145,7 @@ def _taken_off(method: Method, row: Row) -> bool:
     return method.shield is not None and row["shield"] == "none"
 
 
-def _cost_text(road: lwr_gym.Scenario, value: float) -> str:
+def _cost_text(road: Scenario, value: float) -> str:
     return f"{value:.4f}" if main_score(road) == "integral_V" else figure(value)
 
 
@@ -176,6 +177,34 @@ def longer_table() -> str:
     return table(["task", "method", "cost", "unsafe episodes", "unsafe steps per episode"], rows)
 
 
+def faster(road: Scenario, factor: float) -> dict[str, Any]:
+    flux: Any = road.flux
+    speeds = [key for key in ("free_flow_speed", "wave_speed") if hasattr(flux, key)]
+    return {"flux": replace(flux, **{key: factor * getattr(flux, key) for key in speeds})}
+
+
+def finer(road: Scenario) -> dict[str, Any]:
+    if road.links:
+        return {"cell_length": road.dx / 2}
+    return {"cells": 2 * road.cells}
+
+
+def other_roads_table() -> str:
+    """The longer runs on true roads of which no agent and no shield knows."""
+    rows = []
+    for task, method in product(TIGHT_TASKS, LONGER):
+        road, cells = make_scenario(env_id(task)), []
+        for truth in (finer(road), faster(road, 0.97), faster(road, 1.03)):
+            keywords = {"shield": method.shield, "truth": truth}
+            runs = [lwr_gym.rollout(own, road, **keywords) for own in folders_of(task, method)]
+            keys = main_score(road), "violating_steps"
+            cost, unsafe = (np.mean([run.scores[key] for run in runs]) for key in keys)
+            cells.append(f"{_cost_text(road, cost)} ({unsafe * road.steps:.1f})")
+        rows.append([task, method.name, *cells])
+    header = ["cells half as long", "3% less capacity", "3% more"]
+    return table(["task", "cost (unsafe steps per episode)", *header], rows)
+
+
 def draw(axes: Any, task: str) -> None:
     road = make_scenario(env_id(task))
     cost = main_score(road)
@@ -204,6 +233,7 @@ def publish_all() -> None:
         publish(PAGE, task.lower(), methods_table(task))
         draw(axes, task)
     publish(PAGE, "longer", longer_table())
+    publish(PAGE, "true-roads", other_roads_table())
     panels[0].set_ylabel("cost ÷ the safe MPC's")
     picture.legend(handles=list(axes.lines), loc="outside lower center", ncols=4, frameon=False)
     palette.save(picture, IMAGES / "safe-rl.png", dpi=90)

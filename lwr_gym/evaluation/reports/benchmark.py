@@ -139,7 +139,7 @@ class Benchmark(Scored):
             for row in rows
             if row["task"] == task
         ]
-        score = f"{task} of the scores" if task in AGGREGATES else f"Score on {task}"
+        score = f"The {task} of the scores" if task in AGGREGATES else f"Score on {task}"
         score += ", with its 95% interval" * any(dot.low is not None for dot in dots)
         return palette.offer(normalised_figure(self._title, f"{score}. {_SCALE}", dots), path)
 
