@@ -156,7 +156,7 @@ def suite() -> None:
     """What the program of the how-to page draws."""
     names: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        exec(next(iter(snippets(ROOT / "docs/how-to/paper.md"))).code, names)
+        exec(next(iter(snippets(ROOT / "docs" / "how-to/paper.md"))).code, names)
     palette.save(names["scores"].plot(), IMAGES / "suite.png", dpi=100)
 
 

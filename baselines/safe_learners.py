@@ -182,7 +182,8 @@ def masa_ppo_lag(road: Scenario, seed: int, episodes: int, lambda_lr: float) -> 
         def step(self, actions: np.ndarray) -> Any:
             self._fresh, rewards, ended, infos = held.step(actions)
             self._totals += [info["cost"] for info in infos]
-            seen, told = self._fresh, [{"step": {"cost": info["cost"]}} for info in infos]
+            seen: Any = self._fresh
+            told = [{"step": {"cost": info["cost"]}} for info in infos]
             if ended.all():  # the roads end together
                 seen = [info["terminal_observation"] for info in infos]
                 for each, total in zip(told, self._totals.tolist(), strict=True):

@@ -145,7 +145,7 @@ def _taken_off(method: Method, row: Row) -> bool:
     return method.shield is not None and row["shield"] == "none"
 
 
-def _cost_text(road: Scenario, value: float) -> str:
+def _cost_text(road: Scenario, value: Any) -> str:
     return f"{value:.4f}" if main_score(road) == "integral_V" else figure(value)
 
 
