@@ -37,18 +37,20 @@ def report_correction(
     The step took the shield's answer for the proposal, and one of ours may have corrected that.
     """
     width = len(ranges)
-    for road in range(len(report)):
-        out, intervened = report[road], False
-        for entry in range(width):
-            proposed = to_density(ranges, entry, actions[road * width + entry])
-            out[PROPOSED + entry], applied = proposed, out[PROPOSED + width + entry]
-            intervened |= abs(applied - proposed) > resolution[entry]
+    for entry in range(width):  # the loops over the roads have no branch that varies
+        column, low, high = np.uint64(PROPOSED + entry), ranges[entry, 4], ranges[entry, 5]
+        for road in range(len(report)):
+            out = report[road]
+            proposed = to_density(ranges, entry, actions[np.uint64(road * width + entry)])
+            out[column], applied = proposed, out[column + np.uint64(width)]
+            changed = 1.0 * (abs(applied - proposed) > resolution[entry])
+            out[INTERVENED] = max(changed, out[INTERVENED]) if entry else changed
             if price:
-                low, high = ranges[entry, 4], ranges[entry, 5]
                 moved = min(max(proposed, low), high) - min(max(applied, low), high)
                 out[REWARD] -= price * abs(moved) / (high - low)
-        out[INTERVENED] = intervened
-        out[STATUS] = max(out[STATUS], CORRECTED if intervened else SAFE)
+    for road in range(len(report)):
+        out = report[road]
+        out[STATUS] = max(out[STATUS], SAFE + (CORRECTED - SAFE) * out[INTERVENED])
         kept[road, V_AFTER], kept[road, B_AFTER] = out[V_AFTER], out[B_AFTER]
 
 
