@@ -16,6 +16,7 @@ from lwr_gym.envs.vector import LWRVectorEnv
 from lwr_gym.evaluation import evaluate
 from lwr_gym.evaluation.playing.progress import new_bar
 from lwr_gym.evaluation.reports.rows import is_untuned
+from lwr_gym.evaluation.resolving.contenders import Contender
 from lwr_gym.extras import require
 from lwr_gym.files import PARTIAL_SUFFIX, write_atomically
 from lwr_gym.notes import Note, warn
@@ -203,7 +204,7 @@ def _finish(folder: RunFolder, run: Run, progress: bool, callback: Callback | No
         rounds = learn(folder, run, on_progress, callback)
     names = baselines_for(run)
     scores = evaluate(
-        {run.algo: folder.path, **{name: name for name in names}},
+        [Contender(run.algo, folder.path, {}), *names],  # its path alone would count as unfinished
         run.scenario,
         seed=run.test_seeds["first"],
         episodes=run.test_seeds["count"],

@@ -100,7 +100,9 @@ def test_an_unfinished_run_is_named():
     runs = [FIXTURES / f"{start}run-format-1" for start in ("", "unfinished-")]
     (row,) = lwr_gym.evaluate({"mine": runs}, episodes=1, shield=None)
     (text,) = (said["text"] for said in row["notes"] if said["kind"] == "unfinished")
-    assert text.endswith(f"got: {runs[1]}.")
+    assert text.startswith(f"In {runs[1]}: Not trained to the end")
+    alone = lwr_gym.evaluate(runs, episodes=1, shield=None)
+    assert ["unfinished" in kinds(own) for own in alone] == [False, True]
 
 
 def test_a_label_on_the_command_line_is_as_in_python(cli):

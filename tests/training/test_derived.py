@@ -240,6 +240,7 @@ def test_the_command_resumes_a_stored_run_with_its_own_settings(number, stored_r
         stored["rounds"][-1]["training"]["V"], rel=0.05
     )
     assert ours["steps"] == stored["steps"]
+    assert all(said["kind"] != "unfinished" for said in ours["results"][0]["notes"])
     assert ours["results"][0]["return"] == pytest.approx(stored["results"][0]["return"], rel=1e-2)
 
 

@@ -19,7 +19,7 @@ from lwr_gym.policies.loading.resolve import NAMES, is_run_folder, resolve_polic
 from lwr_gym.policies.loading.wrappers import layers
 from lwr_gym.policies.simple import Open
 from lwr_gym.scenario import Scenario
-from lwr_gym.stored.run_folder import DESCRIPTION, RESULT, Run, RunFolder
+from lwr_gym.stored.run_folder import CHECKPOINT, DESCRIPTION, RESULT, Run, RunFolder
 from lwr_gym.stored.settings import parse_settings
 
 
@@ -87,8 +87,9 @@ def contender(source: Any) -> Contender:
         inner = source.model if isinstance(source, Model) else inner
         return Contender(getattr(inner, "__name__", type(inner).__name__), source, {})
     label = str(source)
-    match = None if is_run_folder(source) else re.fullmatch(r"(.+?):(\w+=.*)", label)
-    if match is None:
+    if is_run_folder(source):
+        return Contender(label, source, {}, _unfinished_notes(source))
+    if (match := re.fullmatch(r"(.+?):(\w+=.*)", label)) is None:
         return Contender(label, source, {})
     return Contender(label, match[1], parse_settings(re.split(r",(?=\s*\w+=)", match[2])))
 
@@ -172,13 +173,13 @@ def _method_notes(runs: Sequence[Contender]) -> Iterator[Note]:
             "its code and parameters were the same."
         )
         yield note("mixed_settings", text, keywords=[])
-    if early := ", ".join(str(run.source) for run in runs if _is_unfinished(run)):
-        yield note("unfinished", f"Not trained to the end, and scored as far as it got: {early}.")
 
 
-def _is_unfinished(entry: Contender) -> bool:
-    run = _run_of(entry) if is_run_folder(entry.source) else None
-    return run is not None and not (run.exported or RunFolder(entry.source).has(RESULT))
+def _unfinished_notes(source: Any) -> list[Note]:
+    folder = RunFolder(source)
+    if folder.has(RESULT) or not folder.has(CHECKPOINT):
+        return []
+    return [note("unfinished", "Not trained to the end, and scored as far as it got.")]
 
 
 def with_rival(contenders: list[Contender], against: Any) -> tuple[list[Contender], str]:
