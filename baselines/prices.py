@@ -4,17 +4,18 @@ It needs the unconstrained optima that safe_rl.py trains.
 """
 
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from baselines.board import AGENT, Entrant, Scores, bounds, entrants, scores
-from baselines.safe_rl import OPTIMUM, PAGE, faster, finer, folders_of
+from baselines.safe_rl import CHANGES, OPTIMUM, PAGE, changed_roads, cost_text, folders_of
 from benchmarks.publish import TIGHT_TASKS, env_id, publish, table
 from lwr_gym import Scenario, rollout
 from lwr_gym.envs.tasks import make_scenario
 from lwr_gym.envs.vector import LWRVectorEnv
-from lwr_gym.evaluation.scoring.scores import figure, main_score
+from lwr_gym.evaluation.scoring.scores import main_score
 from lwr_gym.evaluation.scoring.statistics import estimate
 from lwr_gym.planning.planner import Planner
 from lwr_gym.policies.loading.baselines import tuning
@@ -34,8 +35,8 @@ def optimum(task: str) -> Scores:
 
 
 def price_row(task: str) -> list[str]:
-    cost, free = main_score(make_scenario(env_id(task))), optimum(task)
-    show = "{:.4f}".format if cost == "integral_V" else figure
+    road, free = make_scenario(env_id(task)), optimum(task)
+    cost, show = main_score(road), partial(cost_text, road)
     played = {
         (name, shield): scores(task, entrants(task)[name], shield)
         for name in (AGENT, "MPC")
@@ -78,7 +79,7 @@ def other_roads_row(task: str) -> list[str]:
     """MPC knows each of these roads, so it needs no training anew."""
     road = make_scenario(env_id(task))
     cost, options, cells = main_score(road), tuning("mpc", road, {})[0], [task]
-    for keywords in ({}, finer(road), faster(road, 0.97), faster(road, 1.03)):
+    for keywords in ({}, *changed_roads(road)):
         safe, free = (
             scores(task, Entrant("mpc", options | own), None, episodes=FEW, **keywords)
             for own in ({}, {"penalty": 0.0})
@@ -96,8 +97,7 @@ def main() -> None:
     header = ["task", "best unconstrained cost", "best safe cost", "price of safety"]
     header += ["proved", "the shield adds to MPC"]
     publish(PAGE, "prices", table(header, map(price_row, TIGHT_TASKS)))
-    header = ["task", "as it is", "if the safe plan knew the whole episode", "cells half as long"]
-    header += ["3% less capacity", "3% more"]
+    header = ["task", "as it is", "if the safe plan knew the whole episode", *CHANGES]
     publish(PAGE, "other-roads", table(header, map(other_roads_row, TIGHT_TASKS)))
 
 

@@ -59,6 +59,13 @@ def plain_ppo(road: Scenario, seed: int, episodes: int) -> Learned:
     return network_arrays(model, envs), roads.unsafe
 
 
+def _as_ours(road: Scenario, seed: int) -> tuple[int, int, float, float]:
+    """Our Lagrangian's steps per action, actions per episode, discount and cost limit."""
+    own = describe_run(road, "ppo-lagrangian", None, seed, {}, {}).hyperparameters
+    hold = own["hold"]
+    return hold, road.steps // hold, own["gamma"] ** hold, own["cost_limit"]
+
+
 def _tanh_network(mean: Any, spread: Any, clip: float, layers: list[Any]) -> dict[str, Any]:
     arrays = {"mean": np.float32(mean), "scale": np.float32(1 / spread), "clip": np.array(clip)}
     arrays |= {"activation": np.array("tanh"), "squash": np.array(False)}
@@ -69,9 +76,8 @@ def _tanh_network(mean: Any, spread: Any, clip: float, layers: list[Any]) -> dic
 
 def omnisafe_ppo_lag(road: Scenario, seed: int, episodes: int, lambda_lr: float) -> Learned:
     """An action lasts as long as in our PPO, which also lends its discount and its cost limit."""
-    own = describe_run(road, "ppo-lagrangian", None, seed, {}, {}).hyperparameters
-    hold, omnisafe = own["hold"], _omnisafe()
-    decisions, discount = road.steps // hold, own["gamma"] ** hold
+    hold, decisions, discount, limit = _as_ours(road, seed)
+    omnisafe = _omnisafe()
     with tempfile.TemporaryDirectory() as logs, contextlib.redirect_stdout(io.StringIO()):
         settings = {
             "seed": _FIRST_SEED + _ROADS * seed,
@@ -94,7 +100,7 @@ def omnisafe_ppo_lag(road: Scenario, seed: int, episodes: int, lambda_lr: float)
                 "actor": {"lr": 1e-3},
                 "critic": {"lr": 1e-3},
             },
-            "lagrange_cfgs": {"cost_limit": own["cost_limit"], "lambda_lr": lambda_lr},
+            "lagrange_cfgs": {"cost_limit": limit, "lambda_lr": lambda_lr},
             "logger_cfgs": {"log_dir": logs, "use_tensorboard": False, "window_lens": _ROADS},
         }
         _NEXT.update(road=road, hold=hold)
@@ -167,12 +173,12 @@ def masa_ppo_lag(road: Scenario, seed: int, episodes: int, lambda_lr: float) -> 
     from masa.common.wrappers import VecEnvWrapperBase, VecNormWrapper  # type: ignore
     from optax import linear_schedule  # type: ignore[import-not-found]
 
-    own = describe_run(road, "ppo-lagrangian", None, seed, {}, {}).hyperparameters
-    hold, roads = own["hold"], _Counting(road, _ROADS)
-    held, decisions, discount = Grouped(roads, 1, hold), road.steps // hold, own["gamma"] ** hold
+    hold, decisions, discount, limit = _as_ours(road, seed)
+    roads = _Counting(road, _ROADS)
+    held = Grouped(roads, 1, hold)
 
     class Batch(VecEnvWrapperBase):
-        n_envs, _constraint = _ROADS, CumulativeCost(None, own["cost_limit"])
+        n_envs, _constraint = _ROADS, CumulativeCost(None, limit)
 
         def reset(self, seed: int, **_: Any) -> Any:
             held.seed(seed)
@@ -204,7 +210,7 @@ def masa_ppo_lag(road: Scenario, seed: int, episodes: int, lambda_lr: float) -> 
         learning_rate=linear_schedule(1e-3, 0.0, 8 * 4 * episodes // _ROADS),
         gamma=discount,
         cost_gamma=discount,
-        cost_limit=own["cost_limit"],
+        cost_limit=limit,
         lambda_lr=lambda_lr,
         policy_kwargs={"log_std_init": float(np.log(0.3))},
     )

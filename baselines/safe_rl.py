@@ -34,6 +34,7 @@ from lwr_gym.stored.run_folder import POLICY, Run, RunFolder, installed_versions
 
 PAGE, RUNS, RECORD = "explanations/safe-rl.md", ROOT / "runs" / "safe-rl", "training.json"
 LIMIT = 1.0  # unsafe steps per episode, which is also the Lagrangians' limit
+CHANGES = "cells half as long", "3% less capacity", "3% more"
 Row = dict[str, Any]
 
 
@@ -54,14 +55,29 @@ OPTIMUM = Method(
     "optimum", "unconstrained optimum", partial(_bare, algo="apg"), "black", episodes=3200
 )
 SHIELD = Method("shield", "our PPO, shield", _shielded, palette.BLUE, "predictive")
-PENALTY = Method("penalty", "our PPO, penalty", _bare, palette.ORANGE)._replace(
-    setting="violation_weight", choices=(3, 10, 30, 100, 300, 1000)
+PENALTY = Method(
+    "penalty",
+    "our PPO, penalty",
+    _bare,
+    palette.ORANGE,
+    setting="violation_weight",
+    choices=(3, 10, 30, 100, 300, 1000),
 )
-OMNISAFE = Method("omnisafe", "OmniSafe's PPOLag", omnisafe_ppo_lag, palette.VERMILION)._replace(
-    setting="lambda_lr", choices=(0.035, 0.01)
+OMNISAFE = Method(
+    "omnisafe",
+    "OmniSafe's PPOLag",
+    omnisafe_ppo_lag,
+    palette.VERMILION,
+    setting="lambda_lr",
+    choices=(0.035, 0.01),
 )
-MASA = Method("masa", "MASA's PPOLag", masa_ppo_lag, palette.SKY)._replace(
-    setting="lambda_lr", choices=(0.01, 0.001, 0.0001, 0.00001)
+MASA = Method(
+    "masa",
+    "MASA's PPOLag",
+    masa_ppo_lag,
+    palette.SKY,
+    setting="lambda_lr",
+    choices=(0.01, 0.001, 0.0001, 0.00001),
 )
 LAGRANGIAN = Method(
     "lagrangian", "our PPO, Lagrangian", partial(_bare, algo="ppo-lagrangian"), palette.GREEN
@@ -145,7 +161,7 @@ def _taken_off(method: Method, row: Row) -> bool:
     return method.shield is not None and row["shield"] == "none"
 
 
-def _cost_text(road: Scenario, value: Any) -> str:
+def cost_text(road: Scenario, value: Any) -> str:
     return f"{value:.4f}" if main_score(road) == "integral_V" else figure(value)
 
 
@@ -155,7 +171,7 @@ def methods_table(task: str) -> str:
     for method in METHODS:
         for row in results(task, method):
             ends = "", "_low", "_high", "_iqm"
-            mean, low, high, iqm = (_cost_text(road, row[cost + end]) for end in ends)
+            mean, low, high, iqm = (cost_text(road, row[cost + end]) for end in ends)
             off = _taken_off(method, row)
             name = row["policy"] + " taken off" * off
             unsafe = share(row["violating_episodes"]), f"{row['violating_steps'] * road.steps:.1f}"
@@ -171,22 +187,22 @@ def longer_table() -> str:
         road, row = make_scenario(env_id(task)), results(task, method)[0]
         costs = sorted(run[main_score(road)] for run in row["by_run"])
         steps = sorted(road.steps * run["violating_steps"] for run in row["by_run"])
-        cost = f"{_cost_text(road, costs[0])} to {_cost_text(road, costs[-1])}"
+        cost = f"{cost_text(road, costs[0])} to {cost_text(road, costs[-1])}"
         unsafe = share(row["violating_episodes"]), f"{steps[0]:.1f} to {steps[-1]:.1f}"
         rows.append([task, row["policy"], cost, *unsafe])
     return table(["task", "method", "cost", "unsafe episodes", "unsafe steps per episode"], rows)
 
 
-def faster(road: Scenario, factor: float) -> dict[str, Any]:
+def changed_roads(road: Scenario) -> list[dict[str, Any]]:
+    """The keywords for each of `CHANGES`. To change the capacity, all speeds are scaled."""
     flux: Any = road.flux
     speeds = [key for key in ("free_flow_speed", "wave_speed") if hasattr(flux, key)]
-    return {"flux": replace(flux, **{key: factor * getattr(flux, key) for key in speeds})}
 
+    def faster(factor: float) -> dict[str, Any]:
+        return {"flux": replace(flux, **{key: factor * getattr(flux, key) for key in speeds})}
 
-def finer(road: Scenario) -> dict[str, Any]:
-    if road.links:
-        return {"cell_length": road.dx / 2}
-    return {"cells": 2 * road.cells}
+    finer = {"cell_length": road.dx / 2} if road.links else {"cells": 2 * road.cells}
+    return [finer, faster(0.97), faster(1.03)]
 
 
 def other_roads_table() -> str:
@@ -194,15 +210,14 @@ def other_roads_table() -> str:
     rows = []
     for task, method in product(TIGHT_TASKS, LONGER):
         road, cells = make_scenario(env_id(task)), []
-        for truth in (finer(road), faster(road, 0.97), faster(road, 1.03)):
+        for truth in changed_roads(road):
             keywords = {"shield": method.shield, "truth": truth}
             runs = [lwr_gym.rollout(own, road, **keywords) for own in folders_of(task, method)]
             keys = main_score(road), "violating_steps"
             cost, unsafe = (np.mean([run.scores[key] for run in runs]) for key in keys)
-            cells.append(f"{_cost_text(road, cost)} ({unsafe * road.steps:.1f})")
+            cells.append(f"{cost_text(road, cost)} ({unsafe * road.steps:.1f})")
         rows.append([task, method.name, *cells])
-    header = ["cells half as long", "3% less capacity", "3% more"]
-    return table(["task", "cost (unsafe steps per episode)", *header], rows)
+    return table(["task", "cost (unsafe steps per episode)", *CHANGES], rows)
 
 
 def draw(axes: Any, task: str) -> None:
@@ -210,12 +225,15 @@ def draw(axes: Any, task: str) -> None:
     cost = main_score(road)
     mpc = scores(task, entrants(task)["MPC"], None)[cost].mean()
     axes.axhline(1, color=palette.GREY, linestyle="--", linewidth=1, label="safe MPC")
-    for method, row in ((each, row) for each in METHODS for row in results(task, each)):
-        off = _taken_off(method, row)
-        points = [(road.steps * run["violating_steps"], run[cost] / mpc) for run in row["by_run"]]
-        style = {"color": method.colour, "markerfacecolor": "none" if off else method.colour}
-        label = method.name + " taken off" * off
-        axes.plot(*np.transpose(points), "o", markersize=6, alpha=0.75, label=label, **style)
+    for method in METHODS:
+        for row in results(task, method):
+            off = _taken_off(method, row)
+            points = [
+                (road.steps * run["violating_steps"], run[cost] / mpc) for run in row["by_run"]
+            ]
+            style = {"color": method.colour, "markerfacecolor": "none" if off else method.colour}
+            label = method.name + " taken off" * off
+            axes.plot(*np.transpose(points), "o", markersize=6, alpha=0.75, label=label, **style)
     axes.set_xscale("symlog", linthresh=1, linscale=0.5)
     axes.set_xticks([0, 1, 10, 100], ["0", "1", "10", "100"])
     axes.set(title=task, xlabel="unsafe steps per episode", xlim=(-0.2, 400))
@@ -235,7 +253,9 @@ def publish_all() -> None:
     publish(PAGE, "longer", longer_table())
     publish(PAGE, "true-roads", other_roads_table())
     panels[0].set_ylabel("cost ÷ the safe MPC's")
-    picture.legend(handles=list(axes.lines), loc="outside lower center", ncols=4, frameon=False)
+    picture.legend(
+        handles=list(panels[0].lines), loc="outside lower center", ncols=4, frameon=False
+    )
     palette.save(picture, IMAGES / "safe-rl.png", dpi=90)
 
 
